@@ -1,0 +1,98 @@
+//! The topology file: parse it, validate it and explain its mistakes.
+//!
+//! This crate reads the file and the secret files that it names. It knows nothing of sockets, caching or
+//! placement. A [`Config`] is valid by construction: every id in it refers to something that exists.
+
+mod hosts;
+mod model;
+mod origin;
+mod parse;
+mod reader;
+mod site;
+mod text;
+mod units;
+
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+pub use hosts::{SiteHost, split_port};
+pub use model::{
+    Cluster, Config, Dns, Limits, Location, Node, NodeId, PlacementScheme, Ports, Region, RegionId, Secret,
+    Tier,
+};
+pub use origin::{Origin, OriginHost, OriginSettings};
+pub use site::{HeaderEdits, QueryKey, Rule, SetCookie, Site};
+pub use units::{format_duration, format_size};
+
+/// A file that was read without mistakes.
+#[derive(Debug)]
+pub struct Loaded {
+    pub config: Config,
+    /// What is allowed but probably not meant.
+    pub warnings: Vec<Finding>,
+    /// How each size and duration was understood.
+    pub readings: Vec<Reading>,
+}
+
+/// One thing to tell the author of a file.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub file: PathBuf,
+    /// Absent when the file could not be read at all.
+    pub line: Option<usize>,
+    pub cause: String,
+    pub fix: String,
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.file.display())?;
+        if let Some(line) = self.line {
+            write!(f, ":{line}")?;
+        }
+        write!(f, ": {}. {}", self.cause, self.fix)
+    }
+}
+
+/// A size or a duration, as written and as understood.
+#[derive(Clone, Debug)]
+pub struct Reading {
+    pub line: usize,
+    pub key: String,
+    pub written: String,
+    pub read_as: String,
+}
+
+/// Every mistake in a file, in line order.
+#[derive(Debug)]
+pub struct Mistakes(pub Vec<Finding>);
+
+impl fmt::Display for Mistakes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let lines: Vec<String> = self.0.iter().map(Finding::to_string).collect();
+        f.write_str(&lines.join("\n"))
+    }
+}
+
+impl std::error::Error for Mistakes {}
+
+/// Reads and validates the topology file at `path`.
+pub fn load(path: &Path) -> Result<Loaded, Mistakes> {
+    let text = text::read(path).map_err(|error| {
+        Mistakes(vec![Finding {
+            file: path.to_owned(),
+            line: None,
+            cause: format!("cannot read the file: {error}"),
+            fix: "Name a topology file with --config, or write one with `ringcdn init`.".into(),
+        }])
+    })?;
+    parse(&text, path)
+}
+
+/// Validates `text` as if it were the file at `path`.
+pub fn parse(text: &str, path: &Path) -> Result<Loaded, Mistakes> {
+    parse::file(text, path)
+}

@@ -1,0 +1,256 @@
+//! What a valid topology file says about the cluster.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::ops::Index;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use crate::Site;
+use crate::hosts::Hosts;
+
+/// The whole CDN.
+#[derive(Debug)]
+pub struct Config {
+    pub cluster: Cluster,
+    pub ports: Ports,
+    pub dns: Dns,
+    pub limits: Limits,
+    pub sites: Vec<Arc<Site>>,
+    pub regions: Vec<Region>,
+    pub nodes: Vec<Node>,
+    pub(crate) hosts: Hosts,
+}
+
+impl Config {
+    /// The node of that name, in any letter case.
+    pub fn node_named(&self, name: &str) -> Option<&Node> {
+        self.nodes.iter().find(|node| node.name.eq_ignore_ascii_case(name))
+    }
+
+    /// The region of that name, in any letter case.
+    pub fn region_named(&self, name: &str) -> Option<&Region> {
+        self.regions.iter().find(|region| region.name.eq_ignore_ascii_case(name))
+    }
+
+    /// Where other nodes send `node` their cache requests.
+    pub fn peer_address(&self, node: NodeId) -> SocketAddr {
+        SocketAddr::new(self[node].peer_ip.unwrap_or(self[node].ip), self.ports.peer)
+    }
+
+    /// Where the CLI reaches the API of `node`.
+    pub fn control_address(&self, node: NodeId) -> SocketAddr {
+        SocketAddr::new(self.peer_address(node).ip(), self.ports.control())
+    }
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Cluster {
+    pub name: String,
+    pub secret: Secret,
+    pub admin_token: Option<Secret>,
+    pub data_dir: PathBuf,
+    /// Proxies in front of the CDN, whose forwarding headers are believed.
+    pub trusted_proxies: Vec<IpNet>,
+}
+
+/// Text that must stay out of logs and messages.
+#[derive(Clone, Default)]
+pub struct Secret(pub(crate) Arc<str>);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Ports {
+    pub http: u16,
+    pub https: u16,
+    pub dns: u16,
+    pub redirect: Option<u16>,
+    pub peer: u16,
+    pub admin: u16,
+}
+
+impl Ports {
+    /// The second peer port. It carries the API, away from the workers that move content.
+    pub fn control(&self) -> u16 {
+        self.peer.saturating_add(1)
+    }
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Dns {
+    /// Lower case, with no final dot. Present whenever a node is a mapper.
+    pub zone: Option<String>,
+    pub ttl: Duration,
+    pub default_region: RegionId,
+}
+
+/// What one client, or one URL, may cost a node.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    pub url_size: usize,
+    pub header_size: usize,
+    pub header_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub connections: usize,
+    pub variants: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            url_size: 16 << 10,
+            header_size: 64 << 10,
+            header_timeout: Duration::from_secs(10),
+            idle_timeout: Duration::from_secs(60),
+            connections: 50_000,
+            variants: 32,
+        }
+    }
+}
+
+/// A region's place in [`Config::regions`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct RegionId(pub(crate) usize);
+
+/// A node's place in [`Config::nodes`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct NodeId(pub(crate) usize);
+
+impl RegionId {
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
+
+impl NodeId {
+    pub fn index(self) -> usize {
+        self.0
+    }
+}
+
+impl Index<RegionId> for Config {
+    type Output = Region;
+
+    fn index(&self, id: RegionId) -> &Region {
+        &self.regions[id.0]
+    }
+}
+
+impl Index<NodeId> for Config {
+    type Output = Node;
+
+    fn index(&self, id: NodeId) -> &Node {
+        &self.nodes[id.0]
+    }
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Region {
+    pub id: RegionId,
+    pub name: String,
+    pub tier: Tier,
+    pub location: Option<Location>,
+    pub clients: Vec<IpNet>,
+    pub parents: Vec<RegionId>,
+    pub placement: PlacementScheme,
+    /// In the order of their names, so that the order of the file's sections decides nothing.
+    pub nodes: Vec<NodeId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    Edge,
+    Core,
+}
+
+impl fmt::Display for Tier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Edge => "edge",
+            Self::Core => "core",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlacementScheme {
+    Ring,
+    Rendezvous,
+}
+
+/// A place on Earth, in degrees.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Location {
+    pub(crate) latitude: f64,
+    pub(crate) longitude: f64,
+}
+
+impl Location {
+    /// The great-circle distance.
+    pub fn kilometres_to(self, other: Self) -> f64 {
+        const EARTH_RADIUS: f64 = 6371.0;
+        let (a, b) = (self.latitude.to_radians(), other.latitude.to_radians());
+        let apart = (self.longitude - other.longitude).to_radians();
+        EARTH_RADIUS * (a.sin() * b.sin() + a.cos() * b.cos() * apart.cos()).clamp(-1.0, 1.0).acos()
+    }
+
+    /// A typical round trip: light in fibre goes 100 km and back in a millisecond, and routes are some
+    /// 30% longer than the great circle.
+    pub fn round_trip_to(self, other: Self) -> Duration {
+        Duration::from_millis((self.kilometres_to(other) / 100.0 * 1.3).round() as u64)
+    }
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Node {
+    pub id: NodeId,
+    pub name: String,
+    /// What DNS hands out.
+    pub ip: IpAddr,
+    pub ipv6: Option<Ipv6Addr>,
+    pub(crate) peer_ip: Option<IpAddr>,
+    pub(crate) bind: Option<IpAddr>,
+    /// Absent on a node that is only a mapper.
+    pub region: Option<RegionId>,
+    pub mapper: bool,
+    pub weight: f64,
+    pub memory: u64,
+    pub disk: u64,
+}
+
+impl Node {
+    /// The addresses that clients are sent to.
+    pub fn public_ips(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        [Some(self.ip), self.ipv6.map(IpAddr::V6)].into_iter().flatten()
+    }
+
+    /// The addresses that the listeners for clients bind.
+    pub fn public_binds(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        [Some(self.bind.unwrap_or(self.ip)), self.ipv6.map(IpAddr::V6)].into_iter().flatten()
+    }
+
+    /// The address that the peer and admin listeners bind.
+    pub fn private_bind(&self) -> IpAddr {
+        self.peer_ip.or(self.bind).unwrap_or(self.ip)
+    }
+}

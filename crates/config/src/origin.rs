@@ -1,0 +1,112 @@
+//! Where a site's content comes from.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use http::uri::PathAndQuery;
+
+use crate::Location;
+use crate::hosts::{host_name, split_port};
+use crate::reader::Problem;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct OriginSettings {
+    /// Tried in order. Never empty.
+    pub servers: Vec<Origin>,
+    pub host: OriginHost,
+    /// A PEM file of certificates to trust instead of the system's.
+    pub ca_file: Option<PathBuf>,
+    pub location: Option<Location>,
+    pub connect_timeout: Duration,
+    pub first_byte_timeout: Duration,
+    pub stall_timeout: Duration,
+    /// How many of a node's requests may await an answer from one origin.
+    pub max_requests: usize,
+    /// How many more may wait for their turn.
+    pub max_queue: usize,
+}
+
+/// The `Host` that an origin is sent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum OriginHost {
+    /// The site's host that the client asked for.
+    Site,
+    /// The origin's own name and port.
+    Origin,
+    Fixed(String),
+}
+
+/// One origin server.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Origin {
+    pub tls: bool,
+    /// A name, or an address with no brackets.
+    pub host: String,
+    pub port: u16,
+    /// Empty, or a path with no final slash.
+    pub prefix: String,
+}
+
+impl Origin {
+    /// The host, and the port unless it is the scheme's own.
+    pub fn authority(&self) -> String {
+        let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };
+        if self.port == if self.tls { 443 } else { 80 } { host } else { format!("{host}:{}", self.port) }
+    }
+
+    pub(crate) fn read(text: &str) -> Result<Self, Problem> {
+        let bad = |cause: &str| {
+            Problem::new(cause, "Write it like \"http://10.0.0.5:8080\" or \"https://example.com/files\".")
+        };
+        let (scheme, rest) = match text.split_once("://") {
+            Some((scheme, rest)) => (Some(scheme.to_ascii_lowercase()), rest),
+            None => (None, text.trim_start_matches("//")),
+        };
+        let (authority, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        if authority.contains('@') {
+            let fix = "Send them with set_request_headers = { Authorization = \"...\" } instead.";
+            return Err(Problem::new("has credentials in it", fix).withholding_value());
+        }
+        if rest.contains(['?', '#']) {
+            return Err(bad("has a query or a fragment"));
+        }
+        if !prefix.is_empty() && (!prefix.is_ascii() || prefix.parse::<PathAndQuery>().is_err()) {
+            return Err(Problem::new("has a path that is not valid in a URL", "Percent-encode it."));
+        }
+        let (host, port) = split_port(authority);
+        let port = port.map(|port| port.parse().ok().filter(|port| *port != 0u16));
+        let port = port
+            .map(|port| port.ok_or_else(|| bad("has a port that is not between 1 and 65535")))
+            .transpose()?;
+        let host = match host.trim_matches(['[', ']']).parse::<IpAddr>() {
+            Ok(ip) => ip.to_string(),
+            Err(_) => host_name(host).map_err(|_| bad("has no valid host"))?,
+        };
+        let tls = match scheme.as_deref() {
+            Some("https") => true,
+            Some("http") => false,
+            Some(_) => return Err(bad("is neither http nor https")),
+            None => port == Some(443),
+        };
+        let port = port.unwrap_or(if tls { 443 } else { 80 });
+        Ok(Self { tls, host, port, prefix: prefix.trim_end_matches('/').to_owned() })
+    }
+}
+
+impl std::str::FromStr for Origin {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::read(text.trim()).map_err(|problem| format!("it {}. {}", problem.cause, problem.fix))
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}{}", if self.tls { "https" } else { "http" }, self.authority(), self.prefix)
+    }
+}

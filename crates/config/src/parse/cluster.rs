@@ -1,0 +1,128 @@
+//! The sections that hold for every node: `[cluster]`, `[ports]`, `[cache]` and `[limits]`.
+
+use super::{Seen, network};
+use crate::reader::{Problem, Table, Value};
+use crate::{Cluster, Limits, Ports, Secret, text};
+
+const SHORTEST_SECRET: usize = 16;
+
+pub(super) fn cluster(table: &Table<'_>) -> Cluster {
+    let name = table.get("name").and_then(Value::text).unwrap_or_else(|| "ringcdn".into());
+    if table.get("secret").or(table.get("secret_file")).is_none() {
+        let fix =
+            "Add secret = \"...\" with 16 characters or more, or secret_file; `ringcdn init` makes one.";
+        table.report.missing(table.line, "[cluster] has no secret", fix);
+    }
+    let data_dir = table.get("data_dir").and_then(Value::text).unwrap_or_else(|| "data".into());
+    Cluster {
+        name,
+        secret: secret(table, "secret", "secret_file").unwrap_or_default(),
+        admin_token: secret(table, "admin_token", "admin_token_file"),
+        data_dir: table.report.beside_file(&data_dir),
+        trusted_proxies: table
+            .list("trusted_proxies")
+            .into_iter()
+            .filter_map(|item| item.read(network))
+            .collect(),
+    }
+}
+
+fn secret(table: &Table<'_>, key: &'static str, file_key: &'static str) -> Option<Secret> {
+    let (value, secret) = match (table.get(key), table.get(file_key)) {
+        (None, None) => return None,
+        (Some(_), Some(file)) => {
+            return file.refuse(Problem::new(format!("is given beside {key}"), "Keep one of the two."));
+        }
+        (Some(inline), None) => (inline, inline.text()?),
+        (None, Some(file)) => {
+            let contents = file.read(|name| {
+                let unreadable = |error| {
+                    Problem::new(format!("cannot be read: {error}"), "The path is relative to this file.")
+                };
+                text::read(&table.report.beside_file(name)).map_err(unreadable)
+            })?;
+            (file, contents.trim().to_owned())
+        }
+    };
+    let length = secret.chars().count();
+    if length < SHORTEST_SECRET {
+        let cause = format!("is too short: it has {length} characters");
+        let fix = format!("Use {SHORTEST_SECRET} or more, such as the output of `openssl rand -hex 24`.");
+        return value.refuse(Problem::new(cause, fix).withholding_value());
+    }
+    Some(Secret(secret.into()))
+}
+
+pub(super) fn ports(table: &Table<'_>) -> Ports {
+    let mut taken = Seen::new();
+    let mut port = |key: &'static str, default: Option<u16>| {
+        let value = table.get(key);
+        let span = if key == "peer" { 2 } else { 1 };
+        let port = match value {
+            Some(value) => value.count(1, 65536 - span)? as u16,
+            None => default?,
+        };
+        let line = value.map_or(table.line, |value| value.line);
+        for port in port..=port + (span as u16 - 1) {
+            if let Some(first) = taken.claim(port, key, line) {
+                let cause = format!("port {port} is used twice, for {} and for {key}", first.value);
+                table.report.mistake(
+                    line.max(first.line),
+                    cause,
+                    "Give each its own; peer takes its port and the next.",
+                );
+            }
+        }
+        Some(port)
+    };
+    Ports {
+        http: port("http", Some(80)).unwrap_or_default(),
+        https: port("https", Some(443)).unwrap_or_default(),
+        dns: port("dns", Some(53)).unwrap_or_default(),
+        redirect: port("redirect", None),
+        peer: port("peer", Some(7400)).unwrap_or_default(),
+        admin: port("admin", Some(7500)).unwrap_or_default(),
+    }
+}
+
+/// What one node may store.
+#[derive(Clone, Copy)]
+pub(super) struct Capacity {
+    pub(super) memory: u64,
+    pub(super) disk: u64,
+}
+
+impl Default for Capacity {
+    fn default() -> Self {
+        Self { memory: 256 << 20, disk: 4 << 30 }
+    }
+}
+
+/// `memory` and `disk`, in `[cache]` or in a `[[node]]`.
+pub(super) fn capacity(table: &Table<'_>, inherited: Capacity) -> Capacity {
+    let size = |key, may_be_zero| table.get(key)?.size(1_000_000, u64::MAX, may_be_zero);
+    Capacity {
+        memory: size("memory", false).unwrap_or(inherited.memory),
+        disk: size("disk", true).unwrap_or(inherited.disk),
+    }
+}
+
+pub(super) fn limits(table: &Table<'_>) -> Limits {
+    let default = Limits::default();
+    let size = |key, most| table.get(key)?.size(256, most, false).map(|bytes| bytes as usize);
+    Limits {
+        // hyper refuses a URL of 64 KiB, and an origin's prefix has to fit too.
+        url_size: size("url_size", 60 << 10).unwrap_or(default.url_size),
+        header_size: size("header_size", 1 << 20).unwrap_or(default.header_size),
+        header_timeout: table
+            .get("header_timeout")
+            .and_then(Value::timeout)
+            .unwrap_or(default.header_timeout),
+        idle_timeout: table.get("idle_timeout").and_then(Value::timeout).unwrap_or(default.idle_timeout),
+        connections: table
+            .get("connections")
+            .and_then(|v| v.count(1, 10_000_000))
+            .unwrap_or(default.connections),
+        variants: table.get("variants").and_then(|v| v.count(1, 256)).unwrap_or(default.variants),
+    }
+}

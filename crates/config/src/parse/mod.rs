@@ -1,0 +1,167 @@
+//! Reads the sections of the file into a [`Config`].
+
+mod cluster;
+mod rule;
+mod site;
+mod topology;
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::net::IpAddr;
+use std::path::Path;
+
+use ipnet::IpNet;
+use toml::de::DeTable;
+
+use crate::hosts::{Hosts, host_name, is_label};
+use crate::reader::{At, Problem, Report, Table, Value};
+use crate::{Config, Dns, Loaded, Location, Mistakes, text};
+
+pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, Mistakes> {
+    let text = text::plain_spaces(text);
+    let report = Report::new(path, &text);
+    let (root, errors) = DeTable::parse_recoverable(&text);
+    let mut broken_lines = Vec::new();
+    let mut sections_are_clear = true;
+    for error in errors {
+        let line = report.line_of(error.span().map_or(0, |span| span.start));
+        if !broken_lines.contains(&line) {
+            let source = text.lines().nth(line - 1).unwrap_or_default().trim();
+            sections_are_clear &= !source.starts_with('[');
+            report.mistake(
+                line,
+                format!("not valid TOML: {}", error.message()),
+                syntax_fix(source, error.message()),
+            );
+            broken_lines.push(line);
+        }
+    }
+    report.syntax_is_broken.set(!broken_lines.is_empty());
+
+    // With a broken section header, keys land in the wrong section and would only add noise.
+    let config =
+        sections_are_clear.then(|| config(&Table::new(&report, "the file", 1, Some(root.get_ref()))));
+
+    let mut mistakes = report.mistakes.take();
+    let after_syntax = mistakes.split_off(broken_lines.len());
+    mistakes.extend(
+        after_syntax.into_iter().filter(|m| !m.line.is_some_and(|line| broken_lines.contains(&line))),
+    );
+    mistakes.sort_by_key(|mistake| mistake.line);
+    match config {
+        Some(config) if mistakes.is_empty() => {
+            let (mut warnings, mut readings) = (report.warnings.take(), report.readings.take());
+            warnings.sort_by_key(|warning| warning.line);
+            readings.sort_by_key(|reading| reading.line);
+            Ok(Loaded { config, warnings, readings })
+        }
+        _ => Err(Mistakes(mistakes)),
+    }
+}
+
+fn syntax_fix(source: &str, message: &str) -> &'static str {
+    let value = source.split_once('=').map(|(_, value)| value.trim());
+    if source.contains(['“', '”', '„', '‘', '’']) {
+        "Replace the curly quotes with straight ones."
+    } else if message.contains("duplicate") && source.starts_with('[') {
+        "Merge the two sections. Sites, regions and nodes take double brackets, as in [[node]]."
+    } else if message.contains("duplicate") {
+        "Keep one of the two, or add the section header that is missing between them."
+    } else if message.contains("escape") {
+        "Put text with backslashes in single quotes."
+    } else if value.is_some_and(|value| !value.contains(['"', '\''])) {
+        "Put text, sizes, durations and addresses in quotes, as in memory = \"256MiB\"."
+    } else {
+        "Write each setting as key = \"value\", with its quotes and brackets closed."
+    }
+}
+
+fn config(root: &Table<'_>) -> Config {
+    let cluster = cluster::cluster(&root.section("cluster", "[cluster]"));
+    let limits = cluster::limits(&root.section("limits", "[limits]"));
+    let capacity = cluster::capacity(&root.section("cache", "[cache]"), cluster::Capacity::default());
+    let sites = site::sites(root);
+    let dns = root.section("dns", "[dns]");
+    let topology = topology::topology(root, capacity, dns.get("default_region"));
+    let has_mapper = topology.nodes.iter().any(|node| node.mapper);
+    let ports = cluster::ports(&root.section("ports", "[ports]"));
+    let zone = if has_mapper { dns.require("zone", "\"cdn.example.com\"") } else { dns.get("zone") };
+    let dns = Dns {
+        zone: zone.and_then(|zone| zone.read(host_name)),
+        ttl: dns.get("ttl").and_then(Value::duration).unwrap_or(std::time::Duration::from_secs(20)),
+        default_region: topology.default_region,
+    };
+    let hosts = Hosts::new(&sites, &topology.nodes);
+    Config { cluster, ports, dns, limits, sites, regions: topology.regions, nodes: topology.nodes, hosts }
+}
+
+/// Finds values that are used twice.
+struct Seen<K>(HashMap<K, At<String>>);
+
+impl<K: Hash + Eq> Seen<K> {
+    fn new() -> Self {
+        Self(HashMap::new())
+    }
+
+    /// Records that `user` has `key`, and returns who had it first, if anyone.
+    fn claim(&mut self, key: K, user: &str, line: usize) -> Option<At<String>> {
+        let first = self.0.get(&key).cloned();
+        self.0.entry(key).or_insert_with(|| At { value: user.to_owned(), line });
+        first
+    }
+}
+
+/// The `name` of a site, region or node. It ends up in DNS names, headers and folder names.
+fn name(table: &Table<'_>, kind: &str, example: &str, names: &mut Seen<String>) -> String {
+    let Some(value) = table.require("name", example) else { return String::new() };
+    let name = value.text().unwrap_or_default();
+    if name.len() > 63 || !name.split('.').all(is_label) {
+        let fix = "Use up to 63 letters, digits, hyphens, underscores and dots.";
+        value.refuse::<()>(Problem::new(format!("cannot name a {kind}"), fix));
+    } else if let Some(first) = names.claim(name.to_ascii_lowercase(), &name, value.line) {
+        let cause = format!("{kind} name {name:?} is used twice, first on line {}", first.line);
+        table.report.mistake(value.line, cause, "Rename one of them.");
+    }
+    name
+}
+
+fn address(text: &str) -> Result<IpAddr, Problem> {
+    text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| ip.to_canonical()).map_err(|_| {
+        if text.split('.').count() == 4 && text.split('.').any(|part| part.len() > 1 && part.starts_with('0'))
+        {
+            Problem::new("has a leading zero, which some programs read as octal", "Leave the zeros out.")
+        } else {
+            Problem::new(
+                "is not an IP address",
+                "Write it like \"192.0.2.10\", with no port; ports go in [ports].",
+            )
+        }
+    })
+}
+
+/// A network, or a single address as the smallest one.
+fn network(text: &str) -> Result<IpNet, Problem> {
+    let bad = || Problem::new("is not a network", "Write it like \"198.51.100.0/24\".");
+    match text.split_once('/') {
+        Some((ip, length)) => {
+            let ip = address(ip.trim()).map_err(|_| bad())?;
+            Ok(IpNet::new(ip, length.trim().parse().map_err(|_| bad())?).map_err(|_| bad())?.trunc())
+        }
+        None => address(text).map(IpNet::from).map_err(|_| bad()),
+    }
+}
+
+fn location(value: Value<'_>) -> Option<Location> {
+    let parts: Option<Vec<String>> = value.items().into_iter().map(Value::text).collect();
+    let parts = parts?.join(",");
+    let numbers: Vec<Option<f64>> = parts.split(',').map(|part| part.trim().parse().ok()).collect();
+    match numbers[..] {
+        [Some(latitude), Some(longitude)] if latitude.abs() <= 90.0 && longitude.abs() <= 180.0 => {
+            Some(Location { latitude, longitude })
+        }
+        _ => value.refuse(Problem::new(
+            "is not a place on Earth",
+            "Write [latitude, longitude], within ±90 and ±180, as in [50.1, 8.7].",
+        )),
+    }
+}

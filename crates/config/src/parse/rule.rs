@@ -1,0 +1,133 @@
+//! The caching settings that a `[[site]]` and each of its `[[site.rule]]`s may have.
+
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue};
+use wildmatch::WildMatch;
+
+use crate::reader::{Problem, Table, Value};
+use crate::{HeaderEdits, Rule, SetCookie};
+
+/// The site's own settings, and its rules in order.
+pub(super) fn rules(site: &Table<'_>) -> (Arc<Rule>, Vec<Arc<Rule>>) {
+    let base = settings(site, Rule::default());
+    let mut rules: Vec<Arc<Rule>> = Vec::new();
+    for table in site.sections("rule", "[[site.rule]]") {
+        let items = table.require("path", "\"/static/*\"").map(Value::items).unwrap_or_default();
+        let paths: Vec<String> = items.into_iter().filter_map(|item| item.read(path)).collect();
+        // A pattern that matches another pattern's text matches all that the other does.
+        let covers =
+            |earlier: &&Arc<Rule>| !paths.is_empty() && paths.iter().all(|path| earlier.matches(path));
+        if let Some(line) = rules.iter().find(covers).and_then(|earlier| earlier.line) {
+            let cause =
+                format!("this rule never applies, since the rule on line {line} matches its paths first");
+            table.report.warn(table.line, cause, "Move it above that rule.");
+        }
+        let patterns = paths.iter().flat_map(|path| patterns(path)).collect();
+        rules.push(Arc::new(settings(
+            &table,
+            Rule { line: Some(table.line), paths, patterns, ..base.clone() },
+        )));
+    }
+    (Arc::new(base), rules)
+}
+
+fn path(text: &str) -> Result<String, Problem> {
+    if text.contains('?') {
+        Err(Problem::new(
+            "has a query, but rules match the path alone",
+            "Leave out the ? and what follows it.",
+        ))
+    } else if text.starts_with(['^', '~']) || text.ends_with('$') {
+        Err(Problem::new("looks like a regular expression", "Write it like \"/static/*\" or \"*.css\"."))
+    } else if text.starts_with(['/', '*']) {
+        Ok(text.to_owned())
+    } else {
+        Err(Problem::new(
+            "could be the start or the end of a path",
+            format!("Write \"/{text}\" or \"*{text}\"."),
+        ))
+    }
+}
+
+/// A path with no `*` stands for itself and all below it, except that `/` is the front page alone.
+fn patterns(path: &str) -> Vec<WildMatch> {
+    if path.contains('*') || path == "/" {
+        return vec![WildMatch::new(path)];
+    }
+    let path = path.trim_end_matches('/');
+    vec![WildMatch::new(path), WildMatch::new(&format!("{path}/*"))]
+}
+
+fn settings(table: &Table<'_>, mut rule: Rule) -> Rule {
+    let duration = |key| table.get(key).and_then(Value::duration);
+    let flag = |key| table.get(key).and_then(Value::flag);
+    let names = |key| -> Option<Vec<WildMatch>> {
+        Some(
+            table
+                .get(key)?
+                .items()
+                .into_iter()
+                .filter_map(Value::text)
+                .map(|name| WildMatch::new(&name))
+                .collect(),
+        )
+    };
+    let (force_ttl, default_ttl) = (duration("force_ttl"), duration("default_ttl"));
+    if force_ttl.is_some() && default_ttl.is_some() {
+        table.report.mistake(
+            table.line,
+            "default_ttl has no effect beside force_ttl",
+            "Keep one of the two.",
+        );
+    }
+    if force_ttl.or(default_ttl).is_some() {
+        (rule.force_ttl, rule.default_ttl) = (force_ttl, default_ttl);
+    }
+    rule.not_found_ttl = duration("not_found_ttl").or(rule.not_found_ttl);
+    rule.stale_if_error = duration("stale_if_error").unwrap_or(rule.stale_if_error);
+    rule.bypass = flag("bypass").unwrap_or(rule.bypass);
+    rule.bypass_cookies = names("bypass_cookies").unwrap_or(rule.bypass_cookies);
+    rule.obey_client_no_cache = flag("obey_client_no_cache").unwrap_or(rule.obey_client_no_cache);
+    let choices = [("bypass", SetCookie::Bypass), ("strip", SetCookie::Strip), ("store", SetCookie::Store)];
+    rule.set_cookie =
+        table.get("set_cookie").and_then(|value| value.choice(&choices)).unwrap_or(rule.set_cookie);
+    rule.query.keep = names("query_keep").or(rule.query.keep);
+    rule.query.ignore = names("query_ignore").unwrap_or(rule.query.ignore);
+    edit(table, "set_request_headers", "remove_request_headers", &mut rule.request_headers);
+    edit(table, "set_response_headers", "remove_response_headers", &mut rule.response_headers);
+    rule
+}
+
+/// Adds a table's header edits to those that it inherits. The later edit of a name wins.
+fn edit(table: &Table<'_>, set_key: &'static str, remove_key: &'static str, edits: &mut HeaderEdits) {
+    for name in table.list(remove_key).into_iter().filter_map(|item| item.read(header_name)) {
+        edits.set.retain(|(set, _)| *set != name);
+        edits.remove.push(name);
+    }
+    for entry in table.get(set_key).map(|value| value.entries("{ X-Name = \"value\" }")).unwrap_or_default() {
+        let header = entry.read(|text| {
+            let bad_value =
+                Problem::new("has a line break or another control character", "Keep it to one line.");
+            let name = header_name(entry.key).map_err(Problem::withholding_value)?;
+            Ok((name, HeaderValue::from_bytes(text.as_bytes()).map_err(|_| bad_value.withholding_value())?))
+        });
+        if let Some((name, value)) = header {
+            edits.remove.retain(|removed| *removed != name);
+            edits.set.retain(|(set, _)| *set != name);
+            edits.set.push((name, value));
+        }
+    }
+}
+
+fn header_name(text: &str) -> Result<HeaderName, Problem> {
+    let name = HeaderName::try_from(text.trim_end_matches(':'))
+        .map_err(|_| Problem::new("is not a header name", "Use letters, digits and hyphens."))?;
+    match name.as_str() {
+        "host" => Err(Problem::new("cannot be edited by a rule", "Set origin_host on the site.")),
+        "connection" | "content-length" | "content-range" | "transfer-encoding" | "upgrade" | "cdn-loop" => {
+            Err(Problem::new("cannot be edited, since the transfer depends on it", "Leave it out."))
+        }
+        _ => Ok(name),
+    }
+}

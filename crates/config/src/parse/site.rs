@@ -1,0 +1,116 @@
+//! `[[site]]`: its hosts and its origins.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Seen, location, name, rule};
+use crate::hosts::{host_name, split_port};
+use crate::reader::{At, Problem, Table, Value};
+use crate::{Origin, OriginHost, OriginSettings, Site};
+
+pub(super) fn sites(root: &Table<'_>) -> Vec<Arc<Site>> {
+    let tables = root.sections("site", "[[site]]");
+    if tables.is_empty() {
+        root.report.missing(1, "there is no site", "Add a [[site]] with a name, hosts and an origin.");
+    }
+    let (mut names, mut all_hosts, mut defaults) = (Seen::new(), Seen::new(), Seen::new());
+    let site = |(index, table): (usize, &Table<'_>)| {
+        let name = name(table, "site", "\"www\"", &mut names);
+        let hosts = hosts(table, &name, &mut all_hosts);
+        let default = table.get("default").filter(|value| value.flag() == Some(true));
+        if let Some(value) = default
+            && let Some(first) = defaults.claim((), &name, value.line)
+        {
+            let cause =
+                format!("sites {name:?} and {:?} (line {}) are both the default", first.value, first.line);
+            table.report.mistake(value.line, cause, "Keep default = true on one.");
+        }
+        if let Some(tls) = table.get("tls") {
+            let fix =
+                "Remove it. A TLS proxy in front of the nodes works, if it is listed in trusted_proxies.";
+            tls.refuse::<()>(Problem::new("cannot be used: this version does not serve HTTPS", fix));
+        }
+        let origin = origin_settings(table);
+        let (base, rules) = rule::rules(table);
+        Arc::new(Site { index, name, hosts, default: default.is_some(), origin, rules, base })
+    };
+    tables.iter().enumerate().map(site).collect()
+}
+
+/// The items of a list that must not be empty.
+fn required_items<'a>(table: &Table<'a>, key: &'static str, example: &str) -> Vec<Value<'a>> {
+    let Some(value) = table.require(key, example) else { return Vec::new() };
+    let items = value.items();
+    if items.is_empty() {
+        value.refuse::<()>(Problem::new("is empty", format!("Give at least one: {key} = {example}")));
+    }
+    items
+}
+
+fn hosts(table: &Table<'_>, site: &str, all_hosts: &mut Seen<String>) -> Vec<String> {
+    // A host is often pasted from the address bar.
+    let pasted = |text: &str| {
+        let text = text.split_once("://").map_or(text, |(_, rest)| rest);
+        match split_port(text.trim_end_matches('/')) {
+            (host, Some(port)) if port.parse::<u16>().is_ok() => host_name(host),
+            _ => host_name(text.trim_end_matches('/')),
+        }
+    };
+    let mut hosts = Vec::new();
+    let items = required_items(table, "hosts", "[\"www.example.com\"]");
+    for At { value: host, line } in items.into_iter().filter_map(|item| item.located(pasted)) {
+        if hosts.contains(&host) {
+            continue;
+        }
+        if let Some(first) = all_hosts.claim(host.clone(), site, line) {
+            let cause = format!(
+                "host {host:?} is used twice, by site {site:?} and by {:?} on line {}",
+                first.value, first.line
+            );
+            table.report.mistake(line, cause, "Remove it from one of them.");
+        }
+        hosts.push(host);
+    }
+    hosts
+}
+
+fn origin_settings(table: &Table<'_>) -> OriginSettings {
+    let servers = required_items(table, "origin", "\"http://10.0.0.5:8080\"");
+    let timeout =
+        |key, seconds| table.get(key).and_then(Value::timeout).unwrap_or(Duration::from_secs(seconds));
+    let count =
+        |key, least, default| table.get(key).and_then(|v| v.count(least, 1_000_000)).unwrap_or(default);
+    let ca_file = |name: &str| {
+        let path = table.report.beside_file(name);
+        match std::fs::read(&path) {
+            Ok(pem) if String::from_utf8_lossy(&pem).contains("BEGIN CERTIFICATE") => Ok(path),
+            Ok(_) => {
+                Err(Problem::new("holds no certificate", "Name a PEM file with the authority's certificate."))
+            }
+            Err(error) => {
+                Err(Problem::new(format!("cannot be read: {error}"), "The path is relative to this file."))
+            }
+        }
+    };
+    OriginSettings {
+        servers: servers.into_iter().filter_map(|item| item.read(Origin::read)).collect(),
+        host: table.get("origin_host").and_then(|value| value.read(origin_host)).unwrap_or(OriginHost::Site),
+        ca_file: table.get("origin_ca").and_then(|value| value.read(ca_file)),
+        location: table.get("origin_location").and_then(location),
+        connect_timeout: timeout("connect_timeout", 5),
+        first_byte_timeout: timeout("first_byte_timeout", 30),
+        stall_timeout: timeout("stall_timeout", 30),
+        max_requests: count("origin_max_requests", 1, 256),
+        max_queue: count("origin_max_queue", 0, 10_000),
+    }
+}
+
+fn origin_host(text: &str) -> Result<OriginHost, Problem> {
+    let fixed = |host: &str, port: &str| Ok(OriginHost::Fixed(host_name(host)? + port));
+    match split_port(text) {
+        (word, None) if word.eq_ignore_ascii_case("site") => Ok(OriginHost::Site),
+        (word, None) if word.eq_ignore_ascii_case("origin") => Ok(OriginHost::Origin),
+        (host, Some(port)) if port.parse::<u16>().is_ok() => fixed(host, &format!(":{port}")),
+        _ => fixed(text, ""),
+    }
+}

@@ -1,0 +1,229 @@
+//! `[[region]]` and `[[node]]`, and how they refer to each other.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use super::cluster::{Capacity, capacity};
+use super::{Seen, address, location, name, network};
+use crate::reader::{At, Problem, Report, Table, Value, suggest};
+use crate::{Node, NodeId, PlacementScheme, Region, RegionId, Tier};
+
+pub(super) struct Topology {
+    pub(super) regions: Vec<Region>,
+    pub(super) nodes: Vec<Node>,
+    pub(super) default_region: RegionId,
+}
+
+pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option<Value<'_>>) -> Topology {
+    let report = root.report;
+    let tables = root.sections("region", "[[region]]");
+    let (mut names, mut networks) = (Seen::new(), Seen::new());
+    let mut regions: Vec<Region> = tables
+        .iter()
+        .enumerate()
+        .map(|(i, table)| region(table, RegionId(i), &mut names, &mut networks))
+        .collect();
+
+    let parents: Vec<Vec<At<RegionId>>> =
+        tables.iter().zip(&regions).map(|(table, region)| parents(table, region, &regions)).collect();
+    refuse_cycles(report, &regions, &parents);
+    for (region, parents) in regions.iter_mut().zip(parents) {
+        region.parents = parents.into_iter().map(|parent| parent.value).collect();
+    }
+
+    let (mut names, mut addresses) = (Seen::new(), Seen::new());
+    let mut nodes = Vec::new();
+    for (i, table) in root.sections("node", "[[node]]").iter().enumerate() {
+        nodes.push(node(table, NodeId(i), cache, &regions, &mut names, &mut addresses));
+    }
+    for (region, table) in regions.iter_mut().zip(&tables) {
+        region.nodes =
+            nodes.iter().filter(|node| node.region == Some(region.id)).map(|node| node.id).collect();
+        region.nodes.sort_by(|a, b| nodes[a.0].name.cmp(&nodes[b.0].name));
+        if region.nodes.is_empty() {
+            let fix = format!("Add a [[node]] with region = {:?}.", region.name);
+            report.warn(
+                table.line,
+                format!("region {:?} has no nodes, so it is passed over", region.name),
+                fix,
+            );
+        }
+    }
+
+    let default_region = default_region.and_then(|value| {
+        let region = &regions[find_region(report, value, "default_region is", &regions)?.0];
+        match region.tier {
+            Tier::Edge => Some(region.id),
+            Tier::Core => value
+                .refuse(Problem::new("is a core region, which no client is sent to", "Name an edge region.")),
+        }
+    });
+    let mut edges = regions.iter().filter(|region| region.tier == Tier::Edge);
+    let first_edge = edges.clone().next().map(|region| region.id);
+    // A node with a misspelt region has been reported already, and may be the one that is missing here.
+    let all_placed = nodes.iter().all(|node| node.region.is_some() || node.mapper);
+    if all_placed && edges.all(|region| region.nodes.is_empty()) {
+        let fix = "Add a [[region]] with tier = \"edge\", and a [[node]] in it.";
+        report.missing(
+            tables.first().map_or(1, |table| table.line),
+            "there is no edge node to serve clients",
+            fix,
+        );
+    }
+    Topology { regions, nodes, default_region: default_region.or(first_edge).unwrap_or(RegionId(0)) }
+}
+
+fn region(table: &Table<'_>, id: RegionId, names: &mut Seen<String>, networks: &mut Seen<IpNet>) -> Region {
+    let name = name(table, "region", "\"eu\"", names);
+    let tier = table.get("tier").and_then(|v| v.choice(&[("edge", Tier::Edge), ("core", Tier::Core)]));
+    let tier = tier.unwrap_or(Tier::Edge);
+    let mut clients = Vec::new();
+    for At { value: net, line } in table.list("clients").into_iter().filter_map(|item| item.located(network))
+    {
+        match networks.claim(net, &name, line) {
+            Some(first) if first.value != name => {
+                let cause = format!(
+                    "network {net} is given to two regions, {name:?} here and {:?} on line {}",
+                    first.value, first.line
+                );
+                table.report.mistake(
+                    line,
+                    cause,
+                    "Remove it from one. A smaller network may lie inside another's.",
+                );
+            }
+            Some(_) => {}
+            None if tier == Tier::Core => {
+                let cause =
+                    format!("core region {name:?} has clients {net}, but no client is sent to a core");
+                table.report.mistake(line, cause, "Give the network to an edge region.");
+            }
+            None => clients.push(net),
+        }
+    }
+    let schemes = [("ring", PlacementScheme::Ring), ("rendezvous", PlacementScheme::Rendezvous)];
+    Region {
+        id,
+        name,
+        tier,
+        location: table.get("location").and_then(location),
+        clients,
+        parents: Vec::new(),
+        placement: table.get("placement").and_then(|v| v.choice(&schemes)).unwrap_or(PlacementScheme::Ring),
+        nodes: Vec::new(),
+    }
+}
+
+/// `subject` begins the message, as in `region "eu" has parent`.
+fn find_region(report: &Report, value: Value<'_>, subject: &str, regions: &[Region]) -> Option<RegionId> {
+    let wanted = value.text()?;
+    let found = regions.iter().find(|region| region.name.eq_ignore_ascii_case(&wanted));
+    if found.is_none() {
+        let fix = suggest(&wanted, regions.iter().map(|region| region.name.as_str()))
+            .unwrap_or_else(|| format!("Add a [[region]] with name = {wanted:?}, or name another."));
+        report.missing(value.line, format!("{subject} {wanted:?}, which does not exist"), fix);
+    }
+    found.map(|region| region.id)
+}
+
+fn parents(table: &Table<'_>, region: &Region, regions: &[Region]) -> Vec<At<RegionId>> {
+    let subject = format!("region {:?} has parent", region.name);
+    let parent = |item: Value<'_>| {
+        Some(At { value: find_region(table.report, item, &subject, regions)?, line: item.line })
+    };
+    table.list("parents").into_iter().filter_map(parent).collect()
+}
+
+/// Reports each cycle once, at the parent that closes it.
+fn refuse_cycles(report: &Report, regions: &[Region], parents: &[Vec<At<RegionId>>]) {
+    let mut visited = vec![false; regions.len()];
+    for start in 0..regions.len() {
+        if std::mem::replace(&mut visited[start], true) {
+            continue;
+        }
+        let mut path = vec![(start, parents[start].iter())];
+        while let Some((_, untried)) = path.last_mut() {
+            let Some(parent) = untried.next() else {
+                path.pop();
+                continue;
+            };
+            let next = parent.value.0;
+            if let Some(at) = path.iter().position(|(region, _)| *region == next) {
+                let cycle = path[at..].iter().map(|(region, _)| *region).chain([next]);
+                let names: Vec<&str> = cycle.map(|region| regions[region].name.as_str()).collect();
+                let cause = format!("the parents form a cycle: {}", names.join(" -> "));
+                report.mistake(
+                    parent.line,
+                    cause,
+                    "Remove one of them, so that every path ends at the origin.",
+                );
+            } else if !std::mem::replace(&mut visited[next], true) {
+                path.push((next, parents[next].iter()));
+            }
+        }
+    }
+}
+
+fn node(
+    table: &Table<'_>,
+    id: NodeId,
+    cache: Capacity,
+    regions: &[Region],
+    names: &mut Seen<String>,
+    addresses: &mut Seen<IpAddr>,
+) -> Node {
+    let name = name(table, "node", "\"eu-1\"", names);
+    let mut own_address = |value: Value<'_>| {
+        let ip = value.read(address)?;
+        if ip.is_unspecified() || ip.is_multicast() {
+            return value.refuse(Problem::new(
+                "is not an address that others can reach",
+                "Give the node's own address.",
+            ));
+        }
+        let owner = format!("{} {name}", id.0);
+        if let Some(first) = addresses.claim(ip, &owner, value.line).filter(|first| first.value != owner) {
+            let other = first.value.split_once(' ').unwrap_or_default().1;
+            let cause = format!(
+                "address {ip} is used twice, by node {name:?} and by {other:?} on line {}",
+                first.line
+            );
+            let fix = "Give each node its own. One node with a region and mapper = true does both jobs.";
+            table.report.mistake(value.line, cause, fix);
+        }
+        Some(ip)
+    };
+    let ip = table.require("ip", "\"192.0.2.10\"").and_then(&mut own_address);
+    let peer_ip = table.get("peer_ip").and_then(&mut own_address);
+    let ipv6 = table.get("ipv6").and_then(|value| match own_address(value)? {
+        IpAddr::V6(ipv6) => Some(ipv6).filter(|ipv6| Some(IpAddr::V6(*ipv6)) != ip),
+        IpAddr::V4(_) => {
+            value.refuse(Problem::new("is not an IPv6 address", "Write it like \"2001:db8::10\"."))
+        }
+    });
+    let mapper = table.get("mapper").map(Value::flag);
+    let region = table.get("region");
+    if region.is_none() && matches!(mapper, None | Some(Some(false))) {
+        table.report.missing(
+            table.line,
+            format!("node {name:?} has no region"),
+            "Give it a region, mapper = true, or both.",
+        );
+    }
+    let subject = format!("node {name:?} is in region");
+    let Capacity { memory, disk } = capacity(table, cache);
+    Node {
+        id,
+        ip: ip.unwrap_or(IpAddr::from([0; 4])),
+        ipv6,
+        peer_ip,
+        bind: table.get("bind").and_then(|value| value.read(address)),
+        region: region.and_then(|value| find_region(table.report, value, &subject, regions)),
+        mapper: mapper.flatten().unwrap_or(false),
+        weight: table.get("weight").and_then(|value| value.number(0.01, 1000.0)).unwrap_or(1.0),
+        memory,
+        disk,
+        name,
+    }
+}

@@ -1,0 +1,337 @@
+//! Walks a parsed file, converts its values and collects what is wrong with them.
+//!
+//! A failed conversion records a mistake and gives `None`, so that reading goes on and one run reports
+//! everything.
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use crate::{Finding, Reading, units};
+
+/// What is wrong with one value. `cause` continues a sentence that begins with the key and the value.
+#[derive(Debug)]
+pub(crate) struct Problem {
+    pub(crate) cause: String,
+    pub(crate) fix: String,
+    show_value: bool,
+}
+
+impl Problem {
+    pub(crate) fn new(cause: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { cause: cause.into(), fix: fix.into(), show_value: true }
+    }
+
+    /// For a value that holds a secret.
+    pub(crate) fn withholding_value(self) -> Self {
+        Self { show_value: false, ..self }
+    }
+}
+
+/// A value and the line that it stands on.
+#[derive(Clone, Debug)]
+pub(crate) struct At<T> {
+    pub(crate) value: T,
+    pub(crate) line: usize,
+}
+
+/// Everything found in one file so far.
+pub(crate) struct Report {
+    path: PathBuf,
+    line_starts: Vec<usize>,
+    /// After a syntax error, a key may be missing only because its line could not be parsed.
+    pub(crate) syntax_is_broken: Cell<bool>,
+    pub(crate) mistakes: RefCell<Vec<Finding>>,
+    pub(crate) warnings: RefCell<Vec<Finding>>,
+    pub(crate) readings: RefCell<Vec<Reading>>,
+}
+
+impl Report {
+    pub(crate) fn new(path: &Path, text: &str) -> Self {
+        Self {
+            path: path.to_owned(),
+            line_starts: [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect(),
+            syntax_is_broken: Cell::new(false),
+            mistakes: RefCell::default(),
+            warnings: RefCell::default(),
+            readings: RefCell::default(),
+        }
+    }
+
+    pub(crate) fn line_of(&self, offset: usize) -> usize {
+        self.line_starts.partition_point(|start| *start <= offset)
+    }
+
+    /// Resolves a path that the file gives relative to itself.
+    pub(crate) fn beside_file(&self, relative: &str) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(relative)
+    }
+
+    pub(crate) fn mistake(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
+        self.mistakes.borrow_mut().push(self.finding(line, cause.into(), fix.into()));
+    }
+
+    pub(crate) fn missing(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
+        if !self.syntax_is_broken.get() {
+            self.mistake(line, cause, fix);
+        }
+    }
+
+    pub(crate) fn warn(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
+        self.warnings.borrow_mut().push(self.finding(line, cause.into(), fix.into()));
+    }
+
+    fn finding(&self, line: usize, cause: String, fix: String) -> Finding {
+        Finding { file: self.path.clone(), line: Some(line), cause, fix }
+    }
+}
+
+/// `Did you mean "core"?`, if one of `known` is close to `word`.
+pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    let word = word.to_lowercase();
+    let distances = known.into_iter().map(|k| (strsim::damerau_levenshtein(&word, &k.to_lowercase()), k));
+    let (distance, best) = distances.min()?;
+    (distance <= (best.len() / 3).max(1)).then(|| format!("Did you mean {best:?}?"))
+}
+
+/// One table of the file. It remembers which keys were asked for, and reports the others when dropped.
+pub(crate) struct Table<'a> {
+    pub(crate) report: &'a Report,
+    pub(crate) line: usize,
+    title: &'static str,
+    entries: Option<&'a DeTable<'a>>,
+    known: RefCell<Vec<&'static str>>,
+}
+
+impl<'a> Table<'a> {
+    pub(crate) fn new(
+        report: &'a Report,
+        title: &'static str,
+        line: usize,
+        entries: Option<&'a DeTable<'a>>,
+    ) -> Self {
+        Self { report, line, title, entries, known: RefCell::default() }
+    }
+
+    pub(crate) fn get(&self, key: &'static str) -> Option<Value<'a>> {
+        self.known.borrow_mut().push(key);
+        Some(Value::new(self.report, key, self.entries?.get(key)?))
+    }
+
+    /// `example` is a value to show in the fix.
+    pub(crate) fn require(&self, key: &'static str, example: &str) -> Option<Value<'a>> {
+        let value = self.get(key);
+        if value.is_none() {
+            self.report.missing(
+                self.line,
+                format!("{} has no {key}", self.title),
+                format!("Add one: {key} = {example}"),
+            );
+        }
+        value
+    }
+
+    /// The section under `key`, which is empty if the file has none.
+    pub(crate) fn section(&self, key: &'static str, title: &'static str) -> Table<'a> {
+        let mut sections = self.sections(key, title).into_iter();
+        let first = sections.next();
+        for again in sections {
+            self.report.mistake(again.line, format!("{title} is there twice"), "Merge the two.");
+            again.skip();
+        }
+        first.unwrap_or_else(|| Table::new(self.report, title, 1, None))
+    }
+
+    /// The sections under `key`, whether written `[[key]]` or, for a single one, `[key]`.
+    pub(crate) fn sections(&self, key: &'static str, title: &'static str) -> Vec<Table<'a>> {
+        let table = |item: Value<'a>| match item.raw {
+            DeValue::Table(entries) => Some(Table::new(self.report, title, item.line, Some(entries))),
+            _ => item.refuse(Problem::new("is not a section", format!("Start it with a line {title}."))),
+        };
+        self.list(key).into_iter().filter_map(table).collect()
+    }
+
+    pub(crate) fn list(&self, key: &'static str) -> Vec<Value<'a>> {
+        self.get(key).map(|value| value.items()).unwrap_or_default()
+    }
+
+    fn skip(mut self) {
+        self.entries = None;
+    }
+}
+
+impl Drop for Table<'_> {
+    fn drop(&mut self) {
+        let known = self.known.get_mut();
+        for key in self.entries.into_iter().flat_map(|entries| entries.keys()) {
+            let name: &str = key.get_ref();
+            if !known.contains(&name) {
+                let fix = suggest(name, known.iter().copied()).unwrap_or_else(|| {
+                    format!("Remove it or move it; the keys here are {}.", known.join(", "))
+                });
+                let line = self.report.line_of(key.span().start);
+                self.report.mistake(line, format!("unknown key {name:?} in {}", self.title), fix);
+            }
+        }
+    }
+}
+
+/// One value of the file.
+#[derive(Clone, Copy)]
+pub(crate) struct Value<'a> {
+    pub(crate) line: usize,
+    pub(crate) key: &'a str,
+    report: &'a Report,
+    raw: &'a DeValue<'a>,
+}
+
+impl<'a> Value<'a> {
+    fn new(report: &'a Report, key: &'a str, raw: &'a Spanned<DeValue<'a>>) -> Self {
+        Self { line: report.line_of(raw.span().start), key, report, raw: raw.get_ref() }
+    }
+
+    /// The items of a list. A single value counts as a list of one.
+    pub(crate) fn items(self) -> Vec<Self> {
+        match self.raw {
+            DeValue::Array(items) => {
+                items.iter().map(|item| Self::new(self.report, self.key, item)).collect()
+            }
+            _ => vec![self],
+        }
+    }
+
+    /// The entries of a table whose keys are the author's to choose.
+    pub(crate) fn entries(self, example: &str) -> Vec<Self> {
+        match self.raw {
+            DeValue::Table(table) => {
+                table.iter().map(|(k, v)| Self::new(self.report, k.get_ref(), v)).collect()
+            }
+            _ => {
+                let problem = Problem::new("is not a table", format!("Write it like {example}."));
+                self.refuse(problem.withholding_value()).unwrap_or_default()
+            }
+        }
+    }
+
+    /// Any plain value as text, so that `80` and `"80"` read the same.
+    fn scalar(self) -> Option<String> {
+        match self.raw {
+            DeValue::String(text) => Some(text.trim().to_owned()),
+            DeValue::Integer(n) => i128::from_str_radix(n.as_str(), n.radix()).ok().map(|n| n.to_string()),
+            DeValue::Float(n) => Some(n.as_str().to_owned()),
+            DeValue::Boolean(flag) => Some(flag.to_string()),
+            DeValue::Datetime(_) | DeValue::Array(_) | DeValue::Table(_) => None,
+        }
+    }
+
+    pub(crate) fn refuse<T>(self, problem: Problem) -> Option<T> {
+        let subject = match self.scalar().filter(|_| problem.show_value) {
+            Some(text) if self.raw.is_str() => format!("{} {text:?}", self.key),
+            Some(text) => format!("{} {text}", self.key),
+            None => self.key.to_owned(),
+        };
+        self.report.mistake(self.line, format!("{subject} {}", problem.cause), problem.fix);
+        None
+    }
+
+    pub(crate) fn read<T>(self, convert: impl FnOnce(&str) -> Result<T, Problem>) -> Option<T> {
+        let converted = match self.scalar() {
+            Some(text) if text.contains('\u{fffd}') => {
+                Err(Problem::new("is in an unknown encoding", "Save the file as UTF-8.").withholding_value())
+            }
+            Some(text) => convert(&text),
+            None => Err(Problem::new(
+                format!("cannot be a TOML {}", self.raw.type_str()),
+                "Give it one plain value.",
+            )),
+        };
+        converted.map_or_else(|problem| self.refuse(problem), Some)
+    }
+
+    pub(crate) fn located<T>(self, convert: impl FnOnce(&str) -> Result<T, Problem>) -> Option<At<T>> {
+        self.read(convert).map(|value| At { value, line: self.line })
+    }
+
+    pub(crate) fn text(self) -> Option<String> {
+        self.read(|text| Ok(text.to_owned()))
+    }
+
+    pub(crate) fn flag(self) -> Option<bool> {
+        self.read(|text| match text.to_lowercase().as_str() {
+            "true" | "yes" | "on" | "1" => Ok(true),
+            "false" | "no" | "off" | "0" => Ok(false),
+            _ => Err(Problem::new("is neither true nor false", "Write true or false.")),
+        })
+    }
+
+    pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
+        self.read(|text| {
+            let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+            found.map(|(_, choice)| *choice).ok_or_else(|| {
+                let words: Vec<String> = choices.iter().map(|(word, _)| format!("{word:?}")).collect();
+                Problem::new("is not one of the choices", format!("Write {}.", words.join(" or ")))
+            })
+        })
+    }
+
+    pub(crate) fn count(self, least: usize, most: usize) -> Option<usize> {
+        self.read(|text| {
+            text.trim_end_matches(".0").parse().ok().filter(|n| (least..=most).contains(n)).ok_or_else(|| {
+                Problem::new("is not a whole number in range", format!("Give one from {least} to {most}."))
+            })
+        })
+    }
+
+    pub(crate) fn number(self, least: f64, most: f64) -> Option<f64> {
+        self.read(|text| {
+            let number = text.parse().ok().filter(|n| (least..=most).contains(n));
+            number.ok_or_else(|| {
+                Problem::new("is not a number in range", format!("Give one from {least} to {most}."))
+            })
+        })
+    }
+
+    /// A size from `least` to `most`. With `may_be_zero`, 0 is allowed too.
+    pub(crate) fn size(self, least: u64, most: u64, may_be_zero: bool) -> Option<u64> {
+        let bytes = self.read(|text| match units::size(text, least)? {
+            0 if may_be_zero => Ok(0),
+            bytes if bytes < least => {
+                Err(Problem::new("is too small", format!("Give at least {}.", units::format_size(least))))
+            }
+            bytes if bytes > most => {
+                Err(Problem::new("is too large", format!("Give at most {}.", units::format_size(most))))
+            }
+            bytes => Ok(bytes),
+        })?;
+        self.note(format!("{} ({bytes} bytes)", units::format_size(bytes)));
+        Some(bytes)
+    }
+
+    pub(crate) fn duration(self) -> Option<Duration> {
+        let duration = self.read(units::duration)?;
+        self.note(units::format_duration(duration));
+        Some(duration)
+    }
+
+    pub(crate) fn timeout(self) -> Option<Duration> {
+        match self.duration()? {
+            Duration::ZERO => {
+                self.refuse(Problem::new("could mean at once or never", "Give a time above zero."))
+            }
+            timeout => Some(timeout),
+        }
+    }
+
+    fn note(self, read_as: String) {
+        let written = self.scalar().unwrap_or_default();
+        self.report.readings.borrow_mut().push(Reading {
+            line: self.line,
+            key: self.key.into(),
+            written,
+            read_as,
+        });
+    }
+}

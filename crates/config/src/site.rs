@@ -1,0 +1,124 @@
+//! What a valid topology file says about a site and its rules.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use wildmatch::WildMatch;
+
+use crate::OriginSettings;
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Site {
+    /// The site's place in [`crate::Config::sites`].
+    pub index: usize,
+    pub name: String,
+    /// Lower case, with no final dot. Never empty.
+    pub hosts: Vec<String>,
+    pub default: bool,
+    pub origin: OriginSettings,
+    pub(crate) rules: Vec<Arc<Rule>>,
+    /// The site's own settings, for a path that no rule matches.
+    pub(crate) base: Arc<Rule>,
+}
+
+impl Site {
+    /// The first rule that matches a decoded path, or else the site's own settings.
+    pub fn rule_for(&self, path: &str) -> &Arc<Rule> {
+        self.rules.iter().find(|rule| rule.matches(path)).unwrap_or(&self.base)
+    }
+}
+
+/// How a set of paths is cached. What a rule leaves out, it has from its site.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Rule {
+    /// The line of the `[[site.rule]]`, or nothing for a site's own settings.
+    pub line: Option<usize>,
+    pub paths: Vec<String>,
+    pub(crate) patterns: Vec<WildMatch>,
+    /// The lifetime, whatever the origin says.
+    pub force_ttl: Option<Duration>,
+    /// The lifetime where the origin gives none.
+    pub default_ttl: Option<Duration>,
+    /// The lifetime of a 404 or 410 where the origin gives none.
+    pub not_found_ttl: Option<Duration>,
+    pub stale_if_error: Duration,
+    pub bypass: bool,
+    pub(crate) bypass_cookies: Vec<WildMatch>,
+    pub obey_client_no_cache: bool,
+    pub set_cookie: SetCookie,
+    pub query: QueryKey,
+    pub request_headers: HeaderEdits,
+    pub response_headers: HeaderEdits,
+}
+
+impl Default for Rule {
+    fn default() -> Self {
+        Self {
+            line: None,
+            paths: Vec::new(),
+            patterns: Vec::new(),
+            force_ttl: None,
+            default_ttl: None,
+            not_found_ttl: None,
+            stale_if_error: Duration::from_secs(3600),
+            bypass: false,
+            bypass_cookies: Vec::new(),
+            obey_client_no_cache: false,
+            set_cookie: SetCookie::Bypass,
+            query: QueryKey::default(),
+            request_headers: HeaderEdits::default(),
+            response_headers: HeaderEdits::default(),
+        }
+    }
+}
+
+impl Rule {
+    pub(crate) fn matches(&self, path: &str) -> bool {
+        self.patterns.iter().any(|pattern| pattern.matches(path))
+    }
+
+    /// Whether any cookie can make a request bypass the cache.
+    pub fn watches_cookies(&self) -> bool {
+        !self.bypass_cookies.is_empty()
+    }
+
+    pub fn bypasses_cookie(&self, name: &str) -> bool {
+        self.bypass_cookies.iter().any(|pattern| pattern.matches(name))
+    }
+}
+
+/// What becomes of a cacheable answer that sets a cookie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetCookie {
+    Bypass,
+    Strip,
+    Store,
+}
+
+/// Which query parameters count in the key.
+#[derive(Clone, Debug, Default)]
+pub struct QueryKey {
+    pub(crate) keep: Option<Vec<WildMatch>>,
+    pub(crate) ignore: Vec<WildMatch>,
+}
+
+impl QueryKey {
+    pub fn keeps_all(&self) -> bool {
+        self.keep.is_none() && self.ignore.is_empty()
+    }
+
+    pub fn keeps(&self, name: &str) -> bool {
+        let among = |patterns: &Vec<WildMatch>| patterns.iter().any(|pattern| pattern.matches(name));
+        self.keep.as_ref().is_none_or(among) && !among(&self.ignore)
+    }
+}
+
+/// Headers to set and to remove. No name is in both lists.
+#[derive(Clone, Debug, Default)]
+pub struct HeaderEdits {
+    pub set: Vec<(HeaderName, HeaderValue)>,
+    pub remove: Vec<HeaderName>,
+}

@@ -1,0 +1,100 @@
+//! The HTTP front end. Unlike DNS it sees the URL, so it can send a client straight to the owner.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Instant;
+
+use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use ringcdn_config::{NodeId, RegionId, SiteHost, split_port};
+use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
+use ringcdn_ring::LoadBound;
+use ringcdn_rules::{Scheme, Target};
+
+use crate::Mapper;
+
+/// Load is the number of recent redirects, each counting half as much with every such time that passes.
+const HALF_LIFE_SECONDS: f64 = 2.0;
+/// The floor is some 20 redirects a second, below which no node needs relief.
+const BOUND: LoadBound = LoadBound { factor: 1.15, floor: 64.0 };
+
+/// Redirects each request to a node of the client's region.
+pub struct Redirector {
+    mapper: Arc<Mapper>,
+    regions: Vec<Mutex<Loads>>,
+}
+
+struct Loads {
+    by_node: Vec<f64>,
+    as_of: Instant,
+}
+
+impl Redirector {
+    pub fn new(mapper: &Arc<Mapper>) -> Self {
+        let loads = |nodes| Mutex::new(Loads { by_node: vec![0.0; nodes], as_of: Instant::now() });
+        let regions = mapper.view.config().regions.iter().map(|region| loads(region.nodes.len())).collect();
+        Self { mapper: Arc::clone(mapper), regions }
+    }
+
+    fn pick(&self, region: RegionId, key: &str) -> Option<NodeId> {
+        let view = &self.mapper.view;
+        let mut loads = self.regions[region.index()].lock();
+        let now = Instant::now();
+        let decay =
+            0.5f64.powf((now - std::mem::replace(&mut loads.as_of, now)).as_secs_f64() / HALF_LIFE_SECONDS);
+        loads.by_node.iter_mut().for_each(|load| *load *= decay);
+        let node = view.owner_within(region, key, &loads.by_node, BOUND)?;
+        let place = view.config()[region].nodes.iter().position(|other| *other == node)?;
+        loads.by_node[place] += 1.0;
+        Some(node)
+    }
+
+    fn redirect(&self, request: &Request<Incoming>, ends: Ends) -> Result<Response<Body>, Refusal> {
+        let config = self.mapper.view.config();
+        let authority = ringcdn_net::authority(request.uri(), request.version(), request.headers())?;
+        let site = config.site_for(authority).ok_or_else(|| Refusal::unknown_host(authority))?.site;
+        let path =
+            request.uri().path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
+        let bad_path = || Refusal::new(StatusCode::BAD_REQUEST, "malformed", "The URL has no valid path.");
+        let path = path.ok_or_else(bad_path)?;
+
+        // The node will read either form of its own name as the site's first host.
+        let key = Target::new(SiteHost { site, host: &site.hosts[0] }, Scheme::Http, path).key();
+        let region = self.mapper.clients.choose(ends.client.ip()).region;
+        let no_node =
+            || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no-node", "No node can take the request.");
+        let node = self.pick(region, key.as_str()).ok_or_else(no_node)?;
+
+        let host = split_port(authority).0.trim_matches(['[', ']']);
+        let by_name = !host.is_empty() && host.parse::<IpAddr>().is_err();
+        let destination = match config.per_node_name(node, site).filter(|_| by_name) {
+            Some(name) => format!("{name}:{}", config.ports.http),
+            None => {
+                let same_family = config[node].public_ips().find(|ip| ip.is_ipv4() == ends.client.is_ipv4());
+                SocketAddr::new(same_family.unwrap_or(config[node].ip), config.ports.http).to_string()
+            }
+        };
+        let location = format!("http://{}{path}", destination.strip_suffix(":80").unwrap_or(&destination));
+
+        let mut response = Response::new(Body::default());
+        // 302 is what the oldest players follow, but it would turn an upload into a GET.
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        *response.status_mut() = if is_read { StatusCode::FOUND } else { StatusCode::TEMPORARY_REDIRECT };
+        let headers = response.headers_mut();
+        headers
+            .insert(header::LOCATION, HeaderValue::from_bytes(location.as_bytes()).map_err(|_| bad_path())?);
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        // A player in a web page may follow a redirect only if the redirect allows it.
+        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+        self.mapper.redirects.fetch_add(1, Ordering::Relaxed);
+        Ok(response)
+    }
+}
+
+impl Handler for Redirector {
+    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
+        Reply::Now(self.redirect(&request, ends).unwrap_or_else(|refusal| refusal.page()))
+    }
+}

@@ -1,0 +1,65 @@
+//! The body of a response.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::stream::{BoxStream, Stream, StreamExt};
+
+/// Part of a body.
+#[derive(Debug)]
+pub enum Piece {
+    Bytes(Bytes),
+    /// Goes from the page cache to the socket with no copy through this process.
+    File(FileSpan),
+}
+
+impl Piece {
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Bytes(bytes) => bytes.len() as u64,
+            Self::File(span) => span.range.end - span.range.start,
+        }
+    }
+}
+
+/// Up to [`FileSpan::LONGEST`] bytes of a file that never changes and is in the page cache.
+#[derive(Debug)]
+pub struct FileSpan {
+    pub file: Arc<File>,
+    pub range: Range<u64>,
+}
+
+impl FileSpan {
+    pub const LONGEST: usize = 1 << 20;
+}
+
+/// A response body. If a stream gives an error, the client's connection is broken, so that a cut body
+/// never looks whole.
+pub enum Body {
+    Whole(Bytes),
+    Stream { length: Option<u64>, pieces: BoxStream<'static, io::Result<Piece>> },
+}
+
+impl Body {
+    pub fn stream(
+        length: Option<u64>,
+        pieces: impl Stream<Item = io::Result<Piece>> + Send + 'static,
+    ) -> Self {
+        Self::Stream { length, pieces: pieces.boxed() }
+    }
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Self::Whole(Bytes::new())
+    }
+}
+
+impl<T: Into<Bytes>> From<T> for Body {
+    fn from(bytes: T) -> Self {
+        Self::Whole(bytes.into())
+    }
+}

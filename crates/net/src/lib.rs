@@ -1,0 +1,72 @@
+//! What every listener of a node has in common: worker threads, accepting within limits, HTTP/1
+//! connections that time out and refuse properly, and the handshake by which peers know each other.
+//!
+//! This crate knows nothing of sites or caching. A [`Handler`] gives the requests their meaning.
+
+mod body;
+mod connection;
+mod handshake;
+mod listen;
+mod refusal;
+mod server;
+mod socket;
+mod workers;
+
+use std::net::SocketAddr;
+use std::pin::Pin;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+pub use body::{Body, FileSpan, Piece};
+pub use handshake::{PeerError, connect_peer};
+pub use listen::{BindError, bind_tcp, bind_udp, keep_alive, raise_file_limit};
+pub use refusal::Refusal;
+pub use server::Server;
+pub use workers::Workers;
+
+/// Answers the requests of a [`Server`].
+pub trait Handler: Send + Sync + 'static {
+    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply;
+
+    /// The answer to what the server turns away before it reaches [`Self::handle`].
+    fn refuse(&self, refusal: Refusal) -> Response<Body> {
+        refusal.page()
+    }
+}
+
+/// The two ends of a connection.
+#[derive(Clone, Copy, Debug)]
+pub struct Ends {
+    pub client: SocketAddr,
+    pub server: SocketAddr,
+}
+
+/// An answer, or the work that will give one. An answer that is ready costs no allocation.
+pub enum Reply {
+    Now(Response<Body>),
+    Later(Pin<Box<dyn Future<Output = Response<Body>> + Send>>),
+}
+
+impl Reply {
+    pub fn later(answer: impl Future<Output = Response<Body>> + Send + 'static) -> Self {
+        Self::Later(Box::pin(answer))
+    }
+}
+
+/// The authority that a request is for, which is empty if an HTTP/1.0 client named none.
+pub fn authority<'a>(
+    uri: &'a http::Uri,
+    version: http::Version,
+    headers: &'a http::HeaderMap,
+) -> Result<&'a str, Refusal> {
+    let mut hosts = headers.get_all(http::header::HOST).into_iter();
+    let bad = |message| Refusal::new(http::StatusCode::BAD_REQUEST, "bad-host", message);
+    match (hosts.next(), hosts.next(), uri.authority()) {
+        (_, Some(_), _) => Err(bad("The request has more than one Host header.")),
+        (_, _, Some(absolute)) => Ok(absolute.as_str()),
+        (Some(host), ..) => host.to_str().map_err(|_| bad("The Host header is not a host name.")),
+        (None, ..) if version == http::Version::HTTP_10 => Ok(""),
+        (None, ..) => Err(bad("The request has no Host header.")),
+    }
+}

@@ -1,0 +1,55 @@
+//! The answers that ringcdn makes up itself.
+
+use std::borrow::Cow;
+
+use http::{HeaderValue, Response, StatusCode, header};
+
+use crate::Body;
+
+/// Why a request was not served.
+#[derive(Clone, Debug)]
+pub struct Refusal {
+    pub status: StatusCode,
+    /// One word for programs.
+    pub detail: &'static str,
+    /// A sentence for people.
+    pub message: Cow<'static, str>,
+}
+
+impl Refusal {
+    pub fn new(status: StatusCode, detail: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
+        Self { status, detail, message: message.into() }
+    }
+
+    pub fn unknown_host(authority: &str) -> Self {
+        let message = format!("No site here has the host {authority:?}.");
+        Self::new(StatusCode::NOT_FOUND, "unknown-host", message)
+    }
+
+    /// A plain-text page that no browser runs and no cache keeps.
+    pub fn page(&self) -> Response<Body> {
+        let mut response = Response::new(Body::from(format!("{}\n{}\n", self.status, self.message)));
+        *response.status_mut() = self.status;
+        let headers = response.headers_mut();
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+        headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if self.status == StatusCode::SERVICE_UNAVAILABLE {
+            headers.insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+
+    pub(crate) fn url_too_long(limit: usize) -> Self {
+        Self::new(StatusCode::URI_TOO_LONG, "url-too-long", format!("The URL is longer than {limit} bytes."))
+    }
+
+    pub(crate) fn headers_too_large(limit: usize) -> Self {
+        let message = format!("The request has more than {limit} bytes or 100 lines of headers.");
+        Self::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "headers-too-large", message)
+    }
+
+    pub(crate) fn malformed(message: &'static str) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "malformed", message)
+    }
+}

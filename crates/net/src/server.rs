@@ -1,0 +1,129 @@
+//! Accepts connections, keeps their number within bounds and hands them to workers.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::StatusCode;
+use ringcdn_config::{Limits, Secret};
+use socket2::SockRef;
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+
+use crate::handshake::accept_peer;
+use crate::{Ends, Handler, PeerError, Refusal, Workers, connection};
+
+/// Connections over the limit that are being told so. Any more are closed without a word.
+const MOST_REFUSING: usize = 256;
+/// How long accepting rests when the process has no file descriptor left.
+const REST: Duration = Duration::from_millis(50);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Longer than peers keep an idle connection, so that the caller is the one to close it.
+const PEER_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+/// Room for the headers that the nodes before this one add.
+const PEER_HEADROOM: usize = 8 << 10;
+
+/// An HTTP/1 server. It may listen on several addresses, which share its limits.
+pub struct Server<H> {
+    pub(crate) handler: H,
+    pub(crate) limits: Limits,
+    /// Present on a peer port.
+    pub(crate) secret: Option<Secret>,
+    open: Arc<Semaphore>,
+    refusing: Arc<Semaphore>,
+}
+
+impl<H: Handler> Server<H> {
+    /// A server that anyone may talk to.
+    pub fn public(handler: H, limits: Limits) -> Arc<Self> {
+        Self::new(handler, limits, None)
+    }
+
+    /// A server for those who have `secret`.
+    pub fn for_peers(handler: H, mut limits: Limits, secret: Secret) -> Arc<Self> {
+        limits.header_size = limits.header_size * 2 + PEER_HEADROOM;
+        limits.idle_timeout = PEER_IDLE_TIMEOUT;
+        limits.header_timeout = HANDSHAKE_TIMEOUT;
+        limits.connections = limits.connections.max(Limits::default().connections);
+        Self::new(handler, limits, Some(secret))
+    }
+
+    fn new(handler: H, limits: Limits, secret: Option<Secret>) -> Arc<Self> {
+        let (open, refusing) =
+            (Semaphore::new(limits.connections).into(), Semaphore::new(MOST_REFUSING).into());
+        Arc::new(Self { handler, limits, secret, open, refusing })
+    }
+
+    /// Serves `listener` on `workers` until the process ends.
+    pub fn listen(self: &Arc<Self>, listener: TcpListener, workers: &Workers) -> io::Result<()> {
+        if self.secret.is_none() {
+            // Ends a connection whose client takes nothing for this long. The kernel sees every
+            // acknowledgement, so unlike a write timer it does not mistake a slow client for a stuck one.
+            SockRef::from(&listener)
+                .set_tcp_user_timeout(Some(self.limits.idle_timeout.max(Duration::from_secs(60))))?;
+        }
+        // With several workers, accepting stays on the calling thread so that a busy one does not delay it.
+        let acceptor = if workers.count() == 1 { workers.clone() } else { Workers::here() };
+        let _context = acceptor.nth(0).enter();
+        tokio::spawn(Arc::clone(self).accept(tokio::net::TcpListener::from_std(listener)?, workers.clone()));
+        Ok(())
+    }
+
+    async fn accept(self: Arc<Self>, listener: tokio::net::TcpListener, workers: Workers) {
+        let mut last_warning: Option<Instant> = None;
+        for turn in 0.. {
+            match listener.accept().await {
+                Ok((stream, client)) if workers.count() == 1 => {
+                    drop(tokio::spawn(Arc::clone(&self).admit(stream, client)))
+                }
+                Ok((stream, client)) => {
+                    let (server, stream) = (Arc::clone(&self), stream.into_std());
+                    workers
+                        .nth(turn)
+                        .spawn(async move { server.admit(TcpStream::from_std(stream?)?, client).await });
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(60)) {
+                        tracing::warn!("cannot accept connections for now: {error}");
+                        last_warning = Some(Instant::now());
+                    }
+                    tokio::time::sleep(REST).await;
+                }
+            }
+        }
+    }
+
+    async fn admit(self: Arc<Self>, mut stream: TcpStream, client: SocketAddr) -> io::Result<()> {
+        let Ok(permit) = Arc::clone(&self.open).try_acquire_owned() else {
+            if let Ok(_permit) = self.refusing.try_acquire() {
+                let message = "This node has as many connections as it may.";
+                let refusal = Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too-many-connections", message);
+                connection::turn_away(stream, self.handler.refuse(refusal)).await;
+            }
+            return Ok(());
+        };
+        if let Some(secret) = &self.secret {
+            match tokio::time::timeout(HANDSHAKE_TIMEOUT, accept_peer(&mut stream, secret)).await? {
+                Ok(()) => {}
+                Err(PeerError::Stranger) => {
+                    let message = "This port is for the nodes of this cluster.";
+                    let refusal = Refusal::new(StatusCode::FORBIDDEN, "not-a-peer", message);
+                    connection::turn_away(stream, self.handler.refuse(refusal)).await;
+                    return Ok(());
+                }
+                Err(error) => {
+                    tracing::debug!("turned away a peer at {client}: {error}");
+                    return Ok(());
+                }
+            }
+        }
+        let ends = Ends {
+            client: SocketAddr::new(client.ip().to_canonical(), client.port()),
+            server: stream.local_addr()?,
+        };
+        connection::serve(self, stream, ends, permit).await;
+        Ok(())
+    }
+}

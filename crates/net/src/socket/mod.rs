@@ -1,0 +1,79 @@
+//! The socket under hyper. It tells the connection's [`Tracker`] what passes, and sends file pieces
+//! with `sendfile`.
+
+mod tracker;
+mod zero_copy;
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+pub(crate) use tracker::{Ending, Tracker};
+
+pub(crate) struct Socket {
+    /// Goes back to the tracker when hyper lets go, so that a last answer can still be sent.
+    stream: Option<TcpStream>,
+    tracker: Arc<Tracker>,
+}
+
+impl Socket {
+    pub(crate) fn new(stream: TcpStream, tracker: Arc<Tracker>) -> Self {
+        Self { stream: Some(stream), tracker }
+    }
+
+    fn stream(&mut self) -> Pin<&mut TcpStream> {
+        Pin::new(self.stream.as_mut().expect("the stream is taken only on drop"))
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.tracker.state.lock().returned = self.stream.take();
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        ready!(self.stream().poll_read(cx, buf))?;
+        self.tracker.received(&buf.filled()[before..], cx)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let Self { stream: Some(stream), tracker } = self.get_mut() else { return Poll::Ready(Ok(0)) };
+        let mut state = tracker.state.lock();
+        tracker.sending(&mut state, bufs)?;
+        zero_copy::poll_send(stream, cx, bufs, &mut state.files)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.tracker.flushed();
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.stream().poll_shutdown(cx)
+    }
+}

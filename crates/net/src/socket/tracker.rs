@@ -1,0 +1,256 @@
+//! Follows a connection through its requests, to time it out, refuse it and close it properly.
+
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Request, StatusCode, Version, header};
+use hyper::body::{Body as _, Incoming};
+use parking_lot::Mutex;
+use ringcdn_config::Limits;
+use rustix::time::{ClockId, clock_gettime};
+use tokio::net::TcpStream;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::zero_copy;
+use crate::{FileSpan, Refusal};
+
+/// A client that closes its sending side this soon after a request still wants the answer, as `nc`
+/// does. One that closes later has gone away.
+const HALF_CLOSE_WITHIN: Duration = Duration::from_millis(250);
+/// What the method, the version and the line end may add to a URL.
+const REQUEST_LINE_EXTRA: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Idle,
+    /// Part of a request's head has come.
+    Head,
+    Answering,
+    /// The whole answer is with hyper, and not yet with the kernel.
+    Flushing,
+    Tunnel,
+}
+
+/// What is left to do with a connection once hyper has finished with it.
+pub(crate) enum Ending {
+    Close,
+    Linger,
+    Reset,
+    Refuse(Refusal),
+}
+
+pub(crate) struct Tracker {
+    /// Only the connection's own task takes this lock.
+    pub(super) state: Mutex<State>,
+    limits: Limits,
+    allows_half_close: bool,
+    _permit: OwnedSemaphorePermit,
+}
+
+pub(super) struct State {
+    phase: Phase,
+    since: Duration,
+    /// The bytes of the head so far, since hyper does not show all that it parsed.
+    head: Vec<u8>,
+    refusal: Option<Refusal>,
+    may_have_unread_input: bool,
+    is_http_10: bool,
+    /// Set while the end of the input is kept from hyper, which would abandon the answer.
+    half_closed: Option<Waker>,
+    pub(super) files: VecDeque<FileSpan>,
+    pub(super) returned: Option<TcpStream>,
+}
+
+/// Good to a few milliseconds, and several times cheaper than `Instant::now`.
+fn now() -> Duration {
+    clock_gettime(ClockId::MonotonicCoarse).try_into().unwrap_or_default()
+}
+
+impl State {
+    fn enter(&mut self, phase: Phase) {
+        (self.phase, self.since) = (phase, now());
+        if let Some(reader) = self.half_closed.take() {
+            reader.wake();
+        }
+    }
+
+    fn refuse(&mut self, refusal: Refusal) -> io::Error {
+        self.refusal = Some(refusal);
+        io::ErrorKind::InvalidData.into()
+    }
+}
+
+impl Tracker {
+    pub(crate) fn new(limits: Limits, allows_half_close: bool, permit: OwnedSemaphorePermit) -> Self {
+        let state = State {
+            // A client that connects and says nothing has only as long as one that is slow to ask.
+            phase: if allows_half_close { Phase::Head } else { Phase::Idle },
+            since: now(),
+            head: Vec::new(),
+            refusal: None,
+            may_have_unread_input: false,
+            is_http_10: false,
+            half_closed: None,
+            files: VecDeque::new(),
+            returned: None,
+        };
+        Self { state: Mutex::new(state), limits, allows_half_close, _permit: permit }
+    }
+
+    pub(super) fn received(&self, bytes: &[u8], cx: &Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.state.lock();
+        match state.phase {
+            Phase::Answering | Phase::Flushing if bytes.is_empty() && self.allows_half_close => {
+                if state.phase == Phase::Flushing
+                    || state.half_closed.is_some()
+                    || now() - state.since < HALF_CLOSE_WITHIN
+                {
+                    state.half_closed = Some(cx.waker().clone());
+                    return Poll::Pending;
+                }
+            }
+            Phase::Idle | Phase::Head if !bytes.is_empty() => {
+                if state.phase == Phase::Idle {
+                    state.enter(Phase::Head);
+                }
+                let line_limit = self.limits.url_size + REQUEST_LINE_EXTRA;
+                let was_within = state.head.len() <= line_limit;
+                state.head.extend_from_slice(bytes);
+                if was_within && state.head.get(..=line_limit).is_some_and(|start| !start.contains(&b'\n')) {
+                    return Poll::Ready(Err(state.refuse(Refusal::url_too_long(self.limits.url_size))));
+                }
+            }
+            _ => {}
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Notes that hyper has parsed a request, and checks it against the limits.
+    pub(crate) fn begin(&self, request: &Request<Incoming>) -> Result<(), Refusal> {
+        let mut state = self.state.lock();
+        let verdict = self.check(request, &state.head);
+        state.head.clear();
+        state.head.shrink_to(4096);
+        state.may_have_unread_input = verdict.is_err() || !request.body().is_end_stream();
+        state.is_http_10 = request.version() == Version::HTTP_10;
+        state.enter(Phase::Answering);
+        verdict
+    }
+
+    fn check(&self, request: &Request<Incoming>, head: &[u8]) -> Result<(), Refusal> {
+        let Limits { url_size, header_size, .. } = self.limits;
+        if request.uri().path_and_query().is_some_and(|url| url.as_str().len() > url_size) {
+            return Err(Refusal::url_too_long(url_size));
+        }
+        if request.headers().iter().map(|(name, value)| name.as_str().len() + value.len() + 4).sum::<usize>()
+            > header_size
+        {
+            return Err(Refusal::headers_too_large(header_size));
+        }
+        if request.body().is_end_stream() {
+            return Ok(());
+        }
+        // hyper drops a Content-Length that stands beside Transfer-Encoding, so it is looked for in the
+        // raw head. A pipelined head may not be there; hyper then goes by the coding and closes afterwards.
+        let lines = head
+            .trim_ascii_start()
+            .split(|byte| *byte == b'\n')
+            .take_while(|line| !line.trim_ascii().is_empty());
+        let mut names = lines.filter_map(|line| line.split(|byte| *byte == b':').next());
+        match request.headers().get_all(header::TRANSFER_ENCODING).iter().collect::<Vec<_>>()[..] {
+            [] => Ok(()),
+            _ if names.any(|name| name.eq_ignore_ascii_case(b"content-length")) => {
+                Err(Refusal::malformed("The request has both Content-Length and Transfer-Encoding."))
+            }
+            [coding] if coding.as_bytes().eq_ignore_ascii_case(b"chunked") => Ok(()),
+            _ => Err(Refusal::malformed("The only transfer coding that a request may have is chunked.")),
+        }
+    }
+
+    /// Notes a write. When hyper cannot parse a request it sends a bare 400, 414 or 431 by itself; that
+    /// one is stopped here, so that a page which names the cause can take its place.
+    pub(super) fn sending(&self, state: &mut State, bufs: &[IoSlice<'_>]) -> io::Result<()> {
+        if state.half_closed.is_some() {
+            state.since = now();
+        }
+        if state.phase != Phase::Head {
+            return Ok(());
+        }
+        match bufs.first().and_then(|line| line.strip_prefix(b"HTTP/1.")?.get(2..5)) {
+            Some(b"400") => Err(state
+                .refuse(Refusal::malformed("The request is not valid HTTP/1.1, or its length is unclear."))),
+            Some(b"414") => Err(state.refuse(Refusal::url_too_long(self.limits.url_size))),
+            Some(b"431") => Err(state.refuse(Refusal::headers_too_large(self.limits.header_size))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Queues a file piece, and gives the buffer that hyper is to carry in its place.
+    pub(crate) fn stand_in_for(&self, span: FileSpan) -> Bytes {
+        let stand_in = zero_copy::stand_in(&span);
+        if !stand_in.is_empty() {
+            self.state.lock().files.push_back(span);
+        }
+        stand_in
+    }
+
+    pub(crate) fn answered(&self) {
+        self.state.lock().phase = Phase::Flushing;
+    }
+
+    pub(crate) fn upgraded(&self) {
+        self.state.lock().enter(Phase::Tunnel);
+    }
+
+    pub(super) fn flushed(&self) {
+        let mut state = self.state.lock();
+        if state.phase == Phase::Flushing {
+            state.enter(Phase::Idle);
+        }
+    }
+
+    /// Returns once the client has taken too long.
+    pub(crate) async fn until_timeout(&self) {
+        let Limits { header_timeout, idle_timeout, .. } = self.limits;
+        // No phase that begins during a sleep this long can time out before the sleep ends.
+        let longest_sleep = header_timeout.min(idle_timeout);
+        loop {
+            let left = {
+                let mut state = self.state.lock();
+                let allowed = match state.phase {
+                    Phase::Idle => idle_timeout,
+                    Phase::Head => header_timeout,
+                    Phase::Answering if state.half_closed.is_some() => idle_timeout,
+                    Phase::Answering | Phase::Flushing | Phase::Tunnel => Duration::MAX,
+                };
+                let left = allowed.saturating_sub(now() - state.since);
+                if left.is_zero() {
+                    // A browser that connected ahead of need would take a 408 for the answer to its request.
+                    if state.phase == Phase::Head && !state.head.is_empty() {
+                        let message = "The request's headers did not arrive in time.";
+                        state.refuse(Refusal::new(StatusCode::REQUEST_TIMEOUT, "header-timeout", message));
+                    }
+                    return;
+                }
+                left
+            };
+            tokio::time::sleep(left.min(longest_sleep)).await;
+        }
+    }
+
+    /// Takes the stream back. There is none after an upgrade.
+    pub(crate) fn end(&self, failed: bool) -> Option<(TcpStream, Ending)> {
+        let mut state = self.state.lock();
+        let ending = match state.refusal.take() {
+            Some(refusal) => Ending::Refuse(refusal),
+            // To an HTTP/1.0 client an orderly close is the end of the body, so a cut needs a reset.
+            None if failed && state.is_http_10 && state.phase == Phase::Flushing => Ending::Reset,
+            None if state.may_have_unread_input => Ending::Linger,
+            None => Ending::Close,
+        };
+        Some((state.returned.take()?, ending))
+    }
+}

@@ -1,0 +1,52 @@
+//! The consistent-hash ring: a key belongs to the first point at or after its own position.
+
+use crate::{Member, MemberIndex, position};
+
+/// A share's relative error is about 1/√points. At 1,000 that is 3%, which keeps the largest of 100
+/// equal members within 1.15 times the mean.
+const POINTS_PER_WEIGHT: f64 = 1000.0;
+
+#[derive(Debug)]
+pub(crate) struct Ring {
+    /// Sorted. Kept apart from `owners` so that the search touches less memory.
+    positions: Vec<u64>,
+    owners: Vec<u32>,
+    members: usize,
+}
+
+impl Ring {
+    pub(crate) fn new(members: &[Member<'_>]) -> Self {
+        let mut points = Vec::new();
+        for (index, member) in members.iter().enumerate() {
+            // Points are numbered, so a change of weight adds or removes points and moves none.
+            let count = (member.weight * POINTS_PER_WEIGHT).round().max(1.0) as u32;
+            points.extend(
+                (0..count).map(|n| (position(format!("{}#{n}", member.name).as_bytes()), index as u32)),
+            );
+        }
+        points.sort_unstable_by_key(|(position, index)| (*position, members[*index as usize].name));
+        let (positions, owners) = points.into_iter().unzip();
+        Self { positions, owners, members: members.len() }
+    }
+
+    /// The members in the order in which a walk from `start` first meets them.
+    pub(crate) fn walk(&self, start: u64) -> impl Iterator<Item = MemberIndex> + use<'_> {
+        let (before, after) = self.owners.split_at(self.positions.partition_point(|point| *point < start));
+        let mut met = vec![false; self.members];
+        let owners = after.iter().chain(before).map(|owner| *owner as usize);
+        owners
+            .filter(move |owner| !std::mem::replace(&mut met[*owner], true))
+            .take(self.members)
+            .map(MemberIndex)
+    }
+
+    pub(crate) fn shares(&self) -> Vec<f64> {
+        let mut shares = vec![0.0; self.members];
+        let mut previous = self.positions.last().map_or(0.0, |last| *last as f64 - u64::MAX as f64);
+        for (position, owner) in self.positions.iter().zip(&self.owners) {
+            shares[*owner as usize] += (*position as f64 - previous) / u64::MAX as f64;
+            previous = *position as f64;
+        }
+        shares
+    }
+}

@@ -1,0 +1,146 @@
+//! How old a stored answer is, and whether it may still be used.
+
+use std::time::Duration;
+
+use http::{HeaderMap, header};
+
+use crate::fields::list;
+use crate::time::delta_seconds;
+use crate::{Timestamp, Wishes};
+
+/// All that reuse depends on, worked out once when an answer is stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Freshness {
+    /// When the answer's age was zero.
+    pub born: Timestamp,
+    pub lifetime: Duration,
+    /// How long past its lifetime it may be served while a new one is fetched.
+    pub while_revalidate: Duration,
+    /// How long past its lifetime it may be served when the origin fails.
+    pub if_error: Duration,
+    /// Whether a client can have it stale by asking.
+    pub stale_on_request: bool,
+    /// Whether the origin marked it as the same for everyone, signed in or not (§3.5).
+    pub public: bool,
+}
+
+/// What a stored answer is good for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    Fresh,
+    /// Stale, but to be served while it is revalidated in the background.
+    StaleUsable,
+    MustValidate,
+}
+
+impl Freshness {
+    pub fn age(&self, now: Timestamp) -> Duration {
+        now.since(self.born)
+    }
+
+    /// The seconds of life left, which are negative once it is stale.
+    pub fn ttl(&self, now: Timestamp) -> i64 {
+        (self.lifetime.as_millis() as i64 - self.age(now).as_millis() as i64).div_euclid(1000)
+    }
+
+    pub fn reuse(&self, now: Timestamp, wishes: &Wishes) -> Reuse {
+        let age = self.age(now);
+        if wishes.max_age.is_some_and(|most| age >= most) {
+            return Reuse::MustValidate;
+        }
+        if age + wishes.min_fresh < self.lifetime {
+            return Reuse::Fresh;
+        }
+        let allowance = match wishes.max_stale.filter(|_| self.stale_on_request) {
+            Some(asked) => asked.max(self.while_revalidate),
+            None if wishes.max_age.is_some() || !wishes.min_fresh.is_zero() => return Reuse::MustValidate,
+            None => self.while_revalidate,
+        };
+        if age < self.lifetime + allowance { Reuse::StaleUsable } else { Reuse::MustValidate }
+    }
+
+    /// Whether it may stand in for an answer that the origin failed to give (RFC 5861 §4).
+    pub fn covers_failure(&self, now: Timestamp, wishes: &Wishes) -> bool {
+        let asked = wishes.stale_if_error.filter(|_| self.stale_on_request).unwrap_or_default();
+        self.age(now) < self.lifetime + self.if_error.max(self.while_revalidate).max(asked)
+    }
+
+    /// Whether those who waited for it together may all have it. An answer that must be validated for
+    /// each use is often personal, so they may not.
+    pub fn suits_waiters(&self) -> bool {
+        !self.lifetime.is_zero() || !self.while_revalidate.is_zero()
+    }
+}
+
+/// The age of an origin's answer on arrival (§4.2.3).
+pub fn initial_age(response: &HeaderMap, requested: Timestamp, received: Timestamp) -> Duration {
+    // Of a list the first member counts, and an invalid one is ignored (§5.1).
+    let stated = list(response, header::AGE).next().and_then(delta_seconds).unwrap_or_default();
+    // `Date` is rounded down to a second, which must not use up most of a one-second lifetime.
+    let apparent = Timestamp::in_header(response, header::DATE).map(|date| received.since(date));
+    (stated + received.since(requested))
+        .max(apparent.unwrap_or_default().saturating_sub(Duration::from_secs(1)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NOW, after, headers};
+
+    const fn secs(seconds: u64) -> Duration {
+        Duration::from_secs(seconds)
+    }
+
+    const MINUTE: Freshness = Freshness {
+        born: NOW,
+        lifetime: secs(60),
+        while_revalidate: secs(10),
+        if_error: secs(100),
+        stale_on_request: true,
+        public: false,
+    };
+
+    #[test]
+    fn an_answer_is_fresh_then_usable_then_only_good_for_failures() {
+        let wishes = Wishes::default();
+        let reuse = [59, 60, 69, 70].map(|age| MINUTE.reuse(after(age), &wishes));
+        assert_eq!(reuse, [Reuse::Fresh, Reuse::StaleUsable, Reuse::StaleUsable, Reuse::MustValidate]);
+        assert!(MINUTE.covers_failure(after(159), &wishes) && !MINUTE.covers_failure(after(160), &wishes));
+        assert_eq!(MINUTE.ttl(after(65)), -5);
+    }
+
+    #[test]
+    fn a_clients_wishes_narrow_or_widen_reuse() {
+        let none = Wishes::default();
+        for (wishes, age, expected) in [
+            (Wishes { max_age: Some(secs(0)), ..none }, 0, Reuse::MustValidate),
+            (Wishes { max_age: Some(secs(30)), ..none }, 29, Reuse::Fresh),
+            (Wishes { max_age: Some(secs(99)), ..none }, 61, Reuse::MustValidate),
+            (Wishes { min_fresh: secs(20), ..none }, 39, Reuse::Fresh),
+            (Wishes { min_fresh: secs(20), ..none }, 41, Reuse::MustValidate),
+            (Wishes { max_stale: Some(secs(30)), ..none }, 89, Reuse::StaleUsable),
+            (Wishes { max_stale: Some(secs(30)), ..none }, 90, Reuse::MustValidate),
+        ] {
+            assert_eq!(MINUTE.reuse(after(age), &wishes), expected, "{wishes:?} at {age}");
+        }
+        let strict = Freshness { stale_on_request: false, while_revalidate: secs(0), ..MINUTE };
+        assert_eq!(
+            strict.reuse(after(61), &Wishes { max_stale: Some(secs(30)), ..none }),
+            Reuse::MustValidate
+        );
+    }
+
+    #[test]
+    fn initial_age_counts_the_stated_age_the_delay_and_an_old_date() {
+        for (response, expected) in [
+            ("Age: 30", 32),
+            ("Age: 30, 900", 32),
+            ("Age: 7.5", 2),
+            ("Age: -1", 2),
+            ("Date: @-101", 100),
+            ("Date: @50", 2),
+        ] {
+            assert_eq!(initial_age(&headers(response), after(-2), NOW), secs(expected), "{response}");
+        }
+    }
+}

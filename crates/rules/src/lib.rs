@@ -1,0 +1,31 @@
+//! The HTTP caching rules, as pure functions: what a request is about, what may be stored and for how
+//! long, and what a stored answer may be used for.
+//!
+//! Nothing here does I/O or knows of tiers, and the time is always passed in. Section numbers refer to
+//! RFC 9111 unless they say otherwise.
+
+mod directives;
+mod fields;
+mod freshness;
+mod range;
+mod request;
+mod target;
+mod time;
+mod validators;
+mod vary;
+mod verdict;
+
+#[cfg(test)]
+mod testing;
+
+pub use fields::{cookie_names, list, remove_hop_by_hop};
+pub use freshness::{Freshness, Reuse, initial_age};
+pub use range::{ContentRange, RangeRequest, Selection};
+pub use request::{Handling, RequestTraits, Wishes, invalidated_with};
+pub use target::{CacheKey, Scheme, Target};
+pub use time::Timestamp;
+pub use validators::{
+    Precondition, StrongValidator, ask_if_changed, confirms, preconditions, update_from_304,
+};
+pub use vary::{Codings, Variant};
+pub use verdict::{Exchange, NotStored, Storable, is_failure, may_share_failure};

@@ -1,0 +1,199 @@
+//! What a request asks of a cache.
+
+use std::time::Duration;
+
+use http::{HeaderMap, Method, StatusCode, Uri, header};
+use ringcdn_config::Rule;
+
+use crate::fields::{cookie_names, list};
+use crate::time::delta_seconds;
+use crate::{Target, directives};
+
+/// A request's cache directives (§5.2.1). `no-cache` is a `max_age` of zero.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wishes {
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) min_fresh: Duration,
+    pub(crate) max_stale: Option<Duration>,
+    pub(crate) stale_if_error: Option<Duration>,
+    pub no_store: bool,
+    pub only_if_cached: bool,
+}
+
+impl Wishes {
+    /// Those that could force a fetch count only where the rule obeys them.
+    fn of(request: &HeaderMap, rule: &Rule) -> Self {
+        const ANY: Duration = Duration::from_secs(1 << 31);
+        let mut wishes = Self::default();
+        let field =
+            if request.contains_key(header::CACHE_CONTROL) { header::CACHE_CONTROL } else { header::PRAGMA };
+        for (name, argument) in list(request, field).map(directives::split) {
+            let seconds = argument.and_then(delta_seconds);
+            match name.as_str() {
+                "no-store" => wishes.no_store = true,
+                "only-if-cached" => wishes.only_if_cached = true,
+                "max-stale" => wishes.max_stale = if argument.is_none() { Some(ANY) } else { seconds },
+                "stale-if-error" => wishes.stale_if_error = seconds,
+                _ if !rule.obey_client_no_cache => {}
+                "no-cache" => wishes.max_age = Some(Duration::ZERO),
+                "max-age" => wishes.max_age = wishes.max_age.or(seconds),
+                "min-fresh" => wishes.min_fresh = seconds.unwrap_or_default(),
+                _ => {}
+            }
+        }
+        wishes
+    }
+
+    /// Whether the client wants an answer newer than others would settle for.
+    pub fn is_demanding(&self) -> bool {
+        self.max_age.is_some() || !self.min_fresh.is_zero()
+    }
+}
+
+/// Which of the headers that matter to a cache a request has. One pass finds them all.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RequestTraits {
+    pub authorized: bool,
+    pub has_cookie: bool,
+    pub conditional: bool,
+    pub ranged: bool,
+    pub upgrade: bool,
+    pub wishes: Wishes,
+}
+
+impl RequestTraits {
+    pub fn of(request: &HeaderMap, rule: &Rule) -> Self {
+        let mut traits = Self::default();
+        for name in request.keys() {
+            match *name {
+                header::AUTHORIZATION => traits.authorized = true,
+                header::COOKIE => traits.has_cookie = true,
+                header::RANGE => traits.ranged = true,
+                header::IF_NONE_MATCH
+                | header::IF_MODIFIED_SINCE
+                | header::IF_MATCH
+                | header::IF_UNMODIFIED_SINCE => {
+                    traits.conditional = true;
+                }
+                header::UPGRADE => traits.upgrade = asks_for_upgrade(request),
+                header::CACHE_CONTROL | header::PRAGMA => traits.wishes = Wishes::of(request, rule),
+                _ => {}
+            }
+        }
+        traits
+    }
+}
+
+/// An upgrade to HTTP/2 would open a tunnel past every rule, so it is declined by ignoring it.
+fn asks_for_upgrade(request: &HeaderMap) -> bool {
+    list(request, header::CONNECTION).any(|option| option.eq_ignore_ascii_case("upgrade"))
+        && list(request, header::UPGRADE).all(|protocol| !protocol.to_ascii_lowercase().starts_with("h2"))
+}
+
+/// The way that a request takes through the CDN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Handling {
+    /// May be answered from a store.
+    Lookup,
+    /// An unsafe method. It goes through the URL's owners, which invalidate what they hold (§4.4).
+    Write,
+    /// Concerns no store, and skips the owner hop.
+    Bypass,
+}
+
+impl Handling {
+    pub fn of(
+        method: &Method,
+        has_body: bool,
+        target: &Target<'_>,
+        request: &HeaderMap,
+        traits: &RequestTraits,
+    ) -> Self {
+        let rule = target.rule;
+        if traits.upgrade || rule.bypass || target.hides_dot_segments {
+            Self::Bypass
+        } else if !method.is_safe() {
+            Self::Write
+        } else if has_body
+            || !matches!(*method, Method::GET | Method::HEAD)
+            || traits.has_cookie
+                && rule.watches_cookies()
+                && cookie_names(request).any(|name| rule.bypasses_cookie(name))
+        {
+            Self::Bypass
+        } else {
+            Self::Lookup
+        }
+    }
+}
+
+/// The paths that the answer to an unsafe request at `path` makes out of date, or nothing if it failed
+/// (§4.4). They are those of `Location` and `Content-Location`, where `is_own` accepts the authority.
+pub fn invalidated_with(
+    path: &str,
+    status: StatusCode,
+    response: &HeaderMap,
+    is_own: impl Fn(&str) -> bool,
+) -> Option<Vec<String>> {
+    if !status.is_success() && !status.is_redirection() {
+        return None;
+    }
+    let resolve = |reference: &str| {
+        let reference = reference.split('#').next().unwrap_or_default();
+        let base = path.split('?').next().unwrap_or_default();
+        let first_segment = reference.split(['/', '?']).next().unwrap_or_default();
+        if first_segment.contains(':') || reference.starts_with("//") {
+            let uri: Uri = format!("http://{}", reference.split_once("//")?.1).parse().ok()?;
+            let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+            is_own(uri.authority()?.as_str()).then(|| format!("{}{query}", uri.path()))
+        } else if reference.starts_with('/') {
+            Some(reference.to_owned())
+        } else if reference.starts_with('?') {
+            Some(format!("{base}{reference}"))
+        } else {
+            Some(format!("{}/{reference}", base.rsplit_once('/')?.0)).filter(|_| !reference.is_empty())
+        }
+    };
+    let references =
+        [header::LOCATION, header::CONTENT_LOCATION].map(|name| response.get(name)?.to_str().ok());
+    let mut paths: Vec<String> =
+        references.into_iter().flatten().filter_map(resolve).filter(|p| p != path).collect();
+    paths.dedup();
+    Some(paths)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::headers;
+
+    #[test]
+    fn only_an_obeying_rule_lets_a_client_force_a_fetch() {
+        let mut rule = Rule::default();
+        let requests =
+            ["Cache-Control: No-Cache", "Cache-Control: max-age=0", "Pragma: no-cache"].map(headers);
+        assert!(requests.iter().all(|request| !RequestTraits::of(request, &rule).wishes.is_demanding()));
+        rule.obey_client_no_cache = true;
+        assert!(requests.iter().all(|request| RequestTraits::of(request, &rule).wishes.is_demanding()));
+    }
+
+    #[test]
+    fn upgrades_need_the_connection_option_and_exclude_http2() {
+        let upgrades = |text| RequestTraits::of(&headers(text), &Rule::default()).upgrade;
+        assert!(upgrades("Connection: keep-alive, Upgrade\nUpgrade: websocket"));
+        assert!(!upgrades("Upgrade: websocket") && !upgrades("Connection: Upgrade\nUpgrade: h2c"));
+    }
+
+    #[test]
+    fn a_write_invalidates_the_locations_on_its_own_host() {
+        let paths = |status, response| {
+            invalidated_with("/a/b?c", StatusCode::from_u16(status).unwrap(), &headers(response), |host| {
+                host == "own"
+            })
+        };
+        assert_eq!(paths(303, "Location: d#e\nContent-Location: https://own/f?g").unwrap(), ["/a/d", "/f?g"]);
+        assert_eq!(paths(200, "Location: //own\nContent-Location: ?x").unwrap(), ["/", "/a/b?x"]);
+        assert_eq!(paths(201, "Location: http://other/f"), Some(vec![]));
+        assert_eq!(paths(400, "Location: /f"), None);
+    }
+}

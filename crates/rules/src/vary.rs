@@ -1,0 +1,143 @@
+//! Which requests a stored answer fits (§4.1).
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+
+use crate::fields::{list, members};
+
+/// The content codings that a client accepts, out of those that a shared answer may have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Codings(usize);
+
+impl Codings {
+    const SPELLINGS: [&'static str; 8] =
+        ["identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd", "gzip, br, zstd"];
+
+    pub fn accepted_by(request: &HeaderMap) -> Self {
+        const KNOWN: [(&str, usize); 4] = [("gzip", 1), ("br", 2), ("zstd", 4), ("x-gzip", 1)];
+        let (mut accepted, mut refused, mut any) = (0, 0, 0);
+        for member in list(request, header::ACCEPT_ENCODING) {
+            let (coding, weight) = member.split_once(';').unwrap_or((member, "q=1"));
+            let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
+            let wanted = weight.is_some_and(|weight| weight > 0.0);
+            match KNOWN.iter().find(|(known, _)| known.eq_ignore_ascii_case(coding.trim_end())) {
+                Some((_, bit)) if wanted => accepted |= bit,
+                Some((_, bit)) => refused |= bit,
+                None if wanted && coding.trim_end() == "*" => any = 7,
+                None => {}
+            }
+        }
+        Self((accepted | any) & !refused)
+    }
+
+    /// The one spelling under which all clients that accept these codings are sent upstream.
+    pub fn to_header(self) -> HeaderValue {
+        HeaderValue::from_static(Self::SPELLINGS[self.0])
+    }
+}
+
+/// The request headers that an answer depends on, with the normalised values that it was made for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Variant(pub Box<[(HeaderName, Option<Box<[u8]>>)]>);
+
+impl Variant {
+    /// Nothing if the answer fits no other request, as with `Vary: *`.
+    pub fn of(request: &HeaderMap, response: &HeaderMap) -> Option<Self> {
+        let mut names = Vec::new();
+        let lines = response.get_all(header::VARY).into_iter();
+        for name in lines.flat_map(|line| members(line.as_bytes())).filter(|name| !name.is_empty()) {
+            names.push(HeaderName::from_bytes(name).ok().filter(|name| name != "*")?);
+        }
+        // An origin that compresses and forgets `Vary` must not have gzip sent to a client without it.
+        if list(response, header::CONTENT_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("identity")) {
+            names.push(header::ACCEPT_ENCODING);
+        }
+        names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        names.dedup();
+        Some(Self::under(names.iter(), request))
+    }
+
+    /// The variant that `request` would get from an origin that varies on the same headers.
+    pub fn for_request(&self, request: &HeaderMap) -> Self {
+        Self::under(self.0.iter().map(|(name, _)| name), request)
+    }
+
+    fn under<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
+        Self(names.map(|name| (name.clone(), normalised(name, request))).collect())
+    }
+
+    pub fn fits(&self, request: &HeaderMap) -> bool {
+        self.0.iter().all(|(name, value)| match *name {
+            // Nearly every page varies on this one, so it is compared without an allocation.
+            header::ACCEPT_ENCODING => {
+                value.as_deref() == Some(Codings::SPELLINGS[Codings::accepted_by(request).0].as_bytes())
+            }
+            _ => *value == normalised(name, request),
+        })
+    }
+
+    pub fn varies_like(&self, other: &Self) -> bool {
+        self.0.iter().map(|(name, _)| name).eq(other.0.iter().map(|(name, _)| name))
+    }
+}
+
+fn normalised(name: &HeaderName, request: &HeaderMap) -> Option<Box<[u8]>> {
+    if name == header::ACCEPT_ENCODING {
+        return Some(Codings::accepted_by(request).to_header().as_bytes().into());
+    }
+    request.get(name)?;
+    let lines = request.get_all(name).into_iter().map(HeaderValue::as_bytes);
+    let value = match *name {
+        // These are not lists, so a space after a comma may mean something.
+        header::COOKIE | header::AUTHORIZATION | header::USER_AGENT => lines.collect::<Vec<_>>().join(&b'\n'),
+        // Order is left alone: servers take the first of equally weighted languages.
+        header::ACCEPT_LANGUAGE | header::ACCEPT_CHARSET => {
+            let mut value = lines.collect::<Vec<_>>().join(&b',').to_ascii_lowercase();
+            value.retain(|byte| !byte.is_ascii_whitespace());
+            value
+        }
+        _ => lines.flat_map(members).collect::<Vec<_>>().join(&b','),
+    };
+    Some(value.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::headers;
+
+    fn fits(response: &str, first: &str, second: &str) -> bool {
+        Variant::of(&headers(first), &headers(response)).is_some_and(|variant| variant.fits(&headers(second)))
+    }
+
+    #[test]
+    fn accept_encoding_has_one_spelling_for_each_meaning() {
+        for (sent, spelling) in [
+            ("deflate, GZIP", "gzip"),
+            ("br;q=1.0, gzip ; q=0.8, *;q=0", "gzip, br"),
+            ("gzip;q=0, br;q=0.000", "identity"),
+            ("*, gzip;q=0", "br, zstd"),
+            ("", "identity"),
+        ] {
+            assert_eq!(
+                Codings::accepted_by(&headers(&format!("Accept-Encoding: {sent}"))).to_header(),
+                spelling
+            );
+        }
+    }
+
+    #[test]
+    fn requests_match_after_normalising() {
+        assert!(fits("Vary: Foo", "Foo: 1,2\nBar: 1", "Foo: 1\nFoo: 2\nBar: 2"));
+        assert!(fits("Vary: accept-language", "Accept-Language: en, de", "Accept-Language: EN,de"));
+        assert!(!fits("Vary: Foo", "Foo:", ""));
+        assert!(!fits("Vary: Foo\nVary: Bar", "Foo: 1\nBar: 1", "Foo: 1\nBar: 2"));
+        assert!(!fits("Vary: Cookie", "Cookie: a=1,2", "Cookie: a=1, 2"));
+        assert!(!fits("Vary: Foo, *", "", ""));
+    }
+
+    #[test]
+    fn a_coded_answer_varies_on_codings_even_if_it_does_not_say_so() {
+        assert!(fits("Content-Encoding: gzip", "Accept-Encoding: gzip", "Accept-Encoding: gzip, deflate"));
+        assert!(!fits("Content-Encoding: gzip", "Accept-Encoding: gzip", ""));
+    }
+}

@@ -1,0 +1,110 @@
+//! A node's data folder: one file for each record, under `cache-v1/<2 digits>/<16 digits>`.
+//!
+//! A record is found by its name, so a restarted node needs no index before it serves. Files are written
+//! under another name, renamed, and after that only ever removed. Nothing is synced: after a power loss
+//! a record may be torn, and then fails its checksum like any other damaged one. Every call here blocks.
+
+use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+
+use super::format;
+
+/// Keeps a folder to some 16,000 files for each million records.
+const SHELVES: u64 = 64;
+const PAGE: u64 = 4096;
+
+/// Another process has the data folder.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the data folder {0} is in use by another process. Stop that node, or give this one another data_dir."
+)]
+pub struct FolderInUse(PathBuf);
+
+pub(super) struct Folder {
+    records: PathBuf,
+    _lock: File,
+}
+
+/// A record found on disk.
+pub(super) struct Found {
+    pub(super) id: u64,
+    pub(super) size: u32,
+    pub(super) written: u32,
+}
+
+/// The space that a file takes, with its entry in the folder.
+pub(super) fn size_on_disk(length: u64) -> u32 {
+    (length.next_multiple_of(PAGE) + 64).try_into().unwrap_or(u32::MAX)
+}
+
+impl Folder {
+    /// The space that the folders themselves take.
+    pub(super) const OVERHEAD: u64 = (SHELVES + 2) * PAGE;
+
+    /// The outer error is fatal, and the inner one is not.
+    pub(super) fn open(path: &Path) -> Result<io::Result<Self>, FolderInUse> {
+        let records = path.join("cache-v1");
+        let created = DirBuilder::new().recursive(true).mode(0o700).create(&records);
+        let lock = match created.and_then(|()| File::create(path.join("lock"))) {
+            Ok(lock) => lock,
+            Err(error) => return Ok(Err(error)),
+        };
+        match lock.try_lock() {
+            Ok(()) => Ok(Ok(Self { records, _lock: lock })),
+            Err(TryLockError::WouldBlock) => Err(FolderInUse(path.to_owned())),
+            Err(TryLockError::Error(error)) => Ok(Err(error)),
+        }
+    }
+
+    fn shelf(&self, id: u64) -> PathBuf {
+        self.records.join(format!("{:02x}", id % SHELVES))
+    }
+
+    pub(super) fn path(&self, id: u64) -> PathBuf {
+        self.shelf(id).join(format!("{id:016x}"))
+    }
+
+    /// Returns the new file, open for reading.
+    pub(super) fn write(&self, id: u64, key: &str, payload: &[Bytes]) -> io::Result<File> {
+        let draft = self.path(id).with_extension(format!("{:x}", fastrand::u32(..)));
+        let create = || OpenOptions::new().read(true).write(true).create_new(true).open(&draft);
+        let file = match create() {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                DirBuilder::new().recursive(true).mode(0o700).create(self.shelf(id))?;
+                create()?
+            }
+            created => created?,
+        };
+        let written =
+            format::write_record(&file, key, payload).and_then(|()| fs::rename(&draft, self.path(id)));
+        if written.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
+        written.map(|()| file)
+    }
+
+    pub(super) fn remove(&self, id: u64) -> io::Result<()> {
+        fs::remove_file(self.path(id))
+            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    /// Lists the records, and removes the drafts that a crash left. No write may be under way.
+    pub(super) fn scan(&self) -> Vec<Found> {
+        let mut found = Vec::new();
+        for entry in (0..SHELVES).filter_map(|shelf| fs::read_dir(self.shelf(shelf)).ok()).flatten().flatten()
+        {
+            let id = entry.file_name().to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
+            match (id, entry.metadata()) {
+                (Some(id), Ok(file)) => {
+                    found.push(Found { id, size: size_on_disk(file.len()), written: file.mtime() as u32 })
+                }
+                _ => drop(fs::remove_file(entry.path())),
+            }
+        }
+        found
+    }
+}

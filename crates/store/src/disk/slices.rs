@@ -1,0 +1,125 @@
+//! Slices on disk, and the open files that they are sent from.
+
+use std::fs::{File, Metadata};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use foldhash::fast::RandomState;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+
+use super::folder::size_on_disk;
+use super::{Disk, format};
+use crate::{Slice, SliceKey};
+
+/// Verifying a file reads it into the page cache. After this long it may have left it, and `sendfile`
+/// would wait for the disk on a worker, so it is verified again.
+const TRUSTED_FOR: Duration = Duration::from_secs(20);
+
+pub(super) struct OpenFiles(Cache<u64, Arc<Verified>, RandomState>);
+
+struct Verified {
+    key: SliceKey,
+    file: Arc<File>,
+    length: u64,
+    stamp: Stamp,
+}
+
+/// Changes when anything writes to a file.
+type Stamp = (u64, Option<SystemTime>);
+
+fn stamp(metadata: &Metadata) -> Stamp {
+    (metadata.len(), metadata.modified().ok())
+}
+
+impl OpenFiles {
+    pub(super) fn new(most: usize) -> Self {
+        let builder = Cache::builder().eviction_policy(EvictionPolicy::lru()).max_capacity(most as u64);
+        Self(builder.time_to_live(TRUSTED_FOR).build_with_hasher(RandomState::default()))
+    }
+
+    /// `fstat` on an open file reads no disk.
+    fn get(&self, id: u64, key: &SliceKey) -> Option<Slice> {
+        let open = self.0.get(&id).filter(|open| open.key.as_str() == key.as_str())?;
+        let is_unchanged = stamp(&open.file.metadata().ok()?) == open.stamp;
+        is_unchanged.then(|| Slice::File { file: Arc::clone(&open.file), length: open.length })
+    }
+
+    fn keep(&self, key: &SliceKey, file: File, metadata: &Metadata, length: u64) -> Slice {
+        let file = Arc::new(file);
+        let verified = Verified { key: key.clone(), file: Arc::clone(&file), length, stamp: stamp(metadata) };
+        self.0.insert(format::id(key.as_str()), Arc::new(verified));
+        // Here, off the workers, is where files over the limit should be closed.
+        self.tidy();
+        Slice::File { file, length }
+    }
+
+    pub(super) fn close(&self, id: u64) {
+        self.0.invalidate(&id);
+    }
+
+    pub(super) fn tidy(&self) {
+        self.0.run_pending_tasks();
+    }
+}
+
+impl Disk {
+    pub(crate) async fn read_slice(self: &Arc<Self>, key: &SliceKey, is_hit: bool) -> Option<Slice> {
+        let id = format::id(key.as_str());
+        {
+            let index = &mut self.state.lock().index;
+            if !index.contains(id) {
+                return None;
+            }
+            if is_hit {
+                index.note_hit(id);
+            }
+        }
+        if let Some(slice) = self.open_files.get(id, key) {
+            return Some(slice);
+        }
+        let (disk, key) = (Arc::clone(self), key.clone());
+        let verify = move || {
+            disk.read(key.as_str(), |file, metadata| {
+                let length = format::read_record(&file, metadata.len(), key.as_str(), |_| ())?;
+                Ok(disk.open_files.keep(&key, file, metadata, length))
+            })
+        };
+        tokio::task::spawn_blocking(verify).await.ok()?
+    }
+
+    /// False if the slice could not be written.
+    pub(crate) async fn write_slice(self: &Arc<Self>, key: &SliceKey, blocks: Arc<[Bytes]>) -> bool {
+        if !self.is_writable() {
+            return false;
+        }
+        let (disk, key) = (Arc::clone(self), key.clone());
+        let write = move || {
+            let file = disk.write(key.as_str(), &blocks)?;
+            let metadata = file.metadata().ok()?;
+            Some(disk.open_files.keep(
+                &key,
+                file,
+                &metadata,
+                blocks.iter().map(|block| block.len() as u64).sum(),
+            ))
+        };
+        tokio::task::spawn_blocking(write).await.is_ok_and(|written| written.is_some())
+    }
+
+    pub(crate) async fn look_for(self: &Arc<Self>, keys: impl Iterator<Item = SliceKey>) {
+        if self.is_indexed() {
+            return;
+        }
+        let (disk, ids) = (Arc::clone(self), keys.map(|key| format::id(key.as_str())).collect::<Vec<_>>());
+        let look = move || {
+            for id in ids {
+                if let Ok(metadata) = disk.folder.path(id).metadata() {
+                    disk.state.lock().index.insert(id, size_on_disk(metadata.len()));
+                }
+            }
+        };
+        let _ = tokio::task::spawn_blocking(look).await;
+    }
+}

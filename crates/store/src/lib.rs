@@ -1,0 +1,199 @@
+//! Where a node keeps objects and slices: in memory, and on disk.
+//!
+//! Heads and small bodies live in memory, with a copy on disk. Slices live on disk, where the page cache
+//! keeps the busy ones in memory, and in memory only where there is no disk. This crate knows nothing of
+//! requests, peers or origins: anything in it may be gone at any time, and the caller fetches it again.
+
+mod buffers;
+mod disk;
+mod memory;
+mod object;
+mod popularity;
+
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ringcdn_rules::CacheKey;
+
+pub use buffers::{Buffers, Lease};
+pub use disk::FolderInUse;
+pub use object::{
+    BLOCK, Content, Fields, Head, Object, SLICE, STRIPE, SliceIndex, SliceKey, Variants, Version,
+};
+pub use popularity::Popularity;
+
+use disk::Disk;
+use memory::Memory;
+
+/// What a store may use.
+#[derive(Clone, Debug)]
+pub struct Capacity {
+    pub memory: u64,
+    /// Zero turns the disk off, and `folder` is then not touched.
+    pub disk: u64,
+    pub folder: PathBuf,
+    pub variants: usize,
+    pub open_files: usize,
+}
+
+/// Why a node keeps something.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holding {
+    /// It is the region's copy.
+    Owned,
+    /// Another node owns it, and this one is asked for it often. Such copies stay in memory, within a
+    /// share of it, so that the capacity of a region adds up.
+    Hot,
+}
+
+/// A stored slice.
+#[derive(Clone, Debug)]
+pub enum Slice {
+    /// In blocks of [`BLOCK`] bytes, so that a slow reader pins little of an evicted slice.
+    Memory(Arc<[Bytes]>),
+    /// The first `length` bytes of a file whose checksum has been verified.
+    File { file: Arc<File>, length: u64 },
+}
+
+/// Where a slice went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kept {
+    InMemory,
+    OnDisk,
+}
+
+/// What a store holds now.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub objects: u64,
+    pub hot_copies: u64,
+    pub memory_bytes: u64,
+    pub disk_records: u64,
+    pub disk_bytes: u64,
+}
+
+pub struct Store {
+    memory: Arc<Memory>,
+    buffers: Arc<Buffers>,
+    disk: Option<Arc<Disk>>,
+}
+
+impl Store {
+    /// Returns at once: what the disk holds is indexed in the background, and can be found meanwhile.
+    /// A folder that cannot be used is reported, and the store then works from memory.
+    pub fn open(capacity: &Capacity) -> Result<Self, FolderInUse> {
+        let memory = Arc::new(Memory::new(capacity.memory, capacity.variants));
+        let disk = if capacity.disk > 0 { Disk::open(capacity)? } else { None };
+        Ok(Self { buffers: Arc::new(Buffers::new(Arc::clone(&memory), capacity.memory)), memory, disk })
+    }
+
+    /// The variants of `key` that are in memory, newest first.
+    pub fn get(&self, key: &str) -> Option<Variants> {
+        self.memory.objects(key)
+    }
+
+    /// Notes a hit, so that the disk keeps what memory has been serving. It costs two loads, except
+    /// once in a while.
+    pub fn note_hit(&self, key: &str, object: &Object) {
+        if let Some(disk) = &self.disk {
+            disk.note_hit(key, &object.noted_in_lap);
+        }
+    }
+
+    /// Whether [`Self::load`] could find something.
+    pub fn may_be_on_disk(&self, key: &str) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.may_have(key))
+    }
+
+    /// Reads the variants of `key` from disk. [`Self::restore`] then brings them into memory.
+    pub async fn load(&self, key: &CacheKey) -> Option<Variants> {
+        self.disk.as_ref()?.read_objects(key).await
+    }
+
+    /// Does nothing if something newer has been stored since `variants` were loaded.
+    pub fn restore(&self, key: &CacheKey, variants: Variants) {
+        self.memory.restore(key, variants);
+    }
+
+    /// Stores `object` in place of the same variant.
+    pub fn put(&self, key: &CacheKey, object: Arc<Object>, holding: Holding) {
+        self.memory.put(key, object, holding, |variants| {
+            self.mirror(key, Some(variants).filter(|_| holding == Holding::Owned))
+        });
+    }
+
+    /// Removes every variant of `key`, or only the one with `version`. Its slices are unreachable from
+    /// then on, and leave by eviction.
+    pub fn remove(&self, key: &CacheKey, version: Option<Version>) {
+        self.memory.remove(key, version, |rest| self.mirror(key, rest));
+    }
+
+    fn mirror(&self, key: &CacheKey, variants: Option<&Variants>) {
+        if let Some(disk) = &self.disk {
+            disk.mirror(key, variants.cloned());
+        }
+    }
+
+    pub fn has_slice(&self, key: &SliceKey) -> bool {
+        self.disk.as_ref().is_some_and(|disk| disk.has(key.as_str())) || self.memory.has(key.as_str())
+    }
+
+    /// Makes [`Self::has_slice`] right about these slices even while the disk is still being indexed.
+    pub async fn look_for(&self, keys: impl Iterator<Item = SliceKey>) {
+        if let Some(disk) = &self.disk {
+            disk.look_for(keys).await;
+        }
+    }
+
+    /// `is_hit` is false for the reader that had the slice fetched, which says nothing of its popularity.
+    pub async fn slice(&self, key: &SliceKey, is_hit: bool) -> Option<Slice> {
+        if let Some(disk) = &self.disk
+            && let Some(slice) = disk.read_slice(key, is_hit).await
+        {
+            return Some(slice);
+        }
+        self.memory.slice(key.as_str()).map(Slice::Memory)
+    }
+
+    /// Every block but the last is [`BLOCK`] bytes long.
+    pub async fn put_slice(&self, key: &SliceKey, blocks: Arc<[Bytes]>, holding: Holding) -> Kept {
+        if holding == Holding::Owned
+            && let Some(disk) = &self.disk
+            && disk.write_slice(key, Arc::clone(&blocks)).await
+        {
+            return Kept::OnDisk;
+        }
+        self.memory.put_slice(key, blocks, holding);
+        Kept::InMemory
+    }
+
+    /// The longest object whose slices can all be here at once.
+    pub fn room(&self, holding: Holding) -> u64 {
+        let on_disk = self.disk.as_ref().filter(|_| holding == Holding::Owned).and_then(|disk| disk.room());
+        on_disk.unwrap_or_else(|| self.memory.room(holding))
+    }
+
+    /// The allowance for bodies in transit, which counts against this store's memory.
+    pub fn buffers(&self) -> &Arc<Buffers> {
+        &self.buffers
+    }
+
+    /// Frees what has been evicted or has expired. Call it now and then, so that an idle node does too.
+    pub fn tidy(&self) {
+        self.memory.tidy();
+        if let Some(disk) = &self.disk {
+            disk.tidy();
+        }
+    }
+
+    /// Walks the memory store, so keep it off the workers.
+    pub fn usage(&self) -> Usage {
+        let (disk_records, disk_bytes) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
+        Usage { disk_records, disk_bytes, ..self.memory.usage() }
+    }
+}

@@ -1,0 +1,239 @@
+//! The memory tier: one least-recently-used cache for objects, slices and the weight of buffers.
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use foldhash::fast::RandomState;
+use moka::policy::EvictionPolicy;
+use moka::sync::Cache;
+use parking_lot::Mutex;
+use ringcdn_rules::CacheKey;
+
+use crate::{Holding, Object, SliceKey, Usage, Variants, Version};
+
+/// moka's bookkeeping for one entry, and this module's.
+const ENTRY_OVERHEAD: usize = 320;
+/// Has no space in it, unlike every other key.
+const BALLAST_KEY: &str = "ballast";
+
+#[derive(Clone)]
+struct Entry {
+    value: Value,
+    holding: Holding,
+    /// Tells this entry from a later one under the same key.
+    serial: u64,
+}
+
+#[derive(Clone)]
+enum Value {
+    Objects(Variants),
+    Slice(Arc<[Bytes]>),
+    /// Weighs as much as the buffers of fills, which thereby displace stored bytes.
+    Ballast(u32),
+}
+
+fn weigh(key: &str, value: &Value) -> u32 {
+    let bytes = match value {
+        Value::Objects(variants) => variants.iter().map(|object| object.weight()).sum(),
+        Value::Slice(blocks) => blocks.iter().map(|block| block.len() + 64).sum(),
+        Value::Ballast(bytes) => *bytes as usize,
+    };
+    (bytes + key.len() + ENTRY_OVERHEAD).try_into().unwrap_or(u32::MAX)
+}
+
+pub(crate) struct Memory {
+    cache: Cache<Arc<str>, Entry, RandomState>,
+    most_variants: usize,
+    hot: Share,
+    /// Keeps one long download from pushing out every small object.
+    slices: Share,
+    /// A change to a key's variants reads and then writes them, under one of these.
+    writers: [Mutex<()>; 16],
+    hasher: RandomState,
+    serial: AtomicU64,
+}
+
+impl Memory {
+    pub(crate) fn new(capacity: u64, most_variants: usize) -> Self {
+        // moka's default policy may refuse a new entry when full. A core sees each key only once a
+        // region, so it would fetch it again for every one of them.
+        let cache = Cache::builder()
+            .eviction_policy(EvictionPolicy::lru())
+            .max_capacity(capacity)
+            .weigher(|key: &Arc<str>, entry: &Entry| weigh(key, &entry.value))
+            .build_with_hasher(RandomState::default());
+        Self {
+            cache,
+            most_variants,
+            hot: Share::new(capacity / 8),
+            slices: Share::new(capacity / 4 * 3),
+            writers: Default::default(),
+            hasher: RandomState::default(),
+            serial: AtomicU64::new(0),
+        }
+    }
+
+    pub(crate) fn objects(&self, key: &str) -> Option<Variants> {
+        match self.cache.get(key)?.value {
+            Value::Objects(variants) => Some(variants),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn slice(&self, key: &str) -> Option<Arc<[Bytes]>> {
+        match self.cache.get(key)?.value {
+            Value::Slice(blocks) => Some(blocks),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.cache.contains_key(key)
+    }
+
+    /// `changed` sees the result, in the order in which changes to this key happen.
+    pub(crate) fn put(
+        &self,
+        key: &CacheKey,
+        object: Arc<Object>,
+        holding: Holding,
+        changed: impl FnOnce(&Variants),
+    ) {
+        let _writing = self.writer(key).lock();
+        let old = self.objects(key.as_str()).unwrap_or_default();
+        let variant = object.head.variant.clone();
+        // Once the origin varies on other headers, the old variants would answer requests they do not fit.
+        let others =
+            old.iter().filter(|old| old.head.variant.varies_like(&variant) && old.head.variant != variant);
+        let variants: Variants =
+            [object].into_iter().chain(others.cloned()).take(self.most_variants).collect();
+        changed(&variants);
+        self.insert(key.clone().into(), Value::Objects(variants), holding);
+    }
+
+    pub(crate) fn restore(&self, key: &CacheKey, variants: Variants) {
+        let _writing = self.writer(key).lock();
+        if !self.has(key.as_str()) {
+            self.insert(key.clone().into(), Value::Objects(variants), Holding::Owned);
+        }
+    }
+
+    /// `changed` sees the owned variants that are left.
+    pub(crate) fn remove(
+        &self,
+        key: &CacheKey,
+        version: Option<Version>,
+        changed: impl FnOnce(Option<&Variants>),
+    ) {
+        let _writing = self.writer(key).lock();
+        let Some(Entry { value: Value::Objects(old), holding, .. }) = self.cache.get(key.as_str()) else {
+            return changed(None);
+        };
+        let rest: Variants =
+            old.iter().filter(|old| version.is_some_and(|v| v != old.head.version)).cloned().collect();
+        if rest.is_empty() {
+            changed(None);
+            self.cache.invalidate(key.as_str());
+        } else if rest.len() < old.len() {
+            changed(Some(&rest).filter(|_| holding == Holding::Owned));
+            self.insert(key.clone().into(), Value::Objects(rest), holding);
+        }
+    }
+
+    pub(crate) fn put_slice(&self, key: &SliceKey, blocks: Arc<[Bytes]>, holding: Holding) {
+        self.insert(key.as_str().into(), Value::Slice(blocks), holding);
+        // moka evicts only after dozens of writes, which with slices is dozens of megabytes too late.
+        self.cache.run_pending_tasks();
+    }
+
+    pub(crate) fn set_ballast(&self, bytes: u64) {
+        self.insert(BALLAST_KEY.into(), Value::Ballast(bytes.try_into().unwrap_or(u32::MAX)), Holding::Owned);
+        self.cache.run_pending_tasks();
+    }
+
+    fn insert(&self, key: Arc<str>, value: Value, holding: Holding) {
+        let serial = self.serial.fetch_add(1, Ordering::Relaxed);
+        let share = match (holding, &value) {
+            (Holding::Hot, _) => Some(&self.hot),
+            (Holding::Owned, Value::Slice(_)) => Some(&self.slices),
+            (Holding::Owned, _) => None,
+        };
+        let displaced =
+            share.map(|share| share.add(Held { weight: weigh(&key, &value), key: Arc::clone(&key), serial }));
+        self.cache.insert(key, Entry { value, holding, serial });
+        for held in displaced.into_iter().flatten() {
+            if self.cache.get(&held.key).is_some_and(|entry| entry.serial == held.serial) {
+                self.cache.invalidate(&held.key);
+            }
+        }
+        if serial.is_multiple_of(64) {
+            // A read keeps the ballast from being evicted as the least recently used.
+            self.cache.get(BALLAST_KEY);
+        }
+    }
+
+    fn writer(&self, key: &CacheKey) -> &Mutex<()> {
+        &self.writers[self.hasher.hash_one(key) as usize % self.writers.len()]
+    }
+
+    pub(crate) fn room(&self, holding: Holding) -> u64 {
+        match holding {
+            Holding::Owned => self.slices.limit / 8 * 7,
+            Holding::Hot => self.hot.limit / 2,
+        }
+    }
+
+    pub(crate) fn tidy(&self) {
+        self.cache.run_pending_tasks();
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        self.tidy();
+        let mut usage = Usage { memory_bytes: self.cache.weighted_size(), ..Usage::default() };
+        for (_, entry) in &self.cache {
+            if let Value::Objects(variants) = entry.value {
+                usage.objects += variants.len() as u64;
+                usage.hot_copies += if entry.holding == Holding::Hot { variants.len() as u64 } else { 0 };
+            }
+        }
+        usage
+    }
+}
+
+/// A ceiling on one kind of entry. Unlike a cache of its own, it reserves nothing while that kind is
+/// scarce, and a hit still takes one lookup.
+struct Share {
+    limit: u64,
+    /// Oldest first, and their total weight.
+    held: Mutex<(VecDeque<Held>, u64)>,
+}
+
+struct Held {
+    key: Arc<str>,
+    serial: u64,
+    weight: u32,
+}
+
+impl Share {
+    fn new(limit: u64) -> Self {
+        Self { limit, held: Mutex::default() }
+    }
+
+    /// Returns the entries that have to go.
+    fn add(&self, new: Held) -> Vec<Held> {
+        let (queue, total) = &mut *self.held.lock();
+        *total += u64::from(new.weight);
+        queue.push_back(new);
+        let mut displaced = Vec::new();
+        while *total > self.limit
+            && let Some(oldest) = queue.pop_front()
+        {
+            *total -= u64::from(oldest.weight);
+            displaced.push(oldest);
+        }
+        displaced
+    }
+}

@@ -1,0 +1,193 @@
+//! What is stored: an object is a head and its content.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use bytes::{Bytes, BytesMut};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use ringcdn_rules::{CacheKey, Freshness, StrongValidator, Variant};
+use sha2::{Digest, Sha256};
+
+/// The unit in which bodies are buffered. A body of up to one block is stored with its head.
+pub const BLOCK: u64 = 64 << 10;
+/// The unit in which longer bodies are stored.
+pub const SLICE: u64 = 1 << 20;
+/// The slices of one stripe share an owner.
+pub const STRIPE: u64 = 16 * SLICE;
+
+/// The stored answers for one key, newest first.
+pub type Variants = Arc<[Arc<Object>]>;
+
+#[derive(Debug)]
+pub struct Object {
+    pub head: Head,
+    pub content: Content,
+    pub(crate) noted_in_lap: AtomicU32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Head {
+    pub status: StatusCode,
+    /// Without `Age`, `Content-Length` and `Cache-Status`, which are written for each response.
+    pub fields: Fields,
+    pub freshness: Freshness,
+    pub variant: Variant,
+    pub version: Version,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    Inline(Bytes),
+    Sliced {
+        /// Unknown only while the body is still arriving.
+        length: Option<u64>,
+        /// Whether the origin can give any range of it, so that each stripe can have its own owner.
+        striped: bool,
+    },
+}
+
+impl Object {
+    pub fn new(head: Head, content: Content) -> Arc<Self> {
+        Arc::new(Self { head, content, noted_in_lap: AtomicU32::new(u32::MAX) })
+    }
+
+    pub fn length(&self) -> Option<u64> {
+        match &self.content {
+            Content::Inline(bytes) => Some(bytes.len() as u64),
+            Content::Sliced { length, .. } => *length,
+        }
+    }
+
+    pub fn is_striped(&self) -> bool {
+        matches!(self.content, Content::Sliced { striped: true, .. })
+    }
+
+    /// The memory that it takes, with the allocator's rounding.
+    pub(crate) fn weight(&self) -> usize {
+        let field = |(name, value): &(HeaderName, HeaderValue)| {
+            size_of::<(HeaderName, HeaderValue)>() + name.as_str().len() + value.len()
+        };
+        let selector =
+            |(_, value): &(HeaderName, Option<Box<[u8]>>)| 64 + value.as_ref().map_or(0, |value| value.len());
+        let body = if let Content::Inline(bytes) = &self.content { bytes.len() } else { 0 };
+        let bytes = size_of::<Self>()
+            + self.head.fields.0.iter().map(field).sum::<usize>()
+            + self.head.variant.0.iter().map(selector).sum::<usize>()
+            + body;
+        bytes + bytes / 16 + 96
+    }
+}
+
+/// Header fields, packed: a `HeaderMap` is larger, and its values keep the whole read buffer alive.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fields(pub(crate) Box<[(HeaderName, HeaderValue)]>);
+
+impl Fields {
+    pub fn pack(headers: &HeaderMap) -> Self {
+        let mut values = BytesMut::with_capacity(headers.values().map(HeaderValue::len).sum());
+        headers.values().for_each(|value| values.extend_from_slice(value.as_bytes()));
+        let mut values = values.freeze();
+        let mut fields = Vec::with_capacity(headers.len());
+        for (name, value) in headers {
+            let packed = HeaderValue::from_maybe_shared(values.split_to(value.len()));
+            fields.push((name.clone(), packed.unwrap_or_else(|_| value.clone())));
+        }
+        Self(fields.into())
+    }
+
+    pub fn append_to(&self, headers: &mut HeaderMap) {
+        headers.reserve(self.0.len() + 2);
+        for (name, value) in &self.0 {
+            headers.append(name, value.clone());
+        }
+    }
+
+    pub fn to_map(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        self.append_to(&mut headers);
+        headers
+    }
+}
+
+/// Names one exact sequence of bytes under a key. The node that fetched it from the origin assigns it,
+/// and bytes are joined only under one version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Version(pub(crate) u128);
+
+impl Version {
+    /// A version that no other fetch has.
+    pub fn unique() -> Self {
+        Self(fastrand::u128(..))
+    }
+
+    /// The version that every node gives these bytes, so that slices outlast the head that named them.
+    pub fn of(
+        validator: &StrongValidator,
+        length: u64,
+        coding: Option<&HeaderValue>,
+        variant: &Variant,
+    ) -> Self {
+        let mut hash = Sha256::new().chain_update(length.to_le_bytes());
+        let selectors =
+            variant.0.iter().flat_map(|(name, value)| [Some(name.as_str().as_bytes()), value.as_deref()]);
+        for part in
+            [Some(validator.0.as_bytes()), coding.map(HeaderValue::as_bytes)].into_iter().chain(selectors)
+        {
+            hash.update(part.map_or(u64::MAX, |part| part.len() as u64).to_le_bytes());
+            hash.update(part.unwrap_or_default());
+        }
+        Self(hash.finalize()[..16].iter().fold(0, |bits, byte| bits << 8 | u128::from(*byte)))
+    }
+
+    pub fn parse(hex: &str) -> Option<Self> {
+        u128::from_str_radix(hex, 16).ok().map(Self)
+    }
+}
+
+impl fmt::Display for Version {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:x}", self.0)
+    }
+}
+
+/// Which slice of a body.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SliceIndex(u64);
+
+impl SliceIndex {
+    pub fn containing(offset: u64) -> Self {
+        Self(offset / SLICE)
+    }
+
+    /// The slices that these bytes lie in.
+    pub fn covering(bytes: std::ops::Range<u64>) -> impl Iterator<Item = Self> {
+        (bytes.start / SLICE..bytes.end.div_ceil(SLICE)).map(Self)
+    }
+
+    pub fn start(self) -> u64 {
+        self.0 * SLICE
+    }
+
+    /// Where the next slice starts.
+    pub fn end(self) -> u64 {
+        self.start().saturating_add(SLICE)
+    }
+}
+
+/// `<key> <version> <index>`. No [`CacheKey`] looks like one, so both share a table.
+#[derive(Clone, Debug)]
+pub struct SliceKey(String);
+
+impl SliceKey {
+    pub fn new(key: &CacheKey, version: Version, index: SliceIndex) -> Self {
+        use fmt::Write;
+        let mut text = String::with_capacity(key.as_str().len() + 48);
+        let _ = write!(text, "{key} {version} {}", index.0);
+        Self(text)
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
