@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::Site;
 use crate::hosts::Hosts;
+use crate::{Origin, OriginHost, Site};
 
 /// The whole CDN.
 #[derive(Debug)]
@@ -34,6 +34,20 @@ impl Config {
     /// The region of that name, in any letter case.
     pub fn region_named(&self, name: &str) -> Option<&Region> {
         self.regions.iter().find(|region| region.name.eq_ignore_ascii_case(name))
+    }
+
+    /// Puts `origin` behind the default site, or else the first. An origin with a public name is
+    /// sent that name as `Host`, since it will not know the site's.
+    pub fn replace_origin(&mut self, origin: Origin) {
+        let index = self.sites.iter().position(|site| site.default).unwrap_or(0);
+        let settings = &mut Arc::make_mut(&mut self.sites[index]).origin;
+        if settings.host == OriginHost::Site
+            && origin.host.contains('.')
+            && origin.host.parse::<IpAddr>().is_err()
+        {
+            settings.host = OriginHost::Origin;
+        }
+        settings.servers = vec![origin];
     }
 
     /// Where other nodes send `node` their cache requests.
@@ -111,6 +125,12 @@ pub struct Limits {
     pub idle_timeout: Duration,
     pub connections: usize,
     pub variants: usize,
+}
+
+impl Limits {
+    pub fn with_connections_up_to(self, most: usize) -> Self {
+        Self { connections: self.connections.min(most), ..self }
+    }
 }
 
 impl Default for Limits {

@@ -8,7 +8,7 @@ use wildmatch::WildMatch;
 
 use crate::OriginSettings;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Site {
     /// The site's place in [`crate::Config::sites`].

@@ -23,6 +23,16 @@ impl Piece {
             Self::File(span) => span.range.end - span.range.start,
         }
     }
+
+    /// The bytes at `range`, counted from the start of this piece.
+    pub fn slice(self, range: Range<u64>) -> Self {
+        match self {
+            Self::Bytes(bytes) => Self::Bytes(bytes.slice(range.start as usize..range.end as usize)),
+            Self::File(FileSpan { file, range: Range { start, .. } }) => {
+                Self::File(FileSpan { file, range: start + range.start..start + range.end })
+            }
+        }
+    }
 }
 
 /// Up to [`FileSpan::LONGEST`] bytes of a file that never changes and is in the page cache.

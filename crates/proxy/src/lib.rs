@@ -1,1 +1,120 @@
+//! The cache node: entry, owner in the region and owner in the core are all this one pipeline.
+//!
+//! `pipeline` reads top to bottom. `fill` fetches heads and `content` moves bodies, each once for all
+//! who want them, and `upstream` finds the next hop. What HTTP allows is decided in `ringcdn-rules`;
+//! this crate only carries it out. It knows nothing of DNS or of the admin API.
 
+mod admit;
+mod content;
+mod fault;
+mod fill;
+mod forwarding;
+mod invalidate;
+mod job;
+mod lookup;
+mod node;
+mod pass;
+mod pipeline;
+mod protocol;
+mod respond;
+mod stats;
+mod upstream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+use ringcdn_cluster::View;
+use ringcdn_config::NodeId;
+use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
+
+pub use stats::Stats;
+
+use admit::Door;
+use node::Node;
+
+/// How often idle connections and evicted entries are let go.
+const UPKEEP_EVERY: Duration = Duration::from_secs(2);
+
+/// What a node needs to know besides the topology.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub workers: usize,
+    /// How many stored files may be kept open.
+    pub open_files: usize,
+    /// Delay requests to other regions and to the origin by their distance, for a topology on one machine.
+    pub emulate_distance: bool,
+}
+
+/// Why a cache node cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("node {0} is in no region")]
+    NoRegion(String),
+    #[error(transparent)]
+    Folder(#[from] ringcdn_store::FolderInUse),
+    #[error("cannot verify the origins of site {site}: {cause}")]
+    Certificates { site: String, cause: String },
+}
+
+/// A running cache node.
+#[derive(Clone)]
+pub struct CacheNode(Arc<Node>);
+
+impl CacheNode {
+    /// Opens the store, and starts its upkeep on the calling runtime.
+    pub fn start(view: Arc<View>, id: NodeId, options: Options) -> Result<Self, StartError> {
+        let node = Arc::new(Node::new(view, id, options)?);
+        let kept = Arc::clone(&node);
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(UPKEEP_EVERY).await;
+                kept.store.tidy();
+                kept.upstreams.close_idle();
+            }
+        });
+        Ok(Self(node))
+    }
+
+    /// The handler for the port that clients use.
+    pub fn for_clients(&self) -> impl Handler + use<> {
+        Entrance { node: Arc::clone(&self.0), door: Door::Clients }
+    }
+
+    /// The handler for the peer port. Its server must let in only those who have the secret.
+    pub fn for_peers(&self) -> impl Handler + use<> {
+        Entrance { node: Arc::clone(&self.0), door: Door::Peers }
+    }
+
+    /// Returns once the disk has caught up with memory, so that a restart loses nothing.
+    pub async fn settle(&self) {
+        while !self.0.store.is_settled() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// Walks the store, so keep it off the workers.
+    pub fn stats(&self) -> Stats {
+        Stats::of(&self.0)
+    }
+}
+
+struct Entrance {
+    node: Arc<Node>,
+    door: Door,
+}
+
+impl Handler for Entrance {
+    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
+        pipeline::handle(&self.node, self.door, request, ends)
+    }
+
+    fn refuse(&self, refusal: Refusal) -> Response<Body> {
+        respond::refusal(&self.node, &refusal)
+    }
+}
+
+fn now() -> ringcdn_rules::Timestamp {
+    std::time::SystemTime::now().into()
+}

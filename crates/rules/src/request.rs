@@ -48,6 +48,11 @@ impl Wishes {
     pub fn is_demanding(&self) -> bool {
         self.max_age.is_some() || !self.min_fresh.is_zero()
     }
+
+    /// Whether the client would take an answer older than others may be given.
+    pub fn is_lenient(&self) -> bool {
+        self.max_stale.is_some() || self.stale_if_error.is_some()
+    }
 }
 
 /// Which of the headers that matter to a cache a request has. One pass finds them all.
@@ -98,7 +103,20 @@ pub enum Handling {
     /// An unsafe method. It goes through the URL's owners, which invalidate what they hold (§4.4).
     Write,
     /// Concerns no store, and skips the owner hop.
-    Bypass,
+    Bypass(Bypass),
+}
+
+/// Why a request concerns no store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bypass {
+    Upgrade,
+    Rule,
+    UnclearPath,
+    Method,
+    Body,
+    Cookie,
+    /// The node before this one has found a reason.
+    Asked,
 }
 
 impl Handling {
@@ -110,20 +128,18 @@ impl Handling {
         traits: &RequestTraits,
     ) -> Self {
         let rule = target.rule;
-        if traits.upgrade || rule.bypass || target.hides_dot_segments {
-            Self::Bypass
-        } else if !method.is_safe() {
-            Self::Write
-        } else if has_body
-            || !matches!(*method, Method::GET | Method::HEAD)
-            || traits.has_cookie
-                && rule.watches_cookies()
-                && cookie_names(request).any(|name| rule.bypasses_cookie(name))
-        {
-            Self::Bypass
-        } else {
-            Self::Lookup
-        }
+        let has_named_cookie =
+            || rule.watches_cookies() && cookie_names(request).any(|name| rule.bypasses_cookie(name));
+        Self::Bypass(match *method {
+            _ if traits.upgrade => Bypass::Upgrade,
+            _ if rule.bypass => Bypass::Rule,
+            _ if target.hides_dot_segments => Bypass::UnclearPath,
+            Method::GET | Method::HEAD if has_body => Bypass::Body,
+            Method::GET | Method::HEAD if traits.has_cookie && has_named_cookie() => Bypass::Cookie,
+            Method::GET | Method::HEAD => return Self::Lookup,
+            _ if method.is_safe() => Bypass::Method,
+            _ => return Self::Write,
+        })
     }
 }
 

@@ -183,6 +183,11 @@ impl Store {
         &self.buffers
     }
 
+    /// Whether the disk has all that is to be written to it.
+    pub fn is_settled(&self) -> bool {
+        self.disk.as_ref().is_none_or(|disk| disk.is_settled())
+    }
+
     /// Frees what has been evicted or has expired. Call it now and then, so that an idle node does too.
     pub fn tidy(&self) {
         self.memory.tidy();

@@ -73,6 +73,10 @@ impl Disk {
         }
     }
 
+    pub(crate) fn is_settled(&self) -> bool {
+        self.is_indexed() && self.state.lock().backlog.changes.is_empty()
+    }
+
     pub(crate) fn may_have(&self, key: &str) -> bool {
         let id = format::id(key);
         let state = self.state.lock();

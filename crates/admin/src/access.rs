@@ -1,0 +1,72 @@
+//! Who may use the API.
+
+use std::net::IpAddr;
+
+use http::{HeaderValue, Request, Response, StatusCode, header};
+use ringcdn_config::{Secret, split_port};
+use ringcdn_net::{Body, Ends, Refusal};
+use subtle::ConstantTimeEq;
+
+pub(crate) enum Guard {
+    Token(Secret),
+    SameHost,
+    /// The connection has proved itself already.
+    Handshake,
+}
+
+impl Guard {
+    pub(crate) fn deny<B>(&self, request: &Request<B>, ends: Ends) -> Option<Response<Body>> {
+        match self {
+            Self::Token(token) if !has_token(request, token) => {
+                let message = "Send the header Authorization: Bearer <admin_token>.";
+                let mut page = Refusal::new(StatusCode::UNAUTHORIZED, "no-token", message).page();
+                page.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+                Some(page)
+            }
+            Self::SameHost if !is_from_this_host(request, ends) => {
+                let message =
+                    "With no admin_token set, this answers only its own host, by address or as localhost.";
+                Some(Refusal::new(StatusCode::FORBIDDEN, "other-host", message).page())
+            }
+            _ => None,
+        }
+    }
+}
+
+fn has_token<B>(request: &Request<B>, token: &Secret) -> bool {
+    let credentials =
+        request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
+    credentials.is_some_and(|(scheme, given)| {
+        scheme.eq_ignore_ascii_case(b"bearer ") && given.trim_ascii().ct_eq(token.expose().as_bytes()).into()
+    })
+}
+
+/// A web page can make a browser on this host connect here under a name of the page's own.
+fn is_from_this_host<B>(request: &Request<B>, ends: Ends) -> bool {
+    let authority = ringcdn_net::authority(request.uri(), request.version(), request.headers());
+    let is_own_name = |host: &str| {
+        ["", "localhost"].contains(&host) || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
+    };
+    (ends.client.ip().is_loopback() || ends.client.ip() == ends.server.ip())
+        && authority.is_ok_and(|authority| is_own_name(split_port(authority).0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_a_token_only_the_same_host_is_answered() {
+        let denied = |client: &str, host: &str| {
+            let ends = Ends {
+                client: format!("{client}:5000").parse().unwrap(),
+                server: "192.0.2.1:7500".parse().unwrap(),
+            };
+            Guard::SameHost
+                .deny(&Request::get("/metrics").header("host", host).body(()).unwrap(), ends)
+                .is_some()
+        };
+        assert!(!denied("127.0.0.1", "localhost:7500") && !denied("192.0.2.1", "192.0.2.1:7500"));
+        assert!(denied("192.0.2.2", "192.0.2.1:7500") && denied("127.0.0.1", "rebound.example:7500"));
+    }
+}

@@ -1,0 +1,93 @@
+//! The command line.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+use ringcdn_config::Origin;
+
+/// A whole CDN in one binary and one TOML file. Try `ringcdn up`.
+#[derive(Parser)]
+#[command(name = "ringcdn", version)]
+pub(crate) struct Args {
+    /// The topology file [default: $RINGCDN_CONFIG, then ./ringcdn.toml, then the running demo]
+    #[arg(long, short, global = true, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run every node of a local topology, or with no file the built-in demo
+    Up(Up),
+    /// Run one node in the foreground
+    Node(Node),
+    /// Write a starter file with fresh secrets
+    Init(Init),
+    /// Validate a file, and show how it was read
+    Check(Format),
+    /// Show the state of every node
+    Status(Format),
+    /// Explain the region, rule, key and owners for a URL
+    Locate(Locate),
+    #[command(hide = true)]
+    DemoOrigin(DemoOrigin),
+}
+
+#[derive(clap::Args, Clone, Copy)]
+pub(crate) struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Up {
+    /// Put the topology in front of this server instead of its own origin
+    #[arg(long, value_name = "URL")]
+    pub(crate) origin: Option<Origin>,
+    /// Do not delay traffic by the distance between regions
+    #[arg(long)]
+    pub(crate) no_delay: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Node {
+    /// The node's name in the file
+    pub(crate) name: String,
+    // The rest is how `up` talks to its children.
+    #[arg(long, hide = true, value_name = "PID")]
+    pub(crate) child_of: Option<i32>,
+    #[arg(long, hide = true, requires = "child_of")]
+    pub(crate) emulate_distance: bool,
+    #[arg(long, hide = true, requires = "child_of")]
+    pub(crate) origin: Option<Origin>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Init {
+    /// Replace the file if it exists
+    #[arg(long)]
+    pub(crate) force: bool,
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Locate {
+    /// A URL of one of the sites, or a path on the default site
+    pub(crate) url: String,
+    /// The client's address [default: one that no region lists]
+    #[arg(long, value_name = "IP")]
+    pub(crate) client: Option<IpAddr>,
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct DemoOrigin {
+    pub(crate) address: SocketAddr,
+    #[arg(long, value_name = "PID")]
+    pub(crate) child_of: Option<i32>,
+}

@@ -1,0 +1,8 @@
+//! One module for each command.
+
+pub(crate) mod check;
+pub(crate) mod init;
+pub(crate) mod locate;
+pub(crate) mod node;
+pub(crate) mod status;
+pub(crate) mod up;

@@ -1,0 +1,128 @@
+//! What `up` prints once everything serves.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use ringcdn_config::{Config, Tier};
+
+use crate::commands::check;
+use crate::output::{self, Table};
+
+pub(super) fn print(config: &Config, file: Option<&Path>, has_demo_origin: bool, is_delayed: bool) {
+    let what = file.map_or("the built-in demo".into(), |file| file.display().to_string());
+    output::print(format_args!("Running {what}, one process for each node.\n"));
+    check::regions(config).print("  ");
+    for site in &config.sites {
+        let origins: Vec<String> = site.origin.servers.iter().map(ToString::to_string).collect();
+        output::print(format_args!(
+            "\n  {} has its origin at {}",
+            site.hosts.join(", "),
+            origins.join(", then ")
+        ));
+    }
+
+    let delays = delays(config);
+    if is_delayed && !delays.is_empty() {
+        output::print("\nTraffic is delayed by distance, as on a real network (--no-delay turns that off):");
+        output::print(format_args!("  {}", delays.join(", ")));
+    }
+    output::print("\nTry:");
+    suggestions(config, file, has_demo_origin).print("  ");
+    output::print("\nAll nodes are ready. Ctrl-C stops them.");
+}
+
+/// The round trip of each link that has one.
+fn delays(config: &Config) -> Vec<String> {
+    let mut links = Vec::new();
+    for region in &config.regions {
+        let parents =
+            region.parents.iter().map(|parent| (config[*parent].name.as_str(), config[*parent].location));
+        let origins = config
+            .sites
+            .iter()
+            .filter(|_| region.parents.is_empty())
+            .map(|site| ("origin", site.origin.location));
+        for (name, there) in parents.chain(origins) {
+            let delay =
+                region.location.zip(there).map_or(Duration::ZERO, |(here, there)| here.round_trip_to(there));
+            links.extend(
+                (!delay.is_zero()).then(|| format!("{} to {name} {} ms", region.name, delay.as_millis())),
+            );
+        }
+    }
+    links.dedup();
+    links
+}
+
+fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> Table {
+    let mut table = Table::default();
+    let site = config.sites.iter().find(|site| site.default).unwrap_or(&config.sites[0]);
+    let (host, ports) = (&site.hosts[0], config.ports);
+    let header = if site.default { String::new() } else { format!(" -H 'Host: {host}'") };
+    let edges =
+        || config.regions.iter().filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty());
+    let mapper = config.nodes.iter().find(|node| node.mapper);
+
+    if let (Some(mapper), Some(zone)) = (mapper, &config.dns.zone) {
+        let name = if host.ends_with(zone) { host.clone() } else { format!("{}.{zone}", site.name) };
+        for region in edges().take(2) {
+            let subnet =
+                region.clients.first().map(|network| format!(" +subnet={network}")).unwrap_or_default();
+            if !subnet.is_empty() || region.id == config.dns.default_region {
+                table.row([
+                    format!("dig @{} -p {} {name} +short{subnet}", mapper.ip, ports.dns),
+                    format!("# the nodes of {}", region.name),
+                ]);
+            }
+        }
+    }
+    let edge = edges().next().map(|region| SocketAddr::new(config[region.nodes[0]].ip, ports.http));
+    let path = if has_demo_origin { "/hello" } else { "/" };
+    match (mapper.zip(ports.redirect).filter(|_| site.default), edge) {
+        (Some((mapper, port)), _) => {
+            let url = format!("http://{}{path}", SocketAddr::new(mapper.ip, port));
+            table.row([format!("curl -iL {url}"), "# twice, and compare Cache-Status".into()]);
+            let local_client = |region: &ringcdn_config::Region| {
+                region.clients.iter().find(|net| net.addr().is_loopback())?.hosts().nth(8)
+            };
+            if let Some((region, client)) =
+                edges().skip(1).find_map(|region| Some((region, local_client(region)?)))
+            {
+                table.row([
+                    format!("curl -iL --interface {client} {url}"),
+                    format!("# as a client in {}", region.name),
+                ]);
+            }
+        }
+        (None, Some(edge)) => table.row([
+            format!("curl -i{header} http://{edge}{path}"),
+            "# twice, and compare Cache-Status".into(),
+        ]),
+        (None, None) => {}
+    }
+    let program = program();
+    let flag = file.map(|file| format!(" --config {}", quoted(file))).unwrap_or_default();
+    table.row([format!("{program} status{flag}")]);
+    table.row([format!("{program} locate{flag} http://{host}{path}")]);
+    if let Some(edge) = edge.filter(|_| site.default) {
+        table.row([
+            format!("http://{edge}/"),
+            if has_demo_origin { "# in a browser: video and downloads" } else { "# in a browser" }.into(),
+        ]);
+    }
+    table
+}
+
+/// As it was called, which under `cargo run` is a path.
+fn program() -> String {
+    std::env::args_os().next().map_or("ringcdn".into(), |program| quoted(program.as_ref()))
+}
+
+fn quoted(path: &Path) -> String {
+    let text = path.display().to_string();
+    match text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        true => text,
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}

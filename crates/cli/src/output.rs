@@ -1,0 +1,47 @@
+//! Printing. Results go to stdout and all else to stderr, and a closed pipe is not an error.
+
+use std::fmt::Display;
+use std::io::Write;
+
+pub(crate) fn print(text: impl Display) {
+    let _ = writeln!(std::io::stdout(), "{text}");
+}
+
+pub(crate) fn note(text: impl Display) {
+    // In one write, since the nodes of `up` share this stream.
+    let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
+}
+
+pub(crate) fn json(value: &serde_json::Value) {
+    print(format_args!("{value:#}"));
+}
+
+/// Rows in aligned columns.
+#[derive(Default)]
+pub(crate) struct Table(Vec<Vec<String>>);
+
+impl Table {
+    pub(crate) fn row(&mut self, cells: impl IntoIterator<Item = impl Into<String>>) {
+        self.0.push(cells.into_iter().map(Into::into).collect());
+    }
+
+    /// The last cell of a row takes any length, and widens no column.
+    pub(crate) fn print(&self, indent: &str) {
+        let width = |column: usize| {
+            let cells =
+                self.0.iter().filter(|row| column + 1 < row.len()).map(|row| row[column].chars().count());
+            cells.max().unwrap_or(0)
+        };
+        let widths: Vec<usize> = (0..self.0.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
+        for row in &self.0 {
+            let cells: Vec<String> =
+                row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+            print(format_args!("{indent}{}", cells.join("  ").trim_end()));
+        }
+    }
+}
+
+/// `1 site`, `2 sites`.
+pub(crate) fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -1,0 +1,40 @@
+//! Finds the topology file that a command is about.
+
+use std::path::{Path, PathBuf};
+
+use ringcdn_config::{Config, Node};
+
+use crate::{Usage, demo_folder};
+
+pub(crate) const DEFAULT_FILE: &str = "ringcdn.toml";
+
+/// The file that `--config` or `RINGCDN_CONFIG` names.
+pub(crate) fn named(flag: Option<&Path>) -> Option<PathBuf> {
+    flag.map(Path::to_owned)
+        .or_else(|| std::env::var_os("RINGCDN_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from))
+}
+
+/// The user's own file, if there is one.
+pub(crate) fn own(flag: Option<&Path>) -> Option<PathBuf> {
+    named(flag).or_else(|| Some(PathBuf::from(DEFAULT_FILE)).filter(|path| path.symlink_metadata().is_ok()))
+}
+
+pub(crate) fn find(flag: Option<&Path>) -> Result<PathBuf, Usage> {
+    own(flag).or_else(demo_folder::running).ok_or_else(|| {
+        Usage(format!(
+            "there is no ./{DEFAULT_FILE}, and no demo is running. \
+             Name a file with --config, write one with `ringcdn init`, or start the demo with `ringcdn up`."
+        ))
+    })
+}
+
+pub(crate) fn load(flag: Option<&Path>) -> anyhow::Result<Config> {
+    Ok(ringcdn_config::load(&find(flag)?)?.config)
+}
+
+pub(crate) fn node<'a>(config: &'a Config, name: &str) -> Result<&'a Node, Usage> {
+    config.node_named(name).ok_or_else(|| {
+        let names: Vec<&str> = config.nodes.iter().map(|node| node.name.as_str()).collect();
+        Usage(format!("the file has no node {name:?}. Its nodes are {}.", names.join(", ")))
+    })
+}

@@ -1,0 +1,268 @@
+//! Drives a transfer: takes bytes from upstream as they are wanted, and stores each slice as it fills.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use ringcdn_store::{BLOCK, Content, Holding, Kept, Object, SLICE, STRIPE, SliceIndex, SliceKey};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::run;
+use super::spool::Spool;
+use super::transfer::{NEAR, Shard, Transfer};
+use crate::fault::Fault;
+use crate::fill::Ticket;
+use crate::job::Job;
+use crate::protocol::{OPEN_END, Pin};
+use crate::upstream::{Download, Lane};
+
+/// How long a transfer with no reader stays open once it has reached its goal, for one to come.
+const LINGER: Duration = Duration::from_secs(5);
+/// How long it goes on toward its goal with no reader, however slowly upstream sends.
+const UNREAD_FOR: Duration = Duration::from_secs(300);
+/// A reader that has not moved for this long is no longer waited for.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// How long a slice waits for buffer memory before it passes through unstored.
+const WAIT_FOR_MEMORY: Duration = Duration::from_secs(1);
+
+/// Stores an object when all its body has come.
+pub(crate) struct Completion {
+    pub(crate) ticket: Ticket,
+    pub(crate) object: Arc<Object>,
+}
+
+/// The transfer of the bytes that come with a head.
+pub(crate) struct First {
+    pub(crate) pin: Pin,
+    pub(crate) lane: Lane,
+    pub(crate) keeping: Option<Holding>,
+    pub(crate) completion: Option<Completion>,
+}
+
+impl First {
+    /// `body` holds the object up to `end`.
+    pub(crate) fn start(self, job: &Arc<Job>, body: Download, end: u64) -> Arc<Transfer> {
+        let mut shard = job.node.transfers.shard(self.pin.version);
+        let run = Run {
+            pin: self.pin,
+            lane: self.lane,
+            keeping: self.keeping,
+            span: 0..end,
+            goal: end.min(STRIPE),
+        };
+        let pump = Pump::new(job, &mut shard, run);
+        let transfer = Arc::clone(&pump.transfer);
+        tokio::spawn(pump.run(Some(body), self.completion));
+        transfer
+    }
+}
+
+/// What a transfer is to fetch.
+pub(super) struct Run {
+    pub(super) pin: Pin,
+    pub(super) lane: Lane,
+    pub(super) keeping: Option<Holding>,
+    /// Begins at the start of a slice, if slices are kept.
+    pub(super) span: Range<u64>,
+    pub(super) goal: u64,
+}
+
+impl Run {
+    pub(super) fn start(self, job: &Arc<Job>, shard: &mut Shard) -> Arc<Transfer> {
+        let pump = Pump::new(job, shard, self);
+        let transfer = Arc::clone(&pump.transfer);
+        tokio::spawn(pump.run(None, None));
+        transfer
+    }
+}
+
+struct Pump {
+    job: Arc<Job>,
+    pin: Pin,
+    transfer: Arc<Transfer>,
+    /// The slice that is being put together, unless its bytes are only passing through.
+    slice: Option<SliceIndex>,
+    /// Every slice so far has been stored.
+    is_whole: bool,
+    outcome: Result<(), Fault>,
+}
+
+impl Pump {
+    fn new(job: &Arc<Job>, shard: &mut Shard, Run { pin, lane, keeping, span, goal }: Run) -> Self {
+        let transfer = Arc::new(Transfer {
+            version: pin.version,
+            spool: Mutex::new(Spool::new(&span, goal, job.node.store.buffers().lease())),
+            span,
+            lane,
+            keeping,
+            trail: OnceLock::new(),
+            grew: Notify::new(),
+            wanted: Notify::new(),
+        });
+        shard.entry((job.key.clone(), pin.version)).or_default().push(Arc::clone(&transfer));
+        Self {
+            job: Arc::clone(job),
+            pin,
+            transfer,
+            slice: None,
+            is_whole: keeping.is_some(),
+            outcome: Err(Fault::Cut),
+        }
+    }
+
+    async fn run(mut self, body: Option<Download>, completion: Option<Completion>) {
+        self.outcome = self.transfer_all(body, completion).await;
+    }
+
+    async fn transfer_all(
+        &mut self,
+        body: Option<Download>,
+        completion: Option<Completion>,
+    ) -> Result<(), Fault> {
+        let transfer = Arc::clone(&self.transfer);
+        let mut body = match body {
+            Some(body) => body,
+            None => {
+                let (body, trail) =
+                    Box::pin(run::open(&self.job, &self.pin, transfer.lane, transfer.span.clone())).await?;
+                transfer.trail.get_or_init(|| trail);
+                body
+            }
+        };
+        let last = Some(transfer.span.end).filter(|end| *end != OPEN_END);
+        let (mut end, mut unused) = (transfer.span.start, Bytes::new());
+        while Some(end) != last {
+            self.make_ready(end).await?;
+            if unused.is_empty() {
+                match body.next().await? {
+                    Some(bytes) => unused = bytes,
+                    None if last.is_none() => break,
+                    None => return Err(Fault::Cut),
+                }
+            }
+            let room = SliceIndex::containing(end).end().min(transfer.span.end) - end;
+            let bytes = unused.split_to(unused.len().min(room as usize));
+            transfer.spool.lock().push(&bytes, last.map(|last| last - end));
+            end += bytes.len() as u64;
+            // The last bytes stay hidden until they are stored, so whoever has had them all can hit.
+            if Some(end) != last {
+                transfer.spool.lock().reveal();
+                transfer.grew.notify_waiters();
+                if end.is_multiple_of(SLICE) {
+                    self.store_slice().await;
+                }
+            }
+        }
+        drop(body);
+        transfer.spool.lock().seal();
+        self.complete(end, completion).await;
+        Ok(())
+    }
+
+    /// Waits until the byte at `offset` is wanted, and decides whether its slice is stored.
+    async fn make_ready(&mut self, offset: u64) -> Result<(), Fault> {
+        let index = SliceIndex::containing(offset);
+        let is_new_slice = offset == index.start() && self.slice != Some(index);
+        // With no length, memory is set aside a little at a time: most such bodies are short pages.
+        let need = if self.transfer.span.end == OPEN_END { offset + BLOCK } else { self.transfer.span.end }
+            .min(index.end());
+        let room = self.transfer.keeping.map_or(0, |holding| self.job.node.store.room(holding));
+        let may_store = self.transfer.keeping == Some(Holding::Owned) || need <= room;
+        if is_new_slice || self.slice.is_none() {
+            self.wait_for_readers(is_new_slice && may_store, room).await?;
+        } else if self.is_unread_for(UNREAD_FOR) {
+            return Err(Fault::Cut);
+        }
+
+        // Having waited in vain once, a transfer does not hold up its readers again.
+        let deadline =
+            Instant::now() + if is_new_slice && self.is_whole { WAIT_FOR_MEMORY } else { Duration::ZERO };
+        let mut is_stored = may_store && (is_new_slice || self.slice.is_some());
+        while is_stored && !self.transfer.spool.lock().promise(need) {
+            is_stored = Instant::now() < deadline;
+            if is_stored {
+                sleep(Duration::from_millis(5)).await;
+            }
+        }
+        self.slice = is_stored.then_some(index);
+        self.is_whole &= is_stored;
+        self.transfer.spool.lock().keep_from = self.slice.map(SliceIndex::start);
+        Ok(())
+    }
+
+    async fn wait_for_readers(&self, will_store: bool, room: u64) -> Result<(), Fault> {
+        // Bytes that can be neither stored nor fetched again are lost to a reader that falls behind.
+        let longest_lead = match (self.transfer.keeping, &self.pin.validator) {
+            (Some(Holding::Owned), None) if will_store || self.is_whole => (room / 2).max(NEAR),
+            (Some(Holding::Owned), None) => NEAR,
+            _ => u64::MAX,
+        };
+        let is_wanted = |spool: &Spool| {
+            let is_near = spool.end < spool.fastest.saturating_add(NEAR);
+            let leaves_behind =
+                spool.slowest().is_some_and(|slowest| spool.end.saturating_sub(slowest) > longest_lead);
+            let is_due =
+                if will_store { spool.end < spool.goal && (is_near || !spool.is_tight()) } else { is_near };
+            is_due && !(leaves_behind && spool.slowest_moved.elapsed() < PATIENCE)
+        };
+        let mut paused_since = None;
+        while !is_wanted(&self.transfer.spool.lock()) {
+            if paused_since.get_or_insert_with(Instant::now).elapsed() > LINGER && self.is_unread_for(LINGER)
+            {
+                return Err(Fault::Cut);
+            }
+            let _ = timeout(Duration::from_secs(1), self.transfer.wanted.notified()).await;
+        }
+        Ok(())
+    }
+
+    fn is_unread_for(&self, time: Duration) -> bool {
+        let spool = self.transfer.spool.lock();
+        spool.slowest().is_none() && spool.slowest_moved.elapsed() > time
+    }
+
+    async fn store_slice(&mut self) {
+        let (Some(index), Some(holding)) = (self.slice.take(), self.transfer.keeping) else { return };
+        let blocks: Arc<[Bytes]> = self.transfer.spool.lock().blocks_from(index.start()).collect();
+        if blocks.is_empty() {
+            return;
+        }
+        let key = SliceKey::new(&self.job.key, self.pin.version, index);
+        let kept = self.job.node.store.put_slice(&key, blocks, holding).await;
+        let mut spool = self.transfer.spool.lock();
+        // The disk may evict a slice before it is read, which only a validator can make good.
+        let can_let_go = kept == Kept::OnDisk && (self.pin.validator.is_some() || spool.is_tight());
+        if can_let_go && spool.on_disk.max(spool.slowest().unwrap_or(u64::MAX)) >= index.start() {
+            spool.on_disk = index.end();
+        }
+        spool.keep_from = None;
+        spool.trim();
+    }
+
+    async fn complete(&mut self, length: u64, completion: Option<Completion>) {
+        let Some(Completion { ticket, object }) = completion else { return self.store_slice().await };
+        let content = if length <= BLOCK {
+            Content::Inline(self.transfer.spool.lock().blocks_from(0).next().unwrap_or_default())
+        } else {
+            self.store_slice().await;
+            Content::Sliced { length: Some(length), striped: object.is_striped() }
+        };
+        let store = &self.job.node.store;
+        let is_usable = length <= BLOCK || self.is_whole || object.is_striped();
+        if let Some(holding) = self.transfer.keeping.filter(|_| is_usable) {
+            ticket.commit(|| store.put(&self.job.key, Object::new(object.head.clone(), content), holding));
+        }
+    }
+}
+
+/// However the task ends, readers hear of it, and only after the transfer can no longer be found.
+impl Drop for Pump {
+    fn drop(&mut self) {
+        self.job.node.transfers.remove(&self.job.key, &self.transfer);
+        self.transfer.spool.lock().finish(self.outcome.clone());
+        self.transfer.grew.notify_waiters();
+    }
+}

@@ -1,0 +1,184 @@
+//! The bytes of a transfer that are in memory, and the places of its readers. It does no I/O.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Instant;
+
+use bytes::Bytes;
+use ringcdn_store::{BLOCK, Lease, STRIPE};
+
+use crate::fault::Fault;
+
+/// How far a reader may fall behind the fastest and still be served from here, when memory is plentiful
+/// and when it is not. Further back, it reads from the store or fetches again.
+const LONG_LAG: u64 = STRIPE;
+const SHORT_LAG: u64 = 8 * BLOCK;
+/// What the upstream connection and the reader's connection buffer for a long body.
+const CONNECTION_BUFFERS: u64 = 4 * BLOCK;
+
+pub(super) enum Read {
+    Bytes(Bytes),
+    /// No longer here.
+    Behind,
+    /// The transfer has ended before this offset, well or badly.
+    Ended(Result<u64, Fault>),
+}
+
+pub(super) struct Spool {
+    /// The offset of the first block.
+    pub(super) base: u64,
+    blocks: VecDeque<Bytes>,
+    tail: Vec<u8>,
+    /// The offset after the last byte received, and after the last that readers may have.
+    pub(super) end: u64,
+    visible: u64,
+    pub(super) outcome: Option<Result<(), Fault>>,
+    /// Fetch at least this far, also if nobody is reading.
+    pub(super) goal: u64,
+    /// How many readers are at each offset.
+    readers: BTreeMap<u64, usize>,
+    pub(super) fastest: u64,
+    /// When the slowest reader last moved, or the last one left.
+    pub(super) slowest_moved: Instant,
+    /// From here on the bytes are needed for the slice being put together, and up to `promised` there
+    /// is memory set aside for it.
+    pub(super) keep_from: Option<u64>,
+    promised: u64,
+    /// All before this is on disk, where readers can have it for less.
+    pub(super) on_disk: u64,
+    lease: Lease,
+    overhead: u64,
+}
+
+impl Spool {
+    pub(super) fn new(span: &std::ops::Range<u64>, goal: u64, lease: Lease) -> Self {
+        let start = span.start;
+        Self {
+            base: start,
+            blocks: VecDeque::new(),
+            tail: Vec::new(),
+            end: start,
+            visible: start,
+            outcome: None,
+            goal,
+            readers: BTreeMap::new(),
+            fastest: start,
+            slowest_moved: Instant::now(),
+            keep_from: None,
+            promised: start,
+            on_disk: start,
+            lease,
+            overhead: (span.end - start).min(CONNECTION_BUFFERS),
+        }
+    }
+
+    /// Nothing while the byte at `offset` is still to come.
+    pub(super) fn read(&self, offset: u64) -> Option<Read> {
+        if offset < self.base {
+            return Some(Read::Behind);
+        }
+        if offset >= self.visible {
+            return self.outcome.clone().map(|outcome| Read::Ended(outcome.map(|()| self.visible)));
+        }
+        let (index, from) =
+            (((offset - self.base) / BLOCK) as usize, ((offset - self.base) % BLOCK) as usize);
+        let to = |length: usize| length.min(from + (self.visible - offset) as usize);
+        Some(Read::Bytes(match self.blocks.get(index) {
+            Some(block) => block.slice(from..to(block.len())),
+            None => Bytes::copy_from_slice(&self.tail[from..to(self.tail.len())]),
+        }))
+    }
+
+    /// Copies `bytes` into blocks: what hyper hands over would keep its whole read buffer alive.
+    /// `still_to_come` counts `bytes` too.
+    pub(super) fn push(&mut self, mut bytes: &[u8], still_to_come: Option<u64>) {
+        let last = still_to_come.map(|count| self.end + count);
+        while !bytes.is_empty() {
+            let room = BLOCK as usize - self.tail.len();
+            let (now, later) = bytes.split_at(bytes.len().min(room));
+            match last {
+                Some(last) => self.tail.reserve_exact(room.min((last - self.end) as usize)),
+                None if !self.blocks.is_empty() => self.tail.reserve_exact(room),
+                None => {}
+            }
+            self.tail.extend_from_slice(now);
+            self.end += now.len() as u64;
+            bytes = later;
+            if now.len() == room {
+                self.seal();
+            }
+        }
+        self.trim();
+    }
+
+    /// Makes a block of the tail. A short block has to be the last.
+    pub(super) fn seal(&mut self) {
+        if !self.tail.is_empty() {
+            self.blocks.push_back(std::mem::take(&mut self.tail).into_boxed_slice().into());
+        }
+    }
+
+    pub(super) fn reveal(&mut self) {
+        self.visible = self.end;
+    }
+
+    pub(super) fn finish(&mut self, outcome: Result<(), Fault>) {
+        (self.outcome, self.keep_from, self.promised, self.overhead) = (Some(outcome), None, 0, 0);
+        self.reveal();
+        self.trim();
+    }
+
+    /// The sealed blocks from `offset`, which is the start of one.
+    pub(super) fn blocks_from(&self, offset: u64) -> impl Iterator<Item = Bytes> {
+        self.blocks.iter().skip(((offset - self.base) / BLOCK) as usize).cloned()
+    }
+
+    /// Sets memory aside for the bytes up to `offset`, if there is any to spare. A short body always gets it.
+    pub(super) fn promise(&mut self, offset: u64) -> bool {
+        let is_granted = offset <= self.promised.max(self.base + BLOCK)
+            || self.lease.try_set(offset - self.base + self.overhead);
+        if is_granted {
+            self.promised = self.promised.max(offset);
+        }
+        is_granted
+    }
+
+    pub(super) fn is_tight(&self) -> bool {
+        self.lease.is_tight()
+    }
+
+    pub(super) fn slowest(&self) -> Option<u64> {
+        self.readers.first_key_value().map(|(offset, _)| *offset)
+    }
+
+    pub(super) fn move_reader(&mut self, from: Option<u64>, to: Option<u64>) {
+        if let Some(from) = from {
+            if self.slowest() == Some(from) {
+                self.slowest_moved = Instant::now();
+            }
+            match self.readers.get_mut(&from) {
+                Some(count @ 2..) => *count -= 1,
+                _ => drop(self.readers.remove(&from)),
+            }
+        }
+        if let Some(to) = to {
+            *self.readers.entry(to).or_default() += 1;
+            self.fastest = self.fastest.max(to);
+            self.goal = self.goal.max(to.saturating_add(1));
+        }
+        self.trim();
+    }
+
+    /// Lets go of the blocks that nobody needs from here.
+    pub(super) fn trim(&mut self) {
+        let lag = if self.is_tight() { SHORT_LAG } else { LONG_LAG };
+        let wanted =
+            self.slowest().unwrap_or(self.fastest).max(self.fastest.saturating_sub(lag)).max(self.on_disk);
+        let floor = wanted.min(self.keep_from.unwrap_or(u64::MAX)).min(self.visible);
+        // The last blocks stay, so that those who waited for a short body all find it here.
+        while self.blocks.len() > 2 && self.base + BLOCK <= floor {
+            self.blocks.pop_front();
+            self.base += BLOCK;
+        }
+        self.lease.set(self.end.max(self.promised) - self.base + self.overhead);
+    }
+}

@@ -1,0 +1,144 @@
+//! Asks upstream for an object, and brings the answers of origins and of peers into one form.
+
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode, header};
+use ringcdn_rules::{ContentRange, StrongValidator, confirms, initial_age, list, update_from_304};
+use ringcdn_store::{Content, SLICE, STRIPE, Version};
+
+use super::fetch::Plan;
+use crate::fault::Fault;
+use crate::job::Job;
+use crate::now;
+use crate::protocol::{Description, ObjectAsk, Signal, Want};
+use crate::upstream::{self, Answer, Download, Outbound, Source};
+
+/// An object that cannot be fetched in parts is fetched whole for a range only up to this size.
+const WHOLE_FOR_A_RANGE: u64 = 4 * STRIPE;
+
+pub(super) enum Arrived {
+    /// An answer that may be an object, if the rules allow it.
+    Candidate(Arrival),
+    /// What a peer passed on without storing it.
+    Passed(Answer),
+    /// The client's own range has to go to the origin.
+    OwnRange,
+}
+
+pub(super) struct Arrival {
+    pub(super) status: StatusCode,
+    pub(super) headers: HeaderMap,
+    pub(super) age: Duration,
+    /// Absent for new content from the origin, which has none yet.
+    pub(super) version: Option<Version>,
+    pub(super) payload: Payload,
+}
+
+pub(super) enum Payload {
+    /// Upstream confirmed the stale copy.
+    Unchanged(Content),
+    New {
+        body: Download,
+        /// Of the whole object, and of the part that `body` holds, which begins at its start.
+        length: Option<u64>,
+        sent: Option<u64>,
+        striped: bool,
+    },
+}
+
+pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
+    let (mut stale, mut want) = (plan.stale.as_deref(), plan.want);
+    loop {
+        let ask = ObjectAsk { want, have: stale.map(|stale| stale.head.version), validated: plan.validated };
+        let mut answer =
+            upstream::send(plan.lane, &mut Outbound::object(job, ask, stale), job.key.as_str()).await?;
+        let Source::Origin { requested } = answer.source else { return from_peer(answer, plan) };
+        let (status, headers) = (answer.head.status, &mut answer.head.headers);
+        let age = match job.rule.force_ttl {
+            Some(_) => Duration::ZERO,
+            None => initial_age(headers, requested, now()),
+        };
+        let (status, length, sent, striped) = match (status, stale) {
+            (StatusCode::NOT_MODIFIED, Some(old)) => {
+                let mut stored = old.head.fields.to_map();
+                if !confirms(headers, &stored) {
+                    stale = None;
+                    continue;
+                }
+                update_from_304(&mut stored, headers);
+                let payload = Payload::Unchanged(old.content.clone());
+                let version = Some(old.head.version);
+                return Ok(Arrived::Candidate(Arrival {
+                    status: old.head.status,
+                    headers: stored,
+                    age,
+                    version,
+                    payload,
+                }));
+            }
+            // An empty object has no first slice.
+            (StatusCode::RANGE_NOT_SATISFIABLE, _) if want == Want::Head => {
+                want = Want::Body;
+                continue;
+            }
+            (StatusCode::PARTIAL_CONTENT, _) if want == Want::Head => {
+                let Some(ContentRange { part, length }) = ContentRange::of(headers) else {
+                    return Ok(Arrived::OwnRange);
+                };
+                let striped = StrongValidator::of(headers).is_some();
+                if part != (0..length.min(SLICE)) || !striped && length > WHOLE_FOR_A_RANGE {
+                    return Ok(Arrived::OwnRange);
+                }
+                if !striped && length > SLICE {
+                    want = Want::Body;
+                    continue;
+                }
+                headers.remove(header::CONTENT_RANGE);
+                (StatusCode::OK, Some(length), Some(part.end), striped)
+            }
+            (status, _) => {
+                let length = answer.body.length();
+                // A 200 to a request for the first slice shows that ranges are ignored, whatever it says.
+                let takes_ranges = want == Want::Body
+                    && list(headers, header::ACCEPT_RANGES).any(|unit| unit.eq_ignore_ascii_case("bytes"));
+                let striped = status == StatusCode::OK
+                    && takes_ranges
+                    && length.is_some()
+                    && StrongValidator::of(headers).is_some();
+                (status, length, length, striped)
+            }
+        };
+        let payload = Payload::New { body: answer.body, length, sent, striped };
+        return Ok(Arrived::Candidate(Arrival {
+            status,
+            headers: answer.head.headers,
+            age,
+            version: None,
+            payload,
+        }));
+    }
+}
+
+fn from_peer(mut answer: Answer, plan: &Plan) -> Result<Arrived, Fault> {
+    if Signal::take(&mut answer.head.headers).is_some() {
+        return Ok(Arrived::OwnRange);
+    }
+    let Some(Description { version, age, length, striped }) = Description::take(&mut answer.head.headers)
+    else {
+        return Ok(Arrived::Passed(answer));
+    };
+    let (status, payload) = match (answer.head.status, &plan.stale) {
+        (StatusCode::NOT_MODIFIED, Some(old)) => (old.head.status, Payload::Unchanged(old.content.clone())),
+        (StatusCode::NOT_MODIFIED, None) => return Err(Fault::Malformed),
+        (status, _) => {
+            (status, Payload::New { sent: answer.body.length(), body: answer.body, length, striped })
+        }
+    };
+    Ok(Arrived::Candidate(Arrival {
+        status,
+        headers: answer.head.headers,
+        age,
+        version: Some(version),
+        payload,
+    }))
+}

@@ -1,0 +1,187 @@
+//! The fill's own side: fetch, judge, and store or not.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, Response, StatusCode, header};
+use ringcdn_net::Body;
+use ringcdn_rules::{Exchange, NotStored, Storable, StrongValidator, is_failure, may_share_failure};
+use ringcdn_store::{Content, Fields, Head, Holding, Object, STRIPE, Version};
+
+use super::arrival::{self, Arrival, Arrived, Payload};
+use super::failure::Failure;
+use super::{Filled, Hint, Outcome, Own, Ticket, covers_failure};
+use crate::content::{self, Completion, Reader};
+use crate::fault::Fault;
+use crate::job::Job;
+use crate::now;
+use crate::protocol::{OPEN_END, Pin, Want};
+use crate::respond::Trail;
+use crate::upstream::Lane;
+
+pub(super) struct Plan {
+    pub(super) lane: Lane,
+    pub(super) want: Want,
+    /// The copy to validate.
+    pub(super) stale: Option<Arc<Object>>,
+    /// Upstream is not to answer with a stale copy of its own while it revalidates.
+    pub(super) validated: bool,
+}
+
+impl Plan {
+    pub(super) fn new(job: &Job, lane: Lane, stale: Option<Arc<Object>>) -> Self {
+        Self { lane, want: job.want(), stale, validated: job.object_ask().is_some_and(|ask| ask.validated) }
+    }
+}
+
+pub(super) async fn fetch(job: Arc<Job>, plan: Plan, ticket: Ticket) -> (Outcome, Own) {
+    let verdict = |status, response: &HeaderMap, age| {
+        Exchange { rule: &job.rule, request: &job.headers, status, response }.verdict(now(), age)
+    };
+    let (response, reason) = match arrival::ask(&job, &plan).await {
+        Err(Fault::Rerouted) => return (Outcome::Rerouted, Own::Nothing),
+        Err(fault) => return (Outcome::Failed(Failure::Fault(fault).into()), Own::Nothing),
+        Ok(Arrived::OwnRange) => return (unshared(&job, Hint::OwnRanges), Own::Nothing),
+        Ok(Arrived::Passed(answer)) => {
+            // The same rules gave the peer its reason, unless that was its capacity.
+            let reason = match is_failure(answer.head.status) {
+                true => NotStored::Status,
+                false => verdict(answer.head.status, &answer.head.headers, Duration::ZERO)
+                    .err()
+                    .unwrap_or(NotStored::TooLarge),
+            };
+            (Some(answer.into_response()), reason)
+        }
+        Ok(Arrived::Candidate(arrival)) => {
+            match verdict(arrival.status, &arrival.headers, arrival.age)
+                .and_then(|terms| check_use(&job, &plan, &arrival).map(|()| terms))
+            {
+                Ok(terms) => return share(&job, &plan, ticket, arrival, terms),
+                Err(reason) => (own_response(&job, &plan, arrival), reason),
+            }
+        }
+    };
+
+    let has_failed = response.as_ref().is_some_and(|response| is_failure(response.status()));
+    if let Some(stale) = plan.stale.as_ref().filter(|_| !has_failed) {
+        // The origin has spoken, so the old copy must not come back when it next fails.
+        ticket.commit(|| job.node.store.remove(&job.key, Some(stale.head.version)));
+    }
+    let Some(response) = response else { return (unshared(&job, Hint::unshared(&job)), Own::Nothing) };
+    // Those who ask together for what is not there yet get one 404, and stay collapsed for when it is.
+    let is_plainly_missing = response.status() == StatusCode::NOT_FOUND
+        && reason == NotStored::NoLifetime
+        && may_share_failure(&job.headers, response.headers());
+    if has_failed || is_plainly_missing {
+        let (failure, response) = Failure::of(&job, response, reason).await;
+        return (Outcome::Failed(failure.into()), Own::Response(response.into(), reason.as_str()));
+    }
+    (unshared(&job, Hint::unshared(&job)), Own::Response(response.into(), reason.as_str()))
+}
+
+fn unshared(job: &Job, hint: Hint) -> Outcome {
+    job.node.hints.set(&job.key, hint);
+    Outcome::Unshared(hint)
+}
+
+/// The reasons of this node's own for not storing what the rules allow.
+fn check_use(job: &Job, plan: &Plan, arrival: &Arrival) -> Result<(), NotStored> {
+    if is_failure(arrival.status) && plan.stale.as_ref().is_some_and(|stale| covers_failure(job, stale)) {
+        return Err(NotStored::Status);
+    }
+    match arrival.payload {
+        Payload::New { length: Some(length), striped: false, .. }
+            if plan.lane == Lane::Upward && length > job.node.store.room(Holding::Owned) =>
+        {
+            Err(NotStored::TooLarge)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The answer as the leader's own. Nothing if only a part of it has come.
+fn own_response(job: &Arc<Job>, plan: &Plan, arrival: Arrival) -> Option<Response<Body>> {
+    let body = match (arrival.payload, &plan.stale) {
+        (Payload::New { body, length, sent, .. }, _) if sent == length => body.into_body(length),
+        (Payload::Unchanged(_), Some(stale)) => {
+            let whole = 0..stale.length().unwrap_or(OPEN_END);
+            Reader::of(job, job.role(), stale, Pin::of(stale, &arrival.headers), whole, None).into_body()
+        }
+        _ => return None,
+    };
+    let mut response = Response::new(body);
+    (*response.status_mut(), *response.headers_mut()) = (arrival.status, arrival.headers);
+    Some(response)
+}
+
+fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: Storable) -> (Outcome, Own) {
+    let node = &job.node;
+    let Arrival { status, mut headers, version, payload, .. } = arrival;
+    let Storable { freshness, variant, personal_fields, dropped_fields } = terms;
+    match freshness.suits_waiters() {
+        true => node.hints.clear(&job.key, Hint::unshared(job)),
+        false => node.hints.set(&job.key, Hint::unshared(job)),
+    }
+
+    let trail = Trail::take(&mut headers);
+    let values_of = |name: &HeaderName| {
+        headers.get_all(name).iter().map(|value| (name.clone(), value.clone())).collect::<Vec<_>>()
+    };
+    let personal = personal_fields.iter().flat_map(values_of).collect();
+    for name in personal_fields.into_iter().chain(dropped_fields).chain([header::AGE]) {
+        headers.remove(name);
+    }
+    let version = version.unwrap_or_else(|| match (&payload, StrongValidator::of(&headers)) {
+        // Only for a large object is it worth trusting the validator across fetches of the head.
+        (Payload::New { length: Some(length), striped: true, .. }, Some(validator)) if *length > STRIPE => {
+            Version::of(&validator, *length, headers.get(header::CONTENT_ENCODING), &variant)
+        }
+        _ => Version::unique(),
+    });
+    let head = Head { status, fields: Fields::pack(&headers), freshness, variant, version };
+
+    let is_hot = || plan.stale.is_some() || node.popularity.is_hot(job.key.as_str(), now());
+    let holding =
+        if plan.lane == Lane::Upward { Some(Holding::Owned) } else { is_hot().then_some(Holding::Hot) };
+    let store_now = |ticket: Ticket, object: &Arc<Object>| {
+        holding.is_some_and(|holding| ticket.commit(|| node.store.put(&job.key, Arc::clone(object), holding)))
+    };
+    let filled = |object, transfer, stored| Filled {
+        object,
+        transfer,
+        trail: trail.clone(),
+        stored,
+        upstream_status: None,
+    };
+    let filled = match payload {
+        Payload::Unchanged(content) => {
+            let object = Object::new(head, content);
+            Filled {
+                upstream_status: Some(StatusCode::NOT_MODIFIED),
+                ..filled(Arc::clone(&object), None, store_now(ticket, &object))
+            }
+        }
+        Payload::New { length: Some(0), .. } => {
+            let object = Object::new(head, Content::Inline(bytes::Bytes::new()));
+            filled(Arc::clone(&object), None, store_now(ticket, &object))
+        }
+        Payload::New { body, length, sent, striped } => {
+            let object = Object::new(head, Content::Sliced { length, striped });
+            let keeping = holding.filter(|holding| {
+                *holding == Holding::Owned || length.is_none_or(|length| length <= node.store.room(*holding))
+            });
+            // A head is stored with its body, so that a cut one replaces nothing. Only the head of an
+            // object that comes in several fetches cannot wait.
+            let (completion, stored) = if sent == length && !(striped && length > Some(STRIPE)) {
+                (Some(Completion { ticket, object: Arc::clone(&object) }), keeping.is_some())
+            } else {
+                (None, striped && store_now(ticket, &object))
+            };
+            let first =
+                content::First { pin: Pin::of(&object, &headers), lane: plan.lane, keeping, completion };
+            let transfer = (sent != Some(0)).then(|| first.start(job, body, sent.unwrap_or(OPEN_END)));
+            filled(object, transfer, stored)
+        }
+    };
+    (Outcome::Shared(filled), Own::Fields(personal))
+}

@@ -1,0 +1,265 @@
+//! Step three: one fetch of a head for all who want it.
+//!
+//! This file is the waiter's side: join a fill or start one, and make what can be made of its outcome.
+//! `fetch` is the fill's own side, which belongs to no client.
+
+mod arrival;
+mod failure;
+mod fetch;
+mod hints;
+mod table;
+
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
+use ringcdn_net::Body;
+use ringcdn_rules::{Variant, is_failure};
+use ringcdn_store::Object;
+
+pub(crate) use hints::{Hint, Hints};
+pub(crate) use table::{Fills, Ticket};
+
+use crate::content::Transfer;
+use crate::fault::Fault;
+use crate::job::{Job, Role};
+use crate::lookup::{self, Found};
+use crate::now;
+use crate::protocol::Want;
+use crate::respond::{self, Mark, Served, Trail};
+use crate::stats::Counter;
+use crate::upstream::{self, Lane};
+use failure::Failure;
+use fetch::{Plan, fetch};
+use hints::Audience;
+use table::{Fill, Place};
+
+/// Fills that a request may wait for in vain before it fetches for itself.
+const MOST_ROUNDS: u32 = 4;
+
+/// What a fill tells its waiters.
+#[derive(Clone)]
+enum Outcome {
+    Shared(Filled),
+    /// The answer is the leader's alone, and the hint says who else should expect that.
+    Unshared(Hint),
+    Failed(Arc<Failure>),
+    /// No other node can be the owner, so this one is.
+    Rerouted,
+}
+
+#[derive(Clone)]
+struct Filled {
+    object: Arc<Object>,
+    transfer: Option<Arc<Transfer>>,
+    trail: Trail,
+    stored: bool,
+    /// Set if upstream only confirmed the stale copy.
+    upstream_status: Option<StatusCode>,
+}
+
+impl Filled {
+    fn suits(&self, waiter: &Job) -> bool {
+        self.object.head.freshness.suits_waiters()
+            && lookup::fits(&self.object, &waiter.headers, &waiter.traits)
+    }
+}
+
+/// What a fill has for its leader alone.
+enum Own {
+    Nothing,
+    Fields(Vec<(HeaderName, HeaderValue)>),
+    /// With the reason why it is not stored.
+    Response(Box<Response<Body>>, &'static str),
+}
+
+/// What a request has learnt from the fills that it has waited for so far.
+#[derive(Default)]
+pub(crate) struct Attempt {
+    rounds: u32,
+    alone: bool,
+    as_owner: bool,
+    varies: Option<Variant>,
+}
+
+pub(crate) enum Obtained {
+    Object(Served),
+    Response(Response<Body>),
+    /// Look in the store again, and come back if need be.
+    TryAgain,
+    /// No fill can serve this request, so it has to go upstream as it is.
+    Unfilled,
+}
+
+pub(crate) async fn obtain(job: &Arc<Job>, found: Found, attempt: &mut Attempt) -> Obtained {
+    let node = &job.node;
+    let mut mark = Mark::forwarded(found.forward());
+    let stale = match found {
+        Found::Stale(object) => Some(object),
+        Found::OtherVariant(variant) => {
+            attempt.varies.get_or_insert(variant);
+            None
+        }
+        _ => None,
+    };
+    let lane =
+        upstream::lane(node, if attempt.as_owner { Role::Owner } else { job.role() }, job.key.as_str());
+    let plan = Plan::new(job, lane, stale.clone());
+    let alone = attempt.alone
+        || attempt.rounds >= MOST_ROUNDS
+        || job.traits.wishes.is_demanding()
+        || job.traits.wishes.is_lenient()
+        || node.hints.has(&job.key, Hint::unshared(job));
+    if needs_its_own_headers(job, &plan, alone) {
+        return Obtained::Unfilled;
+    }
+    if attempt.rounds == 0 && lane == Lane::Sideways {
+        node.popularity.note(job.key.as_str(), now());
+    }
+    attempt.rounds += 1;
+
+    let varies = attempt.varies.as_ref().or(stale.as_ref().map(|stale| &stale.head.variant));
+    let place = if alone {
+        Place::Alone(Ticket::new(job))
+    } else {
+        node.fills.join(job, lane, varies, || is_stored(job))
+    };
+    let (outcome, own) = {
+        let _waiting = node.counters.while_alive(Counter::Waiting);
+        match place {
+            Place::Late => return Obtained::TryAgain,
+            Place::Alone(ticket) => fetch(Arc::clone(job), plan, ticket).await,
+            Place::Leader(fill, ticket) => start(job, plan, fill, ticket).await.unwrap_or_else(|_| lost()),
+            Place::Waiter(fill) => {
+                mark.counter = Counter::Collapsed;
+                (fill.outcome.wait().await.clone(), Own::Nothing)
+            }
+        }
+    };
+    conclude(job, stale, attempt, outcome, own, mark)
+}
+
+/// A HEAD is never turned into a GET for an object that nobody has wanted. And where the answer is
+/// known not to be shared, the origin should see the client's own range and conditions.
+fn needs_its_own_headers(job: &Job, plan: &Plan, alone: bool) -> bool {
+    let is_unshared = alone && plan.stale.is_none() && !job.traits.wishes.is_demanding();
+    job.method == Method::HEAD && (plan.stale.is_none() || alone)
+        || plan.want == Want::Head && (is_unshared || job.node.hints.has(&job.key, Hint::OwnRanges))
+        || is_unshared && job.object_ask().is_none() && (job.traits.conditional || job.traits.ranged)
+}
+
+fn is_stored(job: &Job) -> bool {
+    job.node
+        .store
+        .get(job.key.as_str())
+        .is_some_and(|variants| matches!(lookup::judge(job, &variants), Found::Usable(..)))
+}
+
+/// Revalidates `stale` in the background, unless that is being done already.
+pub(crate) fn refresh(job: &Arc<Job>, stale: &Arc<Object>) {
+    let node = &job.node;
+    let lane = upstream::lane(node, job.role(), job.key.as_str());
+    let is_replaced = || {
+        !node
+            .store
+            .get(job.key.as_str())
+            .is_some_and(|now| now.iter().any(|object| Arc::ptr_eq(object, stale)))
+    };
+    if let Place::Leader(fill, ticket) = node.fills.join(job, lane, Some(&stale.head.variant), is_replaced) {
+        start(job, Plan { validated: true, ..Plan::new(job, lane, Some(Arc::clone(stale))) }, fill, ticket);
+    }
+}
+
+fn start(
+    job: &Arc<Job>,
+    plan: Plan,
+    fill: Arc<Fill>,
+    ticket: Ticket,
+) -> tokio::task::JoinHandle<(Outcome, Own)> {
+    /// Sees to it that waiters hear something, however the task ends.
+    struct Publisher(Arc<Fill>);
+    impl Drop for Publisher {
+        fn drop(&mut self) {
+            if self.0.outcome.get().is_none() {
+                let _ = self.0.outcome.set(lost().0);
+            }
+        }
+    }
+    let (job, publisher) = (Arc::clone(job), Publisher(fill));
+    tokio::spawn(async move {
+        let (outcome, own) = Box::pin(fetch(job, plan, ticket)).await;
+        let _ = publisher.0.outcome.set(outcome.clone());
+        drop(publisher);
+        (outcome, own)
+    })
+}
+
+fn lost() -> (Outcome, Own) {
+    (Outcome::Failed(Failure::Fault(Fault::Closed).into()), Own::Nothing)
+}
+
+fn conclude(
+    job: &Job,
+    stale: Option<Arc<Object>>,
+    attempt: &mut Attempt,
+    outcome: Outcome,
+    own: Own,
+    mark: Mark,
+) -> Obtained {
+    let is_waiter = matches!(mark.counter, Counter::Collapsed);
+    let status = match &outcome {
+        Outcome::Shared(filled) => Some(filled.object.head.status),
+        Outcome::Failed(failure) => Some(failure.status()),
+        _ => None,
+    };
+    if let (Some(status), Some(stale)) = (status.filter(|status| is_failure(*status)), stale)
+        && covers_failure(job, &stale)
+    {
+        let ttl = Some(stale.head.freshness.ttl(now()));
+        let mark = Mark { upstream_status: Some(status), ttl, detail: Some("stale-if-error"), ..mark };
+        let trail = if let Outcome::Failed(failure) = &outcome { failure.trail() } else { Trail::default() };
+        return Obtained::Object(Served {
+            trail,
+            ..Served::stored(stale, Mark { counter: Counter::Stale, ..mark })
+        });
+    }
+    match (outcome, own) {
+        (_, Own::Response(response, reason)) => Obtained::Response(
+            Mark { detail: Some(reason), ..mark }.on(&job.node, respond::narrow(job, *response)),
+        ),
+        (Outcome::Shared(filled), _) if is_waiter && !filled.suits(job) => {
+            attempt.alone = !filled.object.head.freshness.suits_waiters();
+            attempt.varies = Some(filled.object.head.variant.clone());
+            Obtained::TryAgain
+        }
+        (Outcome::Shared(Filled { object, transfer, trail, stored, upstream_status }), own) => {
+            let personal = if let Own::Fields(fields) = own { fields } else { Vec::new() };
+            Obtained::Object(Served {
+                object,
+                transfer,
+                personal,
+                trail,
+                mark: Mark { stored, upstream_status, ..mark },
+            })
+        }
+        (Outcome::Failed(failure), _) if !is_waiter || failure.suits(job) => {
+            Obtained::Response(failure.response(job, mark))
+        }
+        (Outcome::Unshared(_), _) if !is_waiter => Obtained::Unfilled,
+        (Outcome::Unshared(hint), _) => {
+            attempt.alone = matches!(hint, Hint::Unshared(leader) if Audience::of(job) >= leader);
+            Obtained::TryAgain
+        }
+        (Outcome::Failed(_), _) => {
+            attempt.alone = true;
+            Obtained::TryAgain
+        }
+        (Outcome::Rerouted, _) => {
+            attempt.as_owner = true;
+            Obtained::TryAgain
+        }
+    }
+}
+
+fn covers_failure(job: &Job, stale: &Object) -> bool {
+    !is_failure(stale.head.status) && stale.head.freshness.covers_failure(now(), &job.traits.wishes)
+}

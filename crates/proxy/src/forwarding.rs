@@ -1,0 +1,196 @@
+//! The headers by which proxies tell each other who asked, and through whom.
+
+use std::net::{IpAddr, SocketAddr};
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use ringcdn_config::Config;
+use ringcdn_rules::{Scheme, list};
+
+use crate::protocol;
+
+const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
+
+/// The most proxies in front of the CDN whose addresses are passed on.
+const LONGEST_CHAIN: usize = 16;
+
+/// How a node and its cluster name themselves in headers.
+pub(crate) struct Identity {
+    /// The node's name as a member of `Cache-Status`.
+    pub(crate) member: String,
+    /// The whole member for a hit.
+    pub(crate) hit: HeaderValue,
+    via: HeaderValue,
+    cdn: HeaderValue,
+}
+
+impl Identity {
+    pub(crate) fn new(config: &Config, node: &str) -> Self {
+        // A structured token has to begin with a letter.
+        let member = if node.starts_with(|c: char| c.is_ascii_alphabetic()) {
+            node.to_owned()
+        } else {
+            format!("\"{node}\"")
+        };
+        // The zone tells apart two clusters of one name, of which one is the other's origin.
+        let cluster = config.cluster.name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        let cdn = format!("{cluster}.{}", config.dns.zone.as_deref().unwrap_or("ringcdn"));
+        // These live as long as the process. A static value is cloned without touching a shared counter.
+        let fixed = |text: String| HeaderValue::from_static(text.leak());
+        Self {
+            hit: fixed(format!("{member}; hit")),
+            via: fixed(format!("1.1 {node}")),
+            cdn: fixed(cdn),
+            member,
+        }
+    }
+
+    /// Whether this CDN has sent the request to an origin before (RFC 8586).
+    pub(crate) fn has_forwarded(&self, request: &HeaderMap) -> bool {
+        list(request, CDN_LOOP).any(|cdn| cdn.split(';').next().is_some_and(|id| self.cdn == id.trim_end()))
+    }
+
+    pub(crate) fn add_cdn_loop(&self, request: &mut HeaderMap) {
+        extend_list(request, CDN_LOOP, &self.cdn);
+    }
+
+    pub(crate) fn add_via(&self, headers: &mut HeaderMap) {
+        extend_list(headers, header::VIA, &self.via);
+    }
+}
+
+/// Adds a member to a list field, leaving it on one line.
+pub(crate) fn extend_list(headers: &mut HeaderMap, name: HeaderName, member: &HeaderValue) {
+    let mut line = Vec::new();
+    for earlier in headers.get_all(&name).iter().filter(|earlier| !earlier.is_empty()) {
+        line.reserve(earlier.len() + 2 + member.len());
+        line.extend_from_slice(earlier.as_bytes());
+        line.extend_from_slice(b", ");
+    }
+    let joined = (!line.is_empty()).then(|| {
+        line.extend_from_slice(member.as_bytes());
+        HeaderValue::try_from(line).ok()
+    });
+    headers.insert(name, joined.flatten().unwrap_or_else(|| member.clone()));
+}
+
+/// Whether only a proxy may set this header. Applications believe these, and some read `_` as `-`, so
+/// a client's own could put another host, path or method into an answer that is stored for everyone.
+pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
+    let is = |name: &str| {
+        name.starts_with("x-forwarded")
+            || matches!(
+                name,
+                "forwarded"
+                    | "x-real-ip"
+                    | "x-host"
+                    | "x-original-host"
+                    | "x-original-url"
+                    | "x-rewrite-url"
+                    | "x-url-scheme"
+                    | "surrogate-capability"
+                    | "proxy"
+            )
+    };
+    protocol::is_internal(name)
+        || is(name.as_str())
+        || name.as_str().contains('_') && is(&name.as_str().replace('_', "-"))
+}
+
+/// Whether applications take this header for the method, and so would answer a GET as something else.
+pub(crate) fn overrides_method(name: &HeaderName) -> bool {
+    matches!(name.as_str(), "x-http-method-override" | "x-http-method" | "x-method-override")
+}
+
+pub(crate) fn remove_all(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// The values of one parameter of `Forwarded`, from the client's end.
+fn forwarded<'a>(request: &'a HeaderMap, parameter: &'a str) -> impl Iterator<Item = &'a str> {
+    let pairs = list(request, header::FORWARDED).flat_map(|element| element.split(';'));
+    let pairs = pairs.filter_map(|pair| pair.trim().split_once('='));
+    pairs
+        .filter(move |(name, _)| name.eq_ignore_ascii_case(parameter))
+        .map(|(_, value)| value.trim_matches('"'))
+}
+
+/// The scheme by which the client reached a trusted proxy. Only the last value is that proxy's own.
+pub(crate) fn stated_scheme(request: &HeaderMap) -> Option<Scheme> {
+    Scheme::parse(list(request, X_FORWARDED_PROTO).last().or_else(|| forwarded(request, "proto").last())?)
+}
+
+/// The addresses that a trusted proxy lists, from the client's end.
+fn stated_chain(request: &HeaderMap) -> Vec<IpAddr> {
+    let address = |text: &str| {
+        text.trim_matches(['[', ']']).parse().or_else(|_| text.parse().map(|a: SocketAddr| a.ip())).ok()
+    };
+    let mut chain: Vec<IpAddr> = match request.contains_key(X_FORWARDED_FOR) {
+        true => list(request, X_FORWARDED_FOR).filter_map(address).collect(),
+        false => forwarded(request, "for").filter_map(address).collect(),
+    };
+    chain.split_off(chain.len().saturating_sub(LONGEST_CHAIN))
+}
+
+/// Where a request entered the CDN.
+pub(crate) struct Entry<'a> {
+    pub(crate) config: &'a Config,
+    pub(crate) client: IpAddr,
+    pub(crate) is_trusted: bool,
+    pub(crate) scheme: Scheme,
+    /// As it stands in the key.
+    pub(crate) host: &'a str,
+}
+
+impl Entry<'_> {
+    /// Replaces whatever forwarding headers the request came with.
+    pub(crate) fn describe_in(&self, request: &mut HeaderMap) {
+        let mut chain = if self.is_trusted { stated_chain(request) } else { Vec::new() };
+        chain.push(self.client);
+        remove_all(request, is_for_proxies);
+
+        let is_proxy =
+            |ip: &&IpAddr| self.config.cluster.trusted_proxies.iter().any(|network| network.contains(*ip));
+        let real = chain.iter().rev().find(|ip| !is_proxy(ip)).unwrap_or(&chain[0]);
+        let join = |form: fn(&IpAddr) -> String| chain.iter().map(form).collect::<Vec<_>>().join(", ");
+        let element =
+            |ip: &IpAddr| if ip.is_ipv4() { format!("for={ip}") } else { format!("for=\"[{ip}]\"") };
+        let (host, scheme) = (self.host, self.scheme.as_str());
+        let headers = [
+            (header::HOST, host.to_owned()),
+            (header::FORWARDED, format!("{};host={host};proto={scheme}", join(element))),
+            (X_FORWARDED_FOR, join(IpAddr::to_string)),
+            (X_FORWARDED_HOST, host.to_owned()),
+            (X_FORWARDED_PROTO, scheme.to_owned()),
+            (X_REAL_IP, real.to_string()),
+        ];
+        for (name, value) in headers {
+            request.insert(name, HeaderValue::try_from(value).expect("hosts and addresses are ASCII"));
+        }
+    }
+}
+
+/// If header `name` is a URL at `from`, moves it to `to`. Both are a scheme, an authority and perhaps
+/// the start of a path, or are empty for a URL that has only a path.
+pub(crate) fn move_url(headers: &mut HeaderMap, name: &HeaderName, from: &str, to: &str) -> bool {
+    let moved = headers.get(name).and_then(|url| {
+        let (start, rest) = url.as_bytes().split_at_checked(from.len())?;
+        let fits = start.eq_ignore_ascii_case(from.as_bytes())
+            && matches!(rest.first(), None | Some(b'/' | b'?' | b'#'));
+        // With no authority before it, a path has to begin with exactly one slash.
+        let rest = match to {
+            "" => {
+                [b"/", &rest[rest.iter().take_while(|byte| matches!(byte, b'/' | b'\\')).count()..]].concat()
+            }
+            _ => rest.to_vec(),
+        };
+        HeaderValue::try_from([to.as_bytes(), &rest].concat()).ok().filter(|_| fits)
+    });
+    moved.map(|url| headers.insert(name, url)).is_some()
+}

@@ -1,0 +1,146 @@
+//! A request that the hit path could not answer, in the form in which it goes upstream.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, Method, header};
+use ringcdn_config::{Rule, Site};
+use ringcdn_rules::{CacheKey, Codings, Handling, RangeRequest, RequestTraits, Scheme, remove_hop_by_hop};
+
+use crate::admit::Admitted;
+use crate::forwarding::{self, Entry, move_url};
+use crate::node::Node;
+use crate::protocol::{Ask, Errand, ObjectAsk, Want};
+
+/// It is shared with the fills and transfers that it starts, which may outlive the client.
+pub(crate) struct Job {
+    pub(crate) node: Arc<Node>,
+    pub(crate) site: Arc<Site>,
+    pub(crate) rule: Arc<Rule>,
+    pub(crate) key: CacheKey,
+    pub(crate) scheme: Scheme,
+    pub(crate) host: String,
+    /// The path with the whole query. Fills ask for the key's instead.
+    pub(crate) url: String,
+    pub(crate) hides_dot_segments: bool,
+    pub(crate) method: Method,
+    pub(crate) headers: HeaderMap,
+    pub(crate) traits: RequestTraits,
+    pub(crate) handling: Handling,
+    pub(crate) caller: Caller,
+}
+
+pub(crate) enum Caller {
+    /// With the authority that it used, if that is not simply the host in the key.
+    Client {
+        alias: Option<String>,
+    },
+    Peer(Ask),
+}
+
+/// Whether a node may ask the others of its region.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
+    Entry,
+    Owner,
+}
+
+impl Job {
+    /// All but the headers, which `admitted` borrows from.
+    pub(crate) fn new(node: &Arc<Node>, admitted: &Admitted<'_>, method: &Method, ask: Option<Ask>) -> Self {
+        let target = &admitted.target;
+        Self {
+            node: Arc::clone(node),
+            site: Arc::clone(target.site),
+            rule: Arc::clone(target.rule),
+            key: target.key(),
+            scheme: target.scheme,
+            host: target.host.to_owned(),
+            url: target.path_and_query(),
+            hides_dot_segments: target.hides_dot_segments,
+            method: method.clone(),
+            headers: HeaderMap::new(),
+            traits: admitted.traits,
+            handling: admitted.handling,
+            caller: ask
+                .map_or_else(|| Caller::Client { alias: admitted.alias().map(str::to_owned) }, Caller::Peer),
+        }
+    }
+
+    /// Takes the request's headers. At the entry node, nothing of how the client named the site is left
+    /// in them, so nothing outside the key can reach a shared answer.
+    pub(crate) fn adopt(&mut self, mut headers: HeaderMap, client: IpAddr, is_trusted: bool) {
+        let upgrade = headers.get(header::UPGRADE).filter(|_| self.traits.upgrade).cloned();
+        remove_hop_by_hop(&mut headers);
+        if let Caller::Client { alias } = &self.caller {
+            for name in &self.rule.request_headers.remove {
+                headers.remove(name);
+            }
+            Entry { config: self.node.config(), client, is_trusted, scheme: self.scheme, host: &self.host }
+                .describe_in(&mut headers);
+            if let Some(alias) = alias {
+                // What was same-origin for the browser has to be so for the application's CSRF check.
+                for name in [header::ORIGIN, header::REFERER] {
+                    if headers.contains_key(&name) {
+                        move_url(
+                            &mut headers,
+                            &name,
+                            &format!("{}://{alias}", self.scheme.as_str()),
+                            &self.base_url(),
+                        );
+                    }
+                }
+            }
+            if self.handling == Handling::Lookup {
+                headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(&headers).to_header());
+                forwarding::remove_all(&mut headers, forwarding::overrides_method);
+            }
+            self.traits =
+                RequestTraits { upgrade: self.traits.upgrade, ..RequestTraits::of(&headers, &self.rule) };
+        }
+        if let Some(protocol) = upgrade {
+            headers.insert(header::UPGRADE, protocol);
+            headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+        }
+        self.headers = headers;
+    }
+
+    pub(crate) fn base_url(&self) -> String {
+        format!("{}://{}", self.scheme.as_str(), self.host)
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        match self.caller {
+            Caller::Client { .. } => Role::Entry,
+            Caller::Peer(_) => Role::Owner,
+        }
+    }
+
+    pub(crate) fn ask(&self) -> Option<&Ask> {
+        match &self.caller {
+            Caller::Client { .. } => None,
+            Caller::Peer(ask) => Some(ask),
+        }
+    }
+
+    /// Present if a peer wants the object itself, and not an answer for a client.
+    pub(crate) fn object_ask(&self) -> Option<ObjectAsk> {
+        match self.ask()?.errand {
+            Errand::Object(ask) => Some(ask),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn ranges(&self) -> Option<RangeRequest> {
+        (self.traits.ranged && self.method == Method::GET).then(|| RangeRequest::of(&self.headers))?
+    }
+
+    /// How much of the object this request needs a fill to bring.
+    pub(crate) fn want(&self) -> Want {
+        match (self.object_ask(), self.ranges()) {
+            (Some(ask), _) => ask.want,
+            (None, Some(ranges)) if !ranges.is_everything() => Want::Head,
+            (None, _) => Want::Body,
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! Step two: what the store has for a request.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderMap, Method, header};
+use ringcdn_rules::{Handling, RequestTraits, Reuse, Timestamp, Variant};
+use ringcdn_store::{Content, Object, SliceIndex, SliceKey, Variants};
+
+use crate::admit::Admitted;
+use crate::fill::Ticket;
+use crate::job::Job;
+use crate::node::Node;
+use crate::respond::Forward;
+use crate::{forwarding, now};
+
+/// A fresh, small object for a request that wants all of it.
+pub(crate) struct PlainHit {
+    pub(crate) object: Arc<Object>,
+    pub(crate) body: Bytes,
+    pub(crate) now: Timestamp,
+}
+
+/// The hit path: one lookup, with no allocation and nothing to wait for. All that it passes over is
+/// decided by [`find`].
+pub(crate) fn plain_hit(node: &Node, admitted: &Admitted<'_>, request: &Parts) -> Option<PlainHit> {
+    thread_local! {
+        static KEY: RefCell<String> = const { RefCell::new(String::new()) };
+    }
+    let Admitted { target, traits, handling, .. } = admitted;
+    if *handling != Handling::Lookup || request.method != Method::GET || traits.conditional || traits.ranged {
+        return None;
+    }
+    KEY.with_borrow_mut(|key| {
+        key.clear();
+        target.write_key(key);
+        let variants = node.store.get(key)?;
+        let object = select(&variants, &request.headers, traits)?;
+        let (Content::Inline(body), now) = (&object.content, now()) else { return None };
+        // The request's headers are still the client's own, so they are no guide to such a variant.
+        let is_rewritten = |(name, _): &(_, _)| *name == header::HOST || forwarding::is_for_proxies(name);
+        if object.head.freshness.reuse(now, &traits.wishes) != Reuse::Fresh
+            || object.head.variant.0.iter().any(is_rewritten)
+        {
+            return None;
+        }
+        node.store.note_hit(key, object);
+        Some(PlainHit { object: Arc::clone(object), body: body.clone(), now })
+    })
+}
+
+pub(crate) enum Found {
+    Usable(Arc<Object>, Reuse),
+    /// Good only for validating, and perhaps for covering a failure.
+    Stale(Arc<Object>),
+    /// There are variants, such as this one, and none fits.
+    OtherVariant(Variant),
+    Nothing,
+}
+
+impl Found {
+    /// Why the request has to go on, if it does.
+    pub(crate) fn forward(&self) -> Forward {
+        match self {
+            Self::Stale(object) if object.head.freshness.ttl(now()) > 0 => Forward::Request,
+            Self::Usable(..) | Self::Stale(_) => Forward::Stale,
+            Self::OtherVariant(_) => Forward::VaryMiss,
+            Self::Nothing => Forward::UriMiss,
+        }
+    }
+}
+
+pub(crate) async fn find(job: &Arc<Job>) -> Found {
+    let store = &job.node.store;
+    let variants = match store.get(job.key.as_str()) {
+        None if store.may_be_on_disk(job.key.as_str()) => Box::pin(load(job)).await,
+        in_memory => in_memory,
+    };
+    let Some(variants) = variants else { return Found::Nothing };
+    if let Some(object) = select(&variants, &job.headers, &job.traits) {
+        store.look_for(needed_slices(job, object)).await;
+    }
+    let found = judge(job, &variants);
+    if let Found::Usable(object, _) | Found::Stale(object) = &found {
+        store.note_hit(job.key.as_str(), object);
+    }
+    found
+}
+
+async fn load(job: &Job) -> Option<Variants> {
+    let ticket = Ticket::new(job);
+    let variants = job.node.store.load(&job.key).await?;
+    ticket.commit(|| job.node.store.restore(&job.key, Arc::clone(&variants))).then_some(variants)
+}
+
+pub(crate) fn judge(job: &Job, variants: &Variants) -> Found {
+    let Some(object) = select(variants, &job.headers, &job.traits) else {
+        return variants
+            .first()
+            .map_or(Found::Nothing, |other| Found::OtherVariant(other.head.variant.clone()));
+    };
+    if !needed_slices(job, object).all(|slice| job.node.store.has_slice(&slice)) {
+        return Found::Nothing;
+    }
+    match object.head.freshness.reuse(now(), &job.traits.wishes) {
+        Reuse::StaleUsable if job.object_ask().is_some_and(|ask| ask.validated) => {
+            Found::Stale(Arc::clone(object))
+        }
+        Reuse::MustValidate => Found::Stale(Arc::clone(object)),
+        reuse => Found::Usable(Arc::clone(object), reuse),
+    }
+}
+
+/// The slices without which an object is of no use: all of them, unless missing ones can be fetched.
+fn needed_slices(job: &Job, object: &Object) -> impl Iterator<Item = SliceKey> {
+    let length = match object.content {
+        Content::Sliced { length, striped: false } => length.unwrap_or_default(),
+        _ => 0,
+    };
+    SliceIndex::covering(0..length).map(|index| SliceKey::new(&job.key, object.head.version, index))
+}
+
+fn select<'a>(
+    variants: &'a Variants,
+    request: &HeaderMap,
+    traits: &RequestTraits,
+) -> Option<&'a Arc<Object>> {
+    variants.iter().find(|object| fits(object, request, traits))
+}
+
+/// Someone who sends credentials gets only what is marked as the same for everyone. The RFC would allow
+/// more, but origins rarely say `Vary: Authorization` where they should.
+pub(crate) fn fits(object: &Object, request: &HeaderMap, traits: &RequestTraits) -> bool {
+    (!traits.authorized || object.head.freshness.public) && object.head.variant.fits(request)
+}

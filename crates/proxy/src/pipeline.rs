@@ -1,0 +1,102 @@
+//! The way of a request through a node: admit, key, look up, fill, respond.
+
+use std::sync::Arc;
+
+use http::{Method, Request, Response};
+use hyper::body::{Body as _, Incoming};
+use ringcdn_net::{Body, Ends, Reply};
+use ringcdn_rules::{Handling, Reuse};
+
+use crate::admit::{self, Door};
+use crate::fault::Fault;
+use crate::fill::{self, Attempt, Obtained};
+use crate::job::Job;
+use crate::lookup::{self, Found};
+use crate::node::Node;
+use crate::protocol::{Errand, Signal};
+use crate::respond::{self, Forward, Mark, Served};
+use crate::upstream::Upload;
+use crate::{invalidate, pass};
+
+/// How often a request starts again because the file was replaced before its first byte went out.
+const MOST_RESTARTS: u32 = 2;
+
+pub(crate) fn handle(node: &Arc<Node>, door: Door, request: Request<Incoming>, ends: Ends) -> Reply {
+    let (mut request, body) = request.into_parts();
+    let client = ends.client.ip();
+    let admitted = admit::ask(door, &mut request.headers).and_then(|ask| {
+        Ok((admit::admit(node, &request, !body.is_end_stream(), ask.as_ref(), client)?, ask))
+    });
+    let (admitted, ask) = match admitted {
+        Ok(admitted) => admitted,
+        Err(refusal) => return Reply::Now(respond::refusal(node, &refusal)),
+    };
+
+    if ask.is_none()
+        && let Some(hit) = lookup::plain_hit(node, &admitted, &request)
+    {
+        return Reply::Now(respond::plain_hit(node, &admitted, hit));
+    }
+
+    let mut job = Job::new(node, &admitted, &request.method, ask);
+    let is_trusted = admitted.is_trusted;
+    job.adopt(request.headers, client, is_trusted);
+    let upgrade = request.extensions.remove().filter(|_| job.traits.upgrade);
+    Reply::later(async move {
+        let job = Arc::new(job);
+        let response = match (job.handling, job.ask().map(|ask| &ask.errand)) {
+            (Handling::Bypass(why), _) => {
+                Box::pin(pass::bypass(&job, why, Upload::new(&job, body), upgrade)).await
+            }
+            (Handling::Write, _) => Box::pin(pass::write(&job, Upload::new(&job, body))).await,
+            (_, Some(Errand::Bytes(pin, range))) => {
+                Box::pin(respond::bytes(&job, pin.clone(), range.clone())).await
+            }
+            (_, Some(Errand::Forget(version))) => {
+                Box::pin(invalidate::forget(&job, &job.key, *version)).await;
+                Response::default()
+            }
+            (Handling::Lookup, _) => look_up_or_fill(&job).await,
+        };
+        respond::deliver(&job, response)
+    })
+}
+
+async fn look_up_or_fill(job: &Arc<Job>) -> Response<Body> {
+    let mut attempt = Attempt::default();
+    let mut restarts = 0;
+    loop {
+        let found = lookup::find(job).await;
+        let forward = found.forward();
+        let served = match found {
+            Found::Usable(object, reuse) => {
+                if reuse == Reuse::StaleUsable && !job.traits.wishes.only_if_cached {
+                    fill::refresh(job, &object);
+                }
+                Served::hit(object, reuse)
+            }
+            _ if job.traits.wishes.only_if_cached => return Box::pin(pass::relay(job, forward, None)).await,
+            _ if job.traits.wishes.no_store => {
+                return Box::pin(pass::relay(job, forward, Some("no-store"))).await;
+            }
+            found => match Box::pin(fill::obtain(job, found, &mut attempt)).await {
+                Obtained::Object(served) => served,
+                Obtained::Response(response) => return response,
+                Obtained::TryAgain => continue,
+                Obtained::Unfilled if job.object_ask().is_some() => {
+                    return respond::signal(job, Signal::OwnRange);
+                }
+                Obtained::Unfilled => {
+                    let detail = if job.method == Method::HEAD { "head" } else { "not-shared" };
+                    return Box::pin(pass::relay(job, forward, Some(detail))).await;
+                }
+            },
+        };
+        match respond::object(job, served).await {
+            Ok(Some(response)) => return response,
+            Ok(None) => return Box::pin(pass::relay(job, Forward::Request, Some("precondition"))).await,
+            Err(Fault::Changed) if restarts < MOST_RESTARTS => restarts += 1,
+            Err(fault) => return respond::fault(job, &fault, Mark::forwarded(Forward::Partial)),
+        }
+    }
+}

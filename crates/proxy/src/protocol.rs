@@ -1,0 +1,293 @@
+//! What nodes say to each other, in `ringcdn-` headers on ordinary HTTP/1.1.
+//!
+//! These headers are believed only on a connection that has passed the peer handshake, whose version
+//! covers them. They are removed from all that clients and origins send or get.
+
+use std::fmt::Write;
+use std::ops::Range;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use ringcdn_rules::{Scheme, StrongValidator};
+use ringcdn_store::{Object, Version};
+
+const ASK: HeaderName = HeaderName::from_static("ringcdn-ask");
+const VALIDATOR: HeaderName = HeaderName::from_static("ringcdn-validator");
+const OBJECT: HeaderName = HeaderName::from_static("ringcdn-object");
+const SIGNAL: HeaderName = HeaderName::from_static("ringcdn-signal");
+
+/// The end of a range that runs to the end of a body of unknown length.
+pub(crate) const OPEN_END: u64 = u64::MAX;
+
+pub(crate) fn is_internal(name: &HeaderName) -> bool {
+    name.as_str().starts_with("ringcdn-")
+}
+
+/// In what role a node is asked. In either it fetches only upward, so requests cannot go round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// By an entry node of its own region.
+    Owner,
+    /// By an owner in a region below.
+    Parent,
+}
+
+/// A peer's request.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Ask {
+    pub(crate) stage: Stage,
+    pub(crate) scheme: Scheme,
+    /// Nodes passed so far. It ends a loop between nodes whose files disagree on the parents.
+    pub(crate) hops: u8,
+    pub(crate) errand: Errand,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Errand {
+    /// Answer as if to the client.
+    Relay,
+    /// The same, without looking in the store.
+    Bypass,
+    /// Give the object in a form that can be stored, with a [`Description`].
+    Object(ObjectAsk),
+    /// Give these bytes of one version.
+    Bytes(Pin, Range<u64>),
+    /// Drop the key, or one version of it, here and above.
+    Forget(Option<Version>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ObjectAsk {
+    pub(crate) want: Want,
+    /// The asker has this version, and needs only a new head if it still stands.
+    pub(crate) have: Option<Version>,
+    /// The asker is refreshing a stale copy in the background, and has no use for another stale one.
+    pub(crate) validated: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Want {
+    /// The head, and the body from its start.
+    Body,
+    /// The head, with no more body than must come with it. Ranges will follow.
+    Head,
+}
+
+/// All that a node needs to fetch part of a version without having its head.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Pin {
+    pub(crate) version: Version,
+    pub(crate) length: Option<u64>,
+    pub(crate) striped: bool,
+    /// Without one, the origin cannot be asked for these bytes again.
+    pub(crate) validator: Option<StrongValidator>,
+}
+
+impl Pin {
+    pub(crate) fn of(object: &Object, headers: &HeaderMap) -> Self {
+        // Without a length to compare, a coding applied on the fly could differ under one validator.
+        let validator =
+            StrongValidator::of(headers).filter(|_| object.length().is_some() && object.head.status == 200);
+        Self {
+            version: object.head.version,
+            length: object.length(),
+            striped: object.is_striped(),
+            validator,
+        }
+    }
+}
+
+/// Words separated by spaces, some of the form `name=value`.
+struct Words<'a>(&'a str);
+
+impl<'a> Words<'a> {
+    fn has(&self, word: &str) -> bool {
+        self.0.split(' ').any(|other| other == word)
+    }
+
+    fn value(&self, name: &str) -> Option<&'a str> {
+        self.0.split(' ').find_map(|word| word.strip_prefix(name)?.strip_prefix('='))
+    }
+
+    fn number(&self, name: &str) -> Option<u64> {
+        self.value(name)?.parse().ok()
+    }
+
+    fn version(&self) -> Option<Version> {
+        Version::parse(self.value("version")?)
+    }
+}
+
+fn write_word(out: &mut String, word: &str, is_set: bool) {
+    if is_set {
+        out.extend([" ", word]);
+    }
+}
+
+fn write_value(out: &mut String, name: &str, value: Option<impl std::fmt::Display>) {
+    if let Some(value) = value {
+        let _ = write!(out, " {name}={value}");
+    }
+}
+
+fn to_header(words: String) -> HeaderValue {
+    HeaderValue::try_from(words).expect("the words are ASCII")
+}
+
+impl Ask {
+    pub(crate) fn write(&self, headers: &mut HeaderMap) {
+        let mut out = String::with_capacity(96);
+        out.push_str(match self.stage {
+            Stage::Owner => "owner",
+            Stage::Parent => "parent",
+        });
+        let _ = write!(out, " {} {} ", self.scheme.as_str(), self.hops);
+        match &self.errand {
+            Errand::Relay => out.push_str("relay"),
+            Errand::Bypass => out.push_str("bypass"),
+            Errand::Object(ObjectAsk { want, have, validated }) => {
+                out.push_str("object");
+                write_word(&mut out, "head", *want == Want::Head);
+                write_word(&mut out, "validated", *validated);
+                write_value(&mut out, "version", *have);
+            }
+            Errand::Bytes(pin, range) => {
+                let _ = write!(out, "bytes from={} to={} version={}", range.start, range.end, pin.version);
+                write_value(&mut out, "length", pin.length);
+                write_word(&mut out, "striped", pin.striped);
+                headers.extend(pin.validator.clone().map(|validator| (VALIDATOR, validator.0)));
+            }
+            Errand::Forget(version) => {
+                out.push_str("forget");
+                write_value(&mut out, "version", *version);
+            }
+        }
+        headers.insert(ASK, to_header(out));
+    }
+
+    /// Takes the ask out of `headers`.
+    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
+        let header = headers.remove(ASK)?;
+        let mut parts = header.to_str().ok()?.splitn(5, ' ');
+        let stage = match parts.next()? {
+            "owner" => Stage::Owner,
+            "parent" => Stage::Parent,
+            _ => return None,
+        };
+        let (scheme, hops) = (Scheme::parse(parts.next()?)?, parts.next()?.parse().ok()?);
+        let (kind, words) = (parts.next()?, Words(parts.next().unwrap_or_default()));
+        let errand = match kind {
+            "relay" => Errand::Relay,
+            "bypass" => Errand::Bypass,
+            "object" => Errand::Object(ObjectAsk {
+                want: if words.has("head") { Want::Head } else { Want::Body },
+                have: words.version(),
+                validated: words.has("validated"),
+            }),
+            "bytes" => {
+                let validator = headers.remove(VALIDATOR).map(StrongValidator);
+                let pin = Pin {
+                    version: words.version()?,
+                    length: words.number("length"),
+                    striped: words.has("striped"),
+                    validator,
+                };
+                let range = words.number("from")?..words.number("to")?.min(pin.length.unwrap_or(OPEN_END));
+                Errand::Bytes(pin, Some(range).filter(|range| !range.is_empty())?)
+            }
+            "forget" => Errand::Forget(words.version()),
+            _ => return None,
+        };
+        Some(Self { stage, scheme, hops, errand })
+    }
+}
+
+/// Marks an answer to [`Errand::Object`] as the object itself. The body is its first bytes, which may
+/// be all or none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Description {
+    pub(crate) version: Version,
+    /// Exact, so that all tiers keep one lifetime: `Age` would be rounded, and count each wait again.
+    pub(crate) age: Duration,
+    pub(crate) length: Option<u64>,
+    pub(crate) striped: bool,
+}
+
+impl Description {
+    pub(crate) fn write(&self, headers: &mut HeaderMap) {
+        let mut out = format!("version={} age={}", self.version, self.age.as_millis());
+        write_value(&mut out, "length", self.length);
+        write_word(&mut out, "striped", self.striped);
+        headers.insert(OBJECT, to_header(out));
+    }
+
+    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
+        let header = headers.remove(OBJECT)?;
+        let words = Words(header.to_str().ok()?);
+        let age = Duration::from_millis(words.number("age")?);
+        Some(Self {
+            version: words.version()?,
+            age,
+            length: words.number("length"),
+            striped: words.has("striped"),
+        })
+    }
+}
+
+/// An answer that tells the asker to go about it differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Signal {
+    /// That version can no longer be had.
+    Changed,
+    /// The origin ignores ranges, so ask the URL's owner for the object in one piece.
+    NoRanges,
+    /// Ranges of this object are not stored, so relay the client's own.
+    OwnRange,
+}
+
+impl Signal {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Changed => "changed",
+            Self::NoRanges => "no-ranges",
+            Self::OwnRange => "own-range",
+        }
+    }
+
+    pub(crate) fn write(self, headers: &mut HeaderMap) {
+        headers.insert(SIGNAL, HeaderValue::from_static(self.as_str()));
+    }
+
+    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
+        let header = headers.remove(SIGNAL)?;
+        [Self::Changed, Self::NoRanges, Self::OwnRange].into_iter().find(|signal| header == signal.as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The text is version 1 of the peer protocol. A change to it needs a new version.
+    #[test]
+    fn asks_have_a_fixed_form_and_survive_the_trip() {
+        let version = Version::parse("abc").unwrap();
+        let validator = Some(StrongValidator(HeaderValue::from_static("\"v\"")));
+        let pin = Pin { version, length: Some(90), striped: true, validator };
+        let object = ObjectAsk { want: Want::Head, have: Some(version), validated: true };
+        for (errand, text) in [
+            (Errand::Relay, "relay"),
+            (Errand::Bypass, "bypass"),
+            (Errand::Object(object), "object head validated version=abc"),
+            (Errand::Bytes(pin, 5..90), "bytes from=5 to=90 version=abc length=90 striped"),
+            (Errand::Forget(None), "forget"),
+        ] {
+            let ask = Ask { stage: Stage::Parent, scheme: Scheme::Https, hops: 2, errand };
+            let mut headers = HeaderMap::new();
+            ask.write(&mut headers);
+            assert_eq!(headers[ASK], format!("parent https 2 {text}"));
+            assert_eq!(Ask::take(&mut headers), Some(ask));
+            assert!(headers.is_empty());
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Answers a peer that wants an object, or bytes of one, to keep or to pass on.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use http::{Response, StatusCode};
+use ringcdn_net::Body;
+use ringcdn_store::{Content, STRIPE};
+
+use super::{Forward, Mark, Served};
+use crate::content::Reader;
+use crate::fault::Fault;
+use crate::job::{Job, Role};
+use crate::now;
+use crate::protocol::{Description, OPEN_END, ObjectAsk, Pin, Signal, Stage, Want};
+use crate::stats::Counter;
+
+pub(super) async fn object(
+    job: &Arc<Job>,
+    served: &mut Served,
+    ask: ObjectAsk,
+) -> Result<Response<Body>, Fault> {
+    let object = Arc::clone(&served.object);
+    let mut response = served.head();
+    if ask.have == Some(object.head.version) {
+        // With every header, so that the asker replaces its head and need not merge.
+        *response.status_mut() = StatusCode::NOT_MODIFIED;
+    } else if let Content::Inline(bytes) = &object.content {
+        *response.body_mut() = Body::Whole(bytes.clone());
+    } else {
+        let is_entry = job.ask().is_some_and(|ask| ask.stage == Stage::Owner);
+        let end = match (object.length(), object.is_striped(), ask.want) {
+            (None, ..) => OPEN_END,
+            // What cannot be fetched in parts has to be whole at the owner in each tier.
+            (Some(length), false, want) if want == Want::Body || !is_entry => length,
+            (Some(length), _, Want::Body) => length.min(STRIPE),
+            (Some(length), _, Want::Head) if length <= ringcdn_store::BLOCK => length,
+            (Some(_), _, Want::Head) => 0,
+        };
+        let pin = Pin::of(&object, response.headers());
+        let mut reader = Reader::of(job, Role::Owner, &object, pin, 0..end, served.transfer.take());
+        Box::pin(served.begin(&mut reader)).await?;
+        *response.body_mut() = reader.into_body();
+    }
+    let age = object.head.freshness.age(now());
+    let description = Description {
+        version: object.head.version,
+        age,
+        length: object.length(),
+        striped: object.is_striped(),
+    };
+    description.write(response.headers_mut());
+    Ok(response)
+}
+
+/// Needs no head: a version's bytes never change, so they have no lifetime of their own.
+pub(crate) async fn bytes(job: &Arc<Job>, pin: Pin, range: Range<u64>) -> Response<Body> {
+    let mut reader = Reader::new(job, Role::Owner, pin, range);
+    match reader.prime().await {
+        Ok(None) => Mark::new(Counter::Hit).on(&job.node, Response::new(reader.into_body())),
+        Ok(Some(trail)) => {
+            let mut response = Response::new(reader.into_body());
+            trail.write(response.headers_mut());
+            Mark { stored: true, ..Mark::forwarded(Forward::Partial) }.on(&job.node, response)
+        }
+        Err(Fault::Changed) => signal(job, Signal::Changed),
+        Err(Fault::NoRanges) => signal(job, Signal::NoRanges),
+        Err(fault) => super::fault(job, &fault, Mark::forwarded(Forward::Partial)),
+    }
+}
+
+pub(crate) fn signal(job: &Job, signal: Signal) -> Response<Body> {
+    let mut response = Response::default();
+    *response.status_mut() = StatusCode::CONFLICT;
+    signal.write(response.headers_mut());
+    Mark::passed(Forward::Partial).on(&job.node, response)
+}

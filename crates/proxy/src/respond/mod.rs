@@ -1,0 +1,152 @@
+//! The last step: making the response, for a client or for a peer.
+
+mod cache_status;
+mod for_client;
+mod for_peer;
+mod multipart;
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderName, Response, StatusCode, header};
+use ringcdn_config::Rule;
+use ringcdn_net::{Body, Refusal};
+use ringcdn_rules::{Reuse, Scheme, Timestamp};
+use ringcdn_store::Object;
+
+pub(crate) use cache_status::{Forward, Mark, Trail};
+pub(crate) use for_client::narrow;
+pub(crate) use for_peer::{bytes, signal};
+
+use crate::admit::Admitted;
+use crate::content::{Reader, Transfer};
+use crate::fault::Fault;
+use crate::forwarding::move_url;
+use crate::job::{Caller, Job};
+use crate::lookup::PlainHit;
+use crate::node::Node;
+use crate::now;
+use crate::stats::Counter;
+
+/// An object, and how this request came by it.
+pub(crate) struct Served {
+    pub(crate) object: Arc<Object>,
+    /// The fetch that is bringing its first bytes.
+    pub(crate) transfer: Option<Arc<Transfer>>,
+    /// Fields for this client alone.
+    pub(crate) personal: Vec<(HeaderName, http::HeaderValue)>,
+    pub(crate) trail: Trail,
+    pub(crate) mark: Mark,
+}
+
+impl Served {
+    pub(crate) fn stored(object: Arc<Object>, mark: Mark) -> Self {
+        Self { object, transfer: None, personal: Vec::new(), trail: Trail::default(), mark }
+    }
+
+    pub(crate) fn hit(object: Arc<Object>, reuse: Reuse) -> Self {
+        let mark = match reuse {
+            Reuse::Fresh => Mark::new(Counter::Hit),
+            _ => Mark { ttl: Some(object.head.freshness.ttl(now())), ..Mark::new(Counter::Stale) },
+        };
+        Self::stored(object, mark)
+    }
+
+    fn head(&self) -> Response<Body> {
+        let mut response = head(&self.object, now());
+        response.headers_mut().extend(self.personal.iter().cloned());
+        response
+    }
+
+    /// Gets the first piece before the status goes out, so that a failure can still be answered as one.
+    async fn begin(&mut self, reader: &mut Reader) -> Result<(), Fault> {
+        if let Some(trail) = reader.prime().await?
+            && self.mark.forward.is_none()
+        {
+            (self.trail, self.mark) = (trail, Mark::forwarded(Forward::Partial));
+        }
+        Ok(())
+    }
+
+    fn mark_on(&self, node: &Node, mut response: Response<Body>) -> Response<Body> {
+        self.trail.write(response.headers_mut());
+        self.mark.on(node, response)
+    }
+}
+
+fn head(object: &Object, now: Timestamp) -> Response<Body> {
+    let mut response = Response::default();
+    *response.status_mut() = object.head.status;
+    object.head.fields.append_to(response.headers_mut());
+    response.headers_mut().append(header::AGE, object.head.freshness.age(now).as_secs().into());
+    response
+}
+
+pub(crate) fn plain_hit(node: &Node, admitted: &Admitted<'_>, hit: PlainHit) -> Response<Body> {
+    node.counters.count(Counter::Hit);
+    let mut response = head(&hit.object, hit.now);
+    response.headers_mut().append(cache_status::CACHE_STATUS, node.identity.hit.clone());
+    *response.body_mut() = Body::Whole(hit.body);
+    let target = &admitted.target;
+    Recipient { rule: target.rule, scheme: target.scheme, host: target.host, alias: admitted.alias() }
+        .gets(response)
+}
+
+/// Nothing if the request has a precondition that only the origin can judge.
+pub(crate) async fn object(job: &Arc<Job>, mut served: Served) -> Result<Option<Response<Body>>, Fault> {
+    let response = match job.object_ask() {
+        Some(ask) => Some(for_peer::object(job, &mut served, ask).await?),
+        None => for_client::object(job, &mut served).await?,
+    };
+    Ok(response.map(|response| served.mark_on(&job.node, response)))
+}
+
+pub(crate) fn refusal(node: &Node, refusal: &Refusal) -> Response<Body> {
+    page(node, refusal, Mark::new(Counter::Refused))
+}
+
+pub(crate) fn fault(job: &Job, fault: &Fault, mark: Mark) -> Response<Body> {
+    page(&job.node, &fault.refusal(), mark)
+}
+
+fn page(node: &Node, refusal: &Refusal, mark: Mark) -> Response<Body> {
+    let mut page = refusal.page();
+    node.identity.add_via(page.headers_mut());
+    Mark { detail: Some(refusal.detail), ..mark }.on(node, page)
+}
+
+/// Gives a response the form in which it leaves the CDN, if it is leaving.
+pub(crate) fn deliver(job: &Job, response: Response<Body>) -> Response<Body> {
+    let Caller::Client { alias } = &job.caller else { return response };
+    Recipient { rule: &job.rule, scheme: job.scheme, host: &job.host, alias: alias.as_deref() }.gets(response)
+}
+
+struct Recipient<'a> {
+    rule: &'a Rule,
+    scheme: Scheme,
+    host: &'a str,
+    alias: Option<&'a str>,
+}
+
+impl Recipient<'_> {
+    /// A rule's edits come here, after storing, so they change what browsers do and not what the CDN does.
+    fn gets(&self, mut response: Response<Body>) -> Response<Body> {
+        const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
+        let may_point_elsewhere =
+            response.status().is_redirection() || response.status() == StatusCode::CREATED;
+        let headers: &mut HeaderMap = response.headers_mut();
+        headers.remove(SURROGATE_CONTROL);
+        if let Some(alias) = self.alias.filter(|_| may_point_elsewhere) {
+            // The origin saw the site's host, which a client that came by address or by port cannot reach.
+            let [from, to] =
+                [self.host, alias].map(|authority| format!("{}://{authority}", self.scheme.as_str()));
+            move_url(headers, &header::LOCATION, &from, &to);
+        }
+        for name in &self.rule.response_headers.remove {
+            headers.remove(name);
+        }
+        for (name, value) in &self.rule.response_headers.set {
+            headers.insert(name, value.clone());
+        }
+        response
+    }
+}

@@ -1,0 +1,307 @@
+//! A site's origins: failover down the list, and a cap on what each is asked at once.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use http::{HeaderMap, Request, Response, StatusCode, header};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use ringcdn_config::{Origin, OriginHost, Site};
+use ringcdn_rules::{ContentRange, Timestamp};
+use ringcdn_store::STRIPE;
+use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{sleep, timeout};
+
+use super::download::Watch;
+use super::pool::{Connection, Pool, Server, exchange};
+use super::resolver::Resolver;
+use super::tls::{Tls, Trust};
+use super::upload::Progress;
+use super::{Answer, Outbound, Source, Upload, travel};
+use crate::fault::Fault;
+use crate::fill::Hint;
+use crate::forwarding::{move_url, remove_all};
+use crate::job::Job;
+use crate::protocol::{self, Errand, Pin};
+use crate::stats::Counter;
+use crate::{StartError, now};
+
+/// How long an origin that failed goes to the end of the list.
+const DEMOTED_FOR: Duration = Duration::from_secs(3);
+/// After this long, an upload that is still being sent gives up its turn. Slow clients must not be able
+/// to take all of them.
+const TURN_OF_AN_UPLOAD: Duration = Duration::from_secs(1);
+
+pub(super) struct Origins {
+    servers: Vec<OriginServer>,
+    delay: Duration,
+}
+
+impl Origins {
+    pub(super) fn new(
+        site: &Arc<Site>,
+        trust: &mut Trust,
+        workers: usize,
+        delay: Duration,
+    ) -> Result<Self, StartError> {
+        let server = |origin: &Origin| {
+            let tls = origin.tls.then(|| trust.client(&site.origin, origin)).transpose();
+            Ok(OriginServer {
+                site: Arc::clone(site),
+                origin: origin.clone(),
+                resolver: Resolver::new(origin),
+                tls: tls.map_err(|cause| StartError::Certificates { site: site.name.clone(), cause })?,
+                pool: Pool::new(workers),
+                turns: Semaphore::new(site.origin.max_requests),
+                queue: Semaphore::new(site.origin.max_queue),
+                failed_at: Mutex::new(None),
+                is_failing: false.into(),
+            })
+        };
+        Ok(Self {
+            servers: site.origin.servers.iter().map(server).collect::<Result<_, StartError>>()?,
+            delay,
+        })
+    }
+
+    pub(super) fn close_idle(&self) {
+        self.servers.iter().for_each(|server| server.pool.close_idle());
+    }
+
+    pub(super) async fn send(&self, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
+        check_errand(outbound)?;
+        travel(self.delay).await;
+        let mut order: Vec<&OriginServer> = self.servers.iter().collect();
+        if order.len() > 1 {
+            order.sort_by_cached_key(|server| server.is_demoted());
+        }
+        let mut best = Err(Fault::Closed);
+        for server in order {
+            let result = server.send(outbound).await;
+            let is_final = match &result {
+                Ok(answer) => suits(&outbound.errand, answer),
+                Err(fault) => fault.is_local(),
+            };
+            if is_final {
+                return result;
+            }
+            // An origin's own error page says more than one of ours, and being busy is not being changed.
+            if best.is_err() || result.as_ref().is_ok_and(|answer| answer.head.status.is_server_error()) {
+                best = result;
+            }
+            if !outbound.may_try_again() {
+                break;
+            }
+        }
+        best
+    }
+}
+
+/// Ends the errands that an origin has no part in.
+fn check_errand(outbound: &Outbound<'_>) -> Result<(), Fault> {
+    let job = outbound.job;
+    match &outbound.errand {
+        Errand::Forget(_) => Err(Fault::NotCached),
+        Errand::Relay if job.method.is_safe() && job.traits.wishes.only_if_cached => Err(Fault::NotCached),
+        Errand::Bytes(Pin { validator: None, .. }, _) => Err(Fault::Changed),
+        Errand::Bytes(pin, range)
+            if pin.striped
+                && job.node.hints.has(&job.key, Hint::NoRanges(pin.version, range.start / STRIPE)) =>
+        {
+            Err(Fault::NoRanges)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Whether there is no point in asking the next origin. Mirrors may give one file different validators,
+/// so a download has to be finished by the one that has its version.
+fn suits(errand: &Errand, answer: &Answer) -> bool {
+    match errand {
+        Errand::Bytes(pin, _) => has_version(answer, pin),
+        _ => !matches!(answer.head.status.as_u16(), 502..=504),
+    }
+}
+
+/// Whether an origin's answer to a request for bytes is of the pinned version.
+pub(crate) fn has_version(answer: &Answer, pin: &Pin) -> bool {
+    let same_validator = pin.validator.as_ref().and_then(|validator| validator.is_on(&answer.head.headers));
+    match answer.head.status {
+        // `If-Range` has vouched for a 206, unless it shows that it was ignored.
+        StatusCode::PARTIAL_CONTENT => {
+            same_validator != Some(false)
+                && ContentRange::of(&answer.head.headers)
+                    .is_some_and(|range| Some(range.length) == pin.length)
+        }
+        StatusCode::OK => same_validator == Some(true) && answer.body.length() == pin.length,
+        _ => false,
+    }
+}
+
+struct OriginServer {
+    site: Arc<Site>,
+    origin: Origin,
+    resolver: Arc<Resolver>,
+    tls: Option<Tls>,
+    pool: Pool,
+    turns: Semaphore,
+    queue: Semaphore,
+    failed_at: Mutex<Option<Instant>>,
+    /// So that an outage is logged once.
+    is_failing: AtomicBool,
+}
+
+impl OriginServer {
+    fn is_demoted(&self) -> bool {
+        self.failed_at.lock().is_some_and(|at| at.elapsed() < DEMOTED_FOR)
+    }
+
+    async fn turn(&self) -> Result<SemaphorePermit<'_>, Fault> {
+        if let Ok(turn) = self.turns.try_acquire() {
+            return Ok(turn);
+        }
+        let _place = self.queue.try_acquire().map_err(|_| Fault::QueueFull)?;
+        let turn = timeout(self.site.origin.first_byte_timeout, self.turns.acquire()).await;
+        turn.ok().and_then(Result::ok).ok_or(Fault::QueueFull)
+    }
+
+    async fn send(&self, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
+        let turn = self.turn().await?;
+        let (job, upload) = (outbound.job, outbound.upload.progress());
+        let hold_turn = async {
+            if let Some(upload) = &upload {
+                sleep(TURN_OF_AN_UPLOAD).await;
+                if !upload.is_done() {
+                    drop(turn);
+                }
+            }
+            std::future::pending().await
+        };
+        self.resolver.refresh_if_old().await;
+        job.node.counters.count(Counter::OriginRequests);
+        let mut result = tokio::select! {
+            biased;
+            result = exchange(self, outbound) => result,
+            () = Progress::silence(upload.as_deref(), self.site.origin.first_byte_timeout) => Err(Fault::FirstByteTimeout),
+            never = hold_turn => never,
+        };
+        match &mut result {
+            Ok(answer) => self.translate(job, &mut answer.head.headers),
+            Err(fault) if fault.is_local() => return result,
+            Err(_) => *self.failed_at.lock() = Some(Instant::now()),
+        }
+        if self.is_failing.load(Ordering::Relaxed) != result.is_err()
+            && self.is_failing.swap(result.is_err(), Ordering::Relaxed) != result.is_err()
+        {
+            match &result {
+                Ok(_) => tracing::info!("origin {} of site {} answers again", self.origin, self.site.name),
+                Err(fault) => tracing::warn!("origin {} of site {}: {fault}", self.origin, self.site.name),
+            }
+        }
+        result
+    }
+
+    /// Makes the origin's headers the site's.
+    fn translate(&self, job: &Job, headers: &mut HeaderMap) {
+        remove_all(headers, protocol::is_internal);
+        if Timestamp::in_header(headers, header::DATE).is_none() {
+            headers.insert(header::DATE, now().to_header());
+        }
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            if headers.contains_key(&name) {
+                self.translate_url(job, headers, &name);
+            }
+        }
+    }
+
+    /// A URL that points at the origin, or below its prefix, would lead the client past the CDN or astray.
+    fn translate_url(&self, job: &Job, headers: &mut HeaderMap, name: &http::HeaderName) {
+        let (prefix, public) = (&self.origin.prefix, job.base_url());
+        let mut private = Vec::new();
+        if !self.site.hosts.contains(&self.origin.host) {
+            private.push(self.origin.to_string());
+        }
+        if let OriginHost::Fixed(host) = &self.site.origin.host
+            && !self.site.hosts.contains(host)
+        {
+            private.push(format!("{}://{host}{prefix}", if self.origin.tls { "https" } else { "http" }));
+        }
+        let is_moved = private.iter().any(|base| move_url(headers, name, base, &public));
+        if !is_moved && !prefix.is_empty() && !move_url(headers, name, &format!("{public}{prefix}"), &public)
+        {
+            move_url(headers, name, prefix, "");
+        }
+    }
+
+    async fn connect_to(&self, address: SocketAddr) -> Result<Connection, Fault> {
+        let connecting = async {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            ringcdn_net::keep_alive(&stream).map(|()| stream)
+        };
+        let stream = connecting.await.map_err(|error| Fault::connecting(&error))?;
+        match &self.tls {
+            Some(tls) => Connection::open(tls.connect(stream).await?, address).await,
+            None => Connection::open(stream, address).await,
+        }
+    }
+}
+
+impl Server for OriginServer {
+    fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    async fn connect(&self) -> Result<Connection, Fault> {
+        let mut fault = Fault::Unresolved;
+        let mut tried = Vec::new();
+        // If no address answers, the name may have moved since it was last looked up.
+        for is_second_look in [false, true] {
+            if is_second_look {
+                self.resolver.refresh().await;
+            }
+            for address in self
+                .resolver
+                .addresses()
+                .iter()
+                .filter(|address| !tried.contains(*address))
+                .copied()
+                .collect::<Vec<_>>()
+            {
+                match timeout(self.site.origin.connect_timeout, self.connect_to(address)).await {
+                    Ok(Ok(connection)) => {
+                        self.resolver.prefer(address);
+                        return Ok(connection);
+                    }
+                    Ok(Err(failed)) => fault = failed,
+                    Err(_) => fault = Fault::ConnectTimeout,
+                }
+                tried.push(address);
+            }
+        }
+        Err(fault)
+    }
+
+    fn is_at(&self, address: SocketAddr) -> bool {
+        self.resolver.addresses().contains(&address)
+    }
+
+    fn request(&self, outbound: &mut Outbound<'_>) -> Result<Request<Upload>, Fault> {
+        outbound.for_origin(&self.origin)
+    }
+
+    fn source(&self) -> Source {
+        Source::Origin { requested: now() }
+    }
+
+    fn watch(&self, response: &Response<Incoming>) -> Watch {
+        let media_type = response.headers().get(header::CONTENT_TYPE).map(|value| value.as_bytes());
+        match media_type.is_some_and(|media_type| media_type.starts_with(b"text/event-stream")) {
+            true => Watch::Nothing,
+            false => Watch::Timer(self.site.origin.stall_timeout),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! A request on its way upstream, which takes one form for a peer and another for the origin.
+
+use std::ops::Range;
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, header};
+use ringcdn_config::{Origin, OriginHost};
+use ringcdn_rules::{CacheKey, ask_if_changed};
+use ringcdn_store::{Object, SLICE};
+
+use super::Upload;
+use crate::fault::Fault;
+use crate::job::Job;
+use crate::protocol::{Ask, Errand, OPEN_END, ObjectAsk, Stage, Want};
+
+const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
+
+/// What one client asks of an answer, and a fill must not.
+const PARTICULARS: [HeaderName; 8] = [
+    header::RANGE,
+    header::IF_RANGE,
+    header::IF_NONE_MATCH,
+    header::IF_MODIFIED_SINCE,
+    header::IF_MATCH,
+    header::IF_UNMODIFIED_SINCE,
+    header::CONTENT_LENGTH,
+    header::EXPECT,
+];
+
+pub(crate) struct Outbound<'a> {
+    pub(super) job: &'a Job,
+    pub(super) errand: Errand,
+    url: &'a str,
+    /// The copy whose validators go to the origin.
+    stale: Option<&'a Object>,
+    pub(super) upload: Upload,
+    /// Some server may have acted on it.
+    pub(super) was_sent: bool,
+    is_repeatable: bool,
+}
+
+impl<'a> Outbound<'a> {
+    /// The client's request as it is.
+    pub(crate) fn pass(job: &'a Job, errand: Errand, upload: Upload) -> Self {
+        let is_repeatable = job.method.is_safe() && upload.progress().is_none();
+        Self { job, errand, url: &job.url, stale: None, upload, was_sent: false, is_repeatable }
+    }
+
+    /// A GET of this node's own, which asks for no more than is in `key`.
+    pub(crate) fn errand(job: &'a Job, errand: Errand, key: &'a CacheKey) -> Self {
+        Self {
+            job,
+            errand,
+            url: key.path_and_query(),
+            stale: None,
+            upload: Upload::none(),
+            was_sent: false,
+            is_repeatable: true,
+        }
+    }
+
+    pub(crate) fn object(job: &'a Job, ask: ObjectAsk, stale: Option<&'a Object>) -> Self {
+        Self { stale, ..Self::errand(job, Errand::Object(ask), &job.key) }
+    }
+
+    pub(super) fn is_repeatable(&self) -> bool {
+        self.is_repeatable
+    }
+
+    pub(super) fn may_try_again(&self) -> bool {
+        self.is_repeatable || !self.was_sent
+    }
+
+    fn is_passed(&self) -> bool {
+        matches!(self.errand, Errand::Relay | Errand::Bypass)
+    }
+
+    pub(super) fn is_head(&self) -> bool {
+        self.is_passed() && self.job.method == Method::HEAD
+    }
+
+    fn request(&mut self, url: String) -> Result<Request<Upload>, Fault> {
+        let uri = Uri::try_from(url).map_err(|_| Fault::BadPath)?;
+        let mut headers = self.job.headers.clone();
+        if !self.is_passed()
+            && (self.job.traits.conditional || self.job.traits.ranged || self.job.ask().is_none())
+        {
+            PARTICULARS.iter().for_each(|name| drop(headers.remove(name)));
+        }
+        self.job.node.identity.add_via(&mut headers);
+        let mut request = Request::new(std::mem::replace(&mut self.upload, Upload::none()));
+        *request.method_mut() = if self.is_passed() { self.job.method.clone() } else { Method::GET };
+        (*request.uri_mut(), *request.headers_mut()) = (uri, headers);
+        Upload::announce_in(&mut request);
+        Ok(request)
+    }
+
+    pub(super) fn for_peer(&mut self, stage: Stage) -> Result<Request<Upload>, Fault> {
+        let mut request = self.request(self.url.to_owned())?;
+        let hops = self.job.ask().map_or(1, |ask| ask.hops + 1);
+        Ask { stage, scheme: self.job.scheme, hops, errand: self.errand.clone() }
+            .write(request.headers_mut());
+        Ok(request)
+    }
+
+    pub(super) fn for_origin(&mut self, origin: &Origin) -> Result<Request<Upload>, Fault> {
+        let job = self.job;
+        if job.hides_dot_segments && !origin.prefix.is_empty() {
+            return Err(Fault::BadPath);
+        }
+        let mut request =
+            self.request(if self.url == "*" { "*".into() } else { [&origin.prefix, self.url].concat() })?;
+        let headers = request.headers_mut();
+        let host = match &job.site.origin.host {
+            OriginHost::Site => None,
+            OriginHost::Origin => Some(origin.authority()),
+            OriginHost::Fixed(host) => Some(host.clone()),
+        };
+        if let Some(host) = host.and_then(|host| HeaderValue::try_from(host).ok()) {
+            headers.insert(header::HOST, host);
+        }
+        job.node.identity.add_cdn_loop(headers);
+        headers.insert(SURROGATE_CAPABILITY, HeaderValue::from_static("ringcdn=\"Surrogate/1.0\""));
+        match &self.errand {
+            Errand::Object(ask) => {
+                if let Some(stale) = self.stale {
+                    ask_if_changed(headers, &stale.head.fields.to_map());
+                }
+                if ask.want == Want::Head {
+                    ask_for_range(headers, &(0..SLICE));
+                }
+            }
+            Errand::Bytes(pin, range) => {
+                ask_for_range(headers, range);
+                headers.extend(pin.validator.clone().map(|validator| (header::IF_RANGE, validator.0)));
+            }
+            _ => {}
+        }
+        let edits = &job.rule.request_headers;
+        edits.remove.iter().for_each(|name| drop(headers.remove(name)));
+        edits.set.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
+        Ok(request)
+    }
+}
+
+fn ask_for_range(headers: &mut HeaderMap, range: &Range<u64>) {
+    let last = if range.end == OPEN_END { String::new() } else { (range.end - 1).to_string() };
+    headers.insert(
+        header::RANGE,
+        HeaderValue::try_from(format!("bytes={}-{last}", range.start)).expect("digits are ASCII"),
+    );
+}

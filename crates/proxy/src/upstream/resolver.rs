@@ -1,0 +1,106 @@
+//! The addresses of an origin, which follow its name and outlast a failure to look it up.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringcdn_config::Origin;
+use tokio::time::{Instant, timeout};
+
+/// The system's resolver does not tell a record's lifetime, so a name is looked up again this often.
+const GOOD_FOR: Duration = Duration::from_secs(5);
+/// However often connecting fails.
+const AT_MOST_EVERY: Duration = Duration::from_millis(500);
+/// How long a request waits for a lookup when it has an address to fall back on, and when it has none.
+const WAIT_WITH_ADDRESS: Duration = Duration::from_millis(250);
+const WAIT_WITHOUT: Duration = Duration::from_secs(10);
+
+type Lookup = Box<dyn Fn() -> Vec<SocketAddr> + Send + Sync>;
+
+pub(super) struct Resolver {
+    /// Absent for an origin that is given by address. It blocks, and gives nothing if it fails.
+    lookup: Option<Lookup>,
+    known: Mutex<Known>,
+    /// Held for as long as a lookup runs, so that there is one at a time.
+    looking: Arc<tokio::sync::Mutex<()>>,
+}
+
+struct Known {
+    addresses: Arc<[SocketAddr]>,
+    asked_at: Option<Instant>,
+}
+
+impl Resolver {
+    pub(super) fn new(origin: &Origin) -> Arc<Self> {
+        let (host, port) = (origin.host.clone(), origin.port);
+        match host.parse::<IpAddr>() {
+            Ok(ip) => Self::with(None, &[SocketAddr::new(ip, port)]),
+            Err(_) => Self::with(
+                Some(Box::new(move || (&*host, port).to_socket_addrs().into_iter().flatten().collect())),
+                &[],
+            ),
+        }
+    }
+
+    fn with(lookup: Option<Lookup>, addresses: &[SocketAddr]) -> Arc<Self> {
+        Arc::new(Self {
+            lookup,
+            known: Mutex::new(Known { addresses: addresses.into(), asked_at: None }),
+            looking: Arc::default(),
+        })
+    }
+
+    /// The one that last worked comes first.
+    pub(super) fn addresses(&self) -> Arc<[SocketAddr]> {
+        Arc::clone(&self.known.lock().addresses)
+    }
+
+    pub(super) fn prefer(&self, address: SocketAddr) {
+        let mut known = self.known.lock();
+        known.addresses = with_first(known.addresses.to_vec(), Some(address));
+    }
+
+    pub(super) async fn refresh_if_old(self: &Arc<Self>) {
+        self.refresh_after(GOOD_FOR).await;
+    }
+
+    pub(super) async fn refresh(self: &Arc<Self>) {
+        self.refresh_after(AT_MOST_EVERY).await;
+    }
+
+    async fn refresh_after(self: &Arc<Self>, age: Duration) {
+        if self.lookup.is_none() {
+            return;
+        }
+        let (is_due, has_address) = {
+            let known = self.known.lock();
+            (known.asked_at.is_none_or(|at| at.elapsed() >= age), !known.addresses.is_empty())
+        };
+        let has_started = is_due && self.start_lookup();
+        if has_started || !has_address {
+            let _ = timeout(if has_address { WAIT_WITH_ADDRESS } else { WAIT_WITHOUT }, self.looking.lock())
+                .await;
+        }
+    }
+
+    fn start_lookup(self: &Arc<Self>) -> bool {
+        let Ok(looking) = Arc::clone(&self.looking).try_lock_owned() else { return false };
+        self.known.lock().asked_at = Some(Instant::now());
+        let resolver = Arc::clone(self);
+        tokio::task::spawn_blocking(move || {
+            let found = resolver.lookup.as_ref().map(|lookup| lookup()).unwrap_or_default();
+            if !found.is_empty() {
+                let mut known = resolver.known.lock();
+                known.addresses = with_first(found, known.addresses.first().copied());
+            }
+            drop(looking);
+        });
+        true
+    }
+}
+
+fn with_first(mut addresses: Vec<SocketAddr>, first: Option<SocketAddr>) -> Arc<[SocketAddr]> {
+    addresses.sort_by_key(|address| Some(*address) != first);
+    addresses.into()
+}
