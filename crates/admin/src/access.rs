@@ -28,6 +28,10 @@ impl Guard {
                     "With no admin_token set, this answers only its own host, by address or as localhost.";
                 Some(Refusal::new(StatusCode::FORBIDDEN, "other-host", message).page())
             }
+            Self::SameHost if !request.method().is_safe() => {
+                let message = "With no admin_token set, this port is read-only.";
+                Some(Refusal::new(StatusCode::FORBIDDEN, "read-only", message).page())
+            }
             _ => None,
         }
     }

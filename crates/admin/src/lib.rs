@@ -1,24 +1,27 @@
-//! A node's admin API: health, readiness, figures and metrics, and the client that the CLI uses for it.
+//! A node's admin API: health, readiness, figures, metrics and warming, and the client that the CLI uses for it.
 //!
 //! The same API is on the admin port, behind the token, and on the second peer port, behind the secret.
-//! This crate reads from the cache node and the mapper, and takes no part in serving.
+//! This crate uses the cache node and the mapper from outside, and takes no part in serving clients.
 
 mod access;
 mod client;
 mod metrics;
+mod warm;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Instant;
 
-use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use http::{HeaderValue, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use ringcdn_config::Secret;
 use ringcdn_mapper::Mapper;
-use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
+use ringcdn_net::{Body, Ends, Handler, Refusal, Reply, Workers};
 use ringcdn_proxy::{CacheNode, Stats};
 use serde::{Deserialize, Serialize};
 
-pub use client::fetch_report;
+pub use client::{Warming, fetch_report};
+pub use warm::WarmEvent;
 
 /// What a node says of itself at `/v1/node`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -47,12 +50,26 @@ pub struct Admin {
     started: Instant,
     cache: Option<CacheNode>,
     mapper: Option<Arc<Mapper>>,
+    workers: Workers,
+    warmed: AtomicUsize,
 }
 
 impl Admin {
     /// Open its ports after the node's others: that it answers is what makes the node ready.
-    pub fn new(name: &str, cache: Option<CacheNode>, mapper: Option<Arc<Mapper>>) -> Arc<Self> {
-        Arc::new(Self { name: name.to_owned(), started: Instant::now(), cache, mapper })
+    pub fn new(
+        name: &str,
+        cache: Option<CacheNode>,
+        mapper: Option<Arc<Mapper>>,
+        workers: Workers,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.to_owned(),
+            started: Instant::now(),
+            cache,
+            mapper,
+            workers,
+            warmed: 0.into(),
+        })
     }
 
     /// The handler for the admin port.
@@ -93,21 +110,30 @@ impl Handler for Api {
         {
             return Reply::Now(denial);
         }
-        if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            let mut page =
-                Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "method", "This API is read with GET.").page();
-            page.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+        let allowed = if path == "/v1/warm" { "POST" } else { "GET, HEAD" };
+        if !allowed.split(", ").any(|method| method == request.method()) {
+            let mut page = Refusal::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method",
+                format!("This route takes {allowed}."),
+            )
+            .page();
+            page.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
             return Reply::Now(page);
         }
         match path {
-            "/healthz" => Reply::Now(answer("text/plain", "ok\n".into())),
-            "/ready" => Reply::Now(answer("text/plain", "ready\n".into())),
+            "/healthz" => Reply::Now(answer("text/plain", "ok\n")),
+            "/ready" => Reply::Now(answer("text/plain", "ready\n")),
             "/metrics" => self.render("text/plain; version=0.0.4; charset=utf-8", metrics::render),
             "/v1/node" => {
                 self.render("application/json", |report| format!("{}\n", serde_json::json!(report)))
             }
+            "/v1/warm" => Reply::Now(match warm::start(&self.admin, request.uri()) {
+                Ok(events) => answer("application/x-ndjson", events),
+                Err(refusal) => refusal.page(),
+            }),
             _ => {
-                let message = "The routes are /healthz, /ready, /metrics and /v1/node.";
+                let message = "The routes are /healthz, /ready, /metrics, /v1/node and /v1/warm.";
                 Reply::Now(Refusal::new(StatusCode::NOT_FOUND, "no-route", message).page())
             }
         }
@@ -128,8 +154,8 @@ impl Api {
     }
 }
 
-fn answer(media_type: &'static str, text: String) -> Response<Body> {
-    let mut response = Response::new(Body::from(text));
+fn answer(media_type: &'static str, body: impl Into<Body>) -> Response<Body> {
+    let mut response = Response::new(body.into());
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response

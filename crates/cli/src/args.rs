@@ -31,6 +31,8 @@ pub(crate) enum Command {
     Status(Format),
     /// Explain the region, rule, key and owners for a URL
     Locate(Locate),
+    /// Fill regions with URLs, a list of URLs or a whole HLS stream, ahead of demand
+    Warm(Warm),
     #[command(hide = true)]
     DemoOrigin(DemoOrigin),
 }
@@ -81,6 +83,24 @@ pub(crate) struct Locate {
     /// The client's address [default: one that no region lists]
     #[arg(long, value_name = "IP")]
     pub(crate) client: Option<IpAddr>,
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Warm {
+    /// URLs, or files of them. An HLS playlist brings all that it lists
+    #[arg(value_name = "URL", required_unless_present = "file")]
+    pub(crate) urls: Vec<String>,
+    /// A file with a URL on each line, or - for standard input
+    #[arg(long, short)]
+    pub(crate) file: Vec<PathBuf>,
+    /// The regions to fill, with their parents [default: every edge region]
+    #[arg(long, short, value_name = "NAME", value_delimiter = ',')]
+    pub(crate) region: Vec<String>,
+    /// How many fetches run at once
+    #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..))]
+    pub(crate) parallel: u8,
     #[command(flatten)]
     pub(crate) format: Format,
 }

@@ -47,6 +47,7 @@ fn run(Args { config, command }: Args) -> anyhow::Result<()> {
             Command::Check(format) => commands::check::run(config, format),
             Command::Status(format) => commands::status::run(config, format).await,
             Command::Locate(args) => commands::locate::run(config, &args),
+            Command::Warm(args) => commands::warm::run(config, &args).await,
             Command::DemoOrigin(args) => commands::node::demo_origin(config, args).await,
         }
     });

@@ -10,7 +10,7 @@ use crate::Usage;
 /// What a browser encodes before it sends a URL, besides all that is not ASCII.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>');
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub(crate) struct Url {
     pub(crate) scheme: Scheme,
     /// Empty for a path on the default site.
@@ -39,6 +39,19 @@ impl Url {
         })
     }
 
+    /// Resolves a reference that the document at this URL holds. Dot segments are left to [`Self::target`].
+    pub(crate) fn join(&self, reference: &str) -> Result<Self, Usage> {
+        let path = self.path_and_query.split('?').next().unwrap_or_default();
+        let start = format!("{}://{}", self.scheme.as_str(), self.authority);
+        Self::parse(&match reference.split(['/', '?']).next() {
+            Some(first) if first.contains(':') => reference.to_owned(),
+            _ if reference.starts_with("//") => format!("{}:{reference}", self.scheme.as_str()),
+            _ if reference.starts_with('/') => start + reference,
+            _ if reference.starts_with('?') => start + path + reference,
+            _ => format!("{start}{}/{reference}", path.rsplit_once('/').unwrap_or_default().0),
+        })
+    }
+
     pub(crate) fn target<'a>(&'a self, config: &'a Config) -> anyhow::Result<Target<'a>> {
         let at = config.site_for(&self.authority).ok_or_else(|| {
             let hosts: Vec<&str> =
@@ -51,5 +64,11 @@ impl Url {
             anyhow!("no site {subject}. The hosts are {}.", hosts.join(", "))
         })?;
         Ok(Target::new(at, self.scheme, &self.path_and_query))
+    }
+}
+
+impl std::fmt::Display for Url {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}://{}{}", self.scheme.as_str(), self.authority, self.path_and_query)
     }
 }

@@ -25,6 +25,7 @@ pub use model::{
 };
 pub use origin::{Origin, OriginHost, OriginSettings};
 pub use site::{HeaderEdits, QueryKey, Rule, SetCookie, Site};
+pub use text::read as read_text;
 pub use units::{format_duration, format_size};
 
 /// A file that was read without mistakes.

@@ -9,7 +9,7 @@ const LARGEST_FILE: u64 = 256 << 20;
 ///
 /// Bytes of another encoding become U+FFFD. They do no harm in a comment, and the reader refuses them
 /// in a value.
-pub(crate) fn read(path: &Path) -> io::Result<String> {
+pub fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > LARGEST_FILE {

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -21,6 +22,21 @@ impl Piece {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
             Self::File(span) => span.range.end - span.range.start,
+        }
+    }
+
+    /// Reads a file piece, off the worker.
+    pub async fn into_bytes(self) -> io::Result<Bytes> {
+        let size = self.size() as usize;
+        match self {
+            Self::Bytes(bytes) => Ok(bytes),
+            Self::File(FileSpan { file, range }) => {
+                let mut bytes = vec![0; size];
+                tokio::task::spawn_blocking(move || {
+                    file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into())
+                })
+                .await?
+            }
         }
     }
 

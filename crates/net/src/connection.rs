@@ -23,6 +23,8 @@ use crate::{Body, Ends, Handler, Piece, Reply, Server};
 
 /// How long a client that is still sending gets to read its answer before the connection is reset.
 const LINGER: Duration = Duration::from_secs(2);
+/// hyper's limit of 100 for a client, and those that nodes add.
+const MOST_PEER_HEADERS: usize = 128;
 
 pub(crate) async fn serve<H: Handler>(
     server: Arc<Server<H>>,
@@ -48,6 +50,9 @@ pub(crate) async fn serve<H: Handler>(
     // which makes hyper hand body buffers to the socket as they are.
     builder.header_read_timeout(None).writev(true);
     builder.max_buf_size((limits.url_size + limits.header_size).max(64 << 10) + 1024);
+    if server.secret.is_some() {
+        builder.max_headers(MOST_PEER_HEADERS);
+    }
     let failed = {
         let socket = TokioIo::new(Socket::new(stream, Arc::clone(&tracker)));
         let connection = pin!(builder.serve_connection(socket, service).with_upgrades());

@@ -79,9 +79,10 @@ impl<H: Handler> Server<H> {
                 }
                 Ok((stream, client)) => {
                     let (server, stream) = (Arc::clone(&self), stream.into_std());
-                    workers
-                        .nth(turn)
-                        .spawn(async move { server.admit(TcpStream::from_std(stream?)?, client).await });
+                    workers.spawn(
+                        turn,
+                        async move { server.admit(TcpStream::from_std(stream?)?, client).await },
+                    );
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {

@@ -49,6 +49,11 @@ impl Workers {
         INDEX.get()
     }
 
+    /// Runs `task` on a worker, chosen by `turn`.
+    pub fn spawn(&self, turn: usize, task: impl Future<Output: Send> + Send + 'static) {
+        self.nth(turn).spawn(task);
+    }
+
     pub(crate) fn nth(&self, turn: usize) -> &Handle {
         &self.0[turn % self.0.len()]
     }

@@ -15,11 +15,13 @@ use crate::protocol::{Ask, Errand};
 /// More nodes than any topology puts in a row.
 const MOST_HOPS: u8 = 24;
 
-/// The port that a request came in by.
+/// The way by which a request came in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Door {
     Clients,
     Peers,
+    /// From this node itself, with the scheme in an absolute URL.
+    Inside,
 }
 
 /// A request for a known site. It borrows from the request, so that a hit copies nothing.
@@ -54,6 +56,7 @@ pub(crate) fn ask(door: Door, headers: &mut HeaderMap) -> Result<Option<Ask>, Re
 
 pub(crate) fn admit<'a>(
     node: &'a Node,
+    door: Door,
     request: &'a Parts,
     has_body: bool,
     ask: Option<&Ask>,
@@ -70,6 +73,7 @@ pub(crate) fn admit<'a>(
     let is_trusted = config.cluster.trusted_proxies.iter().any(|network| network.contains(&client));
     let scheme = match ask {
         Some(ask) => ask.scheme,
+        None if door == Door::Inside => uri.scheme_str().and_then(Scheme::parse).unwrap_or(Scheme::Http),
         None if is_trusted => forwarding::stated_scheme(headers).unwrap_or(Scheme::Http),
         None => Scheme::Http,
     };

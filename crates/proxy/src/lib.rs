@@ -24,7 +24,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Request, Response};
-use hyper::body::Incoming;
+use hyper::body::{Body as _, Incoming};
 use ringcdn_cluster::View;
 use ringcdn_config::NodeId;
 use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
@@ -87,6 +87,15 @@ impl CacheNode {
         Entrance { node: Arc::clone(&self.0), door: Door::Peers }
     }
 
+    /// Answers a request of this node's own, for an absolute URL, as if a client had made it.
+    pub async fn fetch(&self, request: Request<()>) -> Response<Body> {
+        let own_address = self.0.config()[self.0.id].ip;
+        match pipeline::handle(&self.0, Door::Inside, request.into_parts().0, None, own_address) {
+            Reply::Now(response) => response,
+            Reply::Later(answer) => answer.await,
+        }
+    }
+
     /// Returns once the disk has caught up with memory, so that a restart loses nothing.
     pub async fn settle(&self) {
         while !self.0.store.is_settled() {
@@ -107,7 +116,14 @@ struct Entrance {
 
 impl Handler for Entrance {
     fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
-        pipeline::handle(&self.node, self.door, request, ends)
+        let (request, body) = request.into_parts();
+        pipeline::handle(
+            &self.node,
+            self.door,
+            request,
+            (!body.is_end_stream()).then_some(body),
+            ends.client.ip(),
+        )
     }
 
     fn refuse(&self, refusal: Refusal) -> Response<Body> {

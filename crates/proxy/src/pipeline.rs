@@ -1,10 +1,12 @@
 //! The way of a request through a node: admit, key, look up, fill, respond.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use http::{Method, Request, Response};
-use hyper::body::{Body as _, Incoming};
-use ringcdn_net::{Body, Ends, Reply};
+use http::request::Parts;
+use http::{Method, Response};
+use hyper::body::Incoming;
+use ringcdn_net::{Body, Reply};
 use ringcdn_rules::{Handling, Reuse};
 
 use crate::admit::{self, Door};
@@ -21,12 +23,15 @@ use crate::{invalidate, pass};
 /// How often a request starts again because the file was replaced before its first byte went out.
 const MOST_RESTARTS: u32 = 2;
 
-pub(crate) fn handle(node: &Arc<Node>, door: Door, request: Request<Incoming>, ends: Ends) -> Reply {
-    let (mut request, body) = request.into_parts();
-    let client = ends.client.ip();
-    let admitted = admit::ask(door, &mut request.headers).and_then(|ask| {
-        Ok((admit::admit(node, &request, !body.is_end_stream(), ask.as_ref(), client)?, ask))
-    });
+pub(crate) fn handle(
+    node: &Arc<Node>,
+    door: Door,
+    mut request: Parts,
+    body: Option<Incoming>,
+    client: IpAddr,
+) -> Reply {
+    let admitted = admit::ask(door, &mut request.headers)
+        .and_then(|ask| Ok((admit::admit(node, door, &request, body.is_some(), ask.as_ref(), client)?, ask)));
     let (admitted, ask) = match admitted {
         Ok(admitted) => admitted,
         Err(refusal) => return Reply::Now(respond::refusal(node, &refusal)),

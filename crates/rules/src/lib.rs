@@ -27,5 +27,5 @@ pub use time::Timestamp;
 pub use validators::{
     Precondition, StrongValidator, ask_if_changed, confirms, preconditions, update_from_304,
 };
-pub use vary::{Codings, Variant};
+pub use vary::{Codings, Selector, Variant};
 pub use verdict::{Exchange, NotStored, Storable, is_failure, may_share_failure};

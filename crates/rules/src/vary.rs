@@ -37,7 +37,10 @@ impl Codings {
 
 /// The request headers that an answer depends on, with the normalised values that it was made for.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Variant(pub Box<[(HeaderName, Option<Box<[u8]>>)]>);
+pub struct Variant(pub Box<[Selector]>);
+
+/// A request header, which may have been absent.
+pub type Selector = (HeaderName, Option<Box<[u8]>>);
 
 impl Variant {
     /// Nothing if the answer fits no other request, as with `Vary: *`.

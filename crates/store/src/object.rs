@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use ringcdn_rules::{CacheKey, Freshness, StrongValidator, Variant};
+use ringcdn_rules::{CacheKey, Freshness, Selector, StrongValidator, Variant};
 use sha2::{Digest, Sha256};
 
 /// The unit in which bodies are buffered. A body of up to one block is stored with its head.
@@ -68,8 +68,7 @@ impl Object {
         let field = |(name, value): &(HeaderName, HeaderValue)| {
             size_of::<(HeaderName, HeaderValue)>() + name.as_str().len() + value.len()
         };
-        let selector =
-            |(_, value): &(HeaderName, Option<Box<[u8]>>)| 64 + value.as_ref().map_or(0, |value| value.len());
+        let selector = |(_, value): &Selector| 64 + value.as_ref().map_or(0, |value| value.len());
         let body = if let Content::Inline(bytes) = &self.content { bytes.len() } else { 0 };
         let bytes = size_of::<Self>()
             + self.head.fields.0.iter().map(field).sum::<usize>()

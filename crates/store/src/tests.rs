@@ -1,1 +1,153 @@
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use ringcdn_rules::{CacheKey, Freshness, Scheme, Target, Timestamp, Variant};
+
+use crate::*;
+
+fn key(path: &str) -> CacheKey {
+    let text = "cluster.secret = 'sixteen-characters-or-more'\nsite = { name = 'www', hosts = 'a.test', origin = 'b' }\n\
+        region.name = 'eu'\nnode = { name = 'n', ip = '::1', region = 'eu' }";
+    let config = ringcdn_config::parse(text, "cdn.toml".as_ref()).unwrap().config;
+    Target::new(config.site_for("a.test").unwrap(), Scheme::Http, path).key()
+}
+
+fn object(language: Option<&str>, content: Content) -> Arc<Object> {
+    let mut headers = HeaderMap::new();
+    headers.append(header::LINK, HeaderValue::from_static("</a>"));
+    headers.append(header::LINK, HeaderValue::from_static("</b>"));
+    let [lifetime, while_revalidate, if_error] = [60, 5, 3600].map(Duration::from_secs);
+    let born = Timestamp::from_millis(1_700_000_000_123);
+    let freshness = Freshness {
+        born,
+        lifetime,
+        while_revalidate,
+        if_error,
+        stale_on_request: true,
+        public: language.is_some(),
+    };
+    let variant = Variant([(header::ACCEPT_LANGUAGE, language.map(|it| it.as_bytes().into()))].into());
+    let version = Version(0xabc + language.map_or(0, str::len) as u128);
+    Object::new(
+        Head { status: StatusCode::OK, fields: Fields::pack(&headers), freshness, variant, version },
+        content,
+    )
+}
+
+fn open(folder: &Path, memory: u64, disk: u64) -> Store {
+    Store::open(&Capacity { memory, disk, folder: folder.into(), variants: 8, open_files: 8 }).unwrap()
+}
+
+fn settle(store: &Store) {
+    while !store.is_settled() {
+        std::thread::yield_now();
+    }
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        let to = to.join(entry.file_name());
+        if entry.path().is_dir() {
+            copy_folder(&entry.path(), &to)
+        } else {
+            _ = std::fs::copy(entry.path(), to).unwrap()
+        }
+    }
+}
+
+/// What the sample holds: a key with two variants, and the last slice of one of them.
+fn sample() -> (CacheKey, [Arc<Object>; 2], SliceKey) {
+    let sliced = object(None, Content::Sliced { length: Some(SLICE + 4), striped: true });
+    let slice = SliceKey::new(&key("/sample"), sliced.head.version, SliceIndex::containing(SLICE));
+    (key("/sample"), [object(Some("de"), Content::Inline("hallo".into())), sliced], slice)
+}
+
+async fn holds_the_sample(store: &Store) {
+    let (key, objects, slice) = sample();
+    let loaded = store.load(&key).await.unwrap();
+    assert!(
+        loaded.iter().map(|it| (&it.head, &it.content)).eq(objects.iter().map(|it| (&it.head, &it.content))),
+        "{loaded:?}"
+    );
+    store.look_for([slice.clone()].into_iter()).await;
+    let Some(Slice::File { file, length: 4 }) = store.slice(&slice, true).await else {
+        panic!("the slice is missing")
+    };
+    let mut bytes = [0; 4];
+    std::os::unix::fs::FileExt::read_exact_at(&*file, &mut bytes, 0).unwrap();
+    assert_eq!(&bytes, b"tail");
+}
+
+/// `samples/v1` was written by the first release. It must never be written again.
+#[tokio::test]
+async fn a_folder_of_format_1_opens_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    copy_folder(&Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"), folder.path());
+    holds_the_sample(&open(folder.path(), 1 << 20, 1 << 24)).await;
+}
+
+#[tokio::test]
+async fn what_is_put_is_read_back_from_disk() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), 1 << 20, 1 << 24);
+    let (key, objects, slice) = sample();
+    objects.into_iter().rev().for_each(|object| store.put(&key, object, Holding::Owned));
+    settle(&store);
+    assert_eq!(store.put_slice(&slice, [Bytes::from("tail")].into(), Holding::Owned).await, Kept::OnDisk);
+    holds_the_sample(&store).await;
+}
+
+#[tokio::test]
+async fn the_disk_follows_removals_and_takes_no_hot_copies() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), 1 << 20, 1 << 24);
+    let (key, objects, _) = sample();
+    objects.iter().for_each(|object| store.put(&key, Arc::clone(object), Holding::Owned));
+    store.remove(&key, Some(objects[0].head.version));
+    settle(&store);
+    assert_eq!(
+        store.load(&key).await.unwrap().iter().map(|it| &it.head).collect::<Vec<_>>(),
+        [&objects[1].head]
+    );
+
+    store.put(&key, Arc::clone(&objects[0]), Holding::Hot);
+    settle(&store);
+    assert!(!store.may_be_on_disk(key.as_str()) && store.get(key.as_str()).is_some());
+    store.remove(&key, None);
+    assert!(store.get(key.as_str()).is_none());
+}
+
+#[test]
+fn buffers_displace_what_is_stored_and_give_the_room_back() {
+    let store = open(Path::new("unused"), 16 << 20, 0);
+    let fill = || {
+        (0..400).for_each(|n| {
+            store.put(
+                &key(&format!("/{n}")),
+                object(None, Content::Inline(vec![0; 60_000].into())),
+                Holding::Owned,
+            )
+        });
+        store.usage().objects
+    };
+    let all = fill();
+    let mut lease = store.buffers().lease();
+    assert!(lease.try_set(8 << 20) && !store.buffers().lease().try_set(1));
+    assert!(store.usage().objects <= all / 2 + 1 && fill() <= all / 2 + 1);
+    drop(lease);
+    assert!(fill() >= all - 1);
+}
+
+#[test]
+fn a_key_is_hot_while_it_is_asked_for_repeatedly() {
+    let (popularity, at) = (Popularity::default(), |seconds: i64| Timestamp::from_millis(seconds * 1000));
+    for (second, is_hot) in [(100, false), (101, false), (102, true), (200, false)] {
+        popularity.note("a", at(second));
+        assert_eq!(popularity.is_hot("a", at(second)), is_hot, "{second}");
+    }
+    assert!(!popularity.is_hot("b", at(200)));
+}

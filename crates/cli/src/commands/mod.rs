@@ -6,3 +6,4 @@ pub(crate) mod locate;
 pub(crate) mod node;
 pub(crate) mod status;
 pub(crate) mod up;
+pub(crate) mod warm;

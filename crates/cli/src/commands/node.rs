@@ -114,7 +114,7 @@ fn start(view: &Arc<View>, id: NodeId, emulate_distance: bool) -> anyhow::Result
     // These stay on the main thread, where they answer however busy the workers are.
     let (control, operators) =
         (bind("peer", own.private_bind(), ports.control())?, bind("admin", own.private_bind(), ports.admin)?);
-    let admin = Admin::new(&own.name, cache.clone(), mapper);
+    let admin = Admin::new(&own.name, cache.clone(), mapper, workers);
     let limits = Limits::default().with_connections_up_to(ADMIN_CONNECTIONS);
     serve(Server::for_peers(admin.for_peers(), limits, secret.clone()), vec![control], &Workers::here())?;
     serve(

@@ -102,15 +102,16 @@ impl Tracker {
 
     pub(super) fn received(&self, bytes: &[u8], cx: &Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.state.lock();
+        let is_half_close = |state: &State| {
+            let is_early = state.phase == Phase::Flushing
+                || state.half_closed.is_some()
+                || now() - state.since < HALF_CLOSE_WITHIN;
+            self.allows_half_close && is_early
+        };
         match state.phase {
-            Phase::Answering | Phase::Flushing if bytes.is_empty() && self.allows_half_close => {
-                if state.phase == Phase::Flushing
-                    || state.half_closed.is_some()
-                    || now() - state.since < HALF_CLOSE_WITHIN
-                {
-                    state.half_closed = Some(cx.waker().clone());
-                    return Poll::Pending;
-                }
+            Phase::Answering | Phase::Flushing if bytes.is_empty() && is_half_close(&state) => {
+                state.half_closed = Some(cx.waker().clone());
+                return Poll::Pending;
             }
             Phase::Idle | Phase::Head if !bytes.is_empty() => {
                 if state.phase == Phase::Idle {

@@ -118,15 +118,10 @@ pub(super) type Shard = HashMap<(CacheKey, Version), Vec<Arc<Transfer>>>;
 
 /// The transfers that are running on a node. One stores a slice before it lets go of its bytes, and
 /// before it leaves this table; so whoever looks here first and in the store second misses nothing.
+#[derive(Default)]
 pub(crate) struct Transfers {
     shards: [Mutex<Shard>; 32],
     hasher: RandomState,
-}
-
-impl Default for Transfers {
-    fn default() -> Self {
-        Self { shards: Default::default(), hasher: RandomState::default() }
-    }
 }
 
 impl Transfers {

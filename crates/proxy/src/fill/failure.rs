@@ -84,9 +84,9 @@ impl Failure {
                 (*response.headers_mut(), *response.body_mut()) = (headers.clone(), page.clone().into())
             }
             None => {
-                let kept =
-                    [header::RETRY_AFTER, header::VIA].map(|name| Some((headers.get(&name)?.clone(), name)));
-                response.headers_mut().extend(kept.into_iter().flatten().map(|(value, name)| (name, value)));
+                for name in [header::RETRY_AFTER, header::VIA] {
+                    headers.get(&name).map(|value| response.headers_mut().insert(name, value.clone()));
+                }
             }
         }
         trail.write(response.headers_mut());

@@ -25,7 +25,7 @@ const IDLE_FOR: Duration = Duration::from_secs(30);
 const IDLE_FOR_WRITES: Duration = Duration::from_millis(750);
 /// Bounds a response's head, and the memory of a connection whose reader is slow.
 const READ_BUFFER: usize = 128 << 10;
-const MOST_RESPONSE_HEADERS: usize = 100;
+const MOST_RESPONSE_HEADERS: usize = 256;
 
 pub(super) struct Connection {
     sender: SendRequest<Upload>,

@@ -104,3 +104,27 @@ fn with_first(mut addresses: Vec<SocketAddr>, first: Option<SocketAddr>) -> Arc<
     addresses.sort_by_key(|address| Some(*address) != first);
     addresses.into()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_name_is_followed_and_its_last_good_addresses_outlast_a_failure() {
+        let [a, b, c] = [1, 2, 3].map(|n| SocketAddr::from(([127, 0, 0, n], 80)));
+        let records = Arc::new(Mutex::new(Vec::new()));
+        let looked_up = Arc::clone(&records);
+        let resolver = Resolver::with(Some(Box::new(move || looked_up.lock().clone())), &[]);
+        let after_lookup_of = async |addresses: &[SocketAddr]| {
+            *records.lock() = addresses.to_vec();
+            resolver.refresh_after(Duration::ZERO).await;
+            drop(resolver.looking.lock().await);
+            resolver.addresses().to_vec()
+        };
+        assert_eq!(after_lookup_of(&[a, b]).await, [a, b]);
+        resolver.prefer(b);
+        assert_eq!(after_lookup_of(&[a, b]).await, [b, a]);
+        assert_eq!(after_lookup_of(&[c]).await, [c]);
+        assert_eq!(after_lookup_of(&[]).await, [c]);
+    }
+}

@@ -52,10 +52,8 @@ impl Upload {
         Self(None)
     }
 
-    pub(crate) fn new(job: &Job, body: Incoming) -> Self {
-        if body.is_end_stream() {
-            return Self::none();
-        }
+    pub(crate) fn new(job: &Job, body: Option<Incoming>) -> Self {
+        let Some(body) = body else { return Self::none() };
         let expects = job
             .headers
             .get(header::EXPECT)

@@ -176,7 +176,9 @@ fn take_object(input: &mut &[u8]) -> Option<Arc<Object>> {
     Some(Object::new(Head { status, fields: Fields::pack(&headers), freshness, variant, version }, content))
 }
 
-fn take_pairs<'a>(input: &mut &'a [u8]) -> Option<Vec<(HeaderName, Option<&'a [u8]>)>> {
+type Pair<'a> = (HeaderName, Option<&'a [u8]>);
+
+fn take_pairs<'a>(input: &mut &'a [u8]) -> Option<Vec<Pair<'a>>> {
     let count = input.try_get_u32_le().ok()?;
     (0..count)
         .map(|_| Some((HeaderName::from_bytes(take_string(input)??).ok()?, take_string(input)?)))

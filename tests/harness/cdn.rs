@@ -1,0 +1,342 @@
+//! A cluster of real processes.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::net::{SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+
+use futures_util::future::join_all;
+use ringcdn_cluster::View;
+use ringcdn_config::{Config, Node, Tier};
+use ringcdn_proxy::Stats;
+use ringcdn_rules::{Scheme, Target};
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::{Child, Command};
+
+use super::{Call, Got, Origin, in_time, until};
+
+pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_ringcdn");
+
+/// The shape of a cluster, and what its file has besides.
+pub(crate) struct Setup {
+    origin: String,
+    /// A name and a number of nodes each. The one named `core` is the parent of the others.
+    regions: Vec<(&'static str, u8)>,
+    has_mapper: bool,
+    sections: HashMap<&'static str, String>,
+}
+
+impl Setup {
+    /// Two edge nodes and a core node.
+    pub(crate) fn new(origin: &Origin) -> Self {
+        Self {
+            origin: format!("\"{}\"", origin.address),
+            regions: vec![("eu", 2), ("core", 1)],
+            has_mapper: false,
+            sections: HashMap::new(),
+        }
+    }
+
+    pub(crate) fn regions(self, regions: &[(&'static str, u8)]) -> Self {
+        Self { regions: regions.to_vec(), ..self }
+    }
+
+    pub(crate) fn one_node(self) -> Self {
+        self.regions(&[("eu", 1)])
+    }
+
+    pub(crate) fn with_mapper(self) -> Self {
+        Self { has_mapper: true, ..self }
+    }
+
+    /// `value` is TOML.
+    pub(crate) fn origin(self, value: &str) -> Self {
+        Self { origin: value.into(), ..self }
+    }
+
+    /// Adds lines to `cluster`, `cache`, `limits`, `site`, or the region of that name.
+    pub(crate) fn with(mut self, section: &'static str, lines: &str) -> Self {
+        *self.sections.entry(section).or_default() += &format!("{lines}\n");
+        self
+    }
+
+    /// Writes the file, and starts nothing.
+    pub(crate) fn write(self) -> Cdn {
+        ringcdn_net::raise_file_limit();
+        let (network, claim) = claim_network();
+        let extra = |section| self.sections.get(section).map_or("", String::as_str);
+        let mut text = format!(
+            "[cluster]\nsecret = \"a-secret-for-the-tests\"\n{}[cache]\n{}[limits]\n{}[dns]\nzone = \"cdn.test\"\n\
+             [ports]\nhttp = 17080\ndns = 17053\nredirect = 17081\npeer = 17400\nadmin = 17500\n\
+             [[site]]\nname = \"www\"\nhosts = [\"www.cdn.test\", \"shop.example.com\"]\ndefault = true\norigin = {}\n{}",
+            extra("cluster"),
+            extra("cache"),
+            extra("limits"),
+            self.origin,
+            extra("site"),
+        );
+        let has_core = self.regions.iter().any(|(name, _)| *name == "core");
+        for ((region, nodes), number) in self.regions.iter().zip(1..) {
+            let place = if *region == "core" {
+                "tier = \"core\"\n"
+            } else if has_core {
+                "parents = [\"core\"]\n"
+            } else {
+                ""
+            };
+            text += &format!("[[region]]\nname = \"{region}\"\n{place}{}", extra(region));
+            for n in 1..=*nodes {
+                text += &format!(
+                    "[[node]]\nname = \"{region}-{n}\"\nip = \"{network}.{number}{n}\"\nregion = \"{region}\"\n"
+                );
+            }
+        }
+        if self.has_mapper {
+            text += &format!("[[node]]\nname = \"map-1\"\nip = \"{network}.1\"\nmapper = true\n");
+        }
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("cdn.toml");
+        fs::write(&file, text).unwrap();
+        let view = View::new(ringcdn_config::load(&file).unwrap().config.into());
+        Cdn { processes: HashMap::new(), view, file, folder, _claim: claim }
+    }
+
+    pub(crate) async fn start(self) -> Cdn {
+        let mut cdn = self.write();
+        cdn.start_all().await;
+        cdn
+    }
+}
+
+/// The first three numbers of addresses that no other test has, in this process or another.
+fn claim_network() -> (String, TcpListener) {
+    loop {
+        let network = format!("127.{}.{}", fastrand::u8(100..250), fastrand::u8(..));
+        if let Ok(claim) = TcpListener::bind(format!("{network}.254:17999")) {
+            return (network, claim);
+        }
+    }
+}
+
+pub(crate) struct Cdn {
+    processes: HashMap<String, Child>,
+    view: View,
+    pub(crate) file: PathBuf,
+    pub(crate) folder: TempDir,
+    _claim: TcpListener,
+}
+
+impl Cdn {
+    pub(crate) async fn three_tiers(origin: &Origin) -> Self {
+        Setup::new(origin).start().await
+    }
+
+    pub(crate) async fn two_regions(origin: &Origin) -> Self {
+        Setup::new(origin).regions(&[("eu", 3), ("us", 3), ("core", 2)]).start().await
+    }
+
+    pub(crate) fn config(&self) -> &Config {
+        self.view.config()
+    }
+
+    fn node(&self, name: &str) -> &Node {
+        self.config().node_named(name).unwrap()
+    }
+
+    pub(crate) fn nodes(&self, region: &str) -> Vec<&str> {
+        self.config()
+            .region_named(region)
+            .unwrap()
+            .nodes
+            .iter()
+            .map(|node| self.config()[*node].name.as_str())
+            .collect()
+    }
+
+    pub(crate) fn edges(&self) -> Vec<&str> {
+        let regions = self.config().regions.iter().filter(|region| region.tier == Tier::Edge);
+        regions.flat_map(|region| self.nodes(&region.name)).collect()
+    }
+
+    pub(crate) fn address(&self, node: &str, port: u16) -> SocketAddr {
+        (self.node(node).ip, port).into()
+    }
+
+    pub(crate) fn http(&self, node: &str) -> SocketAddr {
+        self.address(node, self.config().ports.http)
+    }
+
+    /// The nodes of a region in the order in which they own `url`.
+    pub(crate) fn owners(&self, region: &str, url: &str) -> Vec<String> {
+        let key = Target::new(self.config().site_for("www.cdn.test").unwrap(), Scheme::Http, url).key();
+        let owners = self.view.owners(self.config().region_named(region).unwrap().id, key.as_str());
+        owners.map(|node| self.config()[node].name.clone()).collect()
+    }
+
+    pub(crate) fn owner(&self, region: &str, url: &str) -> String {
+        self.owners(region, url).remove(0)
+    }
+
+    /// A node of `eu` that does not own `url`, if there is one.
+    pub(crate) fn entry(&self, url: &str) -> String {
+        self.owners("eu", url).pop().unwrap()
+    }
+
+    pub(crate) fn get(&self, url: &str) -> Call {
+        self.get_at(&self.entry(url), url)
+    }
+
+    pub(crate) fn get_at(&self, node: &str, url: &str) -> Call {
+        Call::new(self.http(node), url)
+    }
+
+    /// Sends `size` requests now, spread over all edge nodes. `each` gets every client's number.
+    pub(crate) fn crowd_of(
+        &self,
+        size: usize,
+        url: &str,
+        each: impl Fn(usize, Call) -> Call,
+    ) -> impl Future<Output = Vec<Got>> {
+        let edges = self.edges();
+        join_all(
+            (0..size).map(|n| each(n, self.get_at(edges[n % edges.len()], url)).spawn()).collect::<Vec<_>>(),
+        )
+    }
+
+    pub(crate) fn crowd(&self, size: usize, url: &str) -> impl Future<Output = Vec<Got>> {
+        self.crowd_of(size, url, |_, call| call)
+    }
+
+    /// Until a crowd for one URL waits, with each entry node waiting at its owner and each owner at the core.
+    pub(crate) async fn until_waiting(&self, clients: usize) {
+        let all = (clients + self.edges().len()) as u64;
+        until("the whole crowd waits", async || self.total(|stats| stats.waiting).await >= all).await;
+    }
+
+    pub(crate) async fn stats(&self, node: &str) -> Stats {
+        let mut stats = None;
+        until("a node reports", async || {
+            stats = ringcdn_admin::fetch_report(self.config(), self.node(node).id)
+                .await
+                .ok()
+                .and_then(|report| report.cache);
+            stats.is_some()
+        })
+        .await;
+        stats.unwrap()
+    }
+
+    /// A figure summed over the cache nodes that run.
+    pub(crate) async fn total(&self, figure: impl Fn(&Stats) -> u64) -> u64 {
+        let caches = self.processes.keys().filter(|name| self.node(name).region.is_some());
+        join_all(caches.map(|name| self.stats(name))).await.iter().map(figure).sum()
+    }
+
+    pub(crate) async fn start_all(&mut self) {
+        for name in self.config().nodes.iter().map(|node| node.name.clone()).collect::<Vec<_>>() {
+            self.start(&name).await;
+        }
+    }
+
+    pub(crate) async fn start(&mut self, node: &str) {
+        self.start_with(node, &self.file.clone(), "").await;
+    }
+
+    /// `shell` runs first, in the node's process: `ulimit -n 64;`, say.
+    pub(crate) async fn start_with(&mut self, node: &str, file: &Path, shell: &str) {
+        let mut command = Command::new("sh");
+        command
+            .args(["-c", &format!("{shell} exec \"$@\""), "sh", BINARY, "node", node, "--config"])
+            .arg(file);
+        command.arg(format!("--child-of={}", std::process::id())).env_remove("RUST_LOG");
+        let log = File::options().create(true).append(true).open(self.log_file(node)).unwrap();
+        let mut child = command.stdout(Stdio::piped()).stderr(log).kill_on_drop(true).spawn().unwrap();
+        let mut said = String::new();
+        in_time("a node to start", BufReader::new(child.stdout.take().unwrap()).read_line(&mut said))
+            .await
+            .unwrap();
+        assert_eq!(said, "ready\n", "{}", self.log(node));
+        self.processes.insert(node.into(), child);
+    }
+
+    pub(crate) fn pid(&self, node: &str) -> u32 {
+        self.processes[node].id().unwrap()
+    }
+
+    pub(crate) fn signal(&self, node: &str, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid(node) as i32).unwrap(), signal).unwrap();
+    }
+
+    /// As `kill -9` does.
+    pub(crate) async fn kill(&mut self, node: &str) {
+        self.processes.remove(node).unwrap().kill().await.unwrap();
+    }
+
+    fn log_file(&self, node: &str) -> PathBuf {
+        self.folder.path().join(format!("{node}.log"))
+    }
+
+    pub(crate) fn log(&self, node: &str) -> String {
+        fs::read_to_string(self.log_file(node)).unwrap_or_default()
+    }
+
+    pub(crate) fn data_folder(&self, node: &str) -> PathBuf {
+        self.folder.path().join("data").join(node)
+    }
+
+    /// Runs a command on this cluster's file.
+    pub(crate) async fn run(&self, args: &[&str]) -> Run {
+        run(self.folder.path(), &[args, &["--config", "cdn.toml"]].concat()).await
+    }
+}
+
+impl Drop for Cdn {
+    fn drop(&mut self) {
+        // A node that still wrote would keep its folder from being removed.
+        for child in self.processes.values_mut() {
+            let _ = child.start_kill();
+            while matches!(child.try_wait(), Ok(None)) {
+                std::thread::yield_now();
+            }
+        }
+        for node in &self.config().nodes {
+            let log = self.log(&node.name);
+            if std::thread::panicking() {
+                eprint!("{}", log.lines().map(|line| format!("{}: {line}\n", node.name)).collect::<String>());
+            } else {
+                assert!(!log.contains("panicked"), "{log}");
+            }
+        }
+    }
+}
+
+/// What a command did.
+#[derive(Debug)]
+pub(crate) struct Run {
+    pub(crate) code: i32,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+}
+
+impl Run {
+    pub(crate) fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|_| panic!("{self:?}"))
+    }
+}
+
+/// Runs `ringcdn` in `folder`, where it finds neither the user's file nor a running demo.
+pub(crate) async fn run(folder: &Path, args: &[&str]) -> Run {
+    let mut command = Command::new(BINARY);
+    command
+        .args(args)
+        .current_dir(folder)
+        .env_remove("RINGCDN_CONFIG")
+        .env("TMPDIR", folder)
+        .kill_on_drop(true);
+    let output = in_time("a command", command.output()).await.unwrap();
+    let text = |bytes| String::from_utf8(bytes).unwrap();
+    Run { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
+}

@@ -1,0 +1,207 @@
+//! Clients: one that speaks HTTP properly, and one that sends what it is given.
+
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderName, Request};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
+
+use super::{in_time, noise};
+
+/// A request on a connection of its own. Awaiting it gives the whole response.
+#[derive(Clone)]
+pub(crate) struct Call {
+    to: SocketAddr,
+    from: Option<IpAddr>,
+    request: Request<Full<Bytes>>,
+}
+
+impl Call {
+    pub(crate) fn new(to: SocketAddr, url: &str) -> Self {
+        Self {
+            to,
+            from: None,
+            request: Request::get(url).header("host", "www.cdn.test").body(Full::default()).unwrap(),
+        }
+    }
+
+    pub(crate) fn method(mut self, method: &str) -> Self {
+        *self.request.method_mut() = method.parse().unwrap();
+        self
+    }
+
+    pub(crate) fn header(mut self, name: &str, value: &str) -> Self {
+        self.request.headers_mut().insert(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
+        self
+    }
+
+    pub(crate) fn range(self, range: &Range<u64>) -> Self {
+        self.header("range", &format!("bytes={}-{}", range.start, range.end - 1))
+    }
+
+    pub(crate) fn body(mut self, body: impl Into<Bytes>) -> Self {
+        *self.request.body_mut() = Full::new(body.into());
+        self
+    }
+
+    pub(crate) fn from(self, client: &str) -> Self {
+        Self { from: Some(client.parse().unwrap()), ..self }
+    }
+
+    /// Sends it now, and lets the test go on.
+    pub(crate) fn spawn(self) -> impl Future<Output = Got> {
+        let task = tokio::spawn(self.into_future());
+        async { task.await.unwrap() }
+    }
+
+    /// Reads no further than the head.
+    pub(crate) async fn open(self) -> Got {
+        let socket = TcpSocket::new_v4().unwrap();
+        if let Some(from) = self.from {
+            socket.bind((from, 0).into()).unwrap();
+        }
+        let stream = TokioIo::new(socket.connect(self.to).await.unwrap());
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(stream).await.unwrap();
+        tokio::spawn(connection);
+        let (head, rest) =
+            in_time("a response", sender.send_request(self.request)).await.unwrap().into_parts();
+        Got {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: Vec::new(),
+            rest: Some(rest),
+            was_cut: false,
+        }
+    }
+}
+
+impl IntoFuture for Call {
+    type Output = Got;
+    type IntoFuture = BoxFuture<'static, Got>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(async { self.open().await.finish().await })
+    }
+}
+
+pub(crate) struct Got {
+    pub(crate) status: u16,
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Vec<u8>,
+    pub(crate) was_cut: bool,
+    rest: Option<Incoming>,
+}
+
+impl Got {
+    /// Reads until at least `length` bytes have come, or there are no more.
+    pub(crate) async fn read_to(&mut self, length: u64) {
+        while let Some(rest) = self.rest.as_mut().filter(|_| (self.body.len() as u64) < length) {
+            match in_time("more of a body", rest.frame()).await {
+                Some(Ok(frame)) => self.body.extend_from_slice(&frame.into_data().unwrap()),
+                end => (self.rest, self.was_cut) = (None, end.is_some()),
+            }
+        }
+    }
+
+    pub(crate) async fn finish(mut self) -> Self {
+        self.read_to(u64::MAX).await;
+        self
+    }
+
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(|value| value.to_str().unwrap())
+    }
+
+    pub(crate) fn cache_status(&self) -> &str {
+        self.header("cache-status").expect("every response has Cache-Status")
+    }
+
+    /// `Cache-Status` without the names of the nodes.
+    pub(crate) fn steps(&self) -> Vec<&str> {
+        self.cache_status().split(", ").map(|member| member.split_once("; ").unwrap().1).collect()
+    }
+
+    pub(crate) fn text(&self) -> &str {
+        std::str::from_utf8(&self.body).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn is(&self, status: u16, text: &str) -> &Self {
+        assert_eq!((self.status, self.text(), self.was_cut), (status, text, false), "{:?}", self.headers);
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn says(&self, status: u16, words: &str) -> &Self {
+        assert!(self.status == status && self.text().contains(words), "{} {}", self.status, self.text());
+        self
+    }
+
+    #[track_caller]
+    pub(crate) fn is_noise(&self, status: u16, seed: u64, range: Range<u64>) -> &Self {
+        assert_eq!(
+            (self.status, self.body.len() as u64, self.was_cut),
+            (status, range.end - range.start, false),
+            "{:?}",
+            self.headers
+        );
+        assert!(self.body == noise(seed, range), "the bytes are wrong");
+        self
+    }
+
+    /// The connection broke, and all that came before is right.
+    #[track_caller]
+    pub(crate) fn is_cut_noise(&self, seed: u64) {
+        assert!(self.was_cut, "the body looks whole, at {} bytes", self.body.len());
+        assert!(self.body == noise(seed, 0..self.body.len() as u64), "the bytes are wrong");
+    }
+}
+
+/// A bare connection.
+pub(crate) struct Raw {
+    pub(crate) stream: TcpStream,
+    unread: Vec<u8>,
+}
+
+impl Raw {
+    pub(crate) async fn connect(to: SocketAddr) -> Self {
+        Self { stream: TcpStream::connect(to).await.unwrap(), unread: Vec::new() }
+    }
+
+    pub(crate) async fn sending(to: SocketAddr, text: &str) -> Self {
+        let mut raw = Self::connect(to).await;
+        raw.send(text).await;
+        raw
+    }
+
+    /// Line ends become CRLF.
+    pub(crate) async fn send(&mut self, text: &str) {
+        self.stream.write_all(text.replace('\n', "\r\n").as_bytes()).await.unwrap();
+    }
+
+    /// All up to and including `end`.
+    pub(crate) async fn read_through(&mut self, end: &str) -> String {
+        loop {
+            if let Some(at) = self.unread.windows(end.len()).position(|window| window == end.as_bytes()) {
+                return String::from_utf8(self.unread.drain(..at + end.len()).collect()).unwrap();
+            }
+            let count = in_time("more bytes", self.stream.read_buf(&mut self.unread)).await.unwrap();
+            assert!(count > 0, "closed before {end:?}, after {:?}", String::from_utf8_lossy(&self.unread));
+        }
+    }
+
+    pub(crate) async fn read_head(&mut self) -> String {
+        self.read_through("\r\n\r\n").await
+    }
+
+    pub(crate) async fn read_to_end(mut self) -> std::io::Result<String> {
+        in_time("the end of a connection", self.stream.read_to_end(&mut self.unread)).await?;
+        Ok(String::from_utf8_lossy(&self.unread).into_owned())
+    }
+}

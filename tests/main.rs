@@ -1,0 +1,17 @@
+//! End-to-end scenarios. Each starts real nodes, as processes on loopback addresses of its own, in front
+//! of a scripted origin. Unless it says otherwise, a request goes through entry, owner and core.
+
+mod caching;
+mod commands;
+mod crowds;
+mod disk;
+mod harness;
+mod large_files;
+mod limits;
+mod mapper;
+mod origins;
+mod proxying;
+mod ranges;
+mod site_rules;
+mod tiers;
+mod warm;

@@ -1,0 +1,166 @@
+//! Reaching origins: names, TLS, failover, retries, timeouts and the cap.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use rustls::pki_types::PrivateKeyDer;
+
+use crate::harness::*;
+
+#[tokio::test]
+async fn an_origin_that_cannot_be_reached_gives_an_error_that_names_the_cause() {
+    let mut origin = Origin::serving("/silent", Reply::ok("").held()).await;
+    origin.serve("/rude", Reply::hang_up());
+    origin.serve("/stalled", Reply::noise(1, MIB).fresh().pausing_at(1000));
+    let cdn =
+        Setup::new(&origin).with("site", "first_byte_timeout = 4\nstall_timeout = \"200ms\"").start().await;
+
+    assert_eq!(
+        cdn.get("/rude").await.says(502, "closed the connection").steps()[0],
+        "fwd=uri-miss; detail=origin-closed"
+    );
+    cdn.get("/stalled").await.is_cut_noise(1);
+    cdn.get("/silent").await.says(504, "did not answer in time");
+    origin.stop().await;
+    let refused = cdn.get("/any").await;
+    assert!(!refused.says(502, "connection refused").text().contains("127."));
+    assert_eq!((origin.requests("/silent"), cdn.log("core-1").matches("WARN").count()), (1, 2));
+}
+
+#[tokio::test]
+async fn a_connection_closed_as_a_request_goes_out_is_retried_only_for_reads() {
+    let origin = Origin::scripted("*", |seen| {
+        if seen.earlier_on_connection == 0 { Reply::ok("fine") } else { Reply::hang_up() }
+    })
+    .await;
+    let cdn = Cdn::three_tiers(&origin).await;
+    for method in ["GET", "HEAD"].repeat(6) {
+        assert_eq!(cdn.get("/read").method(method).await.status, 200);
+    }
+    assert!(origin.requests("/read") > 12);
+
+    let mut posts = 0;
+    until("a POST meets a closing connection", async || {
+        posts += 1;
+        cdn.get("/write").method("POST").await.status == 502
+    })
+    .await;
+    assert_eq!(origin.requests("/write"), posts);
+}
+
+#[tokio::test]
+async fn origins_are_tried_in_order() {
+    let (mut first, second) =
+        (Origin::serving("*", Reply::ok("first")).await, Origin::serving("*", Reply::ok("second")).await);
+    let cdn =
+        Setup::new(&first).origin(&format!("[\"{}\", \"{}\"]", first.address, second.address)).start().await;
+    cdn.get("/a").await.is(200, "first");
+
+    first.serve("/busy", Reply::status(503, "busy"));
+    cdn.get("/busy").await.is(200, "second");
+    cdn.get("/busy").method("POST").await.is(503, "busy");
+
+    first.stop().await;
+    cdn.get("/a").await.is(200, "second");
+    cdn.get("/a").method("POST").body("form").await.is(200, "second");
+}
+
+#[tokio::test]
+async fn a_prefix_and_a_choice_of_host_apply_in_both_directions() {
+    let origin = Origin::start().await;
+    let (address, moved) = (origin.address, |to: &str| Reply::status(302, "").header("location", to));
+    origin.serve("/base/absolute", moved(&format!("http://{address}/base/there")));
+    origin.serve("/base/relative", moved("/base//there"));
+    origin.serve("/base/secret", Reply::ok("inside"));
+    let cdn = Setup::new(&origin)
+        .origin(&format!("\"{address}/base/\""))
+        .with("site", "origin_host = \"origin\"")
+        .start()
+        .await;
+
+    assert_eq!(cdn.get("/absolute?q").await.header("location"), Some("http://www.cdn.test/there"));
+    let seen = origin.last("/base/absolute");
+    assert_eq!(
+        (seen.url.as_str(), seen.header("host").unwrap()),
+        ("/base/absolute?q", address.to_string().as_str())
+    );
+    assert_eq!(cdn.get("/relative").await.header("location"), Some("/there"));
+    cdn.get("/%2e%2e/../secret").await.is(200, "inside");
+    cdn.get("/..%2fsecret").await.says(400, "outside the site");
+}
+
+#[tokio::test]
+async fn an_https_origin_is_verified() {
+    let issued = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let key = PrivateKeyDer::Pkcs8(issued.signing_key.serialize_der().into());
+    #[expect(deprecated, reason = "it is the provider that the product uses")]
+    let builder =
+        rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let tls = builder
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(vec![issued.cert.der().clone()], key);
+    let origin = Origin::with_tls(Some(Arc::new(tls.unwrap()).into())).await;
+    origin.serve("/a", Reply::ok("secure"));
+
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("right.pem"), issued.cert.pem()).unwrap();
+    std::fs::write(
+        folder.path().join("wrong.pem"),
+        rcgen::generate_simple_self_signed(["other".into()]).unwrap().cert.pem(),
+    )
+    .unwrap();
+    for (host, ca, extra, status, words) in [
+        ("localhost", "right", "", 200, "secure"),
+        ("127.0.0.1", "right", "origin_host = \"localhost\"", 200, "secure"),
+        ("127.0.0.1", "right", "", 502, "certificate is for another name"),
+        ("localhost", "wrong", "", 502, "certificate is not"),
+    ] {
+        let setup =
+            Setup::new(&origin).one_node().origin(&format!("\"https://{host}:{}\"", origin.address.port()));
+        let cdn = setup
+            .with("site", &format!("origin_ca = \"{}/{ca}.pem\"\n{extra}", folder.path().display()))
+            .start()
+            .await;
+        cdn.get("/a").await.says(status, words);
+    }
+}
+
+#[tokio::test]
+async fn a_crowd_of_different_urls_queues_for_the_origin_within_a_bound() {
+    let origin = Origin::serving("*", Reply::ok("x").fresh().held()).await;
+    let cdn =
+        Setup::new(&origin).with("site", "origin_max_requests = 5\norigin_max_queue = 10").start().await;
+    let crowd: Vec<_> = (0..20).map(|n| cdn.get(&format!("/{n}")).spawn()).collect();
+    until("five have been turned away", async || cdn.stats("core-1").await.misses == 5).await;
+    origin.until_asked("*", 5).await;
+    assert_eq!(origin.requests("*"), 5);
+    origin.release();
+
+    let statuses: Vec<u16> = join_all(crowd).await.iter().map(|got| got.status).collect();
+    assert_eq!([200, 503].map(|status| statuses.iter().filter(|it| **it == status).count()), [15, 5]);
+}
+
+#[tokio::test]
+async fn slow_uploads_do_not_use_up_the_origins_turns() {
+    let origin = Origin::serving("*", Reply::ok("x")).await;
+    let cdn = Setup::new(&origin).with("site", "origin_max_requests = 1").start().await;
+    let _slow =
+        Raw::sending(cdn.http("eu-1"), "POST /up HTTP/1.1\nHost: www.cdn.test\nContent-Length: 9\n\nslow")
+            .await;
+    origin.until_asked("/up", 1).await;
+    cdn.get("/a").await.is(200, "x");
+}
+
+#[tokio::test]
+async fn connections_to_the_origin_are_reused() {
+    let origin = Origin::serving("/a", Reply::ok("x")).await;
+    let cdn = Setup::new(&origin).one_node().start().await;
+    let mut client = Raw::connect(cdn.http("eu-1")).await;
+    for _ in 0..10 {
+        client.send("GET /a HTTP/1.1\nHost: www.cdn.test\n\n").await;
+        client.read_through("\r\n\r\nx").await;
+    }
+    assert_eq!(origin.last("/a").earlier_on_connection, 9);
+}
