@@ -36,6 +36,10 @@ impl Hosts {
         let caches = nodes.iter().filter(|node| node.region.is_some());
         hosts.nodes = caches.map(|node| (node.name.to_ascii_lowercase(), node.id)).collect();
         hosts.default = sites.iter().position(|site| site.default);
+        // Clients that the redirector sends by address need not have it parsed.
+        for (node, site) in nodes.iter().filter_map(|node| Some((node, hosts.default?))) {
+            hosts.listed.entry(node.ip.to_string()).or_insert((site, 0));
+        }
         hosts
     }
 }

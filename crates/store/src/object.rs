@@ -16,6 +16,9 @@ pub const SLICE: u64 = 1 << 20;
 /// The slices of one stripe share an owner.
 pub const STRIPE: u64 = 16 * SLICE;
 
+/// `Age` and `Cache-Status`.
+const ADDED_FIELDS: usize = 2;
+
 /// The stored answers for one key, newest first.
 pub type Variants = Arc<[Arc<Object>]>;
 
@@ -96,7 +99,7 @@ impl Fields {
     }
 
     pub fn append_to(&self, headers: &mut HeaderMap) {
-        headers.reserve(self.0.len() + 2);
+        headers.reserve(self.0.len() + ADDED_FIELDS);
         for (name, value) in &self.0 {
             headers.append(name, value.clone());
         }

@@ -5,18 +5,20 @@
 //! for nothing else and never read. The socket knows a stand-in by its address, and sends the oldest
 //! queued file in its place.
 
+use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
-use std::pin::Pin;
 use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
-use tokio::io::{AsyncWrite, Interest};
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use crate::FileSpan;
+
+const LONGEST_JOINED: usize = 4096;
 
 /// Its pages are never touched, so they take no memory.
 static REGION: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; FileSpan::LONGEST]);
@@ -31,35 +33,42 @@ fn is_stand_in(buffer: &IoSlice<'_>) -> bool {
 
 /// Writes from the front of `bufs`, where `files` are the pieces that their stand-ins stand for.
 pub(super) fn poll_send(
-    stream: &mut TcpStream,
+    stream: &TcpStream,
     cx: &mut Context<'_>,
     bufs: &[IoSlice<'_>],
     files: &mut VecDeque<FileSpan>,
 ) -> Poll<io::Result<usize>> {
-    let (Some(span), Some(at)) = (files.front_mut(), bufs.iter().position(is_stand_in)) else {
-        return Pin::new(stream).poll_write_vectored(cx, bufs);
-    };
-    let before = &bufs[..at];
-    let is_next = before.iter().all(|buffer| buffer.is_empty());
+    let stand_in_at = if files.is_empty() { None } else { bufs.iter().position(is_stand_in) };
     loop {
         ready!(stream.poll_write_ready(cx))?;
-        let sent = stream.try_io(Interest::WRITABLE, || match is_next {
-            true => {
-                Ok(rustix::fs::sendfile(&*stream, &*span.file, Some(&mut span.range.start), bufs[at].len())?)
+        let sent = stream.try_io(Interest::WRITABLE, || match (stand_in_at, files.front_mut()) {
+            (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
+                let sent = rustix::fs::sendfile(stream, &*span.file, Some(&mut span.range.start), bufs[at].len())?;
+                files.pop_front_if(|span| span.range.is_empty());
+                Ok(sent)
             }
             // `MORE` lets the headers share a packet with the start of the file.
-            false => Ok(sendmsg(
-                &*stream,
-                before,
-                &mut SendAncillaryBuffer::default(),
-                SendFlags::MORE | SendFlags::NOSIGNAL,
-            )?),
+            (Some(at), _) => send(stream, &bufs[..at], SendFlags::MORE),
+            (None, _) => send(stream, bufs, SendFlags::empty()),
         });
         if !sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-            if span.range.is_empty() {
-                files.pop_front();
-            }
             return Poll::Ready(sent);
         }
     }
+}
+
+/// `send` costs the kernel less than `writev` does, by more than it costs to join a short response here.
+fn send(stream: &TcpStream, bufs: &[IoSlice<'_>], flags: SendFlags) -> io::Result<usize> {
+    thread_local! {
+        static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    }
+    let flags = flags | SendFlags::NOSIGNAL;
+    if bufs.iter().map(|buffer| buffer.len()).sum::<usize>() > LONGEST_JOINED {
+        return Ok(sendmsg(stream, bufs, &mut SendAncillaryBuffer::default(), flags)?);
+    }
+    JOINED.with_borrow_mut(|joined| {
+        joined.clear();
+        bufs.iter().for_each(|buffer| joined.extend_from_slice(buffer));
+        Ok(rustix::net::send(stream, joined, flags)?)
+    })
 }

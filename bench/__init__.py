@@ -1,0 +1,1 @@
+"""Benchmarks of ringcdn, alone and beside other caches. `bench/run` runs them."""

@@ -1,0 +1,45 @@
+"""Runs the chosen benchmarks, and fails if one misses its target."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable
+
+from . import footprint, large_files, speed
+from .report import Report
+from .rig import Rig, require
+
+BENCHMARKS: dict[str, Callable[[Rig, Report, speed.Rounds], None]] = {
+    "hit-1k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 1 << 10, 1.5),
+    "hit-100k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 100 << 10, 1.0),
+    "hit-64m": lambda rig, report, rounds: speed.hits(rig, report, rounds, 64 << 20, 1.0),
+    "cold-download": speed.cold_download,
+    "crowd-download": lambda rig, report, _: large_files.crowd(rig, report),
+    "far-origin": lambda rig, report, rounds: large_files.far_origin(rig, report, rounds.count),
+    "idle": lambda rig, report, _: footprint.idle(rig, report),
+    "slow-readers": lambda rig, report, _: footprint.slow_readers(rig, report),
+    "million": lambda rig, report, _: footprint.million(rig, report),
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+    parser.add_argument("--rounds", type=int, default=5, help="turns that each server gets (default 5)")
+    parser.add_argument("--seconds", type=int, default=4, help="length of a turn (default 4)")
+    args = parser.parse_args()
+    if unknown := [name for name in args.names if name not in BENCHMARKS]:
+        parser.error(f"there is no benchmark {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
+    if len(os.sched_getaffinity(0)) < 2:
+        parser.error("the server and the load need a processor each")
+    require(nginx="nginx-light", varnishd="varnish", wrk="wrk", curl="curl")
+
+    report = Report()
+    for name in args.names or BENCHMARKS:
+        print(f"\n== {name}", flush=True)
+        with Rig() as rig:
+            BENCHMARKS[name](rig, report, speed.Rounds(args.rounds, args.seconds))
+    return report.close()
+
+
+sys.exit(main())

@@ -1,0 +1,110 @@
+"""Memory and CPU that a node needs."""
+
+import contextlib
+import os
+import signal
+import socket
+import threading
+import time
+
+from . import others
+from .load import wrk
+from .report import Report
+from .rig import HTTP_PORT, MIB, OPENER, Rig, Server, Topology, until
+
+
+def idle(rig: Rig, report: Report) -> None:
+    seconds = 20
+    began = time.monotonic()
+    demo = rig.demo()
+    ready_after = time.monotonic() - began
+    report.expect(ready_after < 2, f"the demo is ready after {ready_after:.2f} s; the target is 2")
+    demo.stop()
+
+    nodes = Topology(rig, "127.81.0.1", {"eu": 3, "core": 2}).start_all().values()
+    before = [node.cpu_seconds() for node in nodes]
+    time.sleep(seconds)
+    busy = max(node.cpu_seconds() - start for node, start in zip(nodes, before, strict=True)) / seconds
+    resident = max(node.mebibytes("VmRSS") for node in nodes)
+    report.expect(resident < 20, f"an idle node has {resident:.1f} MiB resident; the target is under 20")
+    report.expect(busy < 0.01, f"it uses {busy:.2%} of a processor; the target is under 1%")
+
+
+def _numbered(path: str, first: int) -> str:
+    """A wrk script that asks for a new URL each time."""
+    return f'n = {first - 1}\nrequest = function() n = n + 1; return wrk.format(nil, "{path}/" .. n) end\n'
+
+
+def slow_readers(rig: Rig, report: Report) -> None:
+    """Ten times a node's memory in small objects, and as much in large ones, while 200 clients dawdle."""
+    origin = others.origin(rig, {"small": 20_000, "medium": 3 * MIB, "large": 64 * MIB})
+    for disk in ("4GiB", "0"):
+        topology = Topology(rig, origin.url, {"eu": 2, "core": 1}, f'[cache]\nmemory = "128MiB"\ndisk = "{disk}"')
+        nodes = topology.start_all()
+        peak = _peak_under_load(rig, nodes)
+        figures = ", ".join(f"{name} {value:.0f}" for name, value in peak.items())
+        report.expect(max(peak.values()) < 224, f"disk = {disk}: anonymous MiB at most {figures}; the target is 224")
+        for node in nodes.values():
+            node.stop()
+
+
+def _peak_under_load(rig: Rig, nodes: dict[str, Server]) -> dict[str, float]:
+    entry, done = nodes["eu-1"], threading.Event()
+    peak = dict.fromkeys(nodes, 0.0)
+    readers = [socket.create_connection((entry.ip, HTTP_PORT), timeout=60) for _ in range(200)]
+
+    def dawdle() -> None:
+        for n, reader in enumerate(readers):
+            reader.sendall(f"GET /large/{n} HTTP/1.1\r\nHost: www.cdn.test\r\n\r\n".encode())
+            reader.setblocking(False)
+        while not done.wait(0.1):
+            for reader in readers:
+                with contextlib.suppress(BlockingIOError):
+                    if not reader.recv(8192):
+                        raise RuntimeError("a slow reader was cut off")
+            for name, node in nodes.items():
+                peak[name] = max(peak[name], node.mebibytes("RssAnon"))
+
+    slow = threading.Thread(target=dawdle)
+    slow.start()
+    try:
+        for path in ("/small", "/medium", "/small/again"):
+            requests = received = 0
+            while received < 1280 * MIB:
+                load = wrk(rig, entry.url, 16, 5, _numbered(path, requests))
+                requests, received = requests + load.requests + 100, received + load.received
+        if not slow.is_alive():
+            raise RuntimeError("the slow readers did not last")
+    finally:
+        done.set()
+        slow.join()
+        for reader in readers:
+            reader.close()
+    return peak
+
+
+def million(rig: Rig, report: Report) -> None:
+    """A million small objects on disk: the memory that they take, and a restart after kill -9."""
+    origin = others.origin(rig, {"small": 1000}, rig.load_cpu)
+    topology = Topology(rig, origin.url, {"eu": 1}, '[cache]\nmemory = "64MiB"\ndisk = "8GiB"')
+    node = topology.start("eu-1")
+    empty = node.mebibytes("RssAnon")
+    requests, deadline = 0, time.monotonic() + 900
+    while node.cache_stats()["disk_records"] < 1_000_000 and time.monotonic() < deadline:
+        requests += wrk(rig, node.url, 4, 5, _numbered("/small", requests)).requests
+    os.sync()
+    stored = node.cache_stats()["disk_records"]
+    report.expect(stored >= 1_000_000, f"{stored:,} objects are on disk, after {requests:,} requests")
+    node.stop(signal.SIGKILL)
+    origin.stop()
+
+    began = time.monotonic()
+    node = topology.start("eu-1")
+    with OPENER.open(f"{node.url}/small/10") as response:
+        took, outcome = time.monotonic() - began, response.headers["cache-status"]
+    report.expect(took < 1 and outcome.endswith("hit"), f"{took * 1000:.0f} ms after its restart: {outcome}")
+    until("the disk is indexed", lambda: node.cache_stats()["disk_records"] >= stored, 600)
+    report.line(f"all are indexed after {time.monotonic() - began:.1f} s")
+    # The allocator gives back what the scan used after a moment.
+    time.sleep(15)
+    report.line(f"they take {(node.mebibytes('RssAnon') - empty) * MIB / stored:.0f} bytes of memory each")

@@ -1,0 +1,42 @@
+"""Load from wrk and curl."""
+
+import json
+from dataclasses import dataclass
+
+from .rig import Rig, output
+
+_SUMMARY = """
+done = function(summary, latency)
+  local e = summary.errors
+  print(string.format('{"requests": %d, "received": %d, "p99_ms": %f, "errors": %d}', summary.requests,
+    summary.bytes, latency:percentile(99) / 1000, e.connect + e.read + e.write + e.status + e.timeout))
+end
+"""
+
+
+@dataclass(frozen=True)
+class Load:
+    requests: int
+    received: int
+    p99_ms: float
+    errors: int
+
+
+def wrk(rig: Rig, url: str, connections: int, seconds: int, script: str = "") -> Load:
+    """Runs on the processor that is kept for the load. Any error ends the benchmark."""
+    (rig.folder / "wrk.lua").write_text(_SUMMARY + script)
+    options = f"-t1 -c{connections} -d{seconds}s --timeout 30s -s wrk.lua".split()
+    said = output("taskset", "-c", str(rig.load_cpu), "wrk", *options, url, cwd=rig.folder)
+    load = Load(**json.loads(said.splitlines()[-1]))
+    if load.errors or not load.requests:
+        raise RuntimeError(f"wrk had errors at {url}:\n{said}")
+    return load
+
+
+def download(url: str, length: int, cpu: int | None = None) -> float:
+    """Returns the seconds that curl took."""
+    pinned = [] if cpu is None else ["taskset", "-c", str(cpu)]
+    size, seconds = output(*pinned, "curl", "-fsS", "-o/dev/null", "-w%{size_download} %{time_total}", url).split()
+    if int(size) != length:
+        raise RuntimeError(f"{url} gave {size} bytes, not {length}")
+    return float(seconds)

@@ -1,0 +1,64 @@
+"""The servers that ringcdn is measured against, each set up as its own manual advises for speed."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from .rig import HTTP_PORT, MIB, Rig, Server
+
+
+def _folder(rig: Rig) -> Path:
+    folder = Path(tempfile.mkdtemp(dir=rig.folder))
+    folder.chmod(0o777)
+    return folder
+
+
+def _nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str) -> Server:
+    folder = _folder(rig)
+    temp_paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    (folder / "nginx.conf").write_text(f"""
+        daemon off; worker_processes 1; worker_rlimit_nofile 8192; pid pid; error_log stderr;
+        events {{ worker_connections 4096; }}
+        http {{
+            {temp_paths}
+            access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
+            open_file_cache max=1000;
+            {http}
+            server {{ listen {ip}:{HTTP_PORT}; {server} }}
+        }}""")
+    return rig.start(["nginx", "-e", "stderr", "-p", str(folder), "-c", "nginx.conf"], ip, HTTP_PORT, cpu)
+
+
+def origin(rig: Rig, files: dict[str, int], cpu: int | None = None) -> Server:
+    """Serves random bytes. `/<name>` and every `/<name>/...` are the file of that name, fresh for a day."""
+    root = _folder(rig)
+    for name, length in files.items():
+        with (root / name).open("wb") as file:
+            for start in range(0, length, MIB):
+                file.write(os.urandom(min(MIB, length - start)))
+    os.sync()
+    server = f"root {root}; rewrite ^(/[^/]+)/ $1 break; add_header Cache-Control max-age=86400;"
+    return _nginx(rig, "127.81.0.1", cpu, "", server)
+
+
+def nginx_cache(rig: Rig, ip: str, upstream: Server, cpu: int, sliced: bool = False) -> Server:
+    http = f"""
+        proxy_cache_path cache levels=1:2 keys_zone=cache:16m max_size=20g inactive=1d use_temp_path=off;
+        upstream next {{ server {upstream.ip}:{HTTP_PORT}; keepalive 32; }}"""
+    slicing = """
+        slice 1m; proxy_cache_key $uri$slice_range; proxy_set_header Range $slice_range;
+        proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_temp_file_write_size 256k;"""
+    location = f"""location / {{
+        proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";
+        proxy_cache cache; proxy_cache_lock on; {slicing * sliced} }}"""
+    return _nginx(rig, ip, cpu, http, location)
+
+
+def varnish(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:
+    """With no varnishncsa running it writes no access log. Its log in shared memory is masked too."""
+    folder = _folder(rig)
+    tags = "ReqHeader RespHeader ReqUnset RespUnset VCL_call VCL_return Timestamp".split()
+    command = ["varnishd", "-F", "-j", "none", "-n", str(folder), "-T", "none", "-s", "malloc,512m"]
+    command += ["-a", f"{ip}:{HTTP_PORT}", "-b", f"{upstream.ip}:{HTTP_PORT}", "-p", "thread_pools=1"]
+    command += ["-p", "vsl_mask=" + ",".join(f"-{tag}" for tag in tags)]
+    return rig.start(command, ip, HTTP_PORT, cpu)
