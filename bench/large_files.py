@@ -7,7 +7,7 @@ from statistics import median
 
 from .load import download
 from .report import Report
-from .rig import BINARY, HTTP_PORT, MIB, OPENER, ROOT, Rig, Topology, fetch, until
+from .rig import HTTP_PORT, MIB, OPENER, Rig, Topology, fetch
 
 DEMO_ORIGIN = "http://127.0.10.1:7900"
 
@@ -22,7 +22,7 @@ def origin_has_sent() -> int:
 
 
 def crowd(rig: Rig, report: Report) -> None:
-    """50 clients in the demo's three regions download one cold file, and one seeks in another."""
+    """50 clients in the demo's three regions download one cold file."""
     length = 1 << 30
     rig.demo()
     expected, before = sha256(f"{DEMO_ORIGIN}/bytes/{length}"), origin_has_sent()
@@ -40,15 +40,11 @@ def far_origin(rig: Rig, report: Report, rounds: int) -> None:
     The delay is that of `ringcdn up`, which leaves the bandwidth as it is.
     """
     length = 512 * MIB
-    command = [BINARY, "demo-origin", "127.0.10.1:7900", "--config", str(ROOT / "configs/demo.toml")]
-    rig.start(command, "127.0.10.1", 7900)
     for flags in (["--no-delay"], []):
+        # At this origin address, `up` starts the demo origin.
         topology = Topology(rig, DEMO_ORIGIN, {"eu": 3, "core": 2}, "origin_location = [0, 69.2]")
         topology.file.write_text(topology.file.read_text().replace('"core"\ntier', '"core"\nlocation = [0, 0]\ntier'))
-        up = rig.start([BINARY, "up", *flags, "--config", str(topology.file)], topology.ips["eu-1"], HTTP_PORT)
-        log = rig.folder / f"{up.ip}-{HTTP_PORT}.log"
-        until("all are ready", lambda log=log: "ready" in log.read_text())  # type: ignore[misc]
+        up = rig.up(topology.ips["eu-1"], HTTP_PORT, *flags, "--config", str(topology.file))
         seconds = median(download(f"{up.url}/bytes/{length + n}", length + n) for n in range(rounds))
         report.line(f"origin {0 if flags else 100:3} ms away: {length / MIB / seconds:,.0f} MiB/s")
         up.stop()
-        log.unlink()

@@ -137,11 +137,19 @@ class Rig:
             raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
         return self.servers[-1]
 
+    def up(self, ip: str, port: int, *flags: str) -> Server:
+        """`ringcdn up`, which is to listen at `ip` and `port` among others."""
+        log = self.folder / f"{ip}-{port}.log"
+        log.unlink(missing_ok=True)
+        server = self.start([BINARY, "up", *flags], ip, port, env={"TMPDIR": str(self.folder)})
+        until("up is ready", lambda: "nodes are ready" in log.read_text() or server.process.poll() is not None)
+        if server.process.poll() is not None:
+            raise RuntimeError(log.read_text())
+        return server
+
     def demo(self, *flags: str) -> Server:
-        """`ringcdn up`. The server's address is the redirector's."""
-        demo = self.start([BINARY, "up", *flags], "127.0.0.1", 7081, env={"TMPDIR": str(self.folder)})
-        until("the demo is ready", lambda: "ready" in (self.folder / "127.0.0.1-7081.log").read_text())
-        return demo
+        """The built-in demo. The server's address is the redirector's."""
+        return self.up("127.0.0.1", 7081, *flags)
 
 
 class Topology:

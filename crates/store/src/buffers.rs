@@ -1,4 +1,4 @@
-//! Accounts for the memory of bodies in transit.
+//! Accounts for the memory of bodies in transit, which displaces what is stored.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -7,11 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::SLICE;
 use crate::memory::Memory;
 
-/// Up to half of a node's memory, taken from the store as it is needed.
 pub struct Buffers {
     memory: Arc<Memory>,
-    limit: u64,
-    used: AtomicU64,
+    /// Half of a node's memory may hold slices that are being put together or waiting for a reader.
+    allowance: u64,
+    spooled: AtomicU64,
+    /// That, and the buffers of connections. Those cannot be done without, so no allowance covers them.
+    total: AtomicU64,
     /// What the store was last told, and how far off that may be.
     reported: AtomicU64,
     step: u64,
@@ -23,64 +25,68 @@ impl Buffers {
         Self {
             memory,
             // Even the smallest node can put a few slices together.
-            limit: (capacity / 2).clamp(4 * SLICE, 2 << 30),
-            used: 0.into(),
+            allowance: (capacity / 2).clamp(4 * SLICE, 2 << 30),
+            spooled: 0.into(),
+            total: 0.into(),
             reported: 0.into(),
             step: (capacity / 32).max(SLICE),
-            most_reported: capacity / 2,
+            most_reported: capacity / 4 * 3,
         }
     }
 
-    /// Whether half the allowance is in use, so that nothing should be fetched before it is needed.
-    pub fn are_tight(&self) -> bool {
-        self.used.load(Relaxed) > self.limit / 2
+    /// `for_connections` is what the holder's connections buffer, for as long as it lives.
+    pub fn lease(self: &Arc<Self>, for_connections: u64) -> Lease {
+        self.add_to_total(for_connections);
+        Lease { buffers: Arc::clone(self), spooled: 0, for_connections }
     }
 
-    pub fn lease(self: &Arc<Self>) -> Lease {
-        Lease { buffers: Arc::clone(self), bytes: 0 }
-    }
-
-    fn report(&self, used: u64) {
+    /// `change` wraps, and so may be negative.
+    fn add_to_total(&self, change: u64) {
+        let total = self.total.fetch_add(change, Relaxed).wrapping_add(change);
         let reported = self.reported.load(Relaxed);
-        let is_due = used.abs_diff(reported) >= self.step || used == 0 && reported != 0;
-        if is_due && self.reported.compare_exchange(reported, used, Relaxed, Relaxed).is_ok() {
-            self.memory.set_ballast(used.min(self.most_reported));
+        let is_due = total.abs_diff(reported) >= self.step || total == 0 && reported != 0;
+        if is_due && self.reported.compare_exchange(reported, total, Relaxed, Relaxed).is_ok() {
+            self.memory.set_ballast(total.min(self.most_reported));
         }
     }
 }
 
-/// One buffer's part of the allowance, which it gives back when dropped.
+/// Memory that is given back when this is dropped.
 pub struct Lease {
     buffers: Arc<Buffers>,
-    bytes: u64,
+    spooled: u64,
+    for_connections: u64,
 }
 
 impl Lease {
-    /// Records memory that is in use, whatever the allowance.
+    /// Records the bytes that are spooled, whatever the allowance.
     pub fn set(&mut self, bytes: u64) {
-        let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.spooled, bytes));
         if change != 0 {
-            self.buffers.report(self.buffers.used.fetch_add(change, Relaxed).wrapping_add(change));
+            self.buffers.spooled.fetch_add(change, Relaxed);
+            self.buffers.add_to_total(change);
         }
     }
 
     /// Like [`Self::set`], unless that would exceed the allowance.
     pub fn try_set(&mut self, bytes: u64) -> bool {
-        let fits =
-            bytes <= self.bytes || self.buffers.used.load(Relaxed) + bytes - self.bytes <= self.buffers.limit;
+        let more = bytes.saturating_sub(self.spooled);
+        let fits = more == 0 || self.buffers.spooled.load(Relaxed) + more <= self.buffers.allowance;
         if fits {
             self.set(bytes);
         }
         fits
     }
 
+    /// Whether half the node's allowance is in use, so that nothing should be fetched before it is needed.
     pub fn is_tight(&self) -> bool {
-        self.buffers.are_tight()
+        self.buffers.spooled.load(Relaxed) > self.buffers.allowance / 2
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         self.set(0);
+        self.buffers.add_to_total(self.for_connections.wrapping_neg());
     }
 }

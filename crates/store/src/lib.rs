@@ -4,6 +4,7 @@
 //! keeps the busy ones in memory, and in memory only where there is no disk. This crate knows nothing of
 //! requests, peers or origins: anything in it may be gone at any time, and the caller fetches it again.
 
+mod block;
 mod buffers;
 mod disk;
 mod memory;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ringcdn_rules::CacheKey;
 
+pub use block::BlockBuffer;
 pub use buffers::{Buffers, Lease};
 pub use disk::FolderInUse;
 pub use object::{

@@ -54,6 +54,10 @@ pub(crate) struct Memory {
     writers: [Mutex<()>; 16],
     hasher: RandomState,
     serial: AtomicU64,
+    ballast: Mutex<u32>,
+    /// The weight of all that has been inserted, and how much of it the ballast may fall behind.
+    inserted: AtomicU64,
+    ballast_renewal: u64,
 }
 
 impl Memory {
@@ -73,6 +77,9 @@ impl Memory {
             writers: Default::default(),
             hasher: RandomState::default(),
             serial: AtomicU64::new(0),
+            ballast: Mutex::new(0),
+            inserted: AtomicU64::new(0),
+            ballast_renewal: capacity / 16,
         }
     }
 
@@ -150,28 +157,37 @@ impl Memory {
     }
 
     pub(crate) fn set_ballast(&self, bytes: u64) {
-        self.insert(BALLAST_KEY.into(), Value::Ballast(bytes.try_into().unwrap_or(u32::MAX)), Holding::Owned);
+        *self.ballast.lock() = bytes.try_into().unwrap_or(u32::MAX);
+        self.renew_ballast();
         self.cache.run_pending_tasks();
     }
 
+    /// Makes the ballast the most recently used entry, so that it is never the one to be evicted.
+    fn renew_ballast(&self) {
+        let ballast = self.ballast.lock();
+        self.cache.insert(
+            BALLAST_KEY.into(),
+            Entry { value: Value::Ballast(*ballast), holding: Holding::Owned, serial: 0 },
+        );
+    }
+
     fn insert(&self, key: Arc<str>, value: Value, holding: Holding) {
-        let serial = self.serial.fetch_add(1, Ordering::Relaxed);
+        let (serial, weight) = (self.serial.fetch_add(1, Ordering::Relaxed), weigh(&key, &value));
         let share = match (holding, &value) {
             (Holding::Hot, _) => Some(&self.hot),
             (Holding::Owned, Value::Slice(_)) => Some(&self.slices),
             (Holding::Owned, _) => None,
         };
-        let displaced =
-            share.map(|share| share.add(Held { weight: weigh(&key, &value), key: Arc::clone(&key), serial }));
+        let displaced = share.map(|share| share.add(Held { weight, key: Arc::clone(&key), serial }));
         self.cache.insert(key, Entry { value, holding, serial });
         for held in displaced.into_iter().flatten() {
             if self.cache.get(&held.key).is_some_and(|entry| entry.serial == held.serial) {
                 self.cache.invalidate(&held.key);
             }
         }
-        if serial.is_multiple_of(64) {
-            // A read keeps the ballast from being evicted as the least recently used.
-            self.cache.get(BALLAST_KEY);
+        let before = self.inserted.fetch_add(weight.into(), Ordering::Relaxed);
+        if before % self.ballast_renewal + u64::from(weight) >= self.ballast_renewal {
+            self.renew_ballast();
         }
     }
 

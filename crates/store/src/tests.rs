@@ -121,8 +121,8 @@ async fn the_disk_follows_removals_and_takes_no_hot_copies() {
     assert!(store.get(key.as_str()).is_none());
 }
 
-#[test]
-fn buffers_displace_what_is_stored_and_give_the_room_back() {
+#[tokio::test]
+async fn buffers_displace_what_is_stored_and_give_the_room_back() {
     let store = open(Path::new("unused"), 16 << 20, 0);
     let fill = || {
         (0..400).for_each(|n| {
@@ -135,9 +135,14 @@ fn buffers_displace_what_is_stored_and_give_the_room_back() {
         store.usage().objects
     };
     let all = fill();
-    let mut lease = store.buffers().lease();
-    assert!(lease.try_set(8 << 20) && !store.buffers().lease().try_set(1));
+    let mut lease = store.buffers().lease(0);
+    assert!(lease.try_set(8 << 20) && !store.buffers().lease(0).try_set(1));
     assert!(store.usage().objects <= all / 2 + 1 && fill() <= all / 2 + 1);
+    let slice = |n| SliceKey::new(&key("/large"), Version(1), SliceIndex::containing(n * SLICE));
+    for n in 0..20 {
+        store.put_slice(&slice(n), [vec![0; SLICE as usize].into()].into(), Holding::Owned).await;
+    }
+    assert!((0..20).filter(|n| store.has_slice(&slice(*n))).count() <= 8);
     drop(lease);
     assert!(fill() >= all - 1);
 }

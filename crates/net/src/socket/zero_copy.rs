@@ -43,7 +43,8 @@ pub(super) fn poll_send(
         ready!(stream.poll_write_ready(cx))?;
         let sent = stream.try_io(Interest::WRITABLE, || match (stand_in_at, files.front_mut()) {
             (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
-                let sent = rustix::fs::sendfile(stream, &*span.file, Some(&mut span.range.start), bufs[at].len())?;
+                let sent =
+                    rustix::fs::sendfile(stream, &*span.file, Some(&mut span.range.start), bufs[at].len())?;
                 files.pop_front_if(|span| span.range.is_empty());
                 Ok(sent)
             }

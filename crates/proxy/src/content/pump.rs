@@ -94,7 +94,7 @@ impl Pump {
     fn new(job: &Arc<Job>, shard: &mut Shard, Run { pin, lane, keeping, span, goal }: Run) -> Self {
         let transfer = Arc::new(Transfer {
             version: pin.version,
-            spool: Mutex::new(Spool::new(&span, goal, job.node.store.buffers().lease())),
+            spool: Mutex::new(Spool::new(span.start, goal, job.node.store.buffers().lease(0))),
             span,
             lane,
             keeping,

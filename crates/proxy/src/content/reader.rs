@@ -8,7 +8,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures_util::stream;
 use ringcdn_net::{Body, FileSpan, Piece};
-use ringcdn_store::{BLOCK, Content, Holding, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey};
+use ringcdn_store::{BLOCK, Content, Holding, Lease, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey};
 
 use super::pump::Run;
 use super::run::placement_key;
@@ -46,6 +46,8 @@ pub(crate) struct Reader {
     began: Instant,
     bytes_read: u64,
     primed: Option<Piece>,
+    /// For the blocks that wait in the client's connection, which may have left the store and the spool.
+    lease: Option<Lease>,
 }
 
 impl Reader {
@@ -63,6 +65,7 @@ impl Reader {
             began: Instant::now(),
             bytes_read: 0,
             primed: None,
+            lease: None,
         }
     }
 
@@ -177,6 +180,9 @@ impl Reader {
         self.range.start += size;
         self.bytes_read += size;
         self.setbacks = 0;
+        if self.lease.is_none() && !self.range.is_empty() && matches!(piece, Piece::Bytes(_)) {
+            self.lease = Some(self.job.node.store.buffers().lease(3 * BLOCK));
+        }
         (size > 0).then(|| piece.slice(0..size))
     }
 
@@ -238,8 +244,11 @@ impl Reader {
         if let Some(cursor) = self.cursors.back().filter(|_| !self.pin.striped) {
             cursor.want(horizon.min(self.range.end));
         }
-        // Two runs fit the window, so that one is on its way while the other is read.
-        let run_length = (window / 2).next_multiple_of(SLICE);
+        // Several runs fit an entry node's window, so that a distant origin is never idle between two.
+        let run_length = match self.role {
+            Role::Entry => (window / 4).next_multiple_of(SLICE).max(LEAST_AHEAD / 2),
+            Role::Owner => window,
+        };
         self.planned = self.planned.max(offset);
         while self.planned < self.range.end {
             let start = SliceIndex::containing(self.planned).start();

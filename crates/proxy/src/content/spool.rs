@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use bytes::Bytes;
-use ringcdn_store::{BLOCK, Lease, STRIPE};
+use ringcdn_store::{BLOCK, BlockBuffer, Lease, STRIPE};
 
 use crate::fault::Fault;
 
@@ -12,8 +12,6 @@ use crate::fault::Fault;
 /// and when it is not. Further back, it reads from the store or fetches again.
 const LONG_LAG: u64 = STRIPE;
 const SHORT_LAG: u64 = 8 * BLOCK;
-/// What the upstream connection and the reader's connection buffer for a long body.
-const CONNECTION_BUFFERS: u64 = 4 * BLOCK;
 
 pub(super) enum Read {
     Bytes(Bytes),
@@ -27,7 +25,7 @@ pub(super) struct Spool {
     /// The offset of the first block.
     pub(super) base: u64,
     blocks: VecDeque<Bytes>,
-    tail: Vec<u8>,
+    tail: BlockBuffer,
     /// The offset after the last byte received, and after the last that readers may have.
     pub(super) end: u64,
     visible: u64,
@@ -46,16 +44,14 @@ pub(super) struct Spool {
     /// All before this is on disk, where readers can have it for less.
     pub(super) on_disk: u64,
     lease: Lease,
-    overhead: u64,
 }
 
 impl Spool {
-    pub(super) fn new(span: &std::ops::Range<u64>, goal: u64, lease: Lease) -> Self {
-        let start = span.start;
+    pub(super) fn new(start: u64, goal: u64, lease: Lease) -> Self {
         Self {
             base: start,
             blocks: VecDeque::new(),
-            tail: Vec::new(),
+            tail: BlockBuffer::default(),
             end: start,
             visible: start,
             outcome: None,
@@ -67,7 +63,6 @@ impl Spool {
             promised: start,
             on_disk: start,
             lease,
-            overhead: (span.end - start).min(CONNECTION_BUFFERS),
         }
     }
 
@@ -84,7 +79,7 @@ impl Spool {
         let to = |length: usize| length.min(from + (self.visible - offset) as usize);
         Some(Read::Bytes(match self.blocks.get(index) {
             Some(block) => block.slice(from..to(block.len())),
-            None => Bytes::copy_from_slice(&self.tail[from..to(self.tail.len())]),
+            None => Bytes::copy_from_slice(&self.tail.bytes()[from..to(self.tail.bytes().len())]),
         }))
     }
 
@@ -93,14 +88,14 @@ impl Spool {
     pub(super) fn push(&mut self, mut bytes: &[u8], still_to_come: Option<u64>) {
         let last = still_to_come.map(|count| self.end + count);
         while !bytes.is_empty() {
-            let room = BLOCK as usize - self.tail.len();
-            let (now, later) = bytes.split_at(bytes.len().min(room));
-            match last {
-                Some(last) => self.tail.reserve_exact(room.min((last - self.end) as usize)),
-                None if !self.blocks.is_empty() => self.tail.reserve_exact(room),
-                None => {}
+            let room = BLOCK as usize - self.tail.bytes().len();
+            if room == BLOCK as usize {
+                // Most bodies of unknown length are short, but one that has filled a block is not.
+                let unknown = if self.blocks.is_empty() { 0 } else { BLOCK };
+                self.tail = BlockBuffer::expecting(last.map_or(unknown, |last| last - self.end));
             }
-            self.tail.extend_from_slice(now);
+            let (now, later) = bytes.split_at(bytes.len().min(room));
+            self.tail.extend(now);
             self.end += now.len() as u64;
             bytes = later;
             if now.len() == room {
@@ -112,8 +107,8 @@ impl Spool {
 
     /// Makes a block of the tail. A short block has to be the last.
     pub(super) fn seal(&mut self) {
-        if !self.tail.is_empty() {
-            self.blocks.push_back(std::mem::take(&mut self.tail).into_boxed_slice().into());
+        if !self.tail.bytes().is_empty() {
+            self.blocks.push_back(std::mem::take(&mut self.tail).seal());
         }
     }
 
@@ -122,7 +117,7 @@ impl Spool {
     }
 
     pub(super) fn finish(&mut self, outcome: Result<(), Fault>) {
-        (self.outcome, self.keep_from, self.promised, self.overhead) = (Some(outcome), None, 0, 0);
+        (self.outcome, self.keep_from, self.promised) = (Some(outcome), None, 0);
         self.reveal();
         self.trim();
     }
@@ -134,8 +129,8 @@ impl Spool {
 
     /// Sets memory aside for the bytes up to `offset`, if there is any to spare. A short body always gets it.
     pub(super) fn promise(&mut self, offset: u64) -> bool {
-        let is_granted = offset <= self.promised.max(self.base + BLOCK)
-            || self.lease.try_set(offset - self.base + self.overhead);
+        let is_granted =
+            offset <= self.promised.max(self.base + BLOCK) || self.lease.try_set(offset - self.base);
         if is_granted {
             self.promised = self.promised.max(offset);
         }
@@ -179,6 +174,6 @@ impl Spool {
             self.blocks.pop_front();
             self.base += BLOCK;
         }
-        self.lease.set(self.end.max(self.promised) - self.base + self.overhead);
+        self.lease.set(self.end.max(self.promised) - self.base);
     }
 }

@@ -8,9 +8,10 @@ use futures_util::stream;
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use ringcdn_net::{Body, Piece};
+use ringcdn_store::{Buffers, Lease};
 
 use super::peer::Peer;
-use super::pool::{Connection, Pool};
+use super::pool::{Connection, Pool, READ_BUFFER};
 use super::upload::Progress;
 use crate::fault::Fault;
 
@@ -34,6 +35,7 @@ pub(crate) struct Download {
     upload: Option<Arc<Progress>>,
     watch: Watch,
     has_ended: bool,
+    lease: Option<Lease>,
 }
 
 impl Download {
@@ -54,7 +56,14 @@ impl Download {
             upload,
             watch,
             has_ended,
+            lease: None,
         }
+    }
+
+    /// A long body has a few read buffers in use at any time, here and in the client's connection.
+    pub(super) fn charge_to(&mut self, buffers: &Arc<Buffers>) {
+        const IN_USE: u64 = 5 * READ_BUFFER as u64;
+        self.lease = self.length.is_none_or(|length| length > IN_USE).then(|| buffers.lease(IN_USE));
     }
 
     pub(crate) fn length(&self) -> Option<u64> {

@@ -19,12 +19,12 @@ use super::{Answer, Outbound, Source, Upload};
 use crate::fault::Fault;
 
 /// Idle connections that one worker keeps to one server.
-const MOST_IDLE: usize = 256;
+const MOST_IDLE: usize = 128;
 const IDLE_FOR: Duration = Duration::from_secs(30);
 /// A request that cannot be repeated takes only a connection that no server would be closing yet.
 const IDLE_FOR_WRITES: Duration = Duration::from_millis(750);
 /// Bounds a response's head, and the memory of a connection whose reader is slow.
-const READ_BUFFER: usize = 128 << 10;
+pub(super) const READ_BUFFER: usize = 64 << 10;
 const MOST_RESPONSE_HEADERS: usize = 256;
 
 pub(super) struct Connection {
@@ -130,7 +130,8 @@ pub(super) async fn exchange(server: &impl Server, outbound: &mut Outbound<'_>) 
                 let watch = server.watch(&response);
                 let (mut head, body) = response.into_parts();
                 clean(outbound, head.status, &mut head.headers)?;
-                let body = Download::new(body, connection, server.pool().clone(), progress, watch);
+                let mut body = Download::new(body, connection, server.pool().clone(), progress, watch);
+                body.charge_to(outbound.job.node.store.buffers());
                 return Ok(Answer { head, body, source });
             }
             Err(error) => error,

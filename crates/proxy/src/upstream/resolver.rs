@@ -19,6 +19,7 @@ const WAIT_WITHOUT: Duration = Duration::from_secs(10);
 type Lookup = Box<dyn Fn() -> Vec<SocketAddr> + Send + Sync>;
 
 pub(super) struct Resolver {
+    host: String,
     /// Absent for an origin that is given by address. It blocks, and gives nothing if it fails.
     lookup: Option<Lookup>,
     known: Mutex<Known>,
@@ -29,26 +30,22 @@ pub(super) struct Resolver {
 struct Known {
     addresses: Arc<[SocketAddr]>,
     asked_at: Option<Instant>,
+    is_failing: bool,
 }
 
 impl Resolver {
     pub(super) fn new(origin: &Origin) -> Arc<Self> {
         let (host, port) = (origin.host.clone(), origin.port);
-        match host.parse::<IpAddr>() {
-            Ok(ip) => Self::with(None, &[SocketAddr::new(ip, port)]),
-            Err(_) => Self::with(
-                Some(Box::new(move || (&*host, port).to_socket_addrs().into_iter().flatten().collect())),
-                &[],
-            ),
+        if let Ok(ip) = host.parse::<IpAddr>() {
+            return Self::with(host, None, &[SocketAddr::new(ip, port)]);
         }
+        let lookup = move || (&*host, port).to_socket_addrs().into_iter().flatten().collect();
+        Self::with(origin.host.clone(), Some(Box::new(lookup)), &[])
     }
 
-    fn with(lookup: Option<Lookup>, addresses: &[SocketAddr]) -> Arc<Self> {
-        Arc::new(Self {
-            lookup,
-            known: Mutex::new(Known { addresses: addresses.into(), asked_at: None }),
-            looking: Arc::default(),
-        })
+    fn with(host: String, lookup: Option<Lookup>, addresses: &[SocketAddr]) -> Arc<Self> {
+        let known = Known { addresses: addresses.into(), asked_at: None, is_failing: false };
+        Arc::new(Self { host, lookup, known: Mutex::new(known), looking: Arc::default() })
     }
 
     /// The one that last worked comes first.
@@ -90,9 +87,12 @@ impl Resolver {
         let resolver = Arc::clone(self);
         tokio::task::spawn_blocking(move || {
             let found = resolver.lookup.as_ref().map(|lookup| lookup()).unwrap_or_default();
+            let mut known = resolver.known.lock();
+            let was_failing = std::mem::replace(&mut known.is_failing, found.is_empty());
             if !found.is_empty() {
-                let mut known = resolver.known.lock();
                 known.addresses = with_first(found, known.addresses.first().copied());
+            } else if let Some(last) = known.addresses.first().filter(|_| !was_failing) {
+                tracing::warn!("origin {} does not resolve, so {last} is kept", resolver.host);
             }
             drop(looking);
         });
@@ -114,7 +114,7 @@ mod tests {
         let [a, b, c] = [1, 2, 3].map(|n| SocketAddr::from(([127, 0, 0, n], 80)));
         let records = Arc::new(Mutex::new(Vec::new()));
         let looked_up = Arc::clone(&records);
-        let resolver = Resolver::with(Some(Box::new(move || looked_up.lock().clone())), &[]);
+        let resolver = Resolver::with("a.test".into(), Some(Box::new(move || looked_up.lock().clone())), &[]);
         let after_lookup_of = async |addresses: &[SocketAddr]| {
             *records.lock() = addresses.to_vec();
             resolver.refresh_after(Duration::ZERO).await;

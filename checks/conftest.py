@@ -1,0 +1,26 @@
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from bench.rig import Rig
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture
+def rig():
+    with Rig() as rig:
+        yield rig
+
+
+@pytest.fixture
+def browser():
+    """Chromium from the path, or from $CHROMIUM. It can reach nothing but loopback."""
+    program = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    flags = ["--disable-background-networking", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=flags)
+        yield browser
+        browser.close()
