@@ -57,7 +57,7 @@ def nginx_cache(rig: Rig, ip: str, upstream: Server, cpu: int, sliced: bool = Fa
 def varnish(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:
     """With no varnishncsa running it writes no access log. Its log in shared memory is masked too."""
     folder = _folder(rig)
-    tags = "ReqHeader RespHeader ReqUnset RespUnset VCL_call VCL_return Timestamp".split()
+    tags = ["ReqHeader", "RespHeader", "ReqUnset", "RespUnset", "VCL_call", "VCL_return", "Timestamp"]
     command = ["varnishd", "-F", "-j", "none", "-n", str(folder), "-T", "none", "-s", "malloc,512m"]
     command += ["-a", f"{ip}:{HTTP_PORT}", "-b", f"{upstream.ip}:{HTTP_PORT}", "-p", "thread_pools=1"]
     command += ["-p", "vsl_mask=" + ",".join(f"-{tag}" for tag in tags)]

@@ -19,7 +19,11 @@ def rig():
 def browser():
     """Chromium from the path, or from $CHROMIUM. It can reach nothing but loopback."""
     program = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    flags = ["--disable-background-networking", "--disable-quic", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*"]
+    flags = [
+        "--disable-background-networking",
+        "--disable-quic",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
+    ]
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=flags)
         yield browser

@@ -71,6 +71,7 @@ async fn a_prefix_and_a_choice_of_host_apply_in_both_directions() {
     let (address, moved) = (origin.address, |to: &str| Reply::status(302, "").header("location", to));
     origin.serve("/base/absolute", moved(&format!("http://{address}/base/there")));
     origin.serve("/base/relative", moved("/base//there"));
+    origin.serve("/base/port", moved(&format!("http://www.cdn.test:{}/base/there", address.port())));
     origin.serve("/base/secret", Reply::ok("inside"));
     let cdn = Setup::new(&origin)
         .origin(&format!("\"{address}/base/\""))
@@ -85,6 +86,7 @@ async fn a_prefix_and_a_choice_of_host_apply_in_both_directions() {
         ("/base/absolute?q", address.to_string().as_str())
     );
     assert_eq!(cdn.get("/relative").await.header("location"), Some("/there"));
+    assert_eq!(cdn.get("/port").await.header("location"), Some("http://www.cdn.test/there"));
     cdn.get("/%2e%2e/../secret").await.is(200, "inside");
     cdn.get("/..%2fsecret").await.says(400, "outside the site");
 }

@@ -4,7 +4,6 @@ use std::io;
 use std::net::{TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use hickory_proto::op::{Edns, Header, HeaderCounts, Metadata, OpCode, ResponseCode};
 use hickory_proto::rr::rdata::opt::{ClientSubnet, EdnsCode, EdnsOption};
@@ -15,21 +14,19 @@ use hickory_server::server::{Request, RequestHandler, ResponseHandler, ResponseI
 use hickory_server::zone_handler::MessageResponseBuilder;
 use ipnet::IpNet;
 
-use crate::Mapper;
 use crate::zone::{Answer, Zone};
+use crate::{Mapper, dns_tcp};
 
-const TCP_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Answers that may wait to be written to one TCP client.
-const TCP_QUEUE: usize = 128;
 /// The largest datagram that no common path fragments.
 const UDP_PAYLOAD: u16 = 1232;
 
 /// Answers queries on these sockets until the process ends.
 pub fn serve_dns(mapper: &Arc<Mapper>, udp: UdpSocket, tcp: TcpListener) -> io::Result<()> {
-    let mut server =
-        Server::new(Authority { zone: Zone::new(Arc::clone(&mapper.view)), mapper: Arc::clone(mapper) });
+    let authority =
+        Authority { zone: Zone::new(Arc::clone(&mapper.view)).into(), mapper: Arc::clone(mapper) };
+    tokio::spawn(dns_tcp::serve(tokio::net::TcpListener::from_std(tcp)?, authority.clone()));
+    let mut server = Server::new(authority);
     server.register_socket(tokio::net::UdpSocket::from_std(udp)?);
-    server.register_listener(tokio::net::TcpListener::from_std(tcp)?, TCP_IDLE_TIMEOUT, TCP_QUEUE);
     tokio::spawn(async move {
         if let Err(error) = server.block_until_done().await {
             tracing::error!("the DNS server has stopped: {error}");
@@ -38,9 +35,10 @@ pub fn serve_dns(mapper: &Arc<Mapper>, udp: UdpSocket, tcp: TcpListener) -> io::
     Ok(())
 }
 
+#[derive(Clone)]
 struct Authority {
     mapper: Arc<Mapper>,
-    zone: Zone,
+    zone: Arc<Zone>,
 }
 
 impl Authority {

@@ -5,6 +5,7 @@
 
 mod client_map;
 mod dns;
+mod dns_tcp;
 mod redirect;
 mod zone;
 

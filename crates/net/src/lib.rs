@@ -20,7 +20,7 @@ use hyper::body::Incoming;
 
 pub use body::{Body, FileSpan, Piece};
 pub use handshake::{PeerError, connect_peer};
-pub use listen::{BindError, bind_tcp, bind_udp, keep_alive, raise_file_limit};
+pub use listen::{Acceptor, BindError, bind_tcp, bind_udp, keep_alive, raise_file_limit};
 pub use refusal::Refusal;
 pub use server::Server;
 pub use workers::Workers;

@@ -1,14 +1,16 @@
-//! Opening ports, and the socket options that connections inherit.
+//! Opening ports and accepting on them, and the socket options that connections inherit.
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
+/// How long accepting rests when the process has no file descriptor left.
+const REST: Duration = Duration::from_millis(50);
 
 /// A port could not be opened.
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +61,34 @@ pub fn bind_udp(key: &'static str, address: SocketAddr) -> Result<UdpSocket, Bin
         Ok(socket)
     };
     open().map_err(|cause| BindError { key, address, cause })
+}
+
+/// Accepts connections, and outlasts a lack of file descriptors without spinning.
+pub struct Acceptor {
+    listener: tokio::net::TcpListener,
+    warned_at: Option<Instant>,
+}
+
+impl Acceptor {
+    pub fn new(listener: tokio::net::TcpListener) -> Self {
+        Self { listener, warned_at: None }
+    }
+
+    pub async fn next(&mut self) -> (tokio::net::TcpStream, SocketAddr) {
+        loop {
+            match self.listener.accept().await {
+                Ok(accepted) => return accepted,
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if self.warned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(60)) {
+                        tracing::warn!("cannot accept connections for now: {error}");
+                        self.warned_at = Some(Instant::now());
+                    }
+                    tokio::time::sleep(REST).await;
+                }
+            }
+        }
+    }
 }
 
 /// Has the kernel notice within two minutes that the other end of a quiet connection has vanished.

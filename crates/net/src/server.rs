@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::StatusCode;
 use ringcdn_config::{Limits, Secret};
@@ -12,12 +12,10 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 
 use crate::handshake::accept_peer;
-use crate::{Ends, Handler, PeerError, Refusal, Workers, connection};
+use crate::{Acceptor, Ends, Handler, PeerError, Refusal, Workers, connection};
 
 /// Connections over the limit that are being told so. Any more are closed without a word.
 const MOST_REFUSING: usize = 256;
-/// How long accepting rests when the process has no file descriptor left.
-const REST: Duration = Duration::from_millis(50);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than peers keep an idle connection, so that the caller is the one to close it.
 const PEER_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -66,32 +64,21 @@ impl<H: Handler> Server<H> {
         // With several workers, accepting stays on the calling thread so that a busy one does not delay it.
         let acceptor = if workers.count() == 1 { workers.clone() } else { Workers::here() };
         let _context = acceptor.nth(0).enter();
-        tokio::spawn(Arc::clone(self).accept(tokio::net::TcpListener::from_std(listener)?, workers.clone()));
+        tokio::spawn(
+            Arc::clone(self)
+                .accept(Acceptor::new(tokio::net::TcpListener::from_std(listener)?), workers.clone()),
+        );
         Ok(())
     }
 
-    async fn accept(self: Arc<Self>, listener: tokio::net::TcpListener, workers: Workers) {
-        let mut last_warning: Option<Instant> = None;
+    async fn accept(self: Arc<Self>, mut acceptor: Acceptor, workers: Workers) {
         for turn in 0.. {
-            match listener.accept().await {
-                Ok((stream, client)) if workers.count() == 1 => {
-                    drop(tokio::spawn(Arc::clone(&self).admit(stream, client)))
-                }
-                Ok((stream, client)) => {
-                    let (server, stream) = (Arc::clone(&self), stream.into_std());
-                    workers.spawn(
-                        turn,
-                        async move { server.admit(TcpStream::from_std(stream?)?, client).await },
-                    );
-                }
-                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-                Err(error) => {
-                    if last_warning.is_none_or(|last| last.elapsed() > Duration::from_secs(60)) {
-                        tracing::warn!("cannot accept connections for now: {error}");
-                        last_warning = Some(Instant::now());
-                    }
-                    tokio::time::sleep(REST).await;
-                }
+            let (server, (stream, client)) = (Arc::clone(&self), acceptor.next().await);
+            if workers.count() == 1 {
+                tokio::spawn(server.admit(stream, client));
+            } else {
+                let stream = stream.into_std();
+                workers.spawn(turn, async move { server.admit(TcpStream::from_std(stream?)?, client).await });
             }
         }
     }

@@ -67,6 +67,8 @@ fn syntax_fix(source: &str, message: &str) -> &'static str {
         "Merge the two sections. Sites, regions and nodes take double brackets, as in [[node]]."
     } else if message.contains("duplicate") {
         "Keep one of the two, or add the section header that is missing between them."
+    } else if source.starts_with("```") {
+        "Remove this line, which came with the page that the text was copied from."
     } else if message.contains("escape") {
         "Put text with backslashes in single quotes."
     } else if value.is_some_and(|value| !value.contains(['"', '\''])) {

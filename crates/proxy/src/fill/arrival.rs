@@ -38,7 +38,7 @@ pub(super) enum Payload {
     /// Upstream confirmed the stale copy.
     Unchanged(Content),
     New {
-        body: Download,
+        body: Box<Download>,
         /// Of the whole object, and of the part that `body` holds, which begins at its start.
         length: Option<u64>,
         sent: Option<u64>,
@@ -108,7 +108,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                 (status, length, length, striped)
             }
         };
-        let payload = Payload::New { body: answer.body, length, sent, striped };
+        let payload = Payload::New { body: answer.body.into(), length, sent, striped };
         return Ok(Arrived::Candidate(Arrival {
             status,
             headers: answer.head.headers,
@@ -131,7 +131,7 @@ fn from_peer(mut answer: Answer, plan: &Plan) -> Result<Arrived, Fault> {
         (StatusCode::NOT_MODIFIED, Some(old)) => (old.head.status, Payload::Unchanged(old.content.clone())),
         (StatusCode::NOT_MODIFIED, None) => return Err(Fault::Malformed),
         (status, _) => {
-            (status, Payload::New { sent: answer.body.length(), body: answer.body, length, striped })
+            (status, Payload::New { sent: answer.body.length(), body: answer.body.into(), length, striped })
         }
     };
     Ok(Arrived::Candidate(Arrival {

@@ -179,7 +179,7 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
             };
             let first =
                 content::First { pin: Pin::of(&object, &headers), lane: plan.lane, keeping, completion };
-            let transfer = (sent != Some(0)).then(|| first.start(job, body, sent.unwrap_or(OPEN_END)));
+            let transfer = (sent != Some(0)).then(|| first.start(job, *body, sent.unwrap_or(OPEN_END)));
             filled(object, transfer, stored)
         }
     };

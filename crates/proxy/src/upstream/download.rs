@@ -15,6 +15,9 @@ use super::pool::{Connection, Pool, READ_BUFFER};
 use super::upload::Progress;
 use crate::fault::Fault;
 
+/// A long body has a few read buffers in use at any time, here and in the client's connection.
+const IN_USE: u64 = 5 * READ_BUFFER as u64;
+
 /// How to tell that a silent body will not go on.
 pub(super) enum Watch {
     Timer(Duration),
@@ -28,6 +31,7 @@ pub(super) enum Watch {
 pub(crate) struct Download {
     body: Incoming,
     length: Option<u64>,
+    received: u64,
     /// Read and not yet handed out.
     unused: Bytes,
     connection: Option<Connection>,
@@ -50,6 +54,7 @@ impl Download {
         Self {
             body,
             length,
+            received: 0,
             unused: Bytes::new(),
             connection: Some(connection),
             pool,
@@ -60,9 +65,7 @@ impl Download {
         }
     }
 
-    /// A long body has a few read buffers in use at any time, here and in the client's connection.
     pub(super) fn charge_to(&mut self, buffers: &Arc<Buffers>) {
-        const IN_USE: u64 = 5 * READ_BUFFER as u64;
         self.lease = self.length.is_none_or(|length| length > IN_USE).then(|| buffers.lease(IN_USE));
     }
 
@@ -80,6 +83,7 @@ impl Download {
             };
             self.has_ended = frame.is_none() || self.body.is_end_stream();
             self.unused = frame.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
+            self.received += self.unused.len() as u64;
         }
         self.release();
         Ok(Some(std::mem::take(&mut self.unused)).filter(|bytes| !bytes.is_empty()))
@@ -111,7 +115,7 @@ impl Download {
             && self.upload.as_ref().is_none_or(|upload| upload.is_done())
             && let Some(connection) = self.connection.take()
         {
-            self.pool.put(connection);
+            self.pool.put(connection, self.received > IN_USE);
         }
     }
 }

@@ -220,14 +220,16 @@ impl OriginServer {
     /// A URL that points at the origin, or below its prefix, would lead the client past the CDN or astray.
     fn translate_url(&self, job: &Job, headers: &mut HeaderMap, name: &http::HeaderName) {
         let (prefix, public) = (&self.origin.prefix, job.base_url());
-        let mut private = Vec::new();
+        let scheme = if self.origin.tls { "https" } else { "http" };
+        // nginx puts its own port after the host that it was sent.
+        let mut private = vec![format!("{scheme}://{}:{}{prefix}", job.host, self.origin.port)];
         if !self.site.hosts.contains(&self.origin.host) {
             private.push(self.origin.to_string());
         }
         if let OriginHost::Fixed(host) = &self.site.origin.host
             && !self.site.hosts.contains(host)
         {
-            private.push(format!("{}://{host}{prefix}", if self.origin.tls { "https" } else { "http" }));
+            private.push(format!("{scheme}://{host}{prefix}"));
         }
         let is_moved = private.iter().any(|base| move_url(headers, name, base, &public));
         if !is_moved && !prefix.is_empty() && !move_url(headers, name, &format!("{public}{prefix}"), &public)
@@ -251,6 +253,8 @@ impl OriginServer {
 }
 
 impl Server for OriginServer {
+    const IDLE_FOR_WRITES: Duration = Duration::from_millis(750);
+
     fn pool(&self) -> &Pool {
         &self.pool
     }

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
 use super::download::Watch;
-use super::pool::{Connection, Pool, Server, exchange};
+use super::pool::{Connection, IDLE_FOR, Pool, Server, exchange};
 use super::{Answer, Outbound, Source, Upload, travel};
 use crate::fault::Fault;
 use crate::protocol::Stage;
@@ -135,6 +135,8 @@ struct Asked<'a> {
 }
 
 impl Server for Asked<'_> {
+    const IDLE_FOR_WRITES: Duration = IDLE_FOR;
+
     fn pool(&self) -> &Pool {
         &self.peer.pool
     }

@@ -20,9 +20,9 @@ use crate::fault::Fault;
 
 /// Idle connections that one worker keeps to one server.
 const MOST_IDLE: usize = 128;
-const IDLE_FOR: Duration = Duration::from_secs(30);
-/// A request that cannot be repeated takes only a connection that no server would be closing yet.
-const IDLE_FOR_WRITES: Duration = Duration::from_millis(750);
+pub(super) const IDLE_FOR: Duration = Duration::from_secs(30);
+/// A connection that has carried a long body keeps its large buffers, so fewer of those are kept.
+const MOST_IDLE_AFTER_LONG_BODY: usize = 16;
 /// Bounds a response's head, and the memory of a connection whose reader is slow.
 pub(super) const READ_BUFFER: usize = 64 << 10;
 const MOST_RESPONSE_HEADERS: usize = 256;
@@ -68,9 +68,9 @@ impl Pool {
         Self((0..workers).map(|_| Mutex::default()).collect())
     }
 
-    pub(super) fn put(&self, mut connection: Connection) {
+    pub(super) fn put(&self, mut connection: Connection, had_long_body: bool) {
         let mut idle = self.0[Workers::current_index()].lock();
-        if idle.len() < MOST_IDLE {
+        if idle.len() < if had_long_body { MOST_IDLE_AFTER_LONG_BODY } else { MOST_IDLE } {
             connection.idle_since = Instant::now();
             idle.push(connection);
         }
@@ -103,6 +103,9 @@ impl Pool {
 
 /// What differs between a peer and an origin.
 pub(super) trait Server: Sync {
+    /// A request that cannot be repeated takes only a connection that the server would not be closing yet.
+    const IDLE_FOR_WRITES: Duration;
+
     fn pool(&self) -> &Pool;
     fn connect(&self) -> impl Future<Output = Result<Connection, Fault>> + Send;
     fn is_at(&self, address: SocketAddr) -> bool;
@@ -112,10 +115,12 @@ pub(super) trait Server: Sync {
 }
 
 /// Sends `outbound` to `server`, and waits for the head of its answer for as long as that takes.
-pub(super) async fn exchange(server: &impl Server, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
+pub(super) async fn exchange<S: Server>(server: &S, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
     let progress = outbound.upload.progress();
-    let mut reused =
-        server.pool().take(if outbound.is_repeatable() { IDLE_FOR } else { IDLE_FOR_WRITES }, server).await;
+    let mut reused = server
+        .pool()
+        .take(if outbound.is_repeatable() { IDLE_FOR } else { S::IDLE_FOR_WRITES }, server)
+        .await;
     loop {
         let is_reused = reused.is_some();
         let mut connection = match reused.take() {

@@ -125,10 +125,10 @@ impl Disk {
         let lap = self.lap.load(Relaxed);
         if noted_in_lap.load(Relaxed) != lap {
             let id = format::id(key);
-            let index = &mut self.state.lock().index;
+            let mut state = self.state.lock();
             // A record that is still to be written is told by a later hit.
-            if index.contains(id) {
-                index.note_hit(id);
+            if state.index.contains(id) || !state.backlog.has(id) {
+                state.index.note_hit(id);
                 noted_in_lap.store(lap, Relaxed);
             }
         }

@@ -29,6 +29,10 @@ impl Backlog {
         Self { changes: HashMap::default(), bytes: 0, limit, serial: 0 }
     }
 
+    pub(super) fn has(&self, id: u64) -> bool {
+        self.changes.contains_key(&id)
+    }
+
     fn take(&mut self, id: u64) -> Option<Change> {
         self.changes.remove(&id).inspect(|change| self.bytes -= change.bytes)
     }
