@@ -90,8 +90,11 @@ async fn released_waiters_do_not_queue_behind_each_other() {
         Origin::serving("/me", Reply::ok("mine").cache_control("no-store").held()).await,
         Origin::start().await,
     );
-    let cdn =
-        Setup::new(&first).origin(&format!("[\"{}\", \"{}\"]", first.address, others.address)).start().await;
+    let cdn = Setup::new(&first)
+        .regions(&[("eu", 2), ("us", 2), ("core", 1)])
+        .origin(&format!("[\"{}\", \"{}\"]", first.address, others.address))
+        .start()
+        .await;
     let crowd = cdn.crowd(20, "/me");
     cdn.until_waiting(20).await;
     first.until_asked("/me", 1).await;

@@ -63,6 +63,8 @@ pub(crate) struct ObjectAsk {
     pub(crate) have: Option<Version>,
     /// The asker is refreshing a stale copy in the background, and has no use for another stale one.
     pub(crate) validated: bool,
+    /// Others may be waiting at the asker, and should hear at once if they cannot share the answer.
+    pub(crate) shared: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,10 +147,11 @@ impl Ask {
         match &self.errand {
             Errand::Relay => out.push_str("relay"),
             Errand::Bypass => out.push_str("bypass"),
-            Errand::Object(ObjectAsk { want, have, validated }) => {
+            Errand::Object(ObjectAsk { want, have, validated, shared }) => {
                 out.push_str("object");
                 write_word(&mut out, "head", *want == Want::Head);
                 write_word(&mut out, "validated", *validated);
+                write_word(&mut out, "shared", *shared);
                 write_value(&mut out, "version", *have);
             }
             Errand::Bytes(pin, range) => {
@@ -183,6 +186,7 @@ impl Ask {
                 want: if words.has("head") { Want::Head } else { Want::Body },
                 have: words.version(),
                 validated: words.has("validated"),
+                shared: words.has("shared"),
             }),
             "bytes" => {
                 let validator = headers.remove(VALIDATOR).map(StrongValidator);
@@ -243,6 +247,8 @@ pub(crate) enum Signal {
     NoRanges,
     /// Ranges of this object are not stored, so relay the client's own.
     OwnRange,
+    /// Each client gets an answer of its own, so release those who wait and ask for each.
+    Unshared,
 }
 
 impl Signal {
@@ -251,6 +257,7 @@ impl Signal {
             Self::Changed => "changed",
             Self::NoRanges => "no-ranges",
             Self::OwnRange => "own-range",
+            Self::Unshared => "unshared",
         }
     }
 
@@ -260,7 +267,9 @@ impl Signal {
 
     pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
         let header = headers.remove(SIGNAL)?;
-        [Self::Changed, Self::NoRanges, Self::OwnRange].into_iter().find(|signal| header == signal.as_str())
+        [Self::Changed, Self::NoRanges, Self::OwnRange, Self::Unshared]
+            .into_iter()
+            .find(|signal| header == signal.as_str())
     }
 }
 
@@ -274,11 +283,11 @@ mod tests {
         let version = Version::parse("abc").unwrap();
         let validator = Some(StrongValidator(HeaderValue::from_static("\"v\"")));
         let pin = Pin { version, length: Some(90), striped: true, validator };
-        let object = ObjectAsk { want: Want::Head, have: Some(version), validated: true };
+        let object = ObjectAsk { want: Want::Head, have: Some(version), validated: true, shared: true };
         for (errand, text) in [
             (Errand::Relay, "relay"),
             (Errand::Bypass, "bypass"),
-            (Errand::Object(object), "object head validated version=abc"),
+            (Errand::Object(object), "object head validated shared version=abc"),
             (Errand::Bytes(pin, 5..90), "bytes from=5 to=90 version=abc length=90 striped"),
             (Errand::Forget(None), "forget"),
         ] {

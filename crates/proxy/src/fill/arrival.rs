@@ -23,6 +23,8 @@ pub(super) enum Arrived {
     Passed(Answer),
     /// The client's own range has to go to the origin.
     OwnRange,
+    /// A peer has just found that the answer is not for sharing.
+    Unshared,
 }
 
 pub(super) struct Arrival {
@@ -49,7 +51,12 @@ pub(super) enum Payload {
 pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
     let (mut stale, mut want) = (plan.stale.as_deref(), plan.want);
     loop {
-        let ask = ObjectAsk { want, have: stale.map(|stale| stale.head.version), validated: plan.validated };
+        let ask = ObjectAsk {
+            want,
+            have: stale.map(|stale| stale.head.version),
+            validated: plan.validated,
+            shared: plan.shared,
+        };
         let mut answer =
             upstream::send(plan.lane, &mut Outbound::object(job, ask, stale), job.key.as_str()).await?;
         let Source::Origin { requested } = answer.source else { return from_peer(answer, plan) };
@@ -120,8 +127,8 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
 }
 
 fn from_peer(mut answer: Answer, plan: &Plan) -> Result<Arrived, Fault> {
-    if Signal::take(&mut answer.head.headers).is_some() {
-        return Ok(Arrived::OwnRange);
+    if let Some(signal) = Signal::take(&mut answer.head.headers) {
+        return Ok(if signal == Signal::Unshared { Arrived::Unshared } else { Arrived::OwnRange });
     }
     let Some(Description { version, age, length, striped }) = Description::take(&mut answer.head.headers)
     else {

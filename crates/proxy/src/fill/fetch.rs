@@ -26,11 +26,14 @@ pub(super) struct Plan {
     pub(super) stale: Option<Arc<Object>>,
     /// Upstream is not to answer with a stale copy of its own while it revalidates.
     pub(super) validated: bool,
+    /// Others can wait for this fetch.
+    pub(super) shared: bool,
 }
 
 impl Plan {
     pub(super) fn new(job: &Job, lane: Lane, stale: Option<Arc<Object>>) -> Self {
-        Self { lane, want: job.want(), stale, validated: job.object_ask().is_some_and(|ask| ask.validated) }
+        let validated = job.object_ask().is_some_and(|ask| ask.validated);
+        Self { lane, want: job.want(), stale, validated, shared: false }
     }
 }
 
@@ -42,6 +45,7 @@ pub(super) async fn fetch(job: Arc<Job>, plan: Plan, ticket: Ticket) -> (Outcome
         Err(Fault::Rerouted) => return (Outcome::Rerouted, Own::Nothing),
         Err(fault) => return (Outcome::Failed(Failure::Fault(fault).into()), Own::Nothing),
         Ok(Arrived::OwnRange) => return (unshared(&job, Hint::OwnRanges), Own::Nothing),
+        Ok(Arrived::Unshared) => (None, NotStored::Private),
         Ok(Arrived::Passed(answer)) => {
             // The same rules gave the peer its reason, unless that was its capacity.
             let reason = match is_failure(answer.head.status) {

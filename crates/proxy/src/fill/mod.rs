@@ -24,7 +24,7 @@ use crate::fault::Fault;
 use crate::job::{Job, Role};
 use crate::lookup::{self, Found};
 use crate::now;
-use crate::protocol::Want;
+use crate::protocol::{Signal, Want};
 use crate::respond::{self, Mark, Served, Trail};
 use crate::stats::Counter;
 use crate::upstream::{self, Lane};
@@ -135,7 +135,14 @@ pub(crate) async fn obtain(job: &Arc<Job>, found: Found, attempt: &mut Attempt) 
             }
         }
     };
-    conclude(job, stale, attempt, outcome, own, mark)
+    attempt.alone = alone;
+    match conclude(job, stale, attempt, outcome, own, mark) {
+        // Were this node to fetch again first, each tier below would add a round of waiting.
+        Obtained::TryAgain if attempt.alone && job.object_ask().is_some_and(|ask| ask.shared) => {
+            Obtained::Response(respond::signal(job, Signal::Unshared))
+        }
+        obtained => obtained,
+    }
 }
 
 /// A HEAD is never turned into a GET for an object that nobody has wanted. And where the answer is
@@ -186,7 +193,7 @@ fn start(
     }
     let (job, publisher) = (Arc::clone(job), Publisher(fill));
     tokio::spawn(async move {
-        let (outcome, own) = Box::pin(fetch(job, plan, ticket)).await;
+        let (outcome, own) = Box::pin(fetch(job, Plan { shared: true, ..plan }, ticket)).await;
         let _ = publisher.0.outcome.set(outcome.clone());
         drop(publisher);
         (outcome, own)
@@ -244,7 +251,9 @@ fn conclude(
         (Outcome::Failed(failure), _) if !is_waiter || failure.suits(job) => {
             Obtained::Response(failure.response(job, mark))
         }
-        (Outcome::Unshared(_), _) if !is_waiter => Obtained::Unfilled,
+        (Outcome::Unshared(hint), _) if !is_waiter && (attempt.alone || hint == Hint::OwnRanges) => {
+            Obtained::Unfilled
+        }
         (Outcome::Unshared(hint), _) => {
             attempt.alone = matches!(hint, Hint::Unshared(leader) if Audience::of(job) >= leader);
             Obtained::TryAgain
