@@ -220,3 +220,91 @@ async fn a_live_playlist_and_an_early_404_are_kept_only_briefly() {
     until("the playlist moves on", async || cdn.get("/live.m3u8").await.text() == "2").await;
     cdn.get("/next.ts").await.is(200, "segment");
 }
+
+#[tokio::test]
+async fn a_part_that_is_personal_never_joins_a_shared_object() {
+    let origin = Origin::start().await;
+    let cdn = two_cores(&origin).await;
+    let part = STRIPE + 5..STRIPE + 50;
+    for (n, (name, value)) in
+        [("cache-control", "private"), ("set-cookie", "a=b"), ("vary", "Cookie")].into_iter().enumerate()
+    {
+        let path = format!("/{n}");
+        origin.script(&path, move |seen| match seen.header("cookie") {
+            Some(_) => Reply::file(2, LENGTH).etag("\"1\"").header(name, value),
+            None => Reply::file(1, LENGTH),
+        });
+        cdn.get(&path).range(&(0..10)).await;
+        cdn.get(&path).range(&part).header("cookie", "user=1").await.is_noise(206, 2, part.clone());
+        cdn.get(&path).range(&part).await.is_noise(206, 1, part.clone());
+    }
+}
+
+#[tokio::test]
+async fn one_clients_bad_credentials_do_not_fail_another_on_the_same_slice() {
+    let origin = Origin::scripted("/iso", |seen| match seen.header("authorization") {
+        Some("good") => Reply::file(1, LENGTH).cache_control("public, max-age=600"),
+        _ => Reply::status(401, "").held(),
+    })
+    .await;
+    let cdn = Cdn::three_tiers(&origin).await;
+    let ask =
+        |credentials, start| cdn.get("/iso").header("authorization", credentials).range(&(start..start + 9));
+    ask("good", 0).await;
+    let bad = ask("bad", STRIPE).spawn();
+    origin.until_asked("/iso", 2).await;
+    let (hits, good) = (cdn.total(|stats| stats.hits).await, ask("good", STRIPE).spawn());
+    until("the second has the head", async || cdn.total(|stats| stats.hits).await > hits).await;
+    origin.release();
+    assert_eq!(bad.await.status, 401);
+    good.await.is_noise(206, 1, STRIPE..STRIPE + 9);
+}
+
+#[tokio::test]
+async fn a_write_drops_every_stripe_even_if_the_etag_stays() {
+    let origin = Origin::serving("/iso", Reply::file(1, 3 * STRIPE)).await;
+    let cdn = two_cores(&origin).await;
+    cdn.get("/iso").await.is_noise(200, 1, 0..3 * STRIPE);
+    origin.serve("/iso", Reply::file(2, 3 * STRIPE).etag("\"1\""));
+    cdn.get("/iso").method("PUT").range(&(0..1)).await;
+    cdn.get("/iso").await.is_noise(200, 2, 0..3 * STRIPE);
+}
+
+#[tokio::test]
+async fn an_origin_whose_ranges_are_of_no_use_still_gets_its_file_delivered() {
+    const LENGTH: u64 = 4 * STRIPE;
+    let origin = Origin::start().await;
+    let cdn = two_cores(&origin).await;
+    let unknown_length = Reply::status(206, "x").etag("\"1\"").header("content-range", "bytes 0-0/*");
+    for (n, ranges) in [Reply::status(403, ""), Reply::file(2, 2 * LENGTH).etag("\"1\""), unknown_length]
+        .into_iter()
+        .enumerate()
+    {
+        let path = format!("/{n}");
+        origin.script(&path, move |seen| {
+            if seen.header("range").is_some() { ranges.clone() } else { Reply::file(1, LENGTH) }
+        });
+        cdn.get(&path).await.is_noise(200, 1, 0..LENGTH);
+    }
+
+    origin.script("/restless", |seen| Reply::file(1, LENGTH).etag(&format!("\"{}\"", seen.earlier)));
+    for _ in 0..2 {
+        cdn.get("/restless").await;
+    }
+    cdn.get("/restless").await.is_noise(200, 1, 0..LENGTH);
+}
+
+#[tokio::test]
+async fn a_body_that_is_cut_again_and_again_goes_on_from_the_byte_reached() {
+    let origin =
+        Origin::scripted("/often", |seen| Reply::file(1, 2 * MIB).cut_at(range_start(seen) + 700_000)).await;
+    origin.script("/hopeless", |seen| Reply::file(1, 2 * MIB).cut_at(range_start(seen).max(700_000)));
+    let cdn = Cdn::three_tiers(&origin).await;
+    for _ in 0..2 {
+        cdn.get("/often").await.is_noise(200, 1, 0..2 * MIB);
+    }
+    // A cut can cost the bytes that were still in the origin's buffer.
+    assert!((3..=6).contains(&origin.requests("/often")), "{}", origin.requests("/often"));
+    cdn.get("/hopeless").await.is_cut_noise(1);
+    assert!(origin.requests("/hopeless") <= 16, "{}", origin.requests("/hopeless"));
+}

@@ -298,9 +298,10 @@ impl<'a> Value<'a> {
     pub(crate) fn size(self, least: u64, most: u64, may_be_zero: bool) -> Option<u64> {
         let bytes = self.read(|text| match units::size(text, least)? {
             0 if may_be_zero => Ok(0),
-            bytes if bytes < least => {
-                Err(Problem::new("is too small", format!("Give at least {}.", units::format_size(least))))
-            }
+            bytes if bytes < least => Err(Problem::new(
+                "is too small",
+                format!("Give at least {}.", units::format_size(least.next_power_of_two())),
+            )),
             bytes if bytes > most => {
                 Err(Problem::new("is too large", format!("Give at most {}.", units::format_size(most))))
             }

@@ -41,6 +41,9 @@ pub(crate) enum Fault {
     Loop,
     #[error("The file changed at the origin while it was being fetched.")]
     Changed,
+    /// Handled by a reader that came just too late, which starts again.
+    #[error("The transfer was ended for lack of readers.")]
+    Abandoned,
     /// Handled by fetching the object in one piece.
     #[error("The origin does not answer range requests.")]
     NoRanges,
@@ -84,7 +87,7 @@ impl Fault {
             Self::ConnectTimeout | Self::FirstByteTimeout | Self::Stalled => {
                 (StatusCode::GATEWAY_TIMEOUT, "origin-timeout")
             }
-            Self::Cut | Self::NoRanges => (StatusCode::BAD_GATEWAY, "cut"),
+            Self::Cut | Self::Abandoned | Self::NoRanges => (StatusCode::BAD_GATEWAY, "cut"),
             Self::Status(status) => (*status, "origin-status"),
             Self::QueueFull => (StatusCode::SERVICE_UNAVAILABLE, "origin-queue-full"),
             Self::Overloaded => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),

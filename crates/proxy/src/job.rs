@@ -94,6 +94,9 @@ impl Job {
             if self.handling == Handling::Lookup {
                 headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(&headers).to_header());
                 forwarding::remove_all(&mut headers, forwarding::overrides_method);
+                if self.method == Method::HEAD {
+                    headers.remove(header::RANGE);
+                }
             }
             self.traits =
                 RequestTraits { upgrade: self.traits.upgrade, ..RequestTraits::of(&headers, &self.rule) };

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use ringcdn_rules::{Scheme, StrongValidator};
+use ringcdn_rules::{Scheme, StrongValidator, Variant};
 use ringcdn_store::{Object, Version};
 
 const ASK: HeaderName = HeaderName::from_static("ringcdn-ask");
@@ -83,6 +83,8 @@ pub(crate) struct Pin {
     pub(crate) striped: bool,
     /// Without one, the origin cannot be asked for these bytes again.
     pub(crate) validator: Option<StrongValidator>,
+    /// The fingerprint of the head's `Vary`.
+    pub(crate) varies: u32,
 }
 
 impl Pin {
@@ -95,6 +97,7 @@ impl Pin {
             length: object.length(),
             striped: object.is_striped(),
             validator,
+            varies: Variant::fingerprint(headers),
         }
     }
 }
@@ -158,6 +161,7 @@ impl Ask {
                 let _ = write!(out, "bytes from={} to={} version={}", range.start, range.end, pin.version);
                 write_value(&mut out, "length", pin.length);
                 write_word(&mut out, "striped", pin.striped);
+                write_value(&mut out, "varies", Some(pin.varies));
                 headers.extend(pin.validator.clone().map(|validator| (VALIDATOR, validator.0)));
             }
             Errand::Forget(version) => {
@@ -195,6 +199,7 @@ impl Ask {
                     length: words.number("length"),
                     striped: words.has("striped"),
                     validator,
+                    varies: words.number("varies")? as u32,
                 };
                 let range = words.number("from")?..words.number("to")?.min(pin.length.unwrap_or(OPEN_END));
                 Errand::Bytes(pin, Some(range).filter(|range| !range.is_empty())?)
@@ -282,13 +287,13 @@ mod tests {
     fn asks_have_a_fixed_form_and_survive_the_trip() {
         let version = Version::parse("abc").unwrap();
         let validator = Some(StrongValidator(HeaderValue::from_static("\"v\"")));
-        let pin = Pin { version, length: Some(90), striped: true, validator };
+        let pin = Pin { version, length: Some(90), striped: true, validator, varies: 7 };
         let object = ObjectAsk { want: Want::Head, have: Some(version), validated: true, shared: true };
         for (errand, text) in [
             (Errand::Relay, "relay"),
             (Errand::Bypass, "bypass"),
             (Errand::Object(object), "object head validated shared version=abc"),
-            (Errand::Bytes(pin, 5..90), "bytes from=5 to=90 version=abc length=90 striped"),
+            (Errand::Bytes(pin, 5..90), "bytes from=5 to=90 version=abc length=90 striped varies=7"),
             (Errand::Forget(None), "forget"),
         ] {
             let ask = Ask { stage: Stage::Parent, scheme: Scheme::Https, hops: 2, errand };

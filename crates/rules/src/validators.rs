@@ -116,8 +116,14 @@ impl StrongValidator {
 
     /// Whether `response` carries this validator. Nothing if it carries none to compare.
     pub fn is_on(&self, response: &HeaderMap) -> Option<bool> {
-        let is_date = self.0.to_str().ok().and_then(Timestamp::parse).is_some();
-        response.get(if is_date { header::LAST_MODIFIED } else { header::ETAG }).map(|value| *value == self.0)
+        response
+            .get(if self.is_date() { header::LAST_MODIFIED } else { header::ETAG })
+            .map(|value| *value == self.0)
+    }
+
+    /// A 206 may leave out `Last-Modified`, but not `ETag` (RFC 9110 §15.3.7).
+    pub fn is_date(&self) -> bool {
+        self.0.to_str().ok().and_then(Timestamp::parse).is_some()
     }
 }
 

@@ -1,5 +1,7 @@
 //! Which requests a stored answer fits (§4.1).
 
+use std::collections::BTreeSet;
+
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::fields::{list, members};
@@ -76,6 +78,17 @@ impl Variant {
             }
             _ => *value == normalised(name, request),
         })
+    }
+
+    /// A number for the headers in a response's `Vary`, besides `Accept-Encoding`, which servers name on
+    /// some answers and not on others. It is 0 for none.
+    pub fn fingerprint(response: &HeaderMap) -> u32 {
+        let names = list(response, header::VARY).filter(|name| !name.eq_ignore_ascii_case("accept-encoding"));
+        let names: BTreeSet<String> = names.map(str::to_ascii_lowercase).collect();
+        names
+            .iter()
+            .flat_map(|name| name.bytes())
+            .fold(0, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
     }
 
     pub fn varies_like(&self, other: &Self) -> bool {

@@ -114,6 +114,16 @@ impl Exchange<'_> {
         Ok(Storable { freshness, variant, personal_fields: directives.personal_fields, dropped_fields })
     }
 
+    /// Whether this answer, which holds part of a stored object, says that it is for this client alone.
+    pub fn is_personal_part(&self) -> bool {
+        let directives = Directives::of(self.response);
+        let sets_cookie = self.response.contains_key(header::SET_COOKIE)
+            && !directives.personal_fields.contains(&header::SET_COOKIE);
+        directives.private
+            || directives.no_store && !directives.must_understand
+            || sets_cookie && self.rule.set_cookie == SetCookie::Bypass
+    }
+
     /// What no rule of a site can overrule.
     fn check_permission(&self, directives: &Directives, public: bool) -> Result<(), NotStored> {
         let code = self.status.as_u16();

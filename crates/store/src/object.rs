@@ -6,8 +6,7 @@ use std::sync::atomic::AtomicU32;
 
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use ringcdn_rules::{CacheKey, Freshness, Selector, StrongValidator, Variant};
-use sha2::{Digest, Sha256};
+use ringcdn_rules::{CacheKey, Freshness, Selector, Variant};
 
 /// The unit in which bodies are buffered. A body of up to one block is stored with its head.
 pub const BLOCK: u64 = 64 << 10;
@@ -118,28 +117,10 @@ impl Fields {
 pub struct Version(pub(crate) u128);
 
 impl Version {
-    /// A version that no other fetch has.
+    /// A version that no other fetch has. One derived from the validator would let slices from before
+    /// an invalidation join a new head, where the origin has kept its `ETag`.
     pub fn unique() -> Self {
         Self(fastrand::u128(..))
-    }
-
-    /// The version that every node gives these bytes, so that slices outlast the head that named them.
-    pub fn of(
-        validator: &StrongValidator,
-        length: u64,
-        coding: Option<&HeaderValue>,
-        variant: &Variant,
-    ) -> Self {
-        let mut hash = Sha256::new().chain_update(length.to_le_bytes());
-        let selectors =
-            variant.0.iter().flat_map(|(name, value)| [Some(name.as_str().as_bytes()), value.as_deref()]);
-        for part in
-            [Some(validator.0.as_bytes()), coding.map(HeaderValue::as_bytes)].into_iter().chain(selectors)
-        {
-            hash.update(part.map_or(u64::MAX, |part| part.len() as u64).to_le_bytes());
-            hash.update(part.unwrap_or_default());
-        }
-        Self(hash.finalize()[..16].iter().fold(0, |bits, byte| bits << 8 | u128::from(*byte)))
     }
 
     pub fn parse(hex: &str) -> Option<Self> {
@@ -178,7 +159,7 @@ impl SliceIndex {
 }
 
 /// `<key> <version> <index>`. No [`CacheKey`] looks like one, so both share a table.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Hash)]
 pub struct SliceKey(String);
 
 impl SliceKey {

@@ -125,7 +125,8 @@ fn header_name(text: &str) -> Result<HeaderName, Problem> {
         .map_err(|_| Problem::new("is not a header name", "Use letters, digits and hyphens."))?;
     match name.as_str() {
         "host" => Err(Problem::new("cannot be edited by a rule", "Set origin_host on the site.")),
-        "connection" | "content-length" | "content-range" | "transfer-encoding" | "upgrade" | "cdn-loop" => {
+        "connection" | "content-length" | "content-range" | "range" | "if-range" | "transfer-encoding"
+        | "upgrade" | "cdn-loop" => {
             Err(Problem::new("cannot be edited, since the transfer depends on it", "Leave it out."))
         }
         _ => Ok(name),

@@ -27,6 +27,8 @@ const UNREAD_FOR: Duration = Duration::from_secs(300);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// How long a slice waits for buffer memory before it passes through unstored.
 const WAIT_FOR_MEMORY: Duration = Duration::from_secs(1);
+/// Before resuming a body that keeps breaking off after a few bytes.
+const PAUSE_AFTER_LITTLE: Duration = Duration::from_millis(100);
 
 /// Stores an object when all its body has come.
 pub(crate) struct Completion {
@@ -87,6 +89,7 @@ struct Pump {
     slice: Option<SliceIndex>,
     /// Every slice so far has been stored.
     is_whole: bool,
+    resumed_at: Option<u64>,
     outcome: Result<(), Fault>,
 }
 
@@ -109,7 +112,8 @@ impl Pump {
             transfer,
             slice: None,
             is_whole: keeping.is_some(),
-            outcome: Err(Fault::Cut),
+            resumed_at: None,
+            outcome: Err(Fault::Abandoned),
         }
     }
 
@@ -134,13 +138,14 @@ impl Pump {
         };
         let last = Some(transfer.span.end).filter(|end| *end != OPEN_END);
         let (mut end, mut unused) = (transfer.span.start, Bytes::new());
-        while Some(end) != last {
+        'body: while Some(end) != last {
             self.make_ready(end).await?;
-            if unused.is_empty() {
-                match body.next().await? {
-                    Some(bytes) => unused = bytes,
-                    None if last.is_none() => break,
-                    None => return Err(Fault::Cut),
+            while unused.is_empty() {
+                match body.next().await {
+                    Ok(Some(bytes)) => unused = bytes,
+                    Ok(None) if last.is_none() => break 'body,
+                    Ok(None) => body = Box::pin(self.resume(end, Fault::Cut)).await?,
+                    Err(fault) => body = Box::pin(self.resume(end, fault)).await?,
                 }
             }
             let room = SliceIndex::containing(end).end().min(transfer.span.end) - end;
@@ -162,6 +167,18 @@ impl Pump {
         Ok(())
     }
 
+    /// Asks for the rest of a body that broke off at `offset`, unless the last resume brought nothing.
+    async fn resume(&mut self, offset: u64, fault: Fault) -> Result<Download, Fault> {
+        match self.resumed_at.replace(offset).map(|previous| offset - previous) {
+            Some(0) => return Err(fault),
+            Some(..BLOCK) => sleep(PAUSE_AFTER_LITTLE).await,
+            _ => {}
+        }
+        let stripe_end = if self.pin.striped { (offset / STRIPE + 1) * STRIPE } else { OPEN_END };
+        let rest = offset..self.transfer.span.end.min(stripe_end);
+        Ok(run::open(&self.job, &self.pin, self.transfer.lane, rest).await?.0)
+    }
+
     /// Waits until the byte at `offset` is wanted, and decides whether its slice is stored.
     async fn make_ready(&mut self, offset: u64) -> Result<(), Fault> {
         let index = SliceIndex::containing(offset);
@@ -174,7 +191,7 @@ impl Pump {
         if is_new_slice || self.slice.is_none() {
             self.wait_for_readers(is_new_slice && may_store, room).await?;
         } else if self.is_unread_for(UNREAD_FOR) {
-            return Err(Fault::Cut);
+            return Err(Fault::Abandoned);
         }
 
         // Having waited in vain once, a transfer does not hold up its readers again.
@@ -212,7 +229,7 @@ impl Pump {
         while !is_wanted(&self.transfer.spool.lock()) {
             if paused_since.get_or_insert_with(Instant::now).elapsed() > LINGER && self.is_unread_for(LINGER)
             {
-                return Err(Fault::Cut);
+                return Err(Fault::Abandoned);
             }
             let _ = timeout(Duration::from_secs(1), self.transfer.wanted.notified()).await;
         }

@@ -8,6 +8,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use futures_util::stream;
 use ringcdn_net::{Body, FileSpan, Piece};
+use ringcdn_rules::is_failure;
 use ringcdn_store::{BLOCK, Content, Holding, Lease, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey};
 
 use super::pump::Run;
@@ -26,7 +27,7 @@ const LEAST_AHEAD: u64 = 4 * SLICE;
 const MOST_AHEAD: u64 = 2 * STRIPE;
 /// The window is what the reader takes in this time.
 const SECONDS_AHEAD: f64 = 4.0;
-/// New starts at one offset, after a cut or the loss of a slice.
+/// New starts at one offset, after the loss of a slice or of a transfer.
 const MOST_SETBACKS: u32 = 3;
 
 pub(crate) struct Reader {
@@ -209,14 +210,17 @@ impl Reader {
             Some(Fault::Changed) => {
                 match self.role {
                     Role::Entry => invalidate::forget(&self.job, &self.job.key, Some(self.pin.version)).await,
-                    Role::Owner => self.job.node.store.remove(&self.job.key, Some(self.pin.version)),
+                    Role::Owner => invalidate::drop_replaced(&self.job, &self.job.key, self.pin.version),
                 }
                 return Err(Fault::Changed);
             }
             _ if self.setbacks > MOST_SETBACKS => return Err(fault.unwrap_or(Fault::Cut)),
             // The bytes now belong with the URL's owner, and only an entry node may go there.
             Some(Fault::NoRanges) if self.role == Role::Entry => self.pin.striped = false,
-            None | Some(Fault::Cut | Fault::Stalled | Fault::Rerouted) => {}
+            None | Some(Fault::Abandoned | Fault::Rerouted) => {}
+            // What was refused was another client's credentials.
+            Some(Fault::Status(status))
+                if !is_failure(status) && self.cursors.front().is_some_and(|cursor| !cursor.is_own) => {}
             Some(fault) => return Err(fault),
         }
         self.cursors.clear();
@@ -283,8 +287,10 @@ impl Reader {
                 running.iter().filter(|transfer| lane == Lane::Sideways || transfer.lane == Lane::Upward);
             usable.find(|transfer| transfer.will_bring(offset, striped))
         };
-        let transfer = if let Some(transfer) = bringing(start) {
-            Arc::clone(transfer)
+        let joined = bringing(start).cloned();
+        let is_own = joined.is_none();
+        let transfer = if let Some(transfer) = joined {
+            transfer
         } else if trusts_store && is_stored(first) {
             self.planned = first.end();
             return;
@@ -315,16 +321,20 @@ impl Reader {
             Some(cursor) => cursor.until = until,
             None => self.cursors.push_back(Cursor::new(&transfer, start, until)),
         }
-        self.cursors.back().inspect(|cursor| cursor.want(run_end));
+        if let Some(cursor) = self.cursors.back_mut() {
+            cursor.is_own = is_own;
+            cursor.want(run_end);
+        }
         (self.planned, self.distrusts_store) = (until, false);
     }
 
     fn run(&self, lane: Lane, wanted: Range<u64>, goal: u64) -> Run {
         let node = &self.job.node;
         let is_hot = || {
-            node.popularity.note((self.job.key.as_str(), wanted.start / SLICE), now());
+            let slice = self.slice_key(SliceIndex::containing(wanted.start));
+            node.popularity.note(&slice, now());
             self.pin.length.is_some_and(|length| length <= node.store.room(Holding::Hot))
-                && node.popularity.is_hot((self.job.key.as_str(), wanted.start / SLICE), now())
+                && node.popularity.is_hot(&slice, now())
         };
         let keeping =
             if lane == Lane::Upward { Some(Holding::Owned) } else { is_hot().then_some(Holding::Hot) };

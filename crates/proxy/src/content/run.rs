@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use http::{StatusCode, header};
-use ringcdn_rules::{CacheKey, ContentRange, is_failure};
+use ringcdn_rules::{CacheKey, is_failure};
 use ringcdn_store::STRIPE;
 
 use crate::fault::Fault;
@@ -13,7 +13,7 @@ use crate::fill::Hint;
 use crate::job::Job;
 use crate::protocol::{Errand, Pin, Signal};
 use crate::respond::Trail;
-use crate::upstream::{self, Answer, Download, Lane, Outbound, Source, has_version};
+use crate::upstream::{self, Answer, Download, Lane, Outbound, Part, Source};
 
 /// The pauses before each new try at an origin that is busy or restarting. Only the node next to the
 /// origin tries again, so the tiers do not multiply this.
@@ -43,9 +43,13 @@ pub(super) async fn open(
     span: Range<u64>,
 ) -> Result<(Download, Trail), Fault> {
     let place = placement_key(&job.key, pin, span.start);
+    // Were each stripe's owner to skip to its own, the origin would send the file once for each.
+    let may_skip = !pin.striped || span.start < STRIPE;
     let mut pauses = PAUSES.into_iter().enumerate();
+    let mut without_range = false;
     loop {
         let mut outbound = Outbound::errand(job, Errand::Bytes(pin.clone(), span.clone()), &job.key);
+        outbound.without_range = without_range;
         let (fault, asked_pause) = match upstream::send(lane, &mut outbound, &place).await {
             Ok(answer) if matches!(answer.source, Source::Peer) => return from_peer(answer),
             Ok(Answer { head, .. }) if is_failure(head.status) => {
@@ -53,7 +57,25 @@ pub(super) async fn open(
                     head.headers.get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
                 (Fault::Status(head.status), Some(Duration::from_secs(seconds.unwrap_or(0))))
             }
-            Ok(answer) => return from_origin(job, pin, &span, answer).await,
+            Ok(mut answer) => match (Part::of(job, &answer, pin), answer.head.status) {
+                (Part::Denied, status) => return Err(Fault::Status(status)),
+                (Part::Other, _) => return Err(Fault::Changed),
+                (Part::From(start), status)
+                    if start <= span.start && (status != StatusCode::OK || may_skip) =>
+                {
+                    answer.body.skip(span.start - start).await?;
+                    return Ok((answer.body, Trail::take(&mut answer.head.headers)));
+                }
+                _ if !may_skip => {
+                    job.node.hints.set(&job.key, Hint::NoRanges(pin.version, span.start / STRIPE));
+                    return Err(Fault::NoRanges);
+                }
+                _ if without_range => return Err(Fault::Changed),
+                _ => {
+                    without_range = true;
+                    continue;
+                }
+            },
             Err(fault @ (Fault::Refused | Fault::Closed | Fault::QueueFull)) => (fault, None),
             Err(fault) => return Err(fault),
         };
@@ -73,30 +95,4 @@ fn from_peer(Answer { mut head, body, .. }: Answer) -> Result<(Download, Trail),
         (None, StatusCode::OK) => Ok((body, Trail::take(&mut head.headers))),
         (None, status) => Err(Fault::Status(status)),
     }
-}
-
-async fn from_origin(
-    job: &Job,
-    pin: &Pin,
-    span: &Range<u64>,
-    mut answer: Answer,
-) -> Result<(Download, Trail), Fault> {
-    if !has_version(&answer, pin) {
-        let is_refusal = matches!(answer.head.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-        return Err(if is_refusal { Fault::Status(answer.head.status) } else { Fault::Changed });
-    }
-    let starts_at = match ContentRange::of(&answer.head.headers)
-        .filter(|_| answer.head.status == StatusCode::PARTIAL_CONTENT)
-    {
-        Some(range) if range.part.contains(&span.start) => range.part.start,
-        Some(_) => return Err(Fault::Malformed),
-        // Were each stripe's owner to skip to its own, the origin would send the file once for each.
-        None if pin.striped && span.start >= STRIPE => {
-            job.node.hints.set(&job.key, Hint::NoRanges(pin.version, span.start / STRIPE));
-            return Err(Fault::NoRanges);
-        }
-        None => 0,
-    };
-    answer.body.skip(span.start - starts_at).await?;
-    Ok((answer.body, Trail::take(&mut answer.head.headers)))
 }

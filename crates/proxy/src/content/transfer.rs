@@ -46,9 +46,10 @@ impl Transfer {
         })
     }
 
-    /// Waits for the end of a body of unknown length. Nothing if it fails or is longer than a stripe.
-    pub(crate) async fn length(self: &Arc<Self>) -> Option<u64> {
-        match Cursor::new(self, STRIPE, 0).read().await {
+    /// Waits for the end of a body of unknown length. Nothing if it fails, or is so long that its start
+    /// might be evicted meanwhile.
+    pub(crate) async fn length(self: &Arc<Self>, job: &Job) -> Option<u64> {
+        match Cursor::new(self, STRIPE.min(job.node.store.room(Holding::Owned) / 8), 0).read().await {
             Read::Ended(length) => length.ok(),
             _ => None,
         }
@@ -73,13 +74,15 @@ pub(super) struct Cursor {
     pub(super) offset: u64,
     /// Where the reader means to leave this transfer.
     pub(super) until: u64,
+    /// The transfer was asked for with this reader's headers.
+    pub(super) is_own: bool,
 }
 
 impl Cursor {
     pub(super) fn new(transfer: &Arc<Transfer>, offset: u64, until: u64) -> Self {
         transfer.spool.lock().move_reader(None, Some(offset));
         transfer.wanted.notify_one();
-        Self { transfer: Arc::clone(transfer), offset, until }
+        Self { transfer: Arc::clone(transfer), offset, until, is_own: false }
     }
 
     pub(super) fn move_to(&mut self, offset: u64) {

@@ -6,6 +6,7 @@ use http::{HeaderMap, StatusCode, header};
 use ringcdn_rules::{ContentRange, StrongValidator, confirms, initial_age, list, update_from_304};
 use ringcdn_store::{Content, SLICE, STRIPE, Version};
 
+use super::Hint;
 use super::fetch::Plan;
 use crate::fault::Fault;
 use crate::job::Job;
@@ -50,6 +51,9 @@ pub(super) enum Payload {
 
 pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
     let (mut stale, mut want) = (plan.stale.as_deref(), plan.want);
+    let can_pin = |headers: &HeaderMap| {
+        StrongValidator::of(headers).is_some() && !job.node.hints.has(&job.key, Hint::Unsteady)
+    };
     loop {
         let ask = ObjectAsk {
             want,
@@ -92,7 +96,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                 let Some(ContentRange { part, length }) = ContentRange::of(headers) else {
                     return Ok(Arrived::OwnRange);
                 };
-                let striped = StrongValidator::of(headers).is_some();
+                let striped = can_pin(headers);
                 if part != (0..length.min(SLICE)) || !striped && length > WHOLE_FOR_A_RANGE {
                     return Ok(Arrived::OwnRange);
                 }
@@ -108,10 +112,8 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                 // A 200 to a request for the first slice shows that ranges are ignored, whatever it says.
                 let takes_ranges = want == Want::Body
                     && list(headers, header::ACCEPT_RANGES).any(|unit| unit.eq_ignore_ascii_case("bytes"));
-                let striped = status == StatusCode::OK
-                    && takes_ranges
-                    && length.is_some()
-                    && StrongValidator::of(headers).is_some();
+                let striped =
+                    status == StatusCode::OK && takes_ranges && length.is_some() && can_pin(headers);
                 (status, length, length, striped)
             }
         };

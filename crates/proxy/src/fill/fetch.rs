@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 use ringcdn_net::Body;
-use ringcdn_rules::{Exchange, NotStored, Storable, StrongValidator, is_failure, may_share_failure};
+use ringcdn_rules::{Exchange, NotStored, Storable, is_failure, may_share_failure};
 use ringcdn_store::{Content, Fields, Head, Holding, Object, STRIPE, Version};
 
 use super::arrival::{self, Arrival, Arrived, Payload};
@@ -135,13 +135,7 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
     for name in personal_fields.into_iter().chain(dropped_fields).chain([header::AGE]) {
         headers.remove(name);
     }
-    let version = version.unwrap_or_else(|| match (&payload, StrongValidator::of(&headers)) {
-        // Only for a large object is it worth trusting the validator across fetches of the head.
-        (Payload::New { length: Some(length), striped: true, .. }, Some(validator)) if *length > STRIPE => {
-            Version::of(&validator, *length, headers.get(header::CONTENT_ENCODING), &variant)
-        }
-        _ => Version::unique(),
-    });
+    let version = version.unwrap_or_else(Version::unique);
     let head = Head { status, fields: Fields::pack(&headers), freshness, variant, version };
 
     let is_hot = || plan.stale.is_some() || node.popularity.is_hot(job.key.as_str(), now());

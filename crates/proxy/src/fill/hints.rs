@@ -38,6 +38,10 @@ pub(crate) enum Hint {
     Unshared(Audience),
     /// Ranges cannot be stored, and go to the origin as they are.
     OwnRanges,
+    /// A version was replaced in the middle of a download.
+    Replaced,
+    /// So was the next, so the validator cannot be relied on, and the object is fetched in one piece.
+    Unsteady,
     /// The origin ignores ranges in this stripe of this version.
     NoRanges(Version, u64),
 }

@@ -32,7 +32,7 @@ pub(super) async fn object(job: &Arc<Job>, served: &mut Served) -> Result<Option
         return Ok(Some(response));
     }
     if let (None, Some(transfer), Some(_)) = (length, &served.transfer, job.ranges()) {
-        length = tokio::time::timeout(WAIT_FOR_LENGTH, transfer.length()).await.ok().flatten();
+        length = tokio::time::timeout(WAIT_FOR_LENGTH, transfer.length(job)).await.ok().flatten();
     }
 
     let parts = match select(job, &response, length) {

@@ -3,6 +3,7 @@
 mod download;
 mod origin;
 mod outbound;
+mod part;
 mod peer;
 mod pool;
 mod resolver;
@@ -19,8 +20,8 @@ use ringcdn_net::Body;
 use ringcdn_rules::Timestamp;
 
 pub(crate) use download::Download;
-pub(crate) use origin::has_version;
 pub(crate) use outbound::Outbound;
+pub(crate) use part::Part;
 pub(crate) use upload::Upload;
 
 use crate::fault::Fault;

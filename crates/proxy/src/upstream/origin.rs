@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use http::{HeaderMap, Request, Response, StatusCode, header};
+use http::{HeaderMap, Request, Response, header};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use ringcdn_config::{Origin, OriginHost, Site};
-use ringcdn_rules::{ContentRange, Timestamp};
+use ringcdn_rules::Timestamp;
 use ringcdn_store::STRIPE;
 use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -20,7 +20,7 @@ use super::pool::{Connection, Pool, Server, exchange};
 use super::resolver::Resolver;
 use super::tls::{Tls, Trust};
 use super::upload::Progress;
-use super::{Answer, Outbound, Source, Upload, travel};
+use super::{Answer, Outbound, Part, Source, Upload, travel};
 use crate::fault::Fault;
 use crate::fill::Hint;
 use crate::forwarding::{move_url, remove_all};
@@ -82,7 +82,7 @@ impl Origins {
         for server in order {
             let result = server.send(outbound).await;
             let is_final = match &result {
-                Ok(answer) => suits(&outbound.errand, answer),
+                Ok(answer) => suits(outbound, answer),
                 Err(fault) => fault.is_local(),
             };
             if is_final {
@@ -119,25 +119,10 @@ fn check_errand(outbound: &Outbound<'_>) -> Result<(), Fault> {
 
 /// Whether there is no point in asking the next origin. Mirrors may give one file different validators,
 /// so a download has to be finished by the one that has its version.
-fn suits(errand: &Errand, answer: &Answer) -> bool {
-    match errand {
-        Errand::Bytes(pin, _) => has_version(answer, pin),
+fn suits(outbound: &Outbound<'_>, answer: &Answer) -> bool {
+    match &outbound.errand {
+        Errand::Bytes(pin, _) => matches!(Part::of(outbound.job, answer, pin), Part::From(_)),
         _ => !matches!(answer.head.status.as_u16(), 502..=504),
-    }
-}
-
-/// Whether an origin's answer to a request for bytes is of the pinned version.
-pub(crate) fn has_version(answer: &Answer, pin: &Pin) -> bool {
-    let same_validator = pin.validator.as_ref().and_then(|validator| validator.is_on(&answer.head.headers));
-    match answer.head.status {
-        // `If-Range` has vouched for a 206, unless it shows that it was ignored.
-        StatusCode::PARTIAL_CONTENT => {
-            same_validator != Some(false)
-                && ContentRange::of(&answer.head.headers)
-                    .is_some_and(|range| Some(range.length) == pin.length)
-        }
-        StatusCode::OK => same_validator == Some(true) && answer.body.length() == pin.length,
-        _ => false,
     }
 }
 

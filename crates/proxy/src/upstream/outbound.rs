@@ -36,13 +36,24 @@ pub(crate) struct Outbound<'a> {
     /// Some server may have acted on it.
     pub(super) was_sent: bool,
     is_repeatable: bool,
+    /// For bytes, ask the origin for the whole object and not for their range.
+    pub(crate) without_range: bool,
 }
 
 impl<'a> Outbound<'a> {
     /// The client's request as it is.
     pub(crate) fn pass(job: &'a Job, errand: Errand, upload: Upload) -> Self {
         let is_repeatable = job.method.is_safe() && upload.progress().is_none();
-        Self { job, errand, url: &job.url, stale: None, upload, was_sent: false, is_repeatable }
+        Self {
+            job,
+            errand,
+            url: &job.url,
+            stale: None,
+            upload,
+            was_sent: false,
+            without_range: false,
+            is_repeatable,
+        }
     }
 
     /// A GET of this node's own, which asks for no more than is in `key`.
@@ -54,6 +65,7 @@ impl<'a> Outbound<'a> {
             stale: None,
             upload: Upload::none(),
             was_sent: false,
+            without_range: false,
             is_repeatable: true,
         }
     }
@@ -129,7 +141,7 @@ impl<'a> Outbound<'a> {
                     ask_for_range(headers, &(0..SLICE));
                 }
             }
-            Errand::Bytes(pin, range) => {
+            Errand::Bytes(pin, range) if !self.without_range => {
                 ask_for_range(headers, range);
                 headers.extend(pin.validator.clone().map(|validator| (header::IF_RANGE, validator.0)));
             }
