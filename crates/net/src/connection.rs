@@ -145,13 +145,17 @@ impl hyper::body::Body for Outgoing {
         let bytes = match body {
             Body::Whole(bytes) if bytes.is_empty() => return Poll::Ready(None),
             Body::Whole(bytes) => std::mem::take(bytes),
-            Body::Stream { pieces, .. } => match (ready!(pieces.as_mut().poll_next(cx)), tracker) {
-                (Some(Ok(Piece::Bytes(bytes))), _) => bytes,
-                (Some(Ok(Piece::File(span))), Some(tracker)) => tracker.stand_in_for(span),
-                (Some(Err(error)), _) => {
+            Body::Stream { pieces, .. } => match (pieces.as_mut().poll_next(cx), tracker) {
+                (Poll::Ready(Some(Ok(Piece::Bytes(bytes)))), _) => bytes,
+                (Poll::Ready(Some(Ok(Piece::File(span)))), Some(tracker)) => tracker.stand_in_for(span),
+                (Poll::Ready(Some(Err(error))), _) => {
                     // hyper drops what it has buffered when a body fails. One more turn lets it send that.
                     *failure = Some(error);
                     cx.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
+                (Poll::Pending, tracker) => {
+                    tracker.as_ref().inspect(|tracker| tracker.paused());
                     return Poll::Pending;
                 }
                 _ => return Poll::Ready(None),

@@ -61,7 +61,7 @@ impl AsyncWrite for Socket {
         let Self { stream: Some(stream), tracker } = self.get_mut() else { return Poll::Ready(Ok(0)) };
         let mut state = tracker.state.lock();
         tracker.sending(&mut state, bufs)?;
-        zero_copy::poll_send(stream, cx, bufs, &mut state.files)
+        state.files.poll_send(stream, cx, bufs)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -69,8 +69,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.tracker.flushed();
-        Poll::Ready(Ok(()))
+        Poll::Ready(self.stream.as_ref().map_or(Ok(()), |stream| self.tracker.flushed(stream)))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -1,6 +1,5 @@
 //! Follows a connection through its requests, to time it out, refuse it and close it properly.
 
-use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -14,7 +13,7 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::zero_copy;
+use super::zero_copy::Files;
 use crate::{FileSpan, Refusal};
 
 /// A client that closes its sending side this soon after a request still wants the answer, as `nc`
@@ -60,7 +59,7 @@ pub(super) struct State {
     is_http_10: bool,
     /// Set while the end of the input is kept from hyper, which would abandon the answer.
     half_closed: Option<Waker>,
-    pub(super) files: VecDeque<FileSpan>,
+    pub(super) files: Files,
     pub(super) returned: Option<TcpStream>,
 }
 
@@ -94,7 +93,7 @@ impl Tracker {
             may_have_unread_input: false,
             is_http_10: false,
             half_closed: None,
-            files: VecDeque::new(),
+            files: Files::default(),
             returned: None,
         };
         Self { state: Mutex::new(state), limits, allows_half_close, _permit: permit }
@@ -191,26 +190,30 @@ impl Tracker {
 
     /// Queues a file piece, and gives the buffer that hyper is to carry in its place.
     pub(crate) fn stand_in_for(&self, span: FileSpan) -> Bytes {
-        let stand_in = zero_copy::stand_in(&span);
-        if !stand_in.is_empty() {
-            self.state.lock().files.push_back(span);
-        }
-        stand_in
+        self.state.lock().files.push(span)
+    }
+
+    /// The body has nothing more for now.
+    pub(crate) fn paused(&self) {
+        self.state.lock().files.expect_no_more();
     }
 
     pub(crate) fn answered(&self) {
-        self.state.lock().phase = Phase::Flushing;
+        let mut state = self.state.lock();
+        state.phase = Phase::Flushing;
+        state.files.expect_no_more();
     }
 
     pub(crate) fn upgraded(&self) {
         self.state.lock().enter(Phase::Tunnel);
     }
 
-    pub(super) fn flushed(&self) {
+    pub(super) fn flushed(&self, stream: &TcpStream) -> io::Result<()> {
         let mut state = self.state.lock();
         if state.phase == Phase::Flushing {
             state.enter(Phase::Idle);
         }
+        state.files.set_cork(stream)
     }
 
     /// Returns once the client has taken too long.

@@ -12,6 +12,7 @@ use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use rustix::net::sockopt::set_tcp_cork;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -23,37 +24,74 @@ const LONGEST_JOINED: usize = 4096;
 /// Its pages are never touched, so they take no memory.
 static REGION: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; FileSpan::LONGEST]);
 
-pub(super) fn stand_in(span: &FileSpan) -> Bytes {
-    Bytes::from_static(&REGION[..(span.range.end - span.range.start) as usize])
-}
-
 fn is_stand_in(buffer: &IoSlice<'_>) -> bool {
     !buffer.is_empty() && REGION.as_ptr_range().contains(&buffer.as_ptr())
 }
 
-/// Writes from the front of `bufs`, where `files` are the pieces that their stand-ins stand for.
-pub(super) fn poll_send(
-    stream: &TcpStream,
-    cx: &mut Context<'_>,
-    bufs: &[IoSlice<'_>],
-    files: &mut VecDeque<FileSpan>,
-) -> Poll<io::Result<usize>> {
-    let stand_in_at = if files.is_empty() { None } else { bufs.iter().position(is_stand_in) };
-    loop {
-        ready!(stream.poll_write_ready(cx))?;
-        let sent = stream.try_io(Interest::WRITABLE, || match (stand_in_at, files.front_mut()) {
-            (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
-                let sent =
-                    rustix::fs::sendfile(stream, &*span.file, Some(&mut span.range.start), bufs[at].len())?;
-                files.pop_front_if(|span| span.range.is_empty());
-                Ok(sent)
+/// The file pieces whose stand-ins are with hyper, oldest first.
+#[derive(Default)]
+pub(super) struct Files {
+    queue: VecDeque<FileSpan>,
+    /// A whole slice is likely to be followed by another at once. The socket is corked meanwhile, or the
+    /// end of each `sendfile` would go out as a short packet.
+    expects_more: bool,
+    is_corked: bool,
+}
+
+impl Files {
+    /// Gives the buffer that hyper is to carry in place of `span`.
+    pub(super) fn push(&mut self, span: FileSpan) -> Bytes {
+        let length = (span.range.end - span.range.start) as usize;
+        self.expects_more = length == FileSpan::LONGEST;
+        self.queue.extend((length > 0).then_some(span));
+        Bytes::from_static(&REGION[..length])
+    }
+
+    /// The body has ended, or has to wait for its next piece.
+    pub(super) fn expect_no_more(&mut self) {
+        self.expects_more = false;
+    }
+
+    /// Call it when all has been written, too.
+    pub(super) fn set_cork(&mut self, stream: &TcpStream) -> io::Result<()> {
+        if self.is_corked != self.expects_more {
+            self.is_corked = self.expects_more;
+            set_tcp_cork(stream, self.is_corked)?;
+        }
+        Ok(())
+    }
+
+    /// Writes from the front of `bufs`.
+    pub(super) fn poll_send(
+        &mut self,
+        stream: &TcpStream,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let stand_in_at = if self.queue.is_empty() { None } else { bufs.iter().position(is_stand_in) };
+        if self.expects_more {
+            self.set_cork(stream)?;
+        }
+        loop {
+            ready!(stream.poll_write_ready(cx))?;
+            let sent = stream.try_io(Interest::WRITABLE, || match (stand_in_at, self.queue.front_mut()) {
+                (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
+                    let sent = rustix::fs::sendfile(
+                        stream,
+                        &*span.file,
+                        Some(&mut span.range.start),
+                        bufs[at].len(),
+                    )?;
+                    self.queue.pop_front_if(|span| span.range.is_empty());
+                    Ok(sent)
+                }
+                // `MORE` lets the headers share a packet with the start of the file.
+                (Some(at), _) => send(stream, &bufs[..at], SendFlags::MORE),
+                (None, _) => send(stream, bufs, SendFlags::empty()),
+            });
+            if !sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+                return Poll::Ready(sent);
             }
-            // `MORE` lets the headers share a packet with the start of the file.
-            (Some(at), _) => send(stream, &bufs[..at], SendFlags::MORE),
-            (None, _) => send(stream, bufs, SendFlags::empty()),
-        });
-        if !sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-            return Poll::Ready(sent);
         }
     }
 }
