@@ -31,7 +31,7 @@ def failures(rig):
 
 
 def test_the_suite_passes_except_as_the_manual_lists(rig):
-    listed = set(re.findall(r"`([\w-]+)`", " ".join(re.findall(r"^\| `[^|]*", PAGE.read_text(), re.MULTILINE))))
+    listed = set(re.findall(r"`([\w=-]+)`", " ".join(re.findall(r"^\| `[^|]*", PAGE.read_text(), re.MULTILINE))))
     counted, failed = failures(rig)
     if set(failed) != listed:
         # Many of its tests have lifetimes of two seconds, which a stall of the machine uses up.
