@@ -8,11 +8,16 @@ from collections.abc import Callable
 from . import crowds, failures, footprint, https, large_files, mapping, purging, speed
 from .report import Report
 from .rig import Rig, require
+from .turns import Rounds
 
-BENCHMARKS: dict[str, Callable[[Rig, Report, speed.Rounds], None]] = {
-    "hit-1k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 1 << 10, 1.5),
-    "hit-100k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 100 << 10, 1.0),
-    "hit-64m": lambda rig, report, rounds: speed.hits(rig, report, rounds, 64 << 20, 1.0),
+BENCHMARKS: dict[str, Callable[[Rig, Report, Rounds], None]] = {
+    "hit-1k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 1 << 10, 1.7),
+    "hit-100k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 100 << 10, 1.1),
+    "hit-64m": lambda rig, report, rounds: speed.hits(rig, report, rounds, 64 << 20, 1.1),
+    "hit-spread": speed.spread_hits,
+    "miss": speed.misses,
+    "pass": speed.passes,
+    "owner-hop": speed.owner_hop,
     "tls-1k": lambda rig, report, rounds: https.hits(rig, report, rounds, 1 << 10, 1.3),
     "tls-64m": lambda rig, report, rounds: https.hits(rig, report, rounds, 64 << 20, 1.0),
     "handshakes": https.handshakes,
@@ -41,8 +46,8 @@ BENCHMARKS: dict[str, Callable[[Rig, Report, speed.Rounds], None]] = {
 def main() -> int:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
-    parser.add_argument("--rounds", type=int, default=5, help="turns that each server gets (default 5)")
-    parser.add_argument("--seconds", type=int, default=4, help="length of a turn (default 4)")
+    parser.add_argument("--rounds", type=int, default=7, help="turns that each server gets (default 7)")
+    parser.add_argument("--seconds", type=int, default=2, help="length of a turn (default 2)")
     args = parser.parse_args()
     if unknown := [name for name in args.names if name not in BENCHMARKS]:
         parser.error(f"there is no benchmark {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
@@ -55,7 +60,7 @@ def main() -> int:
     for name in args.names or BENCHMARKS:
         print(f"\n== {name}", flush=True)
         with Rig() as rig:
-            BENCHMARKS[name](rig, report, speed.Rounds(args.rounds, args.seconds))
+            BENCHMARKS[name](rig, report, Rounds(args.rounds, args.seconds))
     return report.close()
 
 

@@ -8,7 +8,7 @@ import threading
 import time
 
 from . import others
-from .load import wrk
+from .load import numbered, wrk
 from .report import Report
 from .rig import HTTP_PORT, MIB, OPENER, Rig, Server, Topology, until
 
@@ -28,11 +28,6 @@ def idle(rig: Rig, report: Report) -> None:
     resident = max(node.mebibytes("VmRSS") for node in nodes)
     report.expect(resident < 20, f"an idle node has {resident:.1f} MiB resident; the target is under 20")
     report.expect(busy < 0.01, f"it uses {busy:.2%} of a processor; the target is under 1%")
-
-
-def _numbered(path: str, first: int) -> str:
-    """A wrk script that asks for a new URL each time."""
-    return f'n = {first - 1}\nrequest = function() n = n + 1; return wrk.format(nil, "{path}/" .. n) end\n'
 
 
 def slow_readers(rig: Rig, report: Report) -> None:
@@ -71,7 +66,7 @@ def _peak_under_load(rig: Rig, nodes: dict[str, Server]) -> dict[str, float]:
         for path in ("/small", "/medium", "/small/again"):
             requests = received = 0
             while received < 1280 * MIB:
-                load = wrk(rig, entry.url, 16, 5, _numbered(path, requests))
+                load = wrk(rig, entry.url, 16, 5, numbered(path, requests))
                 requests, received = requests + load.requests + 100, received + load.received
         if not slow.is_alive():
             raise RuntimeError("the slow readers did not last")
@@ -91,7 +86,7 @@ def million(rig: Rig, report: Report) -> None:
     empty = node.mebibytes("RssAnon")
     requests, deadline = 0, time.monotonic() + 900
     while node.cache_stats()["disk_records"] < 1_000_000 and time.monotonic() < deadline:
-        requests += wrk(rig, node.url, 4, 5, _numbered("/small", requests)).requests
+        requests += wrk(rig, node.url, 4, 5, numbered("/small", requests)).requests
     os.sync()
     stored = node.cache_stats()["disk_records"]
     report.expect(stored >= 1_000_000, f"{stored:,} objects are on disk, after {requests:,} requests")

@@ -7,7 +7,6 @@ import socket
 import ssl
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
@@ -15,7 +14,7 @@ from . import others
 from .load import wrk
 from .report import Report
 from .rig import HTTP_PORT, HTTPS_PORT, MIB, Rig, Server, Topology, fetch, output
-from .speed import Rounds
+from .turns import Rounds, take_turns
 
 CIPHER = "TLS_AES_128_GCM_SHA256"
 HANDSHAKES = 1500
@@ -57,26 +56,15 @@ def _h2load(rig: Rig, server: Server, options: str) -> int:
     return int(found[1])
 
 
-def _compare(report: Report, rounds: Rounds, servers: dict[str, Server], work: Callable[[Server], float]) -> float:
-    rates: dict[str, list[float]] = {name: [] for name in servers}
-    for _ in range(rounds.count):
-        for name, server in servers.items():
-            before = server.cpu_seconds()
-            rates[name].append(work(server) / (server.cpu_seconds() - before))
-    for name, rate in rates.items():
-        report.line(f"{name:8} {median(rate):9,.1f} per CPU second ({min(rate):,.0f} to {max(rate):,.0f})")
-    return median(ours / theirs for ours, theirs in zip(rates["ringcdn"], rates["nginx"], strict=True))
-
-
 def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -> None:
     servers, connections = _servers(rig, length), 64 if length < MIB else 4
     for protocol, options in (("HTTP/1.1", "--h1"), ("HTTP/2", "-m1"), ("HTTP/2, 10 streams each", "-m10")):
 
-        def work(server: Server, options: str = options) -> float:
+        def work(_: str, server: Server, options: str = options) -> float:
             return _h2load(rig, server, f"{options} -c{connections} -D{rounds.seconds}") / length
 
-        ratio = _compare(report, rounds, servers, work)
-        report.expect(ratio >= target, f"{protocol}: {ratio:.2f} x nginx; the target is {target}")
+        report.line(protocol)
+        take_turns(report, rounds, servers, work).expect(report, target)
 
 
 def _context() -> ssl.SSLContext:
@@ -92,9 +80,9 @@ def handshakes(rig: Rig, report: Report, rounds: Rounds) -> None:
     servers, context = _servers(rig, 1 << 10), _context()
     for kind, resumes in (("whole", False), ("resumed", True)):
 
-        def work(server: Server, resumes: bool = resumes) -> float:
+        def work(_: str, server: Server, resumes: bool = resumes) -> float:
             session = None
-            for _ in range(HANDSHAKES):
+            for _number in range(HANDSHAKES):
                 plain = socket.create_connection((server.ip, HTTPS_PORT))
                 plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 with context.wrap_socket(plain, server_hostname="www.cdn.test", session=session) as stream:
@@ -104,7 +92,8 @@ def handshakes(rig: Rig, report: Report, rounds: Rounds) -> None:
                     session = stream.session if resumes else None
             return HANDSHAKES
 
-        report.line(f"{kind}: {_compare(report, rounds, servers, work):.2f} x nginx")
+        rates = take_turns(report, Rounds(min(rounds.count, 3), 0), servers, work)
+        report.line(f"{kind}: {rates.ratio('ringcdn', 'nginx'):.2f} x nginx")
 
 
 @dataclass

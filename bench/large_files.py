@@ -43,7 +43,7 @@ def far_origin(rig: Rig, report: Report, rounds: int) -> None:
     for flags in (["--no-delay"], []):
         # At this origin address, `up` starts the demo origin.
         topology = Topology(rig, DEMO_ORIGIN, {"eu": 3, "core": 2}, "origin_location = [0, 69.2]")
-        topology.file.write_text(topology.file.read_text().replace('"core"\ntier', '"core"\nlocation = [0, 0]\ntier'))
+        topology.edit('"core"\ntier', '"core"\nlocation = [0, 0]\ntier')
         up = rig.up(topology.ips["eu-1"], HTTP_PORT, *flags, "--config", str(topology.file))
         seconds = median(download(f"{up.url}/bytes/{length + n}", length + n) for n in range(rounds))
         report.line(f"origin {0 if flags else 100:3} ms away: {length / MIB / seconds:,.0f} MiB/s")

@@ -1,6 +1,7 @@
 """Load from wrk and curl."""
 
 import json
+import random
 import tempfile
 from dataclasses import dataclass
 
@@ -12,6 +13,11 @@ done = function(summary, latency)
   print(string.format('{"requests": %d, "received": %d, "p99_ms": %f, "errors": %d}', summary.requests,
     summary.bytes, latency:percentile(99) / 1000, e.connect + e.read + e.write + e.status + e.timeout))
 end
+"""
+# Formatting each request anew would make wrk slower than the servers.
+_ASK_FOR = """
+local before, after
+init = function() before, after = wrk.format(nil, "PATH/#"):match("(.-)#(.*)") end
 """
 
 
@@ -33,6 +39,28 @@ def wrk(rig: Rig, url: str, connections: int, seconds: int, script: str = "") ->
     if load.errors or not load.requests:
         raise RuntimeError(f"wrk had errors at {url}:\n{said}")
     return load
+
+
+def numbered(path: str, first: int = 0, wrap: int = 1 << 50) -> str:
+    """A wrk script that asks for `path`/`first` and up, and starts again from 0 at `wrap`."""
+    return _ASK_FOR.replace("PATH", path) + f"local n = {first} - 1\n" + _request(f"(n + 1) % {wrap}")
+
+
+def scattered(path: str, urls: int) -> str:
+    """A wrk script that goes through `urls` URLs below `path` again and again, in leaps from a random start."""
+    start = f"local n = {random.randrange(urls)}\n"
+    return _ASK_FOR.replace("PATH", path) + start + _request(f"(n + 7919) % {urls}")
+
+
+def _request(step: str) -> str:
+    # wrk calls this once before it starts, to check it, and does not send that request.
+    return f"""
+    local is_checked = false
+    request = function()
+      if is_checked then n = {step} end
+      is_checked = true
+      return before .. n .. after
+    end"""
 
 
 def download(url: str, length: int, cpu: int | None = None) -> float:

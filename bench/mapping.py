@@ -7,12 +7,12 @@ import struct
 import subprocess
 import time
 from ipaddress import IPv4Address
-from statistics import mean, median
+from statistics import mean
 
 from . import geoip, others
 from .report import Report
 from .rig import ADMIN_PORT, BINARY, DNS_PORT, MAPPER_IP, Rig, Server, Topology, fetch, output
-from .speed import Rounds
+from .turns import Rounds, take_turns
 
 PLACES = {"eu": (50.1, 8.7), "us": (39.0, -77.5), "ap": (1.3, 103.8)}
 ADDRESSES = {region: [f"127.80.{number}.{n}" for n in (1, 2, 3)] for number, region in enumerate(PLACES, 1)}
@@ -61,20 +61,17 @@ def dns(rig: Rig, report: Report, rounds: Rounds) -> None:
         if sorted(output(*dig).split()) != ADDRESSES["us"]:
             raise RuntimeError(f"{name} gives the wrong region")
 
-    rates: dict[str, list[float]] = {name: [] for name in servers}
-    for _ in range(rounds.count):
-        for name, server in servers.items():
-            before = server.cpu_seconds()
-            options = f"-s {server.ip} -p {DNS_PORT} -B -d queries -l {rounds.seconds} -c 4 -q 200".split()
-            said = output("taskset", "-c", str(rig.load_cpu), "dnsperf", *options, cwd=rig.folder)
-            if not (answered := re.search(r"NOERROR (\d+) \(100.00%\)", said)):
-                raise RuntimeError(f"dnsperf had errors at {name}:\n{said}")
-            rates[name].append(int(answered[1]) / (server.cpu_seconds() - before))
-    for name, rate in rates.items():
-        report.line(f"{name:22} {median(rate):9,.0f} per CPU second ({min(rate):,.0f} to {max(rate):,.0f})")
-    for name, peer, target in (("ringcdn", "gdnsd", 1.0), *((name, "ringcdn", 0.8) for name in list(servers)[2:])):
-        ratio = median(ours / theirs for ours, theirs in zip(rates[name], rates[peer], strict=True))
-        report.expect(ratio >= target, f"{name}: {ratio:.2f} x {peer}; the target is {target}")
+    def work(name: str, server: Server) -> float:
+        options = f"-s {server.ip} -p {DNS_PORT} -B -d queries -l {rounds.seconds} -c 4 -q 200".split()
+        said = output("taskset", "-c", str(rig.load_cpu), "dnsperf", *options, cwd=rig.folder)
+        if not (answered := re.search(r"NOERROR (\d+) \(100.00%\)", said)):
+            raise RuntimeError(f"dnsperf had errors at {name}:\n{said}")
+        return int(answered[1])
+
+    rates = take_turns(report, rounds, servers, work)
+    rates.expect(report, 1.0, theirs="gdnsd")
+    for name in list(servers)[2:]:
+        rates.expect(report, 0.8, name, "ringcdn")
 
 
 def over_capacity(rig: Rig, report: Report) -> None:

@@ -1,10 +1,13 @@
 """The servers that ringcdn is measured against, each set up as its own manual advises for speed."""
 
 import os
+import resource
 import tempfile
 from pathlib import Path
 
 from .rig import DNS_PORT, HTTP_PORT, HTTPS_PORT, MIB, Rig, Server
+
+_PASS = 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";'
 
 
 def _folder(rig: Rig) -> Path:
@@ -16,13 +19,14 @@ def _folder(rig: Rig) -> Path:
 def _nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str) -> Server:
     folder = _folder(rig)
     temp_paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     (folder / "nginx.conf").write_text(f"""
-        daemon off; worker_processes 1; worker_rlimit_nofile 8192; pid pid; error_log stderr;
+        daemon off; worker_processes 1; worker_rlimit_nofile {files}; pid pid; error_log stderr;
         events {{ worker_connections 4096; }}
         http {{
             {temp_paths}
             access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
-            open_file_cache max=1000;
+            open_file_cache max={max(1000, min(files - 8192, 200_000))} inactive=1d;
             {http}
             server {{ listen {ip}:{HTTP_PORT}; {server} }}
         }}""")
@@ -30,17 +34,31 @@ def _nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str) -> Server
 
 
 def origin(
-    rig: Rig, files: dict[str, int], cpu: int | None = None, log: Path | None = None, headers: str = ""
+    rig: Rig,
+    files: dict[str, int],
+    cpu: int | None = None,
+    log: Path | None = None,
+    headers: str = "",
+    cache_control: str = "max-age=86400",
 ) -> Server:
-    """Serves random bytes. `/<name>` and every `/<name>/...` are the file of that name, fresh for a day."""
+    """Serves random bytes. `/<name>` and every `/<name>/...` are the file of that name."""
     root = _folder(rig)
     for name, length in files.items():
         with (root / name).open("wb") as file:
             for start in range(0, length, MIB):
                 file.write(os.urandom(min(MIB, length - start)))
     os.sync()
-    server = f"root {root}; rewrite ^(/[^/]+)/ $1 break; add_header Cache-Control max-age=86400; {headers}"
+    server = f"root {root}; rewrite ^(/[^/]+)/ $1 break; add_header Cache-Control {cache_control}; {headers}"
     return _nginx(rig, "127.81.0.1", cpu, "", server + (f"access_log {log};" if log else ""))
+
+
+def _next(upstream: Server) -> str:
+    return f"upstream next {{ server {upstream.ip}:{HTTP_PORT}; keepalive 128; keepalive_requests 100000000; }}"
+
+
+def nginx_proxy(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:
+    """It stores nothing, like the balancer in front of a row of caches."""
+    return _nginx(rig, ip, cpu, _next(upstream), f"location / {{ {_PASS} }}")
 
 
 def nginx_cache(
@@ -48,15 +66,13 @@ def nginx_cache(
 ) -> Server:
     """`tls` is the folder of cert.pem and key.pem."""
     http = f"""
-        proxy_cache_path cache levels=1:2 keys_zone=cache:16m max_size={size} inactive=1d use_temp_path=off
+        proxy_cache_path cache levels=1:2 keys_zone=cache:128m max_size={size} inactive=1d use_temp_path=off
             manager_files=10000 manager_sleep=10ms;
-        upstream next {{ server {upstream.ip}:{HTTP_PORT}; keepalive 32; }}"""
+        {_next(upstream)}"""
     slicing = """
         slice 1m; proxy_cache_key $uri$slice_range; proxy_set_header Range $slice_range;
         proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_temp_file_write_size 256k;"""
-    location = f"""location / {{
-        proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";
-        proxy_cache cache; proxy_cache_lock on; {slicing * sliced} }}"""
+    location = f"location / {{ {_PASS} proxy_cache cache; proxy_cache_lock on; {slicing * sliced} }}"
     https = f"""listen {ip}:{HTTPS_PORT} ssl http2; ssl_protocols TLSv1.3;
         ssl_certificate {tls}/cert.pem; ssl_certificate_key {tls}/key.pem;"""
     return _nginx(rig, ip, cpu, http, location + https * bool(tls))

@@ -6,10 +6,10 @@ import time
 from statistics import median
 
 from . import others
-from .load import wrk
+from .load import numbered, wrk
 from .report import Report
 from .rig import BINARY, MIB, Rig, Topology, fetch, output, until
-from .speed import Rounds
+from .turns import Rounds, take_turns
 
 _PURGES = """
 local n = 0
@@ -18,7 +18,6 @@ request = function()
   return wrk.format("POST", "/v1/purge?url=/item/" .. n, { Authorization = "Bearer TOKEN" })
 end
 """
-_FILL = 'local n = 0\nrequest = function() n = n % 100000 + 1; return wrk.format(nil, "/file/" .. n) end'
 
 
 def _timed(rig: Rig, *args: str) -> float:
@@ -47,7 +46,7 @@ def large_tag(rig: Rig, report: Report) -> None:
     tags, urls, freed = [], [], []
     for _ in range(3):
         while node.cache_stats()["disk_records"] < 100_000:
-            wrk(rig, node.url, 16, 10, _FILL)
+            wrk(rig, node.url, 16, 10, numbered("/file", wrap=100_000))
         output("sync")
         urls += [_timed(rig, config, f"/other/{n}") for n in range(3)]
         began = time.monotonic()
@@ -72,11 +71,6 @@ def hits_afterwards(rig: Rig, report: Report, rounds: Rounds) -> None:
     (rig.folder / "tags").write_text("".join(f"tag-{n}\n" for n in range(34_000)))
     took = _timed(rig, config, "--file=urls", "--tag-file=tags")
     report.line(f"{purged.cache_stats()['purges']['count']:,} URLs, prefixes and tags purged in {took:.0f} ms")
-    ratios = []
-    for _ in range(rounds.count * rounds.seconds):
-        rates = []
-        for server in (purged, clean):
-            before = server.cpu_seconds()
-            rates.append(wrk(rig, f"{server.url}/file", 64, 1).requests / (server.cpu_seconds() - before))
-        ratios.append(rates[0] / rates[1])
-    report.expect(median(ratios) >= 0.95, f"hits run at {median(ratios):.2f} x those with none; the target is 0.95")
+    servers, turns = {"after the purges": purged, "with none": clean}, Rounds(rounds.count * rounds.seconds, 1)
+    rates = take_turns(report, turns, servers, lambda _, it: wrk(rig, f"{it.url}/file", 64, 1).requests)
+    rates.expect(report, 0.95, "after the purges", "with none")

@@ -73,8 +73,14 @@ class Server:
         return found
 
     def cpu_seconds(self) -> float:
-        fields = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in self.pids())
-        return sum(int(stat[11]) + int(stat[12]) for stat in fields) / os.sysconf("SC_CLK_TCK")
+        # The clock of another process, as clock_getcpuclockid(3) names it. /proc has only hundredths.
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids())
+
+    def busy_share(self, seconds: float) -> float:
+        """How much of a processor it uses in the next `seconds`."""
+        before = self.cpu_seconds()
+        time.sleep(seconds)
+        return (self.cpu_seconds() - before) / seconds
 
     def mebibytes(self, field: str) -> float:
         """A line of the main process's /proc status, such as RssAnon."""
@@ -178,6 +184,12 @@ class Topology:
             self.ips["map-1"] = MAPPER_IP
             text += f'[[node]]\nname = "map-1"\nip = "{MAPPER_IP}"\nmapper = true\n'
         self.file.write_text(text)
+
+    def edit(self, old: str, new: str) -> None:
+        text = self.file.read_text()
+        if old not in text:
+            raise ValueError(f"the topology has no {old!r}")
+        self.file.write_text(text.replace(old, new))
 
     def start(self, node: str, cpu: int | None = None, wrapper: Sequence[str] = ()) -> Server:
         command = [*wrapper, BINARY, "node", node, "--config", str(self.file)]

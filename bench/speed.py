@@ -1,78 +1,152 @@
-"""Work done for each second of server CPU time, beside nginx and Varnish.
+"""Hits, misses and passes over plain HTTP, beside nginx and Varnish."""
 
-The servers share one processor and the load has another. They take turns, and each figure is the median
-of its rounds, so that a stall of the machine falls on all alike or on none.
-"""
-
+import itertools
 import os
-from dataclasses import dataclass
+from collections import defaultdict
 from statistics import median
 
 from . import others
-from .load import download, wrk
+from .load import download, numbered, scattered, wrk
 from .report import Report
-from .rig import MIB, Rig, Topology, fetch
+from .rig import MIB, Rig, Server, Topology, fetch, until
+from .turns import Rounds, take_turns
+
+KIB = 1 << 10
+URLS = 100_000
+# Holds all of those URLs, as the page cache does for nginx.
+AMPLE_MEMORY = '[cache]\nmemory = "512MiB"'
 
 
-@dataclass(frozen=True)
-class Rounds:
-    count: int
-    seconds: int
-
-
-def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -> None:
-    origin, cpu = others.origin(rig, {"file": length}), rig.server_cpu
+def _caches(rig: Rig, origin: Server, extra: str = "") -> dict[str, Server]:
     servers = {
-        "ringcdn": Topology(rig, origin.url, {"eu": 1}).start("eu-1", cpu),
-        "nginx": others.nginx_cache(rig, "127.82.0.1", origin, cpu),
-        "Varnish": others.varnish(rig, "127.83.0.1", origin, cpu),
+        "ringcdn": Topology(rig, origin.url, {"eu": 1}, extra).start("eu-1", rig.server_cpu),
+        "nginx": others.nginx_cache(rig, "127.82.0.1", origin, rig.server_cpu),
+        "Varnish": others.varnish(rig, "127.83.0.1", origin, rig.server_cpu),
     }
     expected = fetch(f"{origin.url}/file")
     for name, server in servers.items():
         if any(fetch(f"{server.url}/file") != expected for _ in range(2)):
             raise RuntimeError(f"{name} gives the wrong bytes")
+    return servers
+
+
+def settle(server: Server) -> None:
+    """Waits for what a server does behind its answers, such as writing them to disk."""
+    until("the server rests", lambda: server.busy_share(0.05) < 0.1)
+
+
+def fill(rig: Rig, server: Server, urls: int) -> None:
+    """Asks for /file/0 and up, until `urls` of them are stored."""
+    asked, connections = 0, 16
+    while asked < urls + connections:
+        asked = max(0, asked - connections)
+        asked += wrk(rig, server.url, connections, 1, numbered("/file", asked, urls + connections)).requests
+    settle(server)
+
+
+def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -> None:
+    origin = others.origin(rig, {"file": length})
+    servers, tails = _caches(rig, origin), defaultdict[str, list[float]](list)
     # From here on, anything but a hit is an error.
     origin.stop()
     os.sync()
 
-    rates: dict[str, list[float]] = {name: [] for name in servers}
-    tails: dict[str, list[float]] = {name: [] for name in servers}
-    for _ in range(rounds.count):
-        for name, server in servers.items():
-            before = server.cpu_seconds()
-            load = wrk(rig, f"{server.url}/file", 64 if length < MIB else 4, rounds.seconds)
-            # A large response that is cut off at the end of the turn counts for what was sent of it.
-            responses = load.requests if length < MIB else load.received / length
-            rates[name].append(responses / (server.cpu_seconds() - before))
-            tails[name].append(load.p99_ms)
+    def work(name: str, server: Server) -> float:
+        load = wrk(rig, f"{server.url}/file", 64 if length < MIB else 4, rounds.seconds)
+        tails[name].append(load.p99_ms)
+        # A large response that is cut off at the end of the turn counts for what was sent of it.
+        return load.requests if length < MIB else load.received / length
 
-    for name, rate in rates.items():
-        spread = f"({min(rate):,.0f} to {max(rate):,.0f})"
-        report.line(f"{name:8} {median(rate):9,.0f} per CPU second {spread:22} p99 {median(tails[name]):.2f} ms")
-    fastest = max(("nginx", "Varnish"), key=lambda name: median(rates[name]))
-    ratio = median(ours / theirs for ours, theirs in zip(rates["ringcdn"], rates[fastest], strict=True))
-    report.expect(ratio >= target, f"{ratio:.2f} x {fastest}; the target is {target}")
+    rates = take_turns(report, rounds, servers, work)
+    rates.expect(report, target)
+    peer = rates.fastest_peer()
+    ours, theirs = median(tails["ringcdn"]), median(tails[peer])
+    figures = f"p99 is {ours:.2f} ms, and {theirs:.2f} for {peer}"
+    report.expect(ours <= theirs, figures) if length == KIB else report.line(figures)
+
+
+def spread_hits(rig: Rig, report: Report, rounds: Rounds) -> None:
+    origin = others.origin(rig, {"file": KIB}, rig.load_cpu)
+    servers = _caches(rig, origin, AMPLE_MEMORY)
+    for server in servers.values():
+        fill(rig, server, URLS)
+    origin.stop()
+    os.sync()
+    script = scattered("/file", URLS)
+    take_turns(report, rounds, servers, lambda _, it: wrk(rig, it.url, 64, rounds.seconds, script).requests).expect(
+        report, 1.5
+    )
+
+
+def misses(rig: Rig, report: Report, rounds: Rounds) -> None:
+    """Every request is for a new URL. nginx writes each to disk, and Varnish none."""
+    origin = others.origin(rig, {"file": KIB}, rig.load_cpu)
+    diskless = Topology(rig, origin.url, {"eu": 0, "us": 1}, '[cache]\ndisk = "0"').start("us-1", rig.server_cpu)
+    servers, turns = {**_caches(rig, origin), "ringcdn with no disk": diskless}, itertools.count()
+    asked = defaultdict[str, int](int)
+
+    def work(name: str, server: Server) -> float:
+        os.sync()
+        requests = wrk(rig, server.url, 64, rounds.seconds, numbered(f"/file/{next(turns)}")).requests
+        asked[name] += requests
+        settle(server)
+        return requests
+
+    rates = take_turns(report, rounds, servers, work)
+    rates.expect(report, 1.0)
+    rates.expect(report, 1.0, "ringcdn with no disk")
+    report.line(f"ringcdn: {rates.ratio('ringcdn', 'nginx'):.2f} x nginx, which also has a disk")
+    written = servers["ringcdn"].cache_stats()["disk_records"] / asked["ringcdn"]
+    report.expect(written >= 0.99, f"it has written {min(written, 1):.0%} of them")
+
+
+def passes(rig: Rig, report: Report, rounds: Rounds) -> None:
+    """10,000 URLs whose answers are private. With fewer, nginx's cache lock would have its clients queue."""
+    origin = others.origin(rig, {"file": KIB}, rig.load_cpu, cache_control="private")
+    script = scattered("/file", 10_000)
+    rates = take_turns(
+        report, rounds, _caches(rig, origin), lambda _, it: wrk(rig, it.url, 64, rounds.seconds, script).requests
+    )
+    rates.expect(report, 1.0)
+
+
+def owner_hop(rig: Rig, report: Report, rounds: Rounds) -> None:
+    """The entry node owns next to nothing, and there are too many URLs for any to be hot."""
+    origin, cpu = others.origin(rig, {"file": KIB}, rig.load_cpu), rig.server_cpu
+    cache = others.nginx_cache(rig, "127.82.0.2", origin, cpu)
+    stacks = {"two nginx": [others.nginx_proxy(rig, "127.82.0.1", cache, cpu), cache]}
+    for name, regions in (("ringcdn", {"eu": 2}), ("ringcdn with TLS between", {"eu": 0, "us": 2})):
+        topology = Topology(rig, origin.url, regions, AMPLE_MEMORY)
+        entry = next(iter(topology.ips))
+        topology.edit(f'name = "{entry}"\n', f'name = "{entry}"\nweight = 0.01\n')
+        topology.edit("cluster.secret", f"cluster.encrypt_loopback = {str('TLS' in name).lower()}\ncluster.secret")
+        stacks[name] = list(topology.start_all(cpu).values())
+    for servers in stacks.values():
+        fill(rig, servers[0], URLS)
+    origin.stop()
+    os.sync()
+    script, before = scattered("/file", URLS), stacks["ringcdn"][0].cache_stats()
+    rates = take_turns(report, rounds, stacks, lambda _, it: wrk(rig, it.url, 64, rounds.seconds, script).requests)
+    rates.expect(report, 1.0)
+    report.line(f"with TLS between the nodes: {rates.ratio('ringcdn with TLS between', 'two nginx'):.2f} x")
+    after = stacks["ringcdn"][0].cache_stats()
+    hopped = (after["peer_requests"] - before["peer_requests"]) / (after["requests"] - before["requests"])
+    report.expect(hopped >= 0.95, f"{hopped:.0%} of the requests took the hop")
 
 
 def cold_download(rig: Rig, report: Report, rounds: Rounds) -> None:
-    """Through entry, owner and core, beside three nginx with `slice`."""
-    length, cpu = 512 * MIB, rig.server_cpu
+    """MiB through entry, owner and core, beside three nginx with `slice`."""
+    length, cpu, turns = 512 * MIB, rig.server_cpu, itertools.count()
     origin = others.origin(rig, {"file": length}, rig.load_cpu)
     nodes = list(Topology(rig, origin.url, {"eu": 3, "core": 1}).start_all(cpu).values())
     chain = [origin]
     for tier in (1, 2, 3):
         chain.insert(0, others.nginx_cache(rig, f"127.82.0.{tier}", chain[0], cpu, sliced=True))
 
-    stacks = {"ringcdn": nodes, "nginx": chain[:-1]}
-    costs: dict[str, list[float]] = {name: [] for name in stacks}
-    times: dict[str, list[float]] = {name: [] for name in stacks}
-    for number in range(rounds.count):
-        for name, servers in stacks.items():
-            os.sync()
-            before = sum(server.cpu_seconds() for server in servers)
-            times[name].append(download(f"{servers[0].url}/file/{number}", length, rig.load_cpu))
-            costs[name].append(sum(server.cpu_seconds() for server in servers) - before)
-    for name in stacks:
-        rate = length / MIB / median(costs[name])
-        report.line(f"{name:8} {rate:6,.0f} MiB per CPU second of all tiers, {median(times[name]):.2f} s for 512 MiB")
-    report.line(f"{median(costs['nginx']) / median(costs['ringcdn']):.2f} x nginx")
+    def work(_: str, server: Server) -> float:
+        os.sync()
+        download(f"{server.url}/file/{next(turns)}", length, rig.load_cpu)
+        return length / MIB
+
+    rates = take_turns(report, Rounds(min(rounds.count, 3), 0), {"ringcdn": nodes, "nginx": chain[:-1]}, work)
+    report.line(f"{rates.ratio('ringcdn', 'nginx'):.2f} x nginx")
