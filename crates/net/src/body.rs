@@ -77,7 +77,7 @@ impl Body {
         Self::Stream { length, pieces: pieces.boxed() }
     }
 
-    pub(crate) fn length(&self) -> Option<u64> {
+    pub fn length(&self) -> Option<u64> {
         match self {
             Self::Whole(bytes) => Some(bytes.len() as u64),
             Self::Stream { length, .. } => *length,

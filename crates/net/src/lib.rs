@@ -34,6 +34,7 @@ pub use hottest::Hottest;
 pub use listen::{Acceptor, BindError, Binding, bind_tcp, bind_udp, keep_alive, raise_file_limit};
 pub use refusal::Refusal;
 pub use server::{Server, Speaks};
+pub use socket::Duplex;
 pub use workers::Workers;
 
 /// Answers the requests of a [`Server`].

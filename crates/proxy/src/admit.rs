@@ -3,14 +3,16 @@
 use std::net::IpAddr;
 
 use http::request::Parts;
-use http::{HeaderMap, Method, StatusCode, Uri};
+use http::{Method, StatusCode, Uri};
 use ringcdn_config::Config;
 use ringcdn_net::Refusal;
 use ringcdn_rules::{Bypass, Handling, RequestTraits, Scheme, Target};
 
 use crate::fault::Fault;
+use crate::guard::{self, Signed};
 use crate::node::Node;
-use crate::protocol::{Ask, Errand};
+use crate::protocol::{Ask, Errand, Stage};
+use crate::upstream::Sites;
 use crate::{forwarding, purge};
 
 /// More nodes than any topology puts in a row.
@@ -26,6 +28,37 @@ pub(crate) enum Door {
     Inside,
 }
 
+/// How a request came, with what it had in it for this CDN alone.
+pub(crate) struct Envelope {
+    pub(crate) door: Door,
+    pub(crate) from: IpAddr,
+    pub(crate) has_body: bool,
+    /// Present for a peer, unless it is not understood.
+    pub(crate) ask: Option<Ask>,
+    pub(crate) signed: Option<Box<Signed>>,
+}
+
+impl Envelope {
+    pub(crate) fn open(sites: &Sites, door: Door, from: IpAddr, request: &mut Parts, has_body: bool) -> Self {
+        let (ask, signed) = match door {
+            Door::Peers => (Ask::take(&mut request.headers), None),
+            _ if sites.has_signing => (None, guard::take_signature(&sites.config, request)),
+            _ => (None, None),
+        };
+        Self { door, from, has_body, ask, signed }
+    }
+
+    /// Nothing for a client.
+    pub(crate) fn stage(&self) -> Option<Stage> {
+        (self.door == Door::Peers).then(|| self.ask.as_ref().map_or(Stage::Owner, |ask| ask.stage))
+    }
+
+    /// Who is behind the request, as far as that is believed.
+    pub(crate) fn client(&self, config: &Config, request: &Parts) -> IpAddr {
+        forwarding::real_client(config, &request.headers, self.from, self.door == Door::Peers)
+    }
+}
+
 /// A request for a known site. It borrows from the request, so that a hit copies nothing.
 pub(crate) struct Admitted<'a> {
     pub(crate) target: Target<'a>,
@@ -33,7 +66,6 @@ pub(crate) struct Admitted<'a> {
     authority: &'a str,
     pub(crate) traits: RequestTraits,
     pub(crate) handling: Handling,
-    pub(crate) has_body: bool,
     /// The client is a proxy whose forwarding headers are believed.
     pub(crate) is_trusted: bool,
 }
@@ -45,29 +77,21 @@ impl Admitted<'_> {
     }
 }
 
-/// A peer's ask, taken out of its headers.
-pub(crate) fn ask(door: Door, headers: &mut HeaderMap) -> Result<Option<Ask>, Refusal> {
-    match (door == Door::Peers).then(|| Ask::take(headers)) {
-        None => Ok(None),
-        Some(Some(ask)) if ask.hops > MOST_HOPS => Err(Fault::Loop.refusal()),
-        Some(Some(ask)) => Ok(Some(ask)),
-        Some(None) => {
-            Err(Refusal::new(StatusCode::BAD_REQUEST, "malformed", "The peer request is not understood."))
-        }
-    }
-}
-
 pub(crate) fn admit<'a>(
     node: &Node,
     config: &'a Config,
-    door: Door,
+    envelope: &Envelope,
     request: &'a Parts,
-    has_body: bool,
-    ask: Option<&Ask>,
-    client: IpAddr,
 ) -> Result<Admitted<'a>, Refusal> {
-    let Parts { method, uri, version, headers, .. } = request;
-    if ask.is_none() && node.identity.has_forwarded(headers) {
+    let (Parts { method, uri, version, headers, .. }, door, ask) = (request, envelope.door, &envelope.ask);
+    if door == Door::Peers && ask.is_none() {
+        return Err(Refusal::new(
+            StatusCode::BAD_REQUEST,
+            "malformed",
+            "The peer request is not understood.",
+        ));
+    }
+    if ask.as_ref().map_or_else(|| node.identity.has_forwarded(headers), |ask| ask.hops > MOST_HOPS) {
         return Err(Fault::Loop.refusal());
     }
     let path = path_and_query(method, uri)?;
@@ -76,7 +100,7 @@ pub(crate) fn admit<'a>(
     if purge::is_purge(method) {
         purge::authorize(config, headers)?;
     }
-    let is_trusted = config.is_trusted_proxy(client);
+    let is_trusted = config.is_trusted_proxy(envelope.from);
     if door == Door::HttpsClients && at.site.tls.is_none() {
         // A browser that has reused another site's connection then opens one for this.
         return Err(Refusal::new(
@@ -94,12 +118,12 @@ pub(crate) fn admit<'a>(
     };
     let target = Target::new(at, scheme, path);
     let traits = RequestTraits::of(headers, target.rule);
-    let handling = match ask.map(|ask| &ask.errand) {
+    let handling = match ask.as_ref().map(|ask| &ask.errand) {
         Some(Errand::Bypass) => Handling::Bypass(Bypass::Asked),
-        None | Some(Errand::Relay) => Handling::of(method, has_body, &target, headers, &traits),
+        None | Some(Errand::Relay) => Handling::of(method, envelope.has_body, &target, headers, &traits),
         Some(_) => Handling::Lookup,
     };
-    Ok(Admitted { target, authority, traits, handling, has_body, is_trusted })
+    Ok(Admitted { target, authority, traits, handling, is_trusted })
 }
 
 fn path_and_query<'a>(method: &Method, uri: &'a Uri) -> Result<&'a str, Refusal> {

@@ -1,5 +1,6 @@
 //! The headers by which proxies tell each other who asked, and through whom.
 
+use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
@@ -16,6 +17,8 @@ const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 
 /// The most proxies in front of the CDN whose addresses are passed on.
 const LONGEST_CHAIN: usize = 16;
+/// The fields that a request gains on its way to the origin, so that its table has to grow only once.
+const ADDED_TO_A_REQUEST: usize = 10;
 
 /// How a node and its cluster name themselves in headers.
 pub(crate) struct Identity {
@@ -54,27 +57,27 @@ impl Identity {
     }
 
     pub(crate) fn add_cdn_loop(&self, request: &mut HeaderMap) {
-        extend_list(request, CDN_LOOP, &self.cdn);
+        extend_list(request, CDN_LOOP, self.cdn.clone());
     }
 
     pub(crate) fn add_via(&self, headers: &mut HeaderMap) {
-        extend_list(headers, header::VIA, &self.via);
+        extend_list(headers, header::VIA, self.via.clone());
     }
 }
 
 /// Adds a member to a list field, leaving it on one line.
-pub(crate) fn extend_list(headers: &mut HeaderMap, name: HeaderName, member: &HeaderValue) {
-    let mut line = Vec::new();
-    for earlier in headers.get_all(&name).iter().filter(|earlier| !earlier.is_empty()) {
-        line.reserve(earlier.len() + 2 + member.len());
-        line.extend_from_slice(earlier.as_bytes());
-        line.extend_from_slice(b", ");
+pub(crate) fn extend_list(headers: &mut HeaderMap, name: HeaderName, member: HeaderValue) {
+    match headers.entry(name) {
+        header::Entry::Vacant(field) => _ = field.insert(member),
+        header::Entry::Occupied(mut field) => {
+            let earlier = || field.iter().filter(|earlier| !earlier.is_empty());
+            let mut line = Vec::with_capacity(earlier().map(|it| it.len() + 2).sum::<usize>() + member.len());
+            for part in earlier().flat_map(|it| [it.as_bytes(), b", "]).chain([member.as_bytes()]) {
+                line.extend_from_slice(part);
+            }
+            field.insert(HeaderValue::try_from(line).unwrap_or(member));
+        }
     }
-    let joined = (!line.is_empty()).then(|| {
-        line.extend_from_slice(member.as_bytes());
-        HeaderValue::try_from(line).ok()
-    });
-    headers.insert(name, joined.flatten().unwrap_or_else(|| member.clone()));
 }
 
 /// Whether only a proxy may set this header. Applications believe these, and some read `_` as `-`, so
@@ -168,23 +171,32 @@ impl Entry<'_> {
         let mut chain = if self.is_trusted { stated_chain(request) } else { Vec::new() };
         chain.push(self.client);
         remove_all(request, is_for_proxies);
+        request.reserve(ADDED_TO_A_REQUEST);
 
-        let real = real_in(self.config, &chain);
-        let join = |form: fn(&IpAddr) -> String| chain.iter().map(form).collect::<Vec<_>>().join(", ");
-        let element =
-            |ip: &IpAddr| if ip.is_ipv4() { format!("for={ip}") } else { format!("for=\"[{ip}]\"") };
-        let (host, scheme) = (self.host, self.scheme.as_str());
-        let headers = [
-            (header::HOST, host.to_owned()),
-            (header::FORWARDED, format!("{};host={host};proto={scheme}", join(element))),
-            (X_FORWARDED_FOR, join(IpAddr::to_string)),
-            (X_FORWARDED_HOST, host.to_owned()),
-            (X_FORWARDED_PROTO, scheme.to_owned()),
-            (X_REAL_IP, real.to_string()),
-        ];
-        for (name, value) in headers {
-            request.insert(name, HeaderValue::try_from(value).expect("hosts and addresses are ASCII"));
+        let (mut addresses, mut elements) = (String::with_capacity(48), String::with_capacity(128));
+        for ip in &chain {
+            let (comma, (open, close)) = (
+                if addresses.is_empty() { "" } else { ", " },
+                if ip.is_ipv4() { ("", "") } else { ("\"[", "]\"") },
+            );
+            let start = addresses.len() + comma.len();
+            let _ = write!(addresses, "{comma}{ip}");
+            elements.extend([comma, "for=", open, &addresses[start..], close]);
         }
+        elements.extend([";host=", self.host, ";proto=", self.scheme.as_str()]);
+        let value = |text: String| HeaderValue::try_from(text).expect("hosts and addresses are ASCII");
+        let (host, addresses) = (value(self.host.to_owned()), value(addresses));
+        let real = if chain.len() == 1 {
+            addresses.clone()
+        } else {
+            value(real_in(self.config, &chain).to_string())
+        };
+        request.insert(header::HOST, host.clone());
+        request.insert(header::FORWARDED, value(elements));
+        request.insert(X_FORWARDED_FOR, addresses);
+        request.insert(X_FORWARDED_HOST, host);
+        request.insert(X_FORWARDED_PROTO, HeaderValue::from_static(self.scheme.as_str()));
+        request.insert(X_REAL_IP, real);
     }
 }
 

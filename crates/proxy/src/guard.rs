@@ -1,15 +1,13 @@
 //! Whether a client may have what it asks for: its network, its rate, its scheme and its signature.
 
-use std::net::IpAddr;
-
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Method, Response, StatusCode, Uri, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use ringcdn_config::{Config, TlsSource, split_port};
-use ringcdn_net::{Body, Refusal};
+use ringcdn_net::Refusal;
 use ringcdn_rules::{Scheme, Signature, Unsigned};
 
-use crate::admit::Admitted;
+use crate::admit::{Admitted, Door, Envelope};
 use crate::node::Node;
 use crate::observe::Counter;
 use crate::{now, purge};
@@ -22,8 +20,8 @@ pub(crate) struct Signed {
 
 impl Signed {
     /// A redirect to somewhere else below the signed prefix would lose the signature.
-    pub(crate) fn follow(&self, mut response: Response<Body>) -> Response<Body> {
-        let moved = response.headers().get(header::LOCATION).and_then(|location| {
+    pub(crate) fn follow(&self, response: &mut HeaderMap) {
+        let moved = response.get(header::LOCATION).and_then(|location| {
             let location = location.to_str().ok()?;
             let (start, path) = match location.split_once("://") {
                 Some((scheme, rest)) if !scheme.contains('/') => {
@@ -36,8 +34,7 @@ impl Signed {
             let signed = self.signature.carry_over(self.as_asked.path(), path)?;
             HeaderValue::try_from(format!("{start}{signed}")).ok()
         });
-        moved.map(|location| response.headers_mut().insert(header::LOCATION, location));
-        response
+        moved.map(|location| response.insert(header::LOCATION, location));
     }
 }
 
@@ -64,21 +61,21 @@ fn split(url: &Uri) -> Option<(Signature, Uri)> {
 pub(crate) fn check(
     node: &Node,
     config: &Config,
+    envelope: &Envelope,
     request: &Parts,
     admitted: &Admitted<'_>,
-    signed: Option<&Signed>,
-    client: impl FnOnce() -> IpAddr,
 ) -> Result<(), Refusal> {
     let (target, forbidden) =
         (&admitted.target, |detail, message: String| Refusal::new(StatusCode::FORBIDDEN, detail, message));
     let needs_https = target.site.redirects_to_https && target.scheme == Scheme::Http;
     // A PURGE has shown the token by now.
     if !(target.site.is_guarded || needs_https || config.client_rate.is_some())
+        || matches!(envelope.door, Door::Peers | Door::Inside)
         || purge::is_purge(&request.method)
     {
         return Ok(());
     }
-    let client = client().to_canonical();
+    let (client, signed) = (envelope.client(config, request).to_canonical(), envelope.signed.as_deref());
     if !target.rule.admits(client) {
         return Err(forbidden("network", "This is not served to your network.".into()));
     }

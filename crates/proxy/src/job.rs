@@ -7,9 +7,11 @@ use http::{HeaderMap, HeaderValue, Method, header};
 use ringcdn_config::{Rule, Site, SiteHost};
 use ringcdn_rules::{CacheKey, Codings, Handling, RangeRequest, RequestTraits, Scheme, remove_hop_by_hop};
 
-use crate::admit::Admitted;
+use crate::admit::{Admitted, Envelope};
 use crate::forwarding::{self, Entry, move_url};
+use crate::guard::Signed;
 use crate::node::Node;
+use crate::observe::REQUEST_ID;
 use crate::protocol::{Ask, Errand, ObjectAsk, Stage, Want};
 use crate::upstream::Sites;
 
@@ -36,9 +38,10 @@ pub(crate) struct Job {
 }
 
 pub(crate) enum Caller {
-    /// With the authority that it used, if that is not simply the host in the key.
     Client {
+        /// The authority that it used, if that is not simply the host in the key.
         alias: Option<String>,
+        signed: Option<Box<Signed>>,
     },
     Peer(Ask),
 }
@@ -66,7 +69,7 @@ impl Job {
         sites: &Arc<Sites>,
         admitted: &Admitted<'_>,
         method: &Method,
-        ask: Option<Ask>,
+        envelope: Envelope,
     ) -> Self {
         let target = &admitted.target;
         Self {
@@ -80,22 +83,32 @@ impl Job {
             url: target.path_and_query(),
             hides_dot_segments: target.hides_dot_segments,
             method: method.clone(),
-            has_body: admitted.has_body,
+            has_body: envelope.has_body,
             headers: HeaderMap::new(),
             traits: admitted.traits,
             handling: admitted.handling,
             heard_up_to: OnceLock::new(),
-            caller: ask
-                .map_or_else(|| Caller::Client { alias: admitted.alias().map(str::to_owned) }, Caller::Peer),
+            caller: match envelope.ask {
+                Some(ask) => Caller::Peer(ask),
+                None => {
+                    Caller::Client { alias: admitted.alias().map(str::to_owned), signed: envelope.signed }
+                }
+            },
         }
     }
 
     /// Takes the request's headers. At the entry node, nothing of how the client named the site is left
     /// in them, so nothing outside the key can reach a shared answer.
-    pub(crate) fn adopt(&mut self, mut headers: HeaderMap, client: IpAddr, is_trusted: bool) {
+    pub(crate) fn adopt(
+        &mut self,
+        mut headers: HeaderMap,
+        client: IpAddr,
+        is_trusted: bool,
+        id: HeaderValue,
+    ) {
         let upgrade = headers.get(header::UPGRADE).filter(|_| self.traits.upgrade).cloned();
         remove_hop_by_hop(&mut headers);
-        if let Caller::Client { alias } = &self.caller {
+        if let Caller::Client { alias, .. } = &self.caller {
             for name in &self.rule.request_headers.remove {
                 headers.remove(name);
             }
@@ -128,6 +141,7 @@ impl Job {
             headers.insert(header::UPGRADE, protocol);
             headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
         }
+        headers.insert(REQUEST_ID, id);
         self.headers = headers;
     }
 

@@ -213,6 +213,8 @@ impl Handler for Entrance {
     }
 }
 
+/// Good to a few milliseconds, and several times cheaper than `SystemTime::now`.
 fn now() -> ringcdn_rules::Timestamp {
-    std::time::SystemTime::now().into()
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);
+    ringcdn_rules::Timestamp::from_millis(time.tv_sec * 1000 + time.tv_nsec / 1_000_000)
 }

@@ -9,7 +9,7 @@ use http::{HeaderMap, Method, header};
 use ringcdn_rules::{Handling, RequestTraits, Reuse, Timestamp, Variant};
 use ringcdn_store::{Content, Object, SliceIndex, SliceKey, Variants};
 
-use crate::admit::Admitted;
+use crate::admit::{Admitted, Envelope};
 use crate::fill::Ticket;
 use crate::job::Job;
 use crate::node::Node;
@@ -25,12 +25,24 @@ pub(crate) struct PlainHit {
 
 /// The hit path: one lookup, with no allocation and nothing to wait for. All that it passes over is
 /// decided by [`find`].
-pub(crate) fn plain_hit(node: &Node, admitted: &Admitted<'_>, request: &Parts) -> Option<PlainHit> {
+pub(crate) fn plain_hit(
+    node: &Node,
+    envelope: &Envelope,
+    admitted: &Admitted<'_>,
+    request: &Parts,
+) -> Option<PlainHit> {
     thread_local! {
         static KEY: RefCell<String> = const { RefCell::new(String::new()) };
     }
     let Admitted { target, traits, handling, .. } = admitted;
     if *handling != Handling::Lookup || request.method != Method::GET || traits.conditional || traits.ranged {
+        return None;
+    }
+    if envelope
+        .ask
+        .as_ref()
+        .is_some_and(|ask| !ask.is_plain() || !node.purges.ledger().has_been_at(ask.purges))
+    {
         return None;
     }
     KEY.with_borrow_mut(|key| {
@@ -39,7 +51,7 @@ pub(crate) fn plain_hit(node: &Node, admitted: &Admitted<'_>, request: &Parts) -
         let variants = node.store.get(key)?;
         let object = select(&variants, &request.headers, traits)?;
         let (Content::Inline(body), now) = (&object.content, now()) else { return None };
-        // The request's headers are still the client's own, so they are no guide to such a variant.
+        // A client's headers are still its own, so they are no guide to such a variant.
         let is_rewritten = |(name, _): &(_, _)| *name == header::HOST || forwarding::is_for_proxies(name);
         if object.head.freshness.reuse(now, &traits.wishes) != Reuse::Fresh
             || !node.purges.is_awake(now)

@@ -25,8 +25,7 @@ use crate::{invalidate, now};
 pub(crate) async fn relay(job: &Arc<Job>, forward: Forward, detail: Option<&'static str>) -> Response<Body> {
     let mut mark = Mark { detail, ..Mark::passed(forward) };
     let answer =
-        upstream::send_as(job.role(), Outbound::pass(job, Errand::Relay, Upload::none()), job.key.as_str())
-            .await;
+        upstream::send_as(job.role(), Outbound::pass(job, Errand::Relay, None), job.key.as_str()).await;
     if let Ok(Answer { head, .. }) = &answer {
         // A 206 or a 304 has the caching headers of the 200 that it stands for.
         let status = if matches!(head.status.as_u16(), 206 | 304) { StatusCode::OK } else { head.status };
@@ -44,7 +43,7 @@ pub(crate) async fn relay(job: &Arc<Job>, forward: Forward, detail: Option<&'sta
 
 /// An unsafe method. Each node on the way drops the URL before the answer moves down, and the one next to the
 /// origin tells all others.
-pub(crate) async fn write(job: &Arc<Job>, upload: Upload) -> Response<Body> {
+pub(crate) async fn write(job: &Arc<Job>, upload: Option<Upload>) -> Response<Body> {
     let mut answer =
         upstream::send_as(job.role(), Outbound::pass(job, Errand::Relay, upload), job.key.as_str()).await;
     let is_own = |authority: &str| split_port(authority).0.eq_ignore_ascii_case(&job.host);
@@ -74,7 +73,7 @@ pub(crate) async fn write(job: &Arc<Job>, upload: Upload) -> Response<Body> {
 pub(crate) async fn bypass(
     job: &Arc<Job>,
     why: Bypass,
-    upload: Upload,
+    upload: Option<Upload>,
     upgrade: Option<OnUpgrade>,
 ) -> Response<Body> {
     let anywhere = fastrand::u32(..).to_string();
@@ -83,13 +82,12 @@ pub(crate) async fn bypass(
     if let (Ok(answer), Some(client)) = (&mut answer, upgrade)
         && answer.head.status == StatusCode::SWITCHING_PROTOCOLS
     {
-        match hyper::upgrade::on(Response::from_parts(answer.head.clone(), ())).await {
-            Ok(server) => drop(tokio::spawn(async move {
-                let mut client = TokioIo::new(client.await.ok()?);
-                tokio::io::copy_bidirectional(&mut client, &mut TokioIo::new(server)).await.ok()
-            })),
-            Err(_) => return respond::fault(job, &Fault::Closed, Mark::passed(Forward::Bypass)),
-        }
+        let Some(mut server) = answer.body.take_tunnel() else {
+            return respond::fault(job, &Fault::Closed, Mark::passed(Forward::Bypass));
+        };
+        tokio::spawn(async move {
+            tokio::io::copy_bidirectional(&mut TokioIo::new(client.await.ok()?), &mut server).await.ok()
+        });
     }
     let (forward, detail) = match why {
         Bypass::Upgrade => (Forward::Bypass, Some("upgrade")),

@@ -10,17 +10,17 @@ use hyper::upgrade::OnUpgrade;
 use ringcdn_net::{Body, Reply};
 use ringcdn_rules::{Handling, Reuse};
 
-use crate::admit::{self, Door};
+use crate::admit::{Door, Envelope, admit};
 use crate::fault::Fault;
 use crate::fill::{self, Attempt, Obtained};
 use crate::job::{Job, Role};
 use crate::lookup::{self, Found};
 use crate::node::Node;
-use crate::observe::{REQUEST_ID, Visit};
-use crate::protocol::{Errand, Signal, Stage};
+use crate::observe::Visit;
+use crate::protocol::{Errand, Signal};
 use crate::respond::{self, Forward, Mark, Served};
 use crate::upstream::Upload;
-use crate::{forwarding, guard, invalidate, pass, peek, purge, replicate};
+use crate::{guard, invalidate, pass, peek, purge, replicate};
 
 /// How often a request starts again because the file was replaced before its first byte went out.
 const MOST_RESTARTS: u32 = 2;
@@ -30,57 +30,36 @@ pub(crate) fn handle(
     door: Door,
     mut request: Parts,
     body: Option<Incoming>,
-    client: IpAddr,
+    from: IpAddr,
 ) -> Reply {
     let (mut visit, sites) = (Visit::begin(), node.sites.load());
-    let ask = admit::ask(door, &mut request.headers);
-    let stage = ask.as_ref().map_or(Some(Stage::Owner), |ask| ask.as_ref().map(|ask| ask.stage));
-    let is_client = matches!(door, Door::Clients | Door::HttpsClients);
-    let signed = (sites.has_signing && door != Door::Peers)
-        .then(|| guard::take_signature(&sites.config, &mut request))
-        .flatten();
-    let real_client = || forwarding::real_client(&sites.config, &request.headers, client, stage.is_some());
-    let admitted = ask.and_then(|ask| {
-        let admitted =
-            admit::admit(node, &sites.config, door, &request, body.is_some(), ask.as_ref(), client)?;
-        if is_client {
-            guard::check(node, &sites.config, &request, &admitted, signed.as_deref(), real_client)?;
-        }
-        Ok((admitted, ask))
-    });
-    visit.note(node, &request, admitted.as_ref().ok().map(|(admitted, _)| admitted), stage, real_client);
-    let (admitted, ask) = match admitted {
+    let (config, envelope) =
+        (&sites.config, Envelope::open(&sites, door, from, &mut request, body.is_some()));
+    let admitted = admit(node, config, &envelope, &request)
+        .and_then(|it| guard::check(node, config, &envelope, &request, &it).map(|()| it));
+    visit.note(node, config, &envelope, &request, admitted.as_ref().ok());
+    let admitted = match admitted {
         Ok(admitted) => admitted,
-        Err(refusal) => {
-            let refuse = if door == Door::Peers { respond::refusal_to_peer } else { respond::refusal };
-            return Reply::Now(visit.end_now(node, None, refuse(node, &refusal)));
-        }
+        Err(why) => return Reply::Now(visit.end_now(node, None, respond::turned_away(node, door, &why))),
     };
 
-    let finish = move |response| match signed {
-        Some(signed) => signed.follow(response),
-        None => response,
-    };
-    if ask.is_none()
-        && let Some(hit) = lookup::plain_hit(node, &admitted, &request)
-    {
-        let response = finish(respond::plain_hit(node, &admitted, hit));
+    if let Some(hit) = lookup::plain_hit(node, &envelope, &admitted, &request) {
+        let response = respond::plain_hit(node, &envelope, &admitted, hit);
         return Reply::Now(visit.end_now(node, Some(sites.tally(admitted.target.site)), response));
     }
 
-    let mut job = Job::new(node, &sites, &admitted, &request.method, ask);
+    let mut job = Job::new(node, &sites, &admitted, &request.method, envelope);
     let (is_trusted, id) = (admitted.is_trusted, visit.id(&request.headers, Some(&admitted)));
-    job.adopt(request.headers, client, is_trusted);
-    job.headers.insert(REQUEST_ID, id);
+    job.adopt(request.headers, from, is_trusted, id);
     let upgrade = request.extensions.remove().filter(|_| job.traits.upgrade);
+    let (upload, job) = (body.map(|body| Upload::new(&job, body)), Arc::new(job));
     Reply::later(async move {
-        let job = Arc::new(job);
-        let response = respond::deliver(&job, carry_out(&job, body, upgrade).await);
-        visit.end(job, finish(response))
+        let response = respond::deliver(&job, carry_out(&job, upload, upgrade).await);
+        visit.end(job, response)
     })
 }
 
-async fn carry_out(job: &Arc<Job>, body: Option<Incoming>, upgrade: Option<OnUpgrade>) -> Response<Body> {
+async fn carry_out(job: &Arc<Job>, upload: Option<Upload>, upgrade: Option<OnUpgrade>) -> Response<Body> {
     if job.handling == Handling::Lookup && !lookup::catch_up(job).await {
         return respond::signal(job, Signal::Behind);
     }
@@ -88,8 +67,8 @@ async fn carry_out(job: &Arc<Job>, body: Option<Incoming>, upgrade: Option<OnUpg
         _ if purge::is_purge(&job.method) => Box::pin(purge::answer(job)).await,
         _ if job.role() == Role::Peek => Box::pin(peek::answer(job)).await,
         _ if job.role() == Role::Replica => Box::pin(replicate::copy(job)).await,
-        (Handling::Bypass(why), _) => Box::pin(pass::bypass(job, why, Upload::new(job, body), upgrade)).await,
-        (Handling::Write, _) => Box::pin(pass::write(job, Upload::new(job, body))).await,
+        (Handling::Bypass(why), _) => Box::pin(pass::bypass(job, why, upload, upgrade)).await,
+        (Handling::Write, _) => Box::pin(pass::write(job, upload)).await,
         (_, Some(Errand::Bytes(pin, range))) => {
             Box::pin(respond::bytes(job, pin.clone(), range.clone())).await
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use ringcdn_purge::{Tag, WriteId};
-use ringcdn_rules::{Scheme, StrongValidator, Variant};
+use ringcdn_rules::{Scheme, StrongValidator, Timestamp, Variant};
 use ringcdn_store::{Object, Version};
 
 const ASK: HeaderName = HeaderName::from_static("ringcdn-ask");
@@ -59,11 +59,7 @@ impl Stage {
 }
 
 /// Asks a peer only to show that it is running.
-pub(crate) fn ping<B>(body: B) -> Request<B> {
-    let mut request = Request::new(body);
-    *request.method_mut() = Method::OPTIONS;
-    request
-}
+pub(crate) const PING: &[u8] = b"OPTIONS / HTTP/1.1\r\n\r\n";
 
 pub(crate) fn is_ping<B>(request: &Request<B>) -> bool {
     request.method() == Method::OPTIONS && request.headers().is_empty()
@@ -196,6 +192,13 @@ fn to_header(words: String) -> HeaderValue {
 }
 
 impl Ask {
+    /// Whether it is for an object that the asker has no copy of, with no news of a write to act on first.
+    pub(crate) fn is_plain(&self) -> bool {
+        matches!(self.stage, Stage::Owner | Stage::Parent | Stage::Overflow)
+            && matches!(self.errand, Errand::Object(ObjectAsk { have: None, .. }))
+            && self.written.is_none()
+    }
+
     pub(crate) fn write(&self, headers: &mut HeaderMap) {
         let mut out = String::with_capacity(96);
         out.push_str(self.stage.name());
@@ -280,8 +283,19 @@ pub(crate) struct Description {
 }
 
 impl Description {
+    pub(crate) fn of(object: &Object, now: Timestamp) -> Self {
+        Self {
+            version: object.head.version,
+            age: object.head.freshness.age(now),
+            length: object.length(),
+            striped: object.is_striped(),
+            is_purged: object.head.freshness.is_purged,
+        }
+    }
+
     pub(crate) fn write(&self, headers: &mut HeaderMap) {
-        let mut out = format!("version={} age={}", self.version, self.age.as_millis());
+        let mut out = String::with_capacity(96);
+        let _ = write!(out, "version={} age={}", self.version, self.age.as_millis() as u64);
         write_value(&mut out, "length", self.length);
         write_word(&mut out, "striped", self.striped);
         write_word(&mut out, "purged", self.is_purged);

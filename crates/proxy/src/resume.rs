@@ -78,13 +78,10 @@ impl Resuming {
         let is_the_rest = range.part == self.rest
             && range.length == self.length
             && self.validator.is_on(headers) == Some(true);
-        match answer.into_response().into_body() {
-            Body::Stream { pieces, length }
-                if is_the_rest && length == Some(self.rest.end - self.rest.start) =>
-            {
-                Some(pieces)
-            }
-            _ => None,
-        }
+        let body = answer.into_response().into_body();
+        (is_the_rest && body.length() == Some(self.rest.end - self.rest.start)).then(|| match body {
+            Body::Whole(bytes) => stream::iter([Ok(Piece::Bytes(bytes))]).boxed(),
+            Body::Stream { pieces, .. } => pieces,
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! What a response tells a CDN: `CDN-Cache-Control`, else `Surrogate-Control`, else `Cache-Control`.
 
+use std::borrow::Cow;
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, header};
@@ -34,18 +35,21 @@ pub(crate) struct Directives {
 }
 
 /// Splits `name=argument`, and takes the quotes off the argument.
-pub(crate) fn split(directive: &str) -> (String, Option<&str>) {
-    match directive.split_once('=') {
-        Some((name, argument)) => {
-            let unquoted = argument.strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-            (name.trim_end().to_ascii_lowercase(), Some(unquoted.unwrap_or(argument)))
-        }
-        None => (directive.to_ascii_lowercase(), None),
-    }
+pub(crate) fn split(directive: &str) -> (Cow<'_, str>, Option<&str>) {
+    let (name, argument) =
+        directive.split_once('=').map_or((directive, None), |(n, a)| (n.trim_end(), Some(a)));
+    let has_capitals = name.bytes().any(|byte| byte.is_ascii_uppercase());
+    (
+        if has_capitals { name.to_ascii_lowercase().into() } else { name.into() },
+        argument.map(|it| it.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(it)),
+    )
 }
 
 impl Directives {
     pub(crate) fn of(response: &HeaderMap) -> Self {
+        if !response.keys().any(|name| name == CDN_CACHE_CONTROL || name == SURROGATE_CONTROL) {
+            return Self::for_any_cache(response);
+        }
         Self::for_cdn(response).unwrap_or_else(|| {
             let general = Self::for_any_cache(response);
             match Self::for_surrogate(response) {
@@ -67,11 +71,11 @@ impl Directives {
             let (name, argument) = split(directive);
             directives.add(&name, argument);
             // Some applications separate directives with semicolons. Only what forbids is believed then.
-            let parts = directive.split(';').map(|part| part.trim().to_ascii_lowercase());
-            for part in parts.filter(|part| {
-                directive.contains(';') && ["private", "no-store", "no-cache"].contains(&&**part)
-            }) {
-                directives.add(&part, None);
+            if directive.contains(';') {
+                let parts = directive.split(';').map(|part| part.trim().to_ascii_lowercase());
+                for part in parts.filter(|part| ["private", "no-store", "no-cache"].contains(&&**part)) {
+                    directives.add(&part, None);
+                }
             }
         }
         directives
@@ -108,7 +112,7 @@ impl Directives {
                 let (directive, target) =
                     member.split_once(';').map_or((member, None), |(d, t)| (d, Some(t.trim())));
                 let (name, argument) = split(directive.trim());
-                match (name.as_str(), argument.and_then(|argument| argument.split_once('+'))) {
+                match (&*name, argument.and_then(|argument| argument.split_once('+'))) {
                     _ if target != addressee => {}
                     ("no-store-remote", _) => directives.no_store = true,
                     ("max-age", Some((lifetime, extension))) => {

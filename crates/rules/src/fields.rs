@@ -54,7 +54,10 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
         // Beside a transfer coding, a length says nothing true about the body (RFC 9112 §6.3).
         names.push(header::CONTENT_LENGTH);
     }
-    names.extend(list(headers, header::CONNECTION).filter_map(|name| name.parse::<HeaderName>().ok()));
+    if names.contains(&header::CONNECTION) {
+        let others = list(headers, header::CONNECTION).filter(|name| *name != "keep-alive");
+        names.extend(others.filter_map(|name| name.parse::<HeaderName>().ok()));
+    }
     for name in names {
         headers.remove(name);
     }

@@ -73,7 +73,9 @@ impl Freshness {
     /// Whether it may stand in for an answer that the origin failed to give (RFC 5861 §4).
     pub fn covers_failure(&self, now: Timestamp, wishes: &Wishes) -> bool {
         let asked = wishes.stale_if_error.filter(|_| self.stale_on_request).unwrap_or_default();
-        self.age(now) < self.lifetime + self.if_error.max(self.while_revalidate).max(asked)
+        let window = self.if_error.max(self.while_revalidate).max(asked);
+        // A purge counts also by a clock that has not yet reached its time.
+        self.age(now) < self.lifetime + window && !(self.is_purged && window.is_zero())
     }
 
     /// Whether those who waited for it together may all have it. An answer that must be validated for
@@ -127,6 +129,8 @@ mod tests {
             (MINUTE.purged(after(5)), Wishes { max_stale: Some(secs(99)), ..Wishes::default() });
         assert_eq!(purged.reuse(after(5), &lenient), Reuse::MustValidate);
         assert!(purged.covers_failure(after(104), &lenient) && !purged.covers_failure(after(105), &lenient));
+        let strict = Freshness { while_revalidate: secs(0), if_error: secs(0), ..purged };
+        assert!(!strict.covers_failure(after(4), &lenient));
     }
 
     #[test]

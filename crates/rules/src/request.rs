@@ -29,7 +29,7 @@ impl Wishes {
             if request.contains_key(header::CACHE_CONTROL) { header::CACHE_CONTROL } else { header::PRAGMA };
         for (name, argument) in list(request, field).map(directives::split) {
             let seconds = argument.and_then(delta_seconds);
-            match name.as_str() {
+            match &*name {
                 "no-store" => wishes.no_store = true,
                 "only-if-cached" => wishes.only_if_cached = true,
                 "max-stale" => wishes.max_stale = if argument.is_none() { Some(ANY) } else { seconds },

@@ -53,8 +53,10 @@ impl CacheKey {
 /// The site of a key, and its path with the kept query. `key` may go on after another space.
 pub fn site_and_path(key: &str) -> (&str, &str) {
     let (site, rest) = key.split_once(' ').unwrap_or_default();
-    let url = rest.split(' ').next().and_then(|url| url.split_once("://")).unwrap_or_default().1;
-    (site, url.find('/').map_or("/", |at| &url[at..]))
+    let url = rest.split(' ').next().unwrap_or_default();
+    // The first two slashes follow the scheme.
+    let mut slashes = url.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
+    (site, slashes.nth(2).map_or("/", |(at, _)| &url[at..]))
 }
 
 impl Borrow<str> for CacheKey {

@@ -13,7 +13,8 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(crate) use tracker::{Ending, Tracker, now};
-pub(crate) use wire::{Duplex, Encrypted, Wire};
+pub use wire::Duplex;
+pub(crate) use wire::{Encrypted, Wire};
 
 pub(crate) struct Socket {
     /// Goes back to the tracker when hyper lets go, so that a last answer can still be sent.

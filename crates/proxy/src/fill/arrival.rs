@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{HeaderMap, StatusCode, header};
 use ringcdn_purge::Fate;
 use ringcdn_rules::{ContentRange, StrongValidator, confirms, initial_age, list, update_from_304};
@@ -43,13 +44,29 @@ pub(super) struct Arrival {
 pub(super) enum Payload {
     /// Upstream confirmed the stale copy.
     Unchanged(Content),
-    New {
+    /// A short body, all of which is here.
+    Whole(Bytes),
+    Arriving {
         body: Box<Download>,
         /// Of the whole object, and of the part that `body` holds, which begins at its start.
         length: Option<u64>,
         sent: Option<u64>,
         striped: bool,
     },
+}
+
+impl Payload {
+    fn of(mut body: Download, length: Option<u64>, sent: Option<u64>, striped: bool) -> Self {
+        match (body.length() == length && sent == length).then(|| body.whole()).flatten() {
+            Some(bytes) => Self::Whole(bytes),
+            None => Self::Arriving { body: body.into(), length, sent, striped },
+        }
+    }
+
+    /// Whether it has to be kept in one piece, and is longer than `room`.
+    pub(super) fn exceeds(&self, room: impl FnOnce() -> u64) -> bool {
+        matches!(self, Self::Arriving { length: Some(length), striped: false, .. } if *length > room())
+    }
 }
 
 pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
@@ -127,7 +144,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                 (status, length, length, striped)
             }
         };
-        let payload = Payload::New { body: answer.body.into(), length, sent, striped };
+        let payload = Payload::of(answer.body, length, sent, striped);
         return Ok(Arrived::Candidate(Arrival {
             status,
             headers: answer.head.headers,
@@ -152,7 +169,8 @@ fn from_peer(mut answer: Answer, stale: Option<&Object>) -> Result<Arrived, Faul
         (StatusCode::NOT_MODIFIED, Some(old)) => (old.head.status, Payload::Unchanged(old.content.clone())),
         (StatusCode::NOT_MODIFIED, None) => return Err(Fault::Malformed),
         (status, _) => {
-            (status, Payload::New { sent: answer.body.length(), body: answer.body.into(), length, striped })
+            let sent = answer.body.length();
+            (status, Payload::of(answer.body, length, sent, striped))
         }
     };
     Ok(Arrived::Candidate(Arrival {

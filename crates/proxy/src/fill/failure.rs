@@ -96,7 +96,10 @@ impl Failure {
 
 /// The whole body if it is short and prompt, and in any case a body that still has all of it.
 async fn read_short(body: Body) -> (Option<Bytes>, Body) {
-    let Body::Stream { length, mut pieces } = body else { return (None, body) };
+    let (length, mut pieces) = match body {
+        Body::Whole(page) => return (Some(page.clone()), page.into()),
+        Body::Stream { length, pieces } => (length, pieces),
+    };
     let deadline = tokio::time::Instant::now() + SLOWEST_PAGE;
     let mut start = Vec::new();
     let mut odd = None;

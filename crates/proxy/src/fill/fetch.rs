@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, Response, StatusCode, header};
 use ringcdn_net::Body;
 use ringcdn_rules::{Exchange, NotStored, Storable, is_failure, may_share_failure};
@@ -96,20 +97,17 @@ fn check_use(job: &Job, plan: &Plan, arrival: &Arrival) -> Result<(), NotStored>
     if is_failure(arrival.status) && plan.stale.as_ref().is_some_and(|stale| covers_failure(job, stale)) {
         return Err(NotStored::Status);
     }
-    match arrival.payload {
-        Payload::New { length: Some(length), striped: false, .. }
-            if plan.lane == Lane::Upward && length > job.node.store.room(Holding::Owned) =>
-        {
-            Err(NotStored::TooLarge)
-        }
-        _ => Ok(()),
+    if plan.lane == Lane::Upward && arrival.payload.exceeds(|| job.node.store.room(Holding::Owned)) {
+        return Err(NotStored::TooLarge);
     }
+    Ok(())
 }
 
 /// The answer as the leader's own. Nothing if only a part of it has come.
 fn own_response(job: &Arc<Job>, plan: &Plan, arrival: Arrival) -> Option<Response<Body>> {
     let body = match (arrival.payload, &plan.stale) {
-        (Payload::New { body, length, sent, .. }, _) if sent == length => body.into_body(length),
+        (Payload::Whole(bytes), _) => Body::Whole(bytes),
+        (Payload::Arriving { body, length, sent, .. }, _) if sent == length => body.into_body(),
         (Payload::Unchanged(_), Some(stale)) => {
             let whole = 0..stale.length().unwrap_or(OPEN_END);
             Reader::of(job, job.role(), stale, Pin::of(stale, &arrival.headers), whole, None).into_body()
@@ -144,7 +142,7 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
         Head { status, fields: Fields::pack(&headers), freshness, variant, version, stamp: ticket.stamp };
 
     let is_hot = || plan.stale.is_some() || node.popularity.is_hot(job.key.as_str(), now());
-    let is_too_large = matches!(payload, Payload::New { length: Some(length), striped: false, .. } if length > node.store.room(Holding::Owned));
+    let is_too_large = payload.exceeds(|| node.store.room(Holding::Owned));
     let holding = match upstream::is_kept_for_region(node, job.role(), plan.lane, job.key.as_str()) {
         true if !is_too_large => Some(Holding::Owned),
         _ => is_hot().then_some(Holding::Hot),
@@ -158,13 +156,7 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
         }
         is_stored
     };
-    let filled = |object, transfer, stored| Filled {
-        object,
-        transfer,
-        trail: trail.clone(),
-        stored,
-        upstream_status: None,
-    };
+    let filled = |object, transfer, stored| Filled { object, transfer, trail, stored, upstream_status: None };
     let filled = match payload {
         Payload::Unchanged(content) => {
             let object = Object::new(head, content);
@@ -173,11 +165,13 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
                 ..filled(Arc::clone(&object), None, store_now(ticket, &object))
             }
         }
-        Payload::New { length: Some(0), .. } => {
-            let object = Object::new(head, Content::Inline(bytes::Bytes::new()));
+        Payload::Whole(bytes) => {
+            // Stored as they are, they would keep the connection's whole read buffer alive.
+            let bytes = if holding.is_some() { Bytes::copy_from_slice(&bytes) } else { bytes };
+            let object = Object::new(head, Content::Inline(bytes));
             filled(Arc::clone(&object), None, store_now(ticket, &object))
         }
-        Payload::New { body, length, sent, striped } => {
+        Payload::Arriving { body, length, sent, striped } => {
             let object = Object::new(head, Content::Sliced { length, striped });
             let keeping = holding.filter(|holding| {
                 *holding == Holding::Owned || length.is_none_or(|length| length <= node.store.room(*holding))

@@ -7,7 +7,6 @@ mod line;
 mod stats;
 
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Instant, SystemTime};
@@ -15,6 +14,7 @@ use std::time::{Instant, SystemTime};
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
+use ringcdn_config::Config;
 use ringcdn_net::Body;
 use ringcdn_rules::Handling;
 
@@ -22,7 +22,7 @@ pub(crate) use access_log::AccessLog;
 pub(crate) use counters::{Counter, Counters, Tally};
 pub use stats::{HotUrl, Latency, Stats, Traffic};
 
-use crate::admit::Admitted;
+use crate::admit::{Admitted, Envelope};
 use crate::job::Job;
 use crate::node::Node;
 use crate::protocol::Stage;
@@ -51,11 +51,12 @@ impl Visit {
     pub(crate) fn note(
         &mut self,
         node: &Node,
+        config: &Config,
+        envelope: &Envelope,
         request: &Parts,
         admitted: Option<&Admitted<'_>>,
-        stage: Option<Stage>,
-        client: impl FnOnce() -> IpAddr,
     ) {
+        let stage = envelope.stage();
         self.stage = stage;
         if let (Some(admitted), None) = (admitted, stage) {
             node.hottest.note(self.began, || {
@@ -66,7 +67,13 @@ impl Visit {
         }
         if node.access_log.is_on() && stage != Some(Stage::Peek) {
             let id = self.id(&request.headers, admitted);
-            self.line = Some(Box::new(Line::new(request, client(), stage, id, SystemTime::now())));
+            self.line = Some(Box::new(Line::new(
+                request,
+                envelope.client(config, request),
+                stage,
+                id,
+                SystemTime::now(),
+            )));
         }
     }
 
@@ -79,8 +86,12 @@ impl Visit {
             (1..=128).contains(&id.len())
                 && id.as_bytes().iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/".contains(byte))
         };
-        let made =
-            || HeaderValue::try_from(format!("{:032x}", fastrand::u128(..))).expect("digits are ASCII");
+        let made = || {
+            let number = fastrand::u128(..);
+            let digits: [u8; 32] =
+                std::array::from_fn(|at| b"0123456789abcdef"[(number >> (4 * at)) as usize % 16]);
+            HeaderValue::from_bytes(&digits).expect("digits are ASCII")
+        };
         // A copy, since the original would keep the connection's read buffer alive.
         let kept = || {
             HeaderValue::from_bytes(request.get(REQUEST_ID).filter(|_| may_keep).filter(is_plain)?.as_bytes())

@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use http::header::Entry;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use crate::forwarding::extend_list;
@@ -30,9 +31,10 @@ pub(crate) struct Trail(Vec<HeaderValue>);
 
 impl Trail {
     pub(crate) fn take(headers: &mut HeaderMap) -> Self {
-        let trail = Self(headers.get_all(CACHE_STATUS).iter().cloned().collect());
-        headers.remove(CACHE_STATUS);
-        trail
+        match headers.entry(CACHE_STATUS) {
+            Entry::Occupied(lines) => Self(lines.remove_entry_mult().1.collect()),
+            Entry::Vacant(_) => Self::default(),
+        }
     }
 
     /// Whether the response is a node's own page about an origin that gave none.
@@ -109,7 +111,7 @@ impl Mark {
         extend_list(
             response.headers_mut(),
             CACHE_STATUS,
-            &HeaderValue::try_from(member).expect("the member is ASCII"),
+            HeaderValue::try_from(member).expect("the member is ASCII"),
         );
         response
     }

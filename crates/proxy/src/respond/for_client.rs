@@ -72,7 +72,7 @@ pub(crate) fn narrow(job: &Job, mut response: Response<Body>) -> Response<Body> 
     if judge_conditions(job, &response) == Precondition::NotModified {
         return not_modified(response);
     }
-    let Body::Stream { length: Some(length), .. } = *response.body() else { return response };
+    let Some(length) = response.body().length() else { return response };
     match select(job, &response, Some(length)) {
         Selection::Parts(parts) if parts.len() == 1 => {
             make_partial(&mut response, parts[0].clone(), length);
@@ -84,7 +84,10 @@ pub(crate) fn narrow(job: &Job, mut response: Response<Body>) -> Response<Body> 
 }
 
 fn cut(body: Body, part: Range<u64>) -> Body {
-    let Body::Stream { pieces, .. } = body else { return body };
+    let pieces = match body {
+        Body::Whole(bytes) => return Body::Whole(bytes.slice(part.start as usize..part.end as usize)),
+        Body::Stream { pieces, .. } => pieces,
+    };
     let mut offset = 0;
     let length = part.end - part.start;
     let kept = pieces.try_filter_map(move |piece| {

@@ -47,15 +47,7 @@ pub(super) async fn object(
         Box::pin(served.begin(&mut reader)).await?;
         *response.body_mut() = reader.into_body();
     }
-    let age = object.head.freshness.age(now());
-    let description = Description {
-        version: object.head.version,
-        age,
-        length: object.length(),
-        striped: object.is_striped(),
-        is_purged: object.head.freshness.is_purged,
-    };
-    description.write(response.headers_mut());
+    Description::of(&object, now()).write(response.headers_mut());
     Ok(response)
 }
 

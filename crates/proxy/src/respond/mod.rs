@@ -17,16 +17,17 @@ pub(crate) use cache_status::{Forward, Mark, Trail};
 pub(crate) use for_client::narrow;
 pub(crate) use for_peer::{bytes, signal};
 
-use crate::admit::Admitted;
+use crate::admit::{Admitted, Door, Envelope};
 use crate::content::{Reader, Transfer};
 use crate::fault::Fault;
-use crate::forwarding::move_url;
+use crate::forwarding::{move_url, remove_all};
+use crate::guard::Signed;
 use crate::job::{Caller, Job};
 use crate::lookup::PlainHit;
 use crate::node::Node;
 use crate::now;
 use crate::observe::Counter;
-use crate::protocol::Signal;
+use crate::protocol::{Description, Signal};
 
 /// An object, and how this request came by it.
 pub(crate) struct Served {
@@ -81,14 +82,24 @@ fn head(object: &Object, fields: HeaderMap, now: Timestamp) -> Response<Body> {
     response
 }
 
-pub(crate) fn plain_hit(node: &Node, admitted: &Admitted<'_>, hit: PlainHit) -> Response<Body> {
+pub(crate) fn plain_hit(
+    node: &Node,
+    envelope: &Envelope,
+    admitted: &Admitted<'_>,
+    hit: PlainHit,
+) -> Response<Body> {
     node.counters.count(Counter::Hit);
-    let mut response = head(&hit.object, hit.object.head.fields.for_clients(), hit.now);
+    let (fields, is_for_peer) = (&hit.object.head.fields, envelope.ask.is_some());
+    let mut response =
+        head(&hit.object, if is_for_peer { fields.to_map() } else { fields.for_clients() }, hit.now);
     response.headers_mut().append(cache_status::CACHE_STATUS, node.identity.hit.clone());
     *response.body_mut() = Body::Whole(hit.body);
-    let target = &admitted.target;
-    Recipient { rule: target.rule, scheme: target.scheme, host: target.host, alias: admitted.alias() }
-        .gets(response)
+    if is_for_peer {
+        Description::of(&hit.object, hit.now).write(response.headers_mut());
+        return response;
+    }
+    let (target, alias, signed) = (&admitted.target, admitted.alias(), envelope.signed.as_deref());
+    Recipient { rule: target.rule, scheme: target.scheme, host: target.host, alias, signed }.gets(response)
 }
 
 /// Nothing if the request has a precondition that only the origin can judge.
@@ -104,9 +115,10 @@ pub(crate) fn refusal(node: &Node, refusal: &Refusal) -> Response<Body> {
     page(node, refusal, Mark::new(Counter::Refused))
 }
 
-pub(crate) fn refusal_to_peer(node: &Node, why: &Refusal) -> Response<Body> {
+/// For a request that is not admitted. A peer then tries the next node, whose file may have the site already.
+pub(crate) fn turned_away(node: &Node, door: Door, why: &Refusal) -> Response<Body> {
     let mut response = refusal(node, why);
-    if why.status == StatusCode::NOT_FOUND {
+    if door == Door::Peers && why.status == StatusCode::NOT_FOUND {
         Signal::UnknownSite.write(response.headers_mut());
     }
     response
@@ -124,9 +136,10 @@ fn page(node: &Node, refusal: &Refusal, mark: Mark) -> Response<Body> {
 
 /// Gives a response the form in which it leaves the CDN, if it is leaving.
 pub(crate) fn deliver(job: &Job, mut response: Response<Body>) -> Response<Body> {
-    let Caller::Client { alias } = &job.caller else { return response };
-    FOR_THE_CDN.iter().for_each(|name| drop(response.headers_mut().remove(name)));
-    Recipient { rule: &job.rule, scheme: job.scheme, host: &job.host, alias: alias.as_deref() }.gets(response)
+    let Caller::Client { alias, signed } = &job.caller else { return response };
+    remove_all(response.headers_mut(), |name| FOR_THE_CDN.contains(name));
+    let (alias, signed) = (alias.as_deref(), signed.as_deref());
+    Recipient { rule: &job.rule, scheme: job.scheme, host: &job.host, alias, signed }.gets(response)
 }
 
 struct Recipient<'a> {
@@ -134,6 +147,7 @@ struct Recipient<'a> {
     scheme: Scheme,
     host: &'a str,
     alias: Option<&'a str>,
+    signed: Option<&'a Signed>,
 }
 
 impl Recipient<'_> {
@@ -154,6 +168,7 @@ impl Recipient<'_> {
         for (name, value) in &self.rule.response_headers.set {
             headers.insert(name, value.clone());
         }
+        self.signed.inspect(|signed| signed.follow(headers));
         response
     }
 }

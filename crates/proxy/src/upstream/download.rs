@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::stream;
-use http_body_util::BodyExt;
-use hyper::body::{Body as _, Incoming};
-use ringcdn_net::{Body, Piece};
-use ringcdn_store::{Buffers, Lease};
+use ringcdn_net::{Body, Duplex, Piece};
+use ringcdn_store::{BLOCK, Buffers, Lease};
 
+use super::http1::{Connection, READ_BUFFER};
 use super::peer::Peer;
-use super::pool::{Connection, Pool, READ_BUFFER};
+use super::pool::Pool;
 use super::upload::Progress;
 use crate::fault::Fault;
 use crate::node::Node;
@@ -31,47 +30,40 @@ pub(super) enum Watch {
 
 /// Its connection goes back to the pool when the body has been read, and is closed otherwise.
 pub(crate) struct Download {
-    body: Incoming,
+    /// Until the body has ended.
+    connection: Option<Box<Connection>>,
     length: Option<u64>,
     received: u64,
     /// Read and not yet handed out.
     unused: Bytes,
-    connection: Option<Connection>,
     pool: Pool,
     upload: Option<Arc<Progress>>,
     watch: Watch,
-    has_ended: bool,
-    lease: Option<Lease>,
+    _lease: Option<Lease>,
     /// Present if it comes from an origin.
     counted_at: Option<Arc<Node>>,
 }
 
 impl Download {
     pub(super) fn new(
-        body: Incoming,
-        connection: Connection,
+        connection: Box<Connection>,
         pool: Pool,
         upload: Option<Arc<Progress>>,
         watch: Watch,
+        buffers: &Arc<Buffers>,
     ) -> Self {
-        let (length, has_ended) = (body.size_hint().exact(), body.is_end_stream());
+        let length = connection.remaining();
         Self {
-            body,
+            connection: Some(connection),
             length,
             received: 0,
             unused: Bytes::new(),
-            connection: Some(connection),
             pool,
             upload,
             watch,
-            has_ended,
-            lease: None,
+            _lease: length.is_none_or(|length| length > IN_USE).then(|| buffers.lease(IN_USE)),
             counted_at: None,
         }
-    }
-
-    pub(super) fn charge_to(&mut self, buffers: &Arc<Buffers>) {
-        self.lease = self.length.is_none_or(|length| length > IN_USE).then(|| buffers.lease(IN_USE));
     }
 
     pub(super) fn count_at(&mut self, node: &Arc<Node>) {
@@ -82,23 +74,37 @@ impl Download {
         self.length
     }
 
-    /// The next bytes, of which there is at least one. Trailers are dropped.
+    /// The next bytes, of which there is at least one.
     pub(crate) async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
-        while self.unused.is_empty() && !self.has_ended {
-            let frame = tokio::select! {
-                biased;
-                frame = self.body.frame() => frame.transpose().map_err(|_| Fault::Cut)?,
-                fault = self.watch.until_dead(self.upload.as_deref()) => return Err(fault),
-            };
-            self.has_ended = frame.is_none() || self.body.is_end_stream();
-            self.unused = frame.and_then(|frame| frame.into_data().ok()).unwrap_or_default();
-            self.received += self.unused.len() as u64;
-            self.counted_at
-                .iter()
-                .for_each(|node| node.counters.add(Counter::OriginBytes, self.unused.len() as u64));
+        if !self.unused.is_empty() {
+            return Ok(Some(std::mem::take(&mut self.unused)));
         }
-        self.release();
-        Ok(Some(std::mem::take(&mut self.unused)).filter(|bytes| !bytes.is_empty()))
+        let Some(connection) = &mut self.connection else { return Ok(None) };
+        let bytes = tokio::select! {
+            biased;
+            bytes = connection.next() => bytes?,
+            fault = self.watch.until_dead(self.upload.as_deref()) => return Err(fault),
+        };
+        self.note(bytes.as_ref().map_or(0, Bytes::len));
+        Ok(bytes)
+    }
+
+    /// All of a short body that has come together with its head, as most do. It needs no transfer and no stream.
+    pub(crate) fn whole(&mut self) -> Option<Bytes> {
+        self.length.filter(|length| *length <= BLOCK && self.received == 0)?;
+        let bytes = self.connection.as_mut().map_or(Some(Bytes::new()), |connection| connection.rest())?;
+        self.note(bytes.len());
+        Some(bytes)
+    }
+
+    fn note(&mut self, count: usize) {
+        self.received += count as u64;
+        if let Some(node) = &self.counted_at {
+            node.counters.add(Counter::OriginBytes, count as u64);
+        }
+        if let Some(connection) = self.connection.take_if(|connection| connection.remaining() == Some(0)) {
+            self.pool.put(connection, self.received > IN_USE);
+        }
     }
 
     /// Whether it came from a peer that is gone.
@@ -119,30 +125,28 @@ impl Download {
     }
 
     /// Passes the body on as it comes. Upstream is read no faster than the client takes it.
-    pub(crate) fn into_body(self, length: Option<u64>) -> Body {
-        if self.has_ended && self.unused.is_empty() {
-            return Body::default();
+    pub(crate) fn into_body(mut self) -> Body {
+        if let Some(bytes) = self.whole() {
+            return Body::Whole(bytes);
         }
         let next = |mut download: Self| async move {
             Ok(download.next().await?.map(|bytes| (Piece::Bytes(bytes), download)))
         };
-        Body::stream(length, stream::try_unfold(self, next))
+        Body::stream(self.length, stream::try_unfold(self, next))
     }
 
-    fn release(&mut self) {
-        // A connection whose request is still being sent cannot take another.
-        if self.has_ended
-            && self.upload.as_ref().is_none_or(|upload| upload.is_done())
-            && let Some(connection) = self.connection.take()
-        {
-            self.pool.put(connection, self.received > IN_USE);
-        }
+    /// The connection of a 101, which leaves the answer with an empty body.
+    pub(crate) fn take_tunnel(&mut self) -> Option<impl Duplex + use<>> {
+        self.connection.take()?.into_tunnel()
     }
 }
 
+/// Most answers that are not read have no body, or one that is here already.
 impl Drop for Download {
     fn drop(&mut self) {
-        self.release();
+        if self.connection.is_some() {
+            self.whole();
+        }
     }
 }
 

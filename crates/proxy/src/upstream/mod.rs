@@ -1,6 +1,8 @@
 //! The next hop: the owner in the region, an owner in a parent region, or the origin.
 
 mod download;
+mod exchange;
+pub(crate) mod http1;
 mod origin;
 mod outbound;
 mod part;
@@ -15,12 +17,12 @@ mod upload;
 use std::time::{Duration, Instant};
 
 use http::Response;
-use http::response::Parts;
 use ringcdn_config::{Config, Location, NodeId};
 use ringcdn_net::Body;
 use ringcdn_rules::Timestamp;
 
 pub(crate) use download::Download;
+pub(crate) use http1::Head;
 pub(crate) use outbound::Outbound;
 pub(crate) use part::Part;
 pub(crate) use peeking::Peeking;
@@ -53,7 +55,7 @@ pub(crate) enum Lane {
 
 /// An upstream response, without the fields of its connection and with this node in `Via`.
 pub(crate) struct Answer {
-    pub(crate) head: Parts,
+    pub(crate) head: Head,
     pub(crate) body: Download,
     pub(crate) source: Source,
 }
@@ -66,8 +68,7 @@ pub(crate) enum Source {
 
 impl Answer {
     pub(crate) fn into_response(self) -> Response<Body> {
-        let length = self.body.length();
-        let mut response = Response::new(self.body.into_body(length));
+        let mut response = Response::new(self.body.into_body());
         (*response.status_mut(), *response.headers_mut()) = (self.head.status, self.head.headers);
         response
     }

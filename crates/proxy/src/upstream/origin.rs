@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use http::{HeaderMap, Request, Response, header};
-use hyper::body::Incoming;
+use http::{HeaderMap, header};
 use parking_lot::Mutex;
 use ringcdn_config::{Origin, OriginHost, Site};
+use ringcdn_net::Duplex;
 use ringcdn_rules::Timestamp;
 use ringcdn_store::STRIPE;
 use ringcdn_tls::{TlsClient, Trust};
@@ -17,7 +17,9 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
 use super::download::Watch;
-use super::pool::{Connection, Pool, Server, exchange};
+use super::exchange::{Server, exchange};
+use super::http1::{Connection, Head, Outline};
+use super::pool::Pool;
 use super::resolver::Resolver;
 use super::upload::Progress;
 use super::{Answer, Outbound, Part, Source, Upload, travel};
@@ -165,7 +167,7 @@ impl OriginServer {
 
     async fn send(&self, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
         let turn = self.turn().await?;
-        let (job, upload) = (outbound.job, outbound.upload.progress());
+        let (job, upload) = (outbound.job, outbound.upload.as_ref().map(Upload::progress));
         let hold_turn = async {
             if let Some(upload) = &upload {
                 sleep(TURN_OF_AN_UPLOAD).await;
@@ -242,23 +244,18 @@ impl OriginServer {
         }
     }
 
-    async fn connect_to(&self, address: SocketAddr) -> Result<Connection, Fault> {
+    async fn connect_to(&self, address: SocketAddr) -> Result<Box<Connection>, Fault> {
         let connecting = async {
             let stream = TcpStream::connect(address).await?;
             stream.set_nodelay(true)?;
             ringcdn_net::keep_alive(&stream).map(|()| stream)
         };
         let stream = connecting.await.map_err(|error| Fault::connecting(&error))?;
-        match &self.tls {
-            Some(tls) => {
-                Connection::open(
-                    tls.connect(stream).await.map_err(|cause| Fault::Tls(cause.into()))?,
-                    address,
-                )
-                .await
-            }
-            None => Connection::open(stream, address).await,
-        }
+        let stream: Box<dyn Duplex> = match &self.tls {
+            Some(tls) => Box::new(tls.connect(stream).await.map_err(|cause| Fault::Tls(cause.into()))?),
+            None => Box::new(stream),
+        };
+        Ok(Connection::new(stream, address))
     }
 }
 
@@ -269,7 +266,7 @@ impl Server for OriginServer {
         &self.pool
     }
 
-    async fn connect(&self) -> Result<Connection, Fault> {
+    async fn connect(&self) -> Result<Box<Connection>, Fault> {
         let mut fault = Fault::Unresolved;
         let mut tried = Vec::new();
         // If no address answers, the name may have moved since it was last looked up.
@@ -303,7 +300,7 @@ impl Server for OriginServer {
         self.resolver.addresses().contains(&address)
     }
 
-    fn request(&self, outbound: &mut Outbound<'_>) -> Result<Request<Upload>, Fault> {
+    fn request<'a>(&'a self, outbound: &Outbound<'a>) -> Result<Outline<'a>, Fault> {
         outbound.for_origin(&self.origin)
     }
 
@@ -311,8 +308,8 @@ impl Server for OriginServer {
         Source::Origin { requested: now() }
     }
 
-    fn watch(&self, response: &Response<Incoming>) -> Watch {
-        let media_type = response.headers().get(header::CONTENT_TYPE).map(|value| value.as_bytes());
+    fn watch(&self, response: &Head) -> Watch {
+        let media_type = response.headers.get(header::CONTENT_TYPE).map(|value| value.as_bytes());
         match media_type.is_some_and(|media_type| media_type.starts_with(b"text/event-stream")) {
             true => Watch::Nothing,
             false => Watch::Timer(self.site.origin.stall_timeout),

@@ -2,29 +2,34 @@
 
 use std::ops::Range;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use ringcdn_config::{Origin, OriginHost};
 use ringcdn_rules::{Handling, StrongValidator, ask_if_changed};
 use ringcdn_store::{Object, SLICE};
 
 use super::Upload;
+use super::http1::Outline;
 use crate::fault::Fault;
+use crate::forwarding::remove_all;
 use crate::job::{Job, Role};
 use crate::protocol::{Ask, Errand, OPEN_END, ObjectAsk, Stage, Want};
 
 const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
 
 /// What one client asks of an answer, and a fill must not.
-const PARTICULARS: [HeaderName; 8] = [
-    header::RANGE,
-    header::IF_RANGE,
-    header::IF_NONE_MATCH,
-    header::IF_MODIFIED_SINCE,
-    header::IF_MATCH,
-    header::IF_UNMODIFIED_SINCE,
-    header::CONTENT_LENGTH,
-    header::EXPECT,
-];
+fn is_particular(name: &HeaderName) -> bool {
+    matches!(
+        *name,
+        header::RANGE
+            | header::IF_RANGE
+            | header::IF_NONE_MATCH
+            | header::IF_MODIFIED_SINCE
+            | header::IF_MATCH
+            | header::IF_UNMODIFIED_SINCE
+            | header::CONTENT_LENGTH
+            | header::EXPECT
+    )
+}
 
 pub(crate) struct Outbound<'a> {
     pub(super) job: &'a Job,
@@ -32,19 +37,19 @@ pub(crate) struct Outbound<'a> {
     url: &'a str,
     /// The copy whose validators go to the origin.
     stale: Option<&'a Object>,
-    pub(super) upload: Upload,
+    pub(super) upload: Option<Upload>,
     /// Some server may have acted on it.
     pub(super) was_sent: bool,
     /// Asked for in place of the client's own range and conditions.
     rest: Option<(Range<u64>, StrongValidator)>,
-    is_repeatable: bool,
+    pub(super) is_repeatable: bool,
     /// For bytes, ask the origin for the whole object and not for their range.
     pub(crate) without_range: bool,
 }
 
 impl<'a> Outbound<'a> {
     /// The client's request as it is.
-    pub(crate) fn pass(job: &'a Job, errand: Errand, upload: Upload) -> Self {
+    pub(crate) fn pass(job: &'a Job, errand: Errand, upload: Option<Upload>) -> Self {
         let is_repeatable = job.method.is_safe() && !job.has_body;
         Self {
             rest: None,
@@ -61,7 +66,7 @@ impl<'a> Outbound<'a> {
 
     /// The client's request again, for the rest of an answer that broke off.
     pub(crate) fn rest(job: &'a Job, range: Range<u64>, validator: StrongValidator) -> Self {
-        Self { rest: Some((range, validator)), ..Self::pass(job, Errand::Bypass, Upload::none()) }
+        Self { rest: Some((range, validator)), ..Self::pass(job, Errand::Bypass, None) }
     }
 
     /// A GET of this node's own, which asks for no more than is in the key.
@@ -71,7 +76,7 @@ impl<'a> Outbound<'a> {
             errand,
             url: job.key.path_and_query(),
             stale: None,
-            upload: Upload::none(),
+            upload: None,
             was_sent: false,
             without_range: false,
             rest: None,
@@ -81,10 +86,6 @@ impl<'a> Outbound<'a> {
 
     pub(crate) fn object(job: &'a Job, ask: ObjectAsk, stale: Option<&'a Object>) -> Self {
         Self { stale, ..Self::errand(job, Errand::Object(ask)) }
-    }
-
-    pub(super) fn is_repeatable(&self) -> bool {
-        self.is_repeatable
     }
 
     pub(super) fn may_try_again(&self) -> bool {
@@ -114,30 +115,23 @@ impl<'a> Outbound<'a> {
         self.is_passed() && self.job.method == Method::HEAD
     }
 
-    fn request(&mut self, url: String) -> Result<Request<Upload>, Fault> {
-        let uri = Uri::try_from(url).map_err(|_| Fault::BadPath)?;
+    fn request(&self, prefix: &'a str) -> Outline<'a> {
         let mut headers = self.job.headers.clone();
-        if !self.is_passed()
-            && (self.job.traits.conditional || self.job.traits.ranged || self.job.ask().is_none())
-        {
-            PARTICULARS.iter().for_each(|name| drop(headers.remove(name)));
+        if !self.is_passed() || self.rest.is_some() {
+            remove_all(&mut headers, is_particular);
         }
         if let Some((range, validator)) = &self.rest {
-            PARTICULARS.iter().for_each(|name| drop(headers.remove(name)));
             ask_for_range(&mut headers, range);
             headers.insert(header::IF_RANGE, validator.0.clone());
         }
         self.job.node.identity.add_via(&mut headers);
-        let mut request = Request::new(std::mem::replace(&mut self.upload, Upload::none()));
-        *request.method_mut() = if self.is_passed() { self.job.method.clone() } else { Method::GET };
-        (*request.uri_mut(), *request.headers_mut()) = (uri, headers);
-        Upload::announce_in(&mut request);
-        Ok(request)
+        let method = if self.is_passed() { &self.job.method } else { &Method::GET };
+        Outline { method, url: [prefix, self.url], headers }
     }
 
     /// `has_purges` if the peer is known to have all that this node had when the fetch began.
-    pub(super) fn for_peer(&mut self, stage: Stage, has_purges: bool) -> Result<Request<Upload>, Fault> {
-        let mut request = self.request(self.url.to_owned())?;
+    pub(super) fn for_peer(&self, stage: Stage, has_purges: bool) -> Outline<'a> {
+        let mut request = self.request("");
         let hops = self.job.ask().map_or(1, |ask| ask.hops + 1);
         let mut errand = self.errand.clone();
         if let (Stage::Peek, Errand::Object(ask)) = (stage, &mut errand) {
@@ -149,18 +143,17 @@ impl<'a> Outbound<'a> {
         let known = &self.job.node.purges;
         let purges = if reads_heads && !has_purges { known.ledger().digest() } else { 0 };
         let written = reads_heads.then(|| known.last_write(&self.job.key)).flatten();
-        Ask { stage, scheme: self.job.scheme, hops, errand, purges, written }.write(request.headers_mut());
-        Ok(request)
+        Ask { stage, scheme: self.job.scheme, hops, errand, purges, written }.write(&mut request.headers);
+        request
     }
 
-    pub(super) fn for_origin(&mut self, origin: &Origin) -> Result<Request<Upload>, Fault> {
+    pub(super) fn for_origin(&self, origin: &'a Origin) -> Result<Outline<'a>, Fault> {
         let job = self.job;
         if job.hides_dot_segments && !origin.prefix.is_empty() {
             return Err(Fault::BadPath);
         }
-        let mut request =
-            self.request(if self.url == "*" { "*".into() } else { [&origin.prefix, self.url].concat() })?;
-        let headers = request.headers_mut();
+        let mut request = self.request(if self.url == "*" { "" } else { &origin.prefix });
+        let headers = &mut request.headers;
         let host = match &job.site.origin.host {
             OriginHost::Site => None,
             OriginHost::Origin => Some(origin.authority()),

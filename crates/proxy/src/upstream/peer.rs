@@ -5,8 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use http::{Request, Response};
-use hyper::body::Incoming;
 use parking_lot::Mutex;
 use ringcdn_cluster::{Member, State};
 use ringcdn_config::{Config, Keyring, NodeId};
@@ -15,8 +13,10 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::download::Watch;
-use super::pool::{Connection, IDLE_FOR, Pool, Server, exchange};
-use super::{Answer, Outbound, Source, Upload, travel};
+use super::exchange::{Server, exchange};
+use super::http1::{Connection, Head, Outline};
+use super::pool::{IDLE_FOR, Pool};
+use super::{Answer, Outbound, Source, travel};
 use crate::fault::Fault;
 use crate::protocol::{Signal, Stage};
 
@@ -217,23 +217,23 @@ impl Server for Asked<'_> {
         self.stage == Stage::Owner
     }
 
-    async fn connect(&self) -> Result<Connection, Fault> {
-        Connection::open(self.peer.dial().await?, self.peer.address).await
+    async fn connect(&self) -> Result<Box<Connection>, Fault> {
+        Ok(Connection::new(self.peer.dial().await?, self.peer.address))
     }
 
     fn is_at(&self, _: SocketAddr) -> bool {
         true
     }
 
-    fn request(&self, outbound: &mut Outbound<'_>) -> Result<Request<Upload>, Fault> {
-        outbound.for_peer(self.stage, self.has_purges)
+    fn request<'a>(&'a self, outbound: &Outbound<'a>) -> Result<Outline<'a>, Fault> {
+        Ok(outbound.for_peer(self.stage, self.has_purges))
     }
 
     fn source(&self) -> Source {
         Source::Peer
     }
 
-    fn watch(&self, _: &Response<Incoming>) -> Watch {
+    fn watch(&self, _: &Head) -> Watch {
         Watch::Peer(Arc::clone(self.peer))
     }
 }

@@ -1,118 +1,149 @@
 //! The body of a client's request, on its way upstream.
 
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::{HeaderValue, Request, StatusCode, header};
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use bytes::{Buf, Bytes};
+use futures_util::FutureExt;
+use http::header;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
-use tokio::time::{Instant, Sleep, sleep};
+use tokio::io::AsyncWriteExt;
+use tokio::sync::SetOnce;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, timeout};
 
+use super::http1::Writer;
 use crate::fault::Fault;
 use crate::job::{Job, Role};
 
 /// How long a body waits for a `100 Continue` that an older server will never send.
 const WAIT_FOR_CONTINUE: Duration = Duration::from_secs(1);
 
-/// Streams the body as it comes. hyper sends the client `100 Continue` when the body is first read, so
-/// not reading until upstream has sent one lets the origin refuse an upload before it starts.
-pub(crate) struct Upload(Option<Box<Streaming>>);
+pub(crate) struct Upload(Box<Unsent>);
 
-struct Streaming {
+struct Unsent {
     body: Incoming,
     progress: Arc<Progress>,
     stall_timeout: Duration,
-    /// Runs while the body waits for upstream's leave, or for the client.
-    timer: Option<Pin<Box<Sleep>>>,
 }
 
 /// What the sender of a request can see of its body.
-pub(crate) struct Progress(Mutex<State>);
-
-struct State {
-    gate: Gate,
-    last_moved: Instant,
-    awaits_client: bool,
-    is_done: bool,
-    fault: Option<Fault>,
-}
-
-enum Gate {
-    Open,
-    Closed(Option<Waker>),
-    /// The final answer came first, so the body is not wanted.
-    Declined,
+pub(super) struct Progress {
+    /// Whether upstream wants the body. It does not if its final answer comes first.
+    is_wanted: SetOnce<bool>,
+    /// Nothing while it waits for the client.
+    last_moved: Mutex<Option<Instant>>,
+    /// A failure is the client's doing.
+    outcome: SetOnce<Result<(), Fault>>,
 }
 
 impl Upload {
-    pub(crate) fn none() -> Self {
-        Self(None)
-    }
-
-    pub(crate) fn new(job: &Job, body: Option<Incoming>) -> Self {
-        let Some(body) = body else { return Self::none() };
+    pub(crate) fn new(job: &Job, body: Incoming) -> Self {
         let expects = job
             .headers
             .get(header::EXPECT)
             .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
-        let gate = if expects { Gate::Closed(None) } else { Gate::Open };
-        let state =
-            State { gate, last_moved: Instant::now(), awaits_client: false, is_done: false, fault: None };
+        let progress = Arc::new(Progress {
+            is_wanted: SetOnce::new_with((!expects).then_some(true)),
+            last_moved: Mutex::new(Some(Instant::now())),
+            outcome: SetOnce::new(),
+        });
         // The entry node times out first, since only it can tell the client.
         let stall_timeout =
             job.sites.config.limits.idle_timeout * if job.role() == Role::Entry { 1 } else { 2 };
-        Self(Some(Box::new(Streaming {
-            body,
-            progress: Arc::new(Progress(Mutex::new(state))),
-            stall_timeout,
-            timer: None,
-        })))
+        Self(Box::new(Unsent { body, progress, stall_timeout }))
     }
 
-    /// Absent if there is no body.
-    pub(super) fn progress(&self) -> Option<Arc<Progress>> {
-        self.0.as_ref().map(|streaming| Arc::clone(&streaming.progress))
+    pub(super) fn length(&self) -> Option<u64> {
+        self.0.body.size_hint().exact()
     }
 
-    /// Fits `request` to its body.
-    pub(super) fn announce_in(request: &mut Request<Self>) {
-        let Some(progress) = request.body().progress() else { return };
-        if request.body().size_hint().exact().is_none() {
-            // Left to itself, hyper takes a GET of unknown length for one with no body.
-            request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    pub(super) fn progress(&self) -> Arc<Progress> {
+        Arc::clone(&self.0.progress)
+    }
+
+    /// It gets a task, so that it goes on whether or not the answer is being read.
+    pub(super) fn start(self, writer: Writer) -> Uploading {
+        Uploading { progress: self.progress(), task: tokio::spawn(self.send(writer)) }
+    }
+
+    /// Gives `writer` back if all has been sent. A server that stops reading may still answer, so that is no fault.
+    async fn send(mut self, mut writer: Writer) -> Option<Writer> {
+        let (progress, is_chunked) = (self.progress(), self.length().is_none());
+        // hyper sends the client `100 Continue` when the body is first read. Not reading until upstream has sent
+        // one lets the origin refuse an upload before it starts.
+        if timeout(WAIT_FOR_CONTINUE, progress.is_wanted.wait()).await == Ok(&false) {
+            std::future::pending::<()>().await;
         }
-        hyper::ext::on_informational(request, move |response| {
-            if response.status() == StatusCode::CONTINUE {
-                progress.settle(Gate::Open);
+        while let Some(bytes) = self.next().await.map_err(|fault| progress.outcome.set(Err(fault))).ok()? {
+            let (size, end) =
+                if is_chunked { (format!("{:x}\r\n", bytes.len()), "\r\n") } else { (String::new(), "") };
+            writer.write_all_buf(&mut Buf::chain(size.as_bytes(), bytes).chain(end.as_bytes())).await.ok()?;
+            writer.flush().await.ok()?;
+        }
+        if is_chunked {
+            writer.write_all(b"0\r\n\r\n").await.ok()?;
+            writer.flush().await.ok()?;
+        }
+        let _ = progress.outcome.set(Ok(()));
+        Some(writer)
+    }
+
+    /// At least one byte. Trailers are dropped.
+    async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
+        let Unsent { body, progress, stall_timeout } = &mut *self.0;
+        while !body.is_end_stream() {
+            *progress.last_moved.lock() = None;
+            let frame = timeout(*stall_timeout, body.frame()).await.map_err(|_| Fault::UploadStalled)?;
+            *progress.last_moved.lock() = Some(Instant::now());
+            match frame.transpose().map_err(|_| Fault::UploadBroken)?.map(|frame| frame.into_data()) {
+                Some(Ok(bytes)) if !bytes.is_empty() => return Ok(Some(bytes)),
+                Some(_) => {}
+                None => break,
             }
-        });
+        }
+        Ok(None)
+    }
+}
+
+/// An upload that has started. Dropping this ends it.
+pub(super) struct Uploading {
+    progress: Arc<Progress>,
+    task: JoinHandle<Option<Writer>>,
+}
+
+impl Uploading {
+    pub(super) fn go_on(&self) {
+        let _ = self.progress.is_wanted.set(true);
+    }
+
+    pub(super) fn answered(&self) {
+        let _ = self.progress.is_wanted.set(false);
+    }
+
+    pub(super) async fn until_failed(&self) -> Fault {
+        match self.progress.outcome.wait().await {
+            Err(fault) => fault.clone(),
+            Ok(()) => std::future::pending().await,
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Option<Writer> {
+        (&mut self.task).now_or_never()?.ok()?
+    }
+}
+
+impl Drop for Uploading {
+    fn drop(&mut self) {
+        self.task.abort();
     }
 }
 
 impl Progress {
-    fn settle(&self, gate: Gate) {
-        let mut state = self.0.lock();
-        if let Gate::Closed(waker) = &mut state.gate {
-            let waker = waker.take();
-            state.gate = gate;
-            waker.into_iter().for_each(Waker::wake);
-        }
-    }
-
-    pub(super) fn answered(&self) {
-        self.settle(Gate::Declined);
-    }
-
     pub(super) fn is_done(&self) -> bool {
-        self.0.lock().is_done
-    }
-
-    /// What the client did wrong, if that is why the request failed.
-    pub(super) fn fault(&self) -> Option<Fault> {
-        self.0.lock().fault.clone()
+        self.outcome.initialized()
     }
 
     /// Returns after `limit`, not counting the time in which `upload` moves or waits for its client.
@@ -121,60 +152,8 @@ impl Progress {
         while !left.is_zero() {
             sleep(left).await;
             left = upload.map_or(Duration::ZERO, |upload| {
-                let state = upload.0.lock();
-                if state.awaits_client { limit } else { limit.saturating_sub(state.last_moved.elapsed()) }
+                upload.last_moved.lock().map_or(limit, |at| limit.saturating_sub(at.elapsed()))
             });
         }
-    }
-}
-
-impl Streaming {
-    fn has_waited(&mut self, limit: Duration, cx: &mut Context<'_>) -> bool {
-        self.timer.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx).is_ready()
-    }
-
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
-        let progress = Arc::clone(&self.progress);
-        let mut state = progress.0.lock();
-        match &mut state.gate {
-            Gate::Declined => return Poll::Pending,
-            Gate::Closed(waker) if !self.has_waited(WAIT_FOR_CONTINUE, cx) => {
-                *waker = Some(cx.waker().clone());
-                return Poll::Pending;
-            }
-            gate => *gate = Gate::Open,
-        }
-        if !state.awaits_client {
-            self.timer = None;
-        }
-        let frame = match Pin::new(&mut self.body).poll_frame(cx) {
-            Poll::Ready(frame) => frame.map(|frame| frame.map_err(|_| Fault::UploadBroken)),
-            Poll::Pending if self.has_waited(self.stall_timeout, cx) => Some(Err(Fault::UploadStalled)),
-            Poll::Pending => {
-                state.awaits_client = true;
-                return Poll::Pending;
-            }
-        };
-        (state.awaits_client, state.last_moved) = (false, Instant::now());
-        state.fault = frame.as_ref().and_then(|frame| frame.as_ref().err().cloned());
-        state.is_done = state.fault.is_none() && (frame.is_none() || self.body.is_end_stream());
-        Poll::Ready(frame)
-    }
-}
-
-impl Body for Upload {
-    type Data = Bytes;
-    type Error = Fault;
-
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Fault>>> {
-        self.get_mut().0.as_mut().map_or(Poll::Ready(None), |streaming| streaming.poll_frame(cx))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|streaming| streaming.body.is_end_stream())
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |streaming| streaming.body.size_hint())
     }
 }

@@ -1,7 +1,7 @@
 //! A node's data folder: one file for each record, under `cache-v1/<2 digits>/<16 digits>`.
 //!
-//! A record is found by its name, so a restarted node needs no index before it serves. Files are written
-//! under another name, renamed, and after that only ever removed. No record is synced: after a power loss
+//! A record is found by its name, so a restarted node needs no index before it serves. A file never changes
+//! once it is written: it is only ever replaced by a rename, or removed. No record is synced: after a power loss
 //! a record may be torn, and then fails its checksum like any other damaged one. Every call here blocks.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
@@ -16,6 +16,9 @@ use super::format;
 /// Keeps a folder to some 16,000 files for each million records.
 const SHELVES: u64 = 64;
 const PAGE: u64 = 4096;
+/// A new record of up to this length is not written under another name first, since the rename would cost as
+/// much as all the rest. A crash can then leave an empty file.
+const WRITTEN_IN_PLACE: usize = 16 << 10;
 
 /// Another process has the data folder.
 #[derive(Debug, thiserror::Error)]
@@ -70,20 +73,28 @@ impl Folder {
 
     /// Returns the new file, open for reading.
     pub(super) fn write(&self, id: u64, record: &[Bytes]) -> io::Result<File> {
-        let draft = self.path(id).with_extension(format!("{:x}", fastrand::u32(..)));
-        let create = || OpenOptions::new().read(true).write(true).create_new(true).open(&draft);
-        let file = match create() {
+        let path = self.path(id);
+        if record.iter().map(Bytes::len).sum::<usize>() <= WRITTEN_IN_PLACE {
+            match self.create(id, &path, record) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                created => return created,
+            }
+        }
+        let draft = path.with_extension(format!("{:x}", fastrand::u32(..)));
+        let file = self.create(id, &draft, record)?;
+        fs::rename(&draft, path).map(|()| file).inspect_err(|_| drop(fs::remove_file(&draft)))
+    }
+
+    fn create(&self, id: u64, path: &Path, record: &[Bytes]) -> io::Result<File> {
+        let open = || OpenOptions::new().read(true).write(true).create_new(true).open(path);
+        let file = match open() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 DirBuilder::new().recursive(true).mode(0o700).create(self.shelf(id))?;
-                create()?
+                open()?
             }
-            created => created?,
+            opened => opened?,
         };
-        let written = format::write_record(&file, record).and_then(|()| fs::rename(&draft, self.path(id)));
-        if written.is_err() {
-            let _ = fs::remove_file(&draft);
-        }
-        written.map(|()| file)
+        format::write_record(&file, record).map(|()| file).inspect_err(|_| drop(fs::remove_file(path)))
     }
 
     pub(super) fn remove(&self, id: u64) -> io::Result<()> {
@@ -99,14 +110,14 @@ impl Folder {
         })
     }
 
-    /// Lists the records, and removes the drafts that a crash left. No write may be under way.
+    /// Lists the records, and removes the drafts and empty files that a crash left. No write may be under way.
     pub(super) fn scan(&self) -> Vec<Found> {
         let mut found = Vec::new();
         for entry in (0..SHELVES).filter_map(|shelf| fs::read_dir(self.shelf(shelf)).ok()).flatten().flatten()
         {
             let id = entry.file_name().to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
             match (id, entry.metadata()) {
-                (Some(id), Ok(file)) => {
+                (Some(id), Ok(file)) if file.len() > 0 => {
                     found.push(Found { id, size: size_on_disk(file.len()), written: file.mtime() as u32 })
                 }
                 _ => drop(fs::remove_file(entry.path())),

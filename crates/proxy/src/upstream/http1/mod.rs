@@ -1,0 +1,160 @@
+//! The client's side of HTTP/1.1, on httparse.
+//!
+//! hyper's client passes each request, head and body through a channel to a task of the connection's, which made
+//! an eighth of the cost of a request that is passed on. Here the task that asks does its own reading.
+
+mod framing;
+mod head;
+
+#[cfg(test)]
+mod tests;
+
+use std::io::Cursor;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
+use http::StatusCode;
+use ringcdn_net::Duplex;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+
+pub(crate) use framing::{Framing, Step};
+pub(crate) use head::{Head, Opening, Outline};
+
+use super::upload::{Upload, Uploading};
+use crate::fault::Fault;
+
+/// Bounds a response's head, and the memory of a connection whose reader is slow.
+pub(super) const READ_BUFFER: usize = 64 << 10;
+/// Holds most heads, with a short body.
+const FIRST_READ: usize = 8 << 10;
+
+pub(super) type Writer = WriteHalf<Box<dyn Duplex>>;
+
+pub(super) struct Connection {
+    reader: ReadHalf<Box<dyn Duplex>>,
+    /// It is with the upload while there is one.
+    writer: Option<Writer>,
+    upload: Option<Uploading>,
+    input: BytesMut,
+    /// `input` is larger than an idle connection should keep.
+    has_grown: bool,
+    /// Where the last response stands.
+    framing: Framing,
+    stays_open: bool,
+    pub(super) address: SocketAddr,
+    pub(super) idle_since: Instant,
+}
+
+impl Connection {
+    pub(super) fn new(stream: Box<dyn Duplex>, address: SocketAddr) -> Box<Self> {
+        let (reader, writer) = tokio::io::split(stream);
+        Box::new(Self {
+            reader,
+            writer: Some(writer),
+            upload: None,
+            input: BytesMut::new(),
+            has_grown: false,
+            framing: Framing::ENDED,
+            stays_open: false,
+            address,
+            idle_since: Instant::now(),
+        })
+    }
+
+    /// Sends a request, and reads up to the end of the final answer's head. The upload goes on meanwhile and
+    /// afterwards. `is_head` is whether the method is HEAD.
+    pub(super) async fn ask(
+        &mut self,
+        request: &[u8],
+        upload: Option<Upload>,
+        is_head: bool,
+    ) -> Result<Head, Fault> {
+        self.stays_open = false;
+        let writer = self.writer.as_mut().ok_or(Fault::Closed)?;
+        writer.write_all(request).await.map_err(|_| Fault::Closed)?;
+        writer.flush().await.map_err(|_| Fault::Closed)?;
+        self.upload = upload.and_then(|upload| Some(upload.start(self.writer.take()?)));
+        loop {
+            match Opening::take(&mut self.input, is_head)? {
+                None if self.input.len() >= READ_BUFFER => return Err(Fault::Malformed),
+                None => self.read(FIRST_READ).await?.then_some(()).ok_or(Fault::Closed)?,
+                Some(Opening::Interim(status)) => {
+                    self.upload.iter().filter(|_| status == StatusCode::CONTINUE).for_each(Uploading::go_on);
+                }
+                Some(Opening::Final { head, framing, stays_open }) => {
+                    self.upload.iter().for_each(Uploading::answered);
+                    (self.framing, self.stays_open) = (framing, stays_open);
+                    return Ok(head);
+                }
+            }
+        }
+    }
+
+    /// False at the end of the stream. It can be cancelled.
+    async fn read(&mut self, wanted: usize) -> Result<bool, Fault> {
+        if self.input.capacity() - self.input.len() < wanted / 2 + 1 {
+            self.input.reserve(wanted);
+            self.has_grown |= self.input.capacity() > 2 * FIRST_READ;
+        }
+        let reading = self.reader.read_buf(&mut self.input);
+        let outcome = match &self.upload {
+            None => reading.await,
+            Some(upload) => tokio::select! {
+                outcome = reading => outcome,
+                fault = upload.until_failed() => return Err(fault),
+            },
+        };
+        outcome.map(|count| count > 0).map_err(|_| Fault::Closed)
+    }
+
+    /// What is left of the body, if that is known.
+    pub(super) fn remaining(&self) -> Option<u64> {
+        self.framing.remaining()
+    }
+
+    /// The next bytes of the body, of which there is at least one. It can be cancelled.
+    pub(super) async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
+        loop {
+            match self.framing.step(&mut self.input) {
+                Step::Bytes(bytes) => return Ok(Some(bytes)),
+                Step::End => return Ok(None),
+                Step::More if self.input.len() < READ_BUFFER => {}
+                Step::More | Step::Malformed => return Err(Fault::Cut),
+            }
+            let wanted = self.remaining().map_or(READ_BUFFER, |left| left.min(READ_BUFFER as u64) as usize);
+            if !self.read(wanted).await.map_err(|_| Fault::Cut)? {
+                return self.framing.close().then_some(None).ok_or(Fault::Cut);
+            }
+        }
+    }
+
+    /// The rest of the body, if all of it has been read already.
+    pub(super) fn rest(&mut self) -> Option<Bytes> {
+        self.remaining().filter(|left| *left <= self.input.len() as u64)?;
+        Some(if let Step::Bytes(bytes) = self.framing.step(&mut self.input) { bytes } else { Bytes::new() })
+    }
+
+    /// Makes it ready for another request. False unless both this one and its answer have ended properly.
+    pub(super) fn finish(&mut self) -> bool {
+        if let Some(upload) = self.upload.take() {
+            self.writer = upload.finish();
+        }
+        let has_ended = self.remaining() == Some(0) && self.input.is_empty();
+        if std::mem::take(&mut self.has_grown) {
+            self.input = BytesMut::new();
+        }
+        has_ended && self.stays_open && self.writer.is_some()
+    }
+
+    /// Whether the server has neither closed it nor said anything since its last answer.
+    pub(super) fn is_quiet(&mut self) -> bool {
+        self.reader.read(&mut [0]).now_or_never().is_none()
+    }
+
+    /// For after a 101.
+    pub(super) fn into_tunnel(self) -> Option<impl Duplex> {
+        Some(tokio::io::join(Cursor::new(self.input.freeze()).chain(self.reader), self.writer?))
+    }
+}
