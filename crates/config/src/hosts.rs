@@ -42,6 +42,11 @@ impl Hosts {
         }
         hosts
     }
+
+    /// The index of the site that has `host` among its hosts.
+    pub(crate) fn lister(&self, host: &str) -> Option<usize> {
+        self.listed.get(host).map(|(site, _)| *site)
+    }
 }
 
 impl Config {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::hosts::Hosts;
+use crate::networks::Networks;
 use crate::{Dns, Origin, OriginHost, Site};
 
 /// What a node may weigh.
@@ -49,7 +50,7 @@ impl Config {
     }
 
     pub fn is_trusted_proxy(&self, ip: IpAddr) -> bool {
-        self.cluster.trusted_proxies.iter().any(|network| network.contains(&ip))
+        self.cluster.trusted_proxies.contains(ip)
     }
 
     /// Whether clients are sent to `node`.
@@ -99,7 +100,7 @@ pub struct Cluster {
     pub admin_token: Option<Secret>,
     pub data_dir: PathBuf,
     /// Proxies in front of the CDN, whose forwarding headers are believed.
-    pub trusted_proxies: Vec<IpNet>,
+    pub(crate) trusted_proxies: Networks,
     /// How long a node of the same region may leave hellos unanswered.
     pub failure_timeout: Duration,
     /// How long a node that is told to stop, or to hand an address back, lets transfers finish.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
-use ipnet::IpNet;
 use wildmatch::WildMatch;
 
+use crate::networks::Networks;
+use crate::patterns::Patterns;
 use crate::{OriginSettings, RegionId, Secret};
 
 #[derive(Clone, Debug)]
@@ -30,7 +31,13 @@ pub struct Site {
     pub signing_keys: Vec<Secret>,
     /// Whether any path needs a signature, or is closed to some networks.
     pub is_guarded: bool,
-    pub(crate) rules: Vec<Arc<Rule>>,
+    pub(crate) rules: Rules,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Rules {
+    pub(crate) listed: Vec<Arc<Rule>>,
+    pub(crate) patterns: Patterns,
     /// The site's own settings, for a path that no rule matches.
     pub(crate) base: Arc<Rule>,
 }
@@ -59,7 +66,7 @@ impl Site {
 
     /// The first rule that matches a decoded path, or else the site's own settings.
     pub fn rule_for(&self, path: &str) -> &Arc<Rule> {
-        self.rules.iter().find(|rule| rule.matches(path)).unwrap_or(&self.base)
+        self.rules.patterns.first_match(path).map_or(&self.rules.base, |rule| &self.rules.listed[rule])
     }
 }
 
@@ -70,7 +77,6 @@ pub struct Rule {
     /// The line of the `[[site.rule]]`, or nothing for a site's own settings.
     pub line: Option<usize>,
     pub paths: Vec<String>,
-    pub(crate) patterns: Vec<WildMatch>,
     /// The lifetime, whatever the origin says.
     pub force_ttl: Option<Duration>,
     /// The lifetime where the origin gives none.
@@ -86,8 +92,9 @@ pub struct Rule {
     pub request_headers: HeaderEdits,
     pub response_headers: HeaderEdits,
     pub signed: bool,
-    pub(crate) allow: Option<Vec<IpNet>>,
-    pub(crate) deny: Vec<IpNet>,
+    pub(crate) allow: Option<Networks>,
+    /// The site's, and the rule's own.
+    pub(crate) deny: Vec<Networks>,
 }
 
 impl Default for Rule {
@@ -95,7 +102,6 @@ impl Default for Rule {
         Self {
             line: None,
             paths: Vec::new(),
-            patterns: Vec::new(),
             force_ttl: None,
             default_ttl: None,
             not_found_ttl: None,
@@ -115,17 +121,13 @@ impl Default for Rule {
 }
 
 impl Rule {
-    pub(crate) fn matches(&self, path: &str) -> bool {
-        self.patterns.iter().any(|pattern| pattern.matches(path))
-    }
-
     pub(crate) fn is_guarded(&self) -> bool {
         self.signed || self.allow.is_some() || !self.deny.is_empty()
     }
 
     pub fn admits(&self, client: IpAddr) -> bool {
-        let among = |networks: &Vec<IpNet>| networks.iter().any(|network| network.contains(&client));
-        self.allow.as_ref().is_none_or(among) && !among(&self.deny)
+        let among = |networks: &Networks| networks.contains(client);
+        self.allow.as_ref().is_none_or(among) && !self.deny.iter().any(among)
     }
 
     /// Whether any cookie can make a request bypass the cache.

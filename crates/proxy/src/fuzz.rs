@@ -25,7 +25,8 @@ pub fn headers(config: &Config, mut headers: HeaderMap) {
     Signal::take(&mut headers);
     protocol::take_write(&mut headers);
 
-    let (client, host) = (config.cluster.trusted_proxies[0].addr(), "www.test");
+    let (client, host) = ([10, 0, 0, 1].into(), "www.test");
+    assert!(config.is_trusted_proxy(client));
     forwarding::real_client(config, &headers, client, false);
     forwarding::move_url(&mut headers, &http::header::LOCATION, "http://www.test", "");
     let scheme = forwarding::stated_scheme(&headers).unwrap_or(Scheme::Http);

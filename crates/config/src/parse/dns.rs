@@ -93,7 +93,7 @@ pub(super) fn check_names(config: &Config, report: &Report) {
         }
         let own = in_zone(&site.name);
         if let Some(other) =
-            config.sites.iter().find(|other| other.index != site.index && other.hosts.contains(&own))
+            config.hosts.lister(&own).filter(|other| *other != site.index).map(|other| &config.sites[other])
         {
             let cause = format!(
                 "{own} is a host of site {:?}, so a CNAME to it gets that site's regions",

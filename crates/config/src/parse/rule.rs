@@ -1,37 +1,34 @@
 //! The caching settings that a `[[site]]` and each of its `[[site.rule]]`s may have.
 
-use std::sync::Arc;
-
 use http::{HeaderName, HeaderValue};
 use wildmatch::WildMatch;
 
 use super::network;
+use crate::networks::Networks;
+use crate::patterns::Patterns;
 use crate::reader::{Problem, Table, Value};
+use crate::site::Rules;
 use crate::{HeaderEdits, Rule, SetCookie};
 
-/// The site's own settings, and its rules in order.
-pub(super) fn rules(site: &Table<'_>, has_signing_key: bool) -> (Arc<Rule>, Vec<Arc<Rule>>) {
+pub(super) fn rules(site: &Table<'_>, has_signing_key: bool) -> Rules {
     let settings = |table: &Table<'_>, inherited| guards(table, settings(table, inherited), has_signing_key);
     let base = settings(site, Rule { signed: has_signing_key, ..Rule::default() });
-    let mut rules: Vec<Arc<Rule>> = Vec::new();
+    let mut rules = Rules { listed: Vec::new(), patterns: Patterns::default(), base: base.clone().into() };
     for table in site.sections("rule", "[[site.rule]]") {
         let items = table.require("path", "\"/static/*\"").map(Value::items).unwrap_or_default();
         let paths: Vec<String> = items.into_iter().filter_map(|item| item.read(path)).collect();
+        let patterns: Vec<String> = paths.iter().flat_map(|path| patterns(path)).collect();
         // A pattern that matches another pattern's text matches all that the other does.
-        let covers =
-            |earlier: &&Arc<Rule>| !paths.is_empty() && paths.iter().all(|path| earlier.matches(path));
-        if let Some(line) = rules.iter().find(covers).and_then(|earlier| earlier.line) {
+        let earlier: Option<Vec<usize>> = patterns.iter().map(|it| rules.patterns.first_match(it)).collect();
+        if let Some(line) = earlier.into_iter().flatten().min().and_then(|rule| rules.listed[rule].line) {
             let cause =
                 format!("this rule never applies, since the rule on line {line} matches its paths first");
             table.report.warn(table.line, cause, "Move it above that rule.");
         }
-        let patterns = paths.iter().flat_map(|path| patterns(path)).collect();
-        rules.push(Arc::new(settings(
-            &table,
-            Rule { line: Some(table.line), paths, patterns, ..base.clone() },
-        )));
+        patterns.iter().for_each(|pattern| rules.patterns.add(pattern, rules.listed.len()));
+        rules.listed.push(settings(&table, Rule { line: Some(table.line), paths, ..base.clone() }).into());
     }
-    (Arc::new(base), rules)
+    rules
 }
 
 fn path(text: &str) -> Result<String, Problem> {
@@ -53,12 +50,12 @@ fn path(text: &str) -> Result<String, Problem> {
 }
 
 /// A path with no `*` stands for itself and all below it, except that `/` is the front page alone.
-fn patterns(path: &str) -> Vec<WildMatch> {
+fn patterns(path: &str) -> Vec<String> {
     if path.contains('*') || path == "/" {
-        return vec![WildMatch::new(path)];
+        return vec![path.to_owned()];
     }
     let path = path.trim_end_matches('/');
-    vec![WildMatch::new(path), WildMatch::new(&format!("{path}/*"))]
+    vec![path.to_owned(), format!("{path}/*")]
 }
 
 fn settings(table: &Table<'_>, mut rule: Rule) -> Rule {
@@ -104,7 +101,7 @@ fn settings(table: &Table<'_>, mut rule: Rule) -> Rule {
 /// Who may ask. A rule's `allow` replaces the site's, and its `deny` adds to it.
 fn guards(table: &Table<'_>, mut rule: Rule, has_signing_key: bool) -> Rule {
     let networks = |value: Value<'_>| {
-        value.items().into_iter().filter_map(|item| item.read(network)).collect::<Vec<_>>()
+        value.items().into_iter().filter_map(|item| item.read(network)).collect::<Networks>()
     };
     if let Some(allow) = table.get("allow") {
         if allow.items().is_empty() {
@@ -113,7 +110,7 @@ fn guards(table: &Table<'_>, mut rule: Rule, has_signing_key: bool) -> Rule {
         }
         rule.allow = Some(networks(allow));
     }
-    rule.deny.extend(table.get("deny").map(networks).unwrap_or_default());
+    rule.deny.extend(table.get("deny").map(networks).filter(|networks| !networks.is_empty()));
     if let Some((value, signed)) = table.get("signed").and_then(|value| Some((value, value.flag()?))) {
         if signed && !has_signing_key {
             value.refuse::<()>(Problem::new("needs a key", "Add signing_key to the site."));

@@ -40,7 +40,7 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             keys.into_iter().filter_map(|(key, file)| secret(table, key, file)).collect();
         let regions = table.get("regions").map(|value| carriers(table, value, &name, regions));
         let origin = origin_settings(table);
-        let (base, rules) = rule::rules(table, table.get(keys[0].0).or(table.get(keys[0].1)).is_some());
+        let rules = rule::rules(table, table.get(keys[0].0).or(table.get(keys[0].1)).is_some());
         Arc::new(Site {
             index,
             line: table.line,
@@ -52,9 +52,8 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             tls: tls(table),
             redirects_to_https: redirect.is_some(),
             signing_keys,
-            is_guarded: base.is_guarded() || rules.iter().any(|rule| rule.is_guarded()),
+            is_guarded: rules.base.is_guarded() || rules.listed.iter().any(|rule| rule.is_guarded()),
             rules,
-            base,
         })
     };
     tables.iter().enumerate().map(site).collect()
