@@ -5,9 +5,10 @@ import os
 import sys
 from collections.abc import Callable
 
-from . import crowds, failures, footprint, https, large_files, mapping, purging, speed
+from . import clusters, crowds, failures, footprint, growth, https, large_files, mapping, purging, speed
 from .report import Report
 from .rig import Rig, require
+from .soak import soak
 from .turns import Rounds
 
 BENCHMARKS: dict[str, Callable[[Rig, Report, Rounds], None]] = {
@@ -40,27 +41,35 @@ BENCHMARKS: dict[str, Callable[[Rig, Report, Rounds], None]] = {
     "idle": lambda rig, report, _: footprint.idle(rig, report),
     "slow-readers": lambda rig, report, _: footprint.slow_readers(rig, report),
     "million": lambda rig, report, _: footprint.million(rig, report),
+    "more-objects": growth.objects,
+    "more-connections": growth.connections,
+    "more-sites": growth.sites,
+    "more-rules": growth.rules,
+    "more-nodes": lambda _, report, __: clusters.nodes(report),
 }
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}, soak")
     parser.add_argument("--rounds", type=int, default=7, help="turns that each server gets (default 7)")
     parser.add_argument("--seconds", type=int, default=2, help="length of a turn (default 2)")
+    parser.add_argument("--minutes", type=float, default=20, help="length of the soak (default 20)")
+    parser.add_argument("--seed", type=int, default=1, help="of the soak (default 1)")
     args = parser.parse_args()
-    if unknown := [name for name in args.names if name not in BENCHMARKS]:
-        parser.error(f"there is no benchmark {unknown[0]}; choose from {', '.join(BENCHMARKS)}")
+    benchmarks = BENCHMARKS | {"soak": lambda rig, report, _: soak(rig, report, args.minutes, args.seed)}
+    if unknown := [name for name in args.names if name not in benchmarks]:
+        parser.error(f"there is no benchmark {unknown[0]}; choose from {', '.join(benchmarks)}")
     if len(os.sched_getaffinity(0)) < 2:
         parser.error("the server and the load need a processor each")
     require(nginx="nginx-light", varnishd="varnish", wrk="wrk", curl="curl", dig="bind9-dnsutils")
     require(gdnsd="gdnsd", dnsperf="dnsperf", h2load="nghttp2-client", openssl="openssl")
 
     report = Report()
-    for name in args.names or BENCHMARKS:
+    for name in args.names or benchmarks:
         print(f"\n== {name}", flush=True)
         with Rig() as rig:
-            BENCHMARKS[name](rig, report, Rounds(args.rounds, args.seconds))
+            benchmarks[name](rig, report, Rounds(args.rounds, args.seconds))
     return report.close()
 
 

@@ -15,7 +15,7 @@ from functools import partial
 
 from . import others
 from .report import Report
-from .rig import DNS_PORT, HTTP_PORT, MAPPER_IP, Rig, Topology, listens, until
+from .rig import HTTP_PORT, Rig, Topology, listens, resolve, until
 
 REGIONS = {"eu": 3, "us": 1, "core": 2}
 
@@ -23,13 +23,6 @@ REGIONS = {"eu": 3, "us": 1, "core": 2}
 def _cluster(rig: Rig, regions: dict[str, int] = REGIONS) -> Topology:
     origin = others.origin(rig, {"file": 1000})
     return Topology(rig, origin.url, regions, "[dns]\nzone = 'cdn.test'\nttl = 2", mapper=True)
-
-
-def _resolve() -> list[str]:
-    """Nothing while the mapper is down."""
-    command = ["dig", f"@{MAPPER_IP}", "-p", str(DNS_PORT), "www.cdn.test", "+short", "+tries=1"]
-    dig = subprocess.run(command, capture_output=True, text=True, timeout=30)
-    return dig.stdout.split() if dig.returncode == 0 else []
 
 
 def _seconds_until(what: str, condition: Callable[[], object]) -> float:
@@ -88,7 +81,7 @@ def takeover(rig: Rig, report: Report, rounds: int) -> None:
         to_buddy.append(_seconds_until("the buddy answers", lambda: listens(topology.ips["eu-1"], HTTP_PORT)))
         for name in ("eu-2", "eu-3"):
             nodes[name].stop(signal.SIGKILL)
-        out_of_dns.append(_seconds_until("the region has left DNS", lambda: _resolve() == [topology.ips["us-1"]]))
+        out_of_dns.append(_seconds_until("the region has left DNS", lambda: resolve() == [topology.ips["us-1"]]))
         for node in nodes.values():
             node.stop(signal.SIGKILL)
     for times, what, target in ((to_buddy, "the buddy answers", 1), (out_of_dns, "a dead region leaves DNS", 2)):
@@ -121,7 +114,7 @@ def rolling_restart(rig: Rig, report: Report) -> None:
         nonlocal answer
         with lock:
             while time.monotonic() > answer[1] or not answer[0]:
-                answer = (_resolve(), time.monotonic() + 2)
+                answer = (resolve(), time.monotonic() + 2)
             return random.choice(answer[0])
 
     with _steady_load(follow_dns) as tally:

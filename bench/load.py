@@ -52,6 +52,12 @@ def scattered(path: str, urls: int) -> str:
     return _ASK_FOR.replace("PATH", path) + start + _request(f"(n + 7919) % {urls}")
 
 
+def across_hosts(path: str, hosts: int) -> str:
+    """A wrk script that asks 0.cdn.test and up for `path`, going round `hosts` of them."""
+    parts = f'local before, after = "GET {path} HTTP/1.1\\r\\nHost: ", ".cdn.test\\r\\n\\r\\n"\n'
+    return parts + "local n = 0\n" + _request(f"(n + 7919) % {hosts}")
+
+
 def _request(step: str) -> str:
     # wrk calls this once before it starts, to check it, and does not send that request.
     return f"""

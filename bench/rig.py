@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any, Self
 
 ROOT = Path(__file__).resolve().parent.parent
-BINARY = str(ROOT / "target/release/ringcdn")
+BINARY = os.environ.get("RINGCDN_BINARY", str(ROOT / "target/release/ringcdn"))
 MIB = 1 << 20
 HTTP_PORT, HTTPS_PORT, ADMIN_PORT, DNS_PORT, REDIRECT_PORT = 18080, 18443, 18500, 18053, 18081
 MAPPER_IP = "127.80.0.1"
@@ -58,6 +58,13 @@ def output(*command: str, cwd: Path | None = None, env: Mapping[str, str] | None
     ).stdout
 
 
+def resolve() -> list[str]:
+    """The addresses that a `Topology`'s mapper gives for its site, and none while it is down."""
+    command = ["dig", f"@{MAPPER_IP}", "-p", str(DNS_PORT), "www.cdn.test", "+short", "+tries=1", "+time=20"]
+    dig = subprocess.run(command, capture_output=True, text=True, timeout=30)
+    return dig.stdout.split() if dig.returncode == 0 else []
+
+
 class Server:
     """A process and its children, in a group of their own."""
 
@@ -87,8 +94,11 @@ class Server:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.partition(f"{field}:")[2].split()[0]) / 1024
 
+    def report(self) -> dict[str, Any]:
+        return dict(json.loads(fetch(f"http://{self.ip}:{ADMIN_PORT}/v1/node")))
+
     def cache_stats(self) -> dict[str, Any]:
-        return dict(json.loads(fetch(f"http://{self.ip}:{ADMIN_PORT}/v1/node"))["cache"])
+        return dict(self.report()["cache"])
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
         if self.process.poll() is None:
@@ -189,7 +199,10 @@ class Topology:
         text = self.file.read_text()
         if old not in text:
             raise ValueError(f"the topology has no {old!r}")
-        self.file.write_text(text.replace(old, new))
+        # A node that starts meanwhile reads one whole file or the other.
+        draft = self.file.with_suffix(".new")
+        draft.write_text(text.replace(old, new))
+        draft.replace(self.file)
 
     def start(self, node: str, cpu: int | None = None, wrapper: Sequence[str] = ()) -> Server:
         command = [*wrapper, BINARY, "node", node, "--config", str(self.file)]
