@@ -1,18 +1,15 @@
-//! Puts an address on a network interface through netlink, and tells the network where it now is.
+//! Puts an address on a network interface, and tells the network where it now is.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
-};
-use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage, CacheInfo};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrStorage, sendto};
 use socket2::{Domain, Protocol, Socket, Type};
+
+use super::netlink;
 
 /// The kernel removes an address that is not renewed. So a node that is killed or frozen loses it, although
 /// its machine runs on.
@@ -101,30 +98,14 @@ impl Interface {
     }
 
     pub(super) fn add(&self, ip: IpAddr) -> io::Result<()> {
-        let mut message = self.message(ip);
-        let mut lifetime = CacheInfo::default();
-        // It is never preferred, or this node's own connections would start from an address that moves.
-        lifetime.ifa_valid = LIFETIME_SECONDS;
-        message.attributes.push(AddressAttribute::CacheInfo(lifetime));
-        // The address is known to be a duplicate while it moves.
-        message.header.flags = AddressHeaderFlags::Nodad;
-        request(RouteNetlinkMessage::NewAddress(message), NLM_F_CREATE | NLM_F_REPLACE)
+        netlink::add_address(self.link.ifindex() as u32, ip, LIFETIME_SECONDS).map_err(explain)
     }
 
     pub(super) fn remove(&self, ip: IpAddr) -> io::Result<()> {
-        match request(RouteNetlinkMessage::DelAddress(self.message(ip)), 0) {
+        match netlink::remove_address(self.link.ifindex() as u32, ip) {
             Err(error) if error.kind() == ErrorKind::AddrNotAvailable => Ok(()),
-            outcome => outcome,
+            outcome => outcome.map_err(explain),
         }
-    }
-
-    fn message(&self, ip: IpAddr) -> AddressMessage {
-        let mut message = AddressMessage::default();
-        message.header.family = if ip.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
-        message.header.prefix_len = full_length(ip) as u8;
-        message.header.index = self.link.ifindex() as u32;
-        message.attributes = vec![AddressAttribute::Local(ip), AddressAttribute::Address(ip)];
-        message
     }
 
     pub(super) fn announce(&self, ip: IpAddr) -> io::Result<()> {
@@ -151,30 +132,6 @@ impl Interface {
             }
         }
         Ok(())
-    }
-}
-
-/// The kernel handles the message within the send, so nothing here waits.
-fn request(message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-    use rustix::net::{
-        AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, recv, send, socket_with,
-    };
-
-    let mut message = NetlinkMessage::from(message);
-    message.header.flags = NLM_F_REQUEST | NLM_F_ACK | flags;
-    message.finalize();
-    let mut buffer = vec![0; message.buffer_len()];
-    message.serialize(&mut buffer);
-    let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
-    send(&socket, &buffer, SendFlags::empty())?;
-    let mut answer = [0; 1024];
-    let (length, _) = recv(&socket, &mut answer, RecvFlags::DONTWAIT)?;
-    match NetlinkMessage::<RouteNetlinkMessage>::deserialize(&answer[..length])
-        .map_err(io::Error::other)?
-        .payload
-    {
-        NetlinkPayload::Error(error) if error.code.is_some() => Err(explain(error.to_io())),
-        _ => Ok(()),
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod command;
 mod interface;
+mod netlink;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
