@@ -22,8 +22,8 @@ use crate::{Holding, Label, Object, SliceKey, Usage, Variants, Version};
 const ENTRY_OVERHEAD: usize = 320;
 const ALWAYS_COUNTED: u64 = 20_000;
 const LONGEST_CENSUS_REST: Duration = Duration::from_secs(60);
-/// Has no space in it, unlike every other key.
-const BALLAST_KEY: &str = "ballast";
+/// moka weighs an entry in 32 bits, so a large memory has its ballast in several.
+const HEAVIEST_BALLAST: u64 = 1 << 31;
 
 #[derive(Clone)]
 struct Entry {
@@ -61,7 +61,8 @@ pub(crate) struct Memory {
     writers: [Mutex<()>; 16],
     hasher: RandomState,
     serial: AtomicU64,
-    ballast: Mutex<u32>,
+    ballast: Mutex<u64>,
+    ballast_parts: u64,
     /// The weight of all that has been inserted, and how much of it the ballast may fall behind.
     inserted: AtomicU64,
     ballast_renewal: u64,
@@ -87,6 +88,7 @@ impl Memory {
             hasher: RandomState::default(),
             serial: AtomicU64::new(0),
             ballast: Mutex::new(0),
+            ballast_parts: capacity.div_ceil(HEAVIEST_BALLAST),
             inserted: AtomicU64::new(0),
             ballast_renewal: capacity / 16,
             census: Mutex::new(None),
@@ -196,7 +198,7 @@ impl Memory {
     }
 
     pub(crate) fn set_ballast(&self, bytes: u64) {
-        *self.ballast.lock() = bytes.try_into().unwrap_or(u32::MAX);
+        *self.ballast.lock() = bytes;
         self.renew_ballast();
         self.cache.run_pending_tasks();
     }
@@ -204,10 +206,12 @@ impl Memory {
     /// Makes the ballast the most recently used entry, so that it is never the one to be evicted.
     fn renew_ballast(&self) {
         let ballast = self.ballast.lock();
-        self.cache.insert(
-            BALLAST_KEY.into(),
-            Entry { value: Value::Ballast(*ballast), holding: Holding::Owned, serial: 0 },
-        );
+        let value = Value::Ballast((*ballast / self.ballast_parts).min(HEAVIEST_BALLAST) as u32);
+        for part in 0..self.ballast_parts {
+            // Every other key has a space in it.
+            let key = format!("ballast-{part}").into();
+            self.cache.insert(key, Entry { value: value.clone(), holding: Holding::Owned, serial: 0 });
+        }
     }
 
     fn insert(&self, key: Arc<str>, value: Value, holding: Holding) {
@@ -302,5 +306,17 @@ impl Share {
             displaced.push(oldest);
         }
         displaced
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_count_in_full_beyond_what_one_entry_can_weigh() {
+        let memory = Memory::new(16 << 30, 1);
+        memory.set_ballast(10 << 30);
+        assert_eq!(memory.usage().memory_bytes >> 20, 10 << 10);
     }
 }

@@ -19,6 +19,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use ringcdn_purge::Ledger;
+use rustix::io::Errno;
 
 pub use folder::FolderInUse;
 
@@ -32,8 +33,6 @@ use slices::OpenFiles;
 const REST: Duration = Duration::from_secs(5);
 /// A lap is the writing of this fraction of the disk. An object in memory reports one hit a lap.
 const LAPS_PER_TURNOVER: u64 = 16;
-const ENFILE: i32 = 23;
-const EMFILE: i32 = 24;
 
 pub(crate) struct Disk {
     folder: Folder,
@@ -230,7 +229,9 @@ impl Disk {
                 return None;
             }
             // Running out of file descriptors says nothing against the file.
-            Err(error) if matches!(error.raw_os_error(), Some(ENFILE | EMFILE)) => return None,
+            Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
+                return None;
+            }
             Err(error) => error,
         };
         if !self.said_damaged.swap(true, Relaxed) {
