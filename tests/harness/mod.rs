@@ -2,19 +2,23 @@
 
 mod cdn;
 mod client;
+mod command;
 pub(crate) mod dns;
 mod origin;
 mod reply;
+mod setup;
 mod tls;
 
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-pub(crate) use cdn::{BINARY, Cdn, Setup, run};
+pub(crate) use cdn::Cdn;
 pub(crate) use client::{Call, Got, Raw};
+pub(crate) use command::{BINARY, run};
 pub(crate) use origin::{Origin, Seen};
 pub(crate) use reply::Reply;
+pub(crate) use setup::Setup;
 pub(crate) use tls::{Authority, Browser, H1, H2};
 
 pub(crate) const KIB: u64 = 1 << 10;
