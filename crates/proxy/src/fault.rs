@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::StatusCode;
 use ringcdn_net::Refusal;
+use rustix::io::Errno;
 
 /// The messages are shown to anyone, so they name no address.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,11 +65,10 @@ pub(crate) enum Fault {
 
 impl Fault {
     pub(crate) fn connecting(error: &io::Error) -> Self {
-        const OUT_OF_FILES: [i32; 2] = [23, 24];
         match error.kind() {
             io::ErrorKind::ConnectionRefused => Self::Refused,
             io::ErrorKind::TimedOut => Self::ConnectTimeout,
-            _ if error.raw_os_error().is_some_and(|code| OUT_OF_FILES.contains(&code)) => Self::Overloaded,
+            _ if matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE)) => Self::Overloaded,
             kind => Self::Unreachable(kind),
         }
     }

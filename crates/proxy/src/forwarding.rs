@@ -3,13 +3,14 @@
 use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use ringcdn_config::Config;
 use ringcdn_rules::{Scheme, list};
 
 use crate::protocol;
 
-const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+pub(crate) const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
@@ -17,8 +18,8 @@ const X_REAL_IP: HeaderName = HeaderName::from_static("x-real-ip");
 
 /// The most proxies in front of the CDN whose addresses are passed on.
 const LONGEST_CHAIN: usize = 16;
-/// The fields that a request gains on its way to the origin, so that its table has to grow only once.
-const ADDED_TO_A_REQUEST: usize = 10;
+/// The fields that a request gains at its entry node, so that its table has to grow only once.
+const ADDED_TO_A_REQUEST: usize = 6;
 
 /// How a node and its cluster name themselves in headers.
 pub(crate) struct Identity {
@@ -168,31 +169,37 @@ pub(crate) struct Entry<'a> {
 impl Entry<'_> {
     /// Replaces whatever forwarding headers the request came with.
     pub(crate) fn describe_in(&self, request: &mut HeaderMap) {
-        let mut chain = if self.is_trusted { stated_chain(request) } else { Vec::new() };
-        chain.push(self.client);
+        let stated = if self.is_trusted { stated_chain(request) } else { Vec::new() };
         remove_all(request, is_for_proxies);
         request.reserve(ADDED_TO_A_REQUEST);
 
-        let (mut addresses, mut elements) = (String::with_capacity(48), String::with_capacity(128));
-        for ip in &chain {
-            let (comma, (open, close)) = (
-                if addresses.is_empty() { "" } else { ", " },
-                if ip.is_ipv4() { ("", "") } else { ("\"[", "]\"") },
-            );
-            let start = addresses.len() + comma.len();
-            let _ = write!(addresses, "{comma}{ip}");
-            elements.extend([comma, "for=", open, &addresses[start..], close]);
+        // All values are parts of one text: the addresses, and then the elements of `Forwarded`.
+        let (mut text, chain) = (String::with_capacity(128), || stated.iter().chain([&self.client]));
+        for (ip, place) in chain().zip(0..) {
+            let _ = write!(text, "{}{ip}", if place == 0 { "" } else { ", " });
         }
-        elements.extend([";host=", self.host, ";proto=", self.scheme.as_str()]);
-        let value = |text: String| HeaderValue::try_from(text).expect("hosts and addresses are ASCII");
-        let (host, addresses) = (value(self.host.to_owned()), value(addresses));
-        let real = if chain.len() == 1 {
-            addresses.clone()
-        } else {
-            value(real_in(self.config, &chain).to_string())
+        let (addresses_end, mut at) = (text.len(), 0);
+        for ip in chain() {
+            let end = text[at..addresses_end].find(',').map_or(addresses_end, |comma| at + comma);
+            text.extend([if at == 0 { "for=" } else { ", for=" }, if ip.is_ipv4() { "" } else { "\"[" }]);
+            text.extend_from_within(at..end);
+            text.push_str(if ip.is_ipv4() { "" } else { "]\"" });
+            at = end + ", ".len();
+        }
+        let host_at = text.len() + ";host=".len();
+        text.extend([";host=", self.host, ";proto=", self.scheme.as_str()]);
+
+        let value =
+            |bytes| HeaderValue::from_maybe_shared::<Bytes>(bytes).expect("hosts and addresses are ASCII");
+        let text = Bytes::from(text);
+        let host = value(text.slice(host_at..host_at + self.host.len()));
+        let addresses = value(text.slice(..addresses_end));
+        let real = match stated.is_empty() {
+            true => addresses.clone(),
+            false => value(real_in(self.config, &[stated, vec![self.client]].concat()).to_string().into()),
         };
         request.insert(header::HOST, host.clone());
-        request.insert(header::FORWARDED, value(elements));
+        request.insert(header::FORWARDED, value(text.slice(addresses_end..)));
         request.insert(X_FORWARDED_FOR, addresses);
         request.insert(X_FORWARDED_HOST, host);
         request.insert(X_FORWARDED_PROTO, HeaderValue::from_static(self.scheme.as_str()));

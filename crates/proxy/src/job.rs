@@ -109,33 +109,11 @@ impl Job {
         let upgrade = headers.get(header::UPGRADE).filter(|_| self.traits.upgrade).cloned();
         remove_hop_by_hop(&mut headers);
         if let Caller::Client { alias, .. } = &self.caller {
-            for name in &self.rule.request_headers.remove {
-                headers.remove(name);
-            }
-            Entry { config: &self.sites.config, client, is_trusted, scheme: self.scheme, host: &self.host }
-                .describe_in(&mut headers);
-            if let Some(alias) = alias {
-                // What was same-origin for the browser has to be so for the application's CSRF check.
-                for name in [header::ORIGIN, header::REFERER] {
-                    if headers.contains_key(&name) {
-                        move_url(
-                            &mut headers,
-                            &name,
-                            &format!("{}://{alias}", self.scheme.as_str()),
-                            &self.base_url(),
-                        );
-                    }
-                }
-            }
-            if self.handling == Handling::Lookup {
-                headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(&headers).to_header());
-                forwarding::remove_all(&mut headers, forwarding::overrides_method);
-                if self.method == Method::HEAD {
-                    headers.remove(header::RANGE);
-                }
-            }
+            self.trim(&mut headers, alias.as_deref());
             self.traits =
                 RequestTraits { upgrade: self.traits.upgrade, ..RequestTraits::of(&headers, &self.rule) };
+            Entry { config: &self.sites.config, client, is_trusted, scheme: self.scheme, host: &self.host }
+                .describe_in(&mut headers);
         }
         if let Some(protocol) = upgrade {
             headers.insert(header::UPGRADE, protocol);
@@ -143,6 +121,26 @@ impl Job {
         }
         headers.insert(REQUEST_ID, id);
         self.headers = headers;
+    }
+
+    /// Of a client's own headers.
+    fn trim(&self, headers: &mut HeaderMap, alias: Option<&str>) {
+        for name in &self.rule.request_headers.remove {
+            headers.remove(name);
+        }
+        // What was same-origin for the browser has to be so for the application's CSRF check.
+        for name in [header::ORIGIN, header::REFERER] {
+            if let Some(alias) = alias.filter(|_| headers.contains_key(&name)) {
+                move_url(headers, &name, &format!("{}://{alias}", self.scheme.as_str()), &self.base_url());
+            }
+        }
+        if self.handling == Handling::Lookup {
+            forwarding::remove_all(headers, forwarding::overrides_method);
+            headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(headers).to_header());
+            if self.method == Method::HEAD {
+                headers.remove(header::RANGE);
+            }
+        }
     }
 
     pub(crate) fn site_host(&self) -> SiteHost<'_> {

@@ -1,5 +1,6 @@
 //! Wall-clock time, and HTTP's dates.
 
+use std::cell::Cell;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -33,7 +34,17 @@ impl Timestamp {
 
     /// The date in the first `name` header, if it is a valid one.
     pub fn in_header(headers: &HeaderMap, name: HeaderName) -> Option<Self> {
-        Self::parse(headers.get(name)?.to_str().ok()?)
+        thread_local! {
+            /// An answer's `Date` is read several times, and is the same in all answers of one second.
+            static LAST: Cell<Option<([u8; 29], Timestamp)>> = const { Cell::new(None) };
+        }
+        let value = headers.get(name)?;
+        if let Some((_, time)) = LAST.get().filter(|(text, _)| text == value.as_bytes()) {
+            return Some(time);
+        }
+        let time = Self::parse(value.to_str().ok()?)?;
+        LAST.set(value.as_bytes().try_into().ok().zip(Some(time)));
+        Some(time)
     }
 
     /// Reads any of HTTP's three date formats, in any letter case (§4.2).

@@ -1,7 +1,8 @@
 //! What recent answers have shown about a URL, so that the next request does not find it out again.
 
 use std::hash::{BuildHasher, Hash};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::quality::RandomState;
 use ringcdn_rules::CacheKey;
@@ -10,7 +11,7 @@ use ringcdn_store::Version;
 use crate::job::Job;
 use crate::now;
 
-const SLOTS: usize = 1 << 14;
+const ROWS: usize = 1 << 12;
 const SECONDS: u64 = 30;
 
 /// Who is asking, from the least personal to the most.
@@ -52,16 +53,20 @@ impl Hint {
     }
 }
 
-/// A table of fixed size. Each slot holds a fingerprint and the second in which it runs out; a hint
-/// that is overwritten costs only the finding out.
+/// Each slot holds a fingerprint and the second in which it runs out.
+#[derive(Default)]
+#[repr(align(64))]
+struct Row([AtomicU64; 8]);
+
+/// A table of fixed size. A hint that is overwritten costs only the finding out.
 pub(crate) struct Hints {
-    slots: Box<[AtomicU64]>,
+    rows: Box<[Row]>,
     hasher: RandomState,
 }
 
 impl Default for Hints {
     fn default() -> Self {
-        Self { slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::default() }
+        Self { rows: (0..ROWS).map(|_| Row::default()).collect(), hasher: RandomState::default() }
     }
 }
 
@@ -72,25 +77,55 @@ fn second() -> u64 {
 }
 
 impl Hints {
+    /// It takes its own old slot, or else the one that runs out first.
     pub(crate) fn set(&self, key: &CacheKey, hint: Hint) {
-        let (slot, fingerprint) = self.slot((key, hint));
-        slot.store(fingerprint | (second() + SECONDS), Ordering::Relaxed);
-    }
-
-    pub(crate) fn has(&self, key: &CacheKey, hint: Hint) -> bool {
-        let (slot, fingerprint) = self.slot((key, hint));
-        let bits = slot.load(Ordering::Relaxed);
-        bits & FINGERPRINT == fingerprint && bits & !FINGERPRINT > second()
-    }
-
-    pub(crate) fn clear(&self, key: &CacheKey, hint: Hint) {
-        if self.has(key, hint) {
-            self.slot((key, hint)).0.store(0, Ordering::Relaxed);
+        let (row, fingerprint) = self.row((key, hint));
+        let worth = |slot: &&AtomicU64| {
+            let bits = slot.load(Relaxed);
+            (bits & FINGERPRINT != fingerprint, bits & !FINGERPRINT)
+        };
+        if let Some(slot) = row.iter().min_by_key(worth) {
+            slot.store(fingerprint | (second() + SECONDS), Relaxed);
         }
     }
 
-    fn slot(&self, subject: impl Hash) -> (&AtomicU64, u64) {
+    pub(crate) fn has(&self, key: &CacheKey, hint: Hint) -> bool {
+        self.slots_of(key, hint).any(|slot| slot.load(Relaxed) & !FINGERPRINT > second())
+    }
+
+    pub(crate) fn clear(&self, key: &CacheKey, hint: Hint) {
+        self.slots_of(key, hint).for_each(|slot| slot.store(0, Relaxed));
+    }
+
+    /// Two workers that set one hint at once may each take a slot.
+    fn slots_of(&self, key: &CacheKey, hint: Hint) -> impl Iterator<Item = &AtomicU64> {
+        let (row, fingerprint) = self.row((key, hint));
+        row.iter().filter(move |slot| slot.load(Relaxed) & FINGERPRINT == fingerprint)
+    }
+
+    fn row(&self, subject: impl Hash) -> (&[AtomicU64], u64) {
         let hash = self.hasher.hash_one(subject);
-        (&self.slots[hash as usize % SLOTS], hash & FINGERPRINT)
+        (&self.rows[hash as usize % ROWS].0, hash & FINGERPRINT)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ringcdn_rules::{Scheme, Target};
+
+    use super::*;
+
+    #[test]
+    fn ten_thousand_private_urls_do_not_push_each_other_out() {
+        let file = "cluster.secret = 'sixteen-characters'\nsite = { name = 'a', hosts = 'a', origin = 'b' }\n\
+            region.name = 'eu'\nnode = { name = 'a', ip = '127.0.0.1', region = 'eu' }";
+        let config = ringcdn_config::parse(file, "cdn.toml".as_ref()).unwrap().config;
+        let key = |n| Target::new(config.site_for("a").unwrap(), Scheme::Http, &format!("/{n}")).key();
+        let (hints, hint) = (Hints::default(), Hint::Unshared(Audience::Anonymous));
+        (0..20_000).for_each(|n| hints.set(&key(n % 10_000), hint));
+        assert!((0..10_000).filter(|n| hints.has(&key(*n), hint)).count() > 9_900);
+        hints.set(&key(7), hint);
+        hints.clear(&key(7), hint);
+        assert!(!hints.has(&key(7), hint) && !hints.has(&key(8), Hint::OwnRanges));
     }
 }

@@ -86,13 +86,14 @@ impl Origins {
     pub(super) async fn send(&self, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
         check_errand(outbound)?;
         travel(self.delay).await;
-        let mut order: Vec<&OriginServer> = self.servers.iter().collect();
-        if order.len() > 1 {
-            order.sort_by_cached_key(|server| server.is_demoted());
+        if let [only] = &self.servers[..] {
+            return only.send(outbound).await;
         }
+        let mut order: Vec<&OriginServer> = self.servers.iter().collect();
+        order.sort_by_cached_key(|server| server.is_demoted());
         let mut best = Err(Fault::Closed);
         for server in order {
-            let result = server.send(outbound).await;
+            let result = Box::pin(server.send(outbound)).await;
             let is_final = match &result {
                 Ok(answer) => suits(outbound, answer),
                 Err(fault) => fault.is_local(),
@@ -297,7 +298,7 @@ impl Server for OriginServer {
     }
 
     fn is_at(&self, address: SocketAddr) -> bool {
-        self.resolver.addresses().contains(&address)
+        self.resolver.has(address)
     }
 
     fn request<'a>(&'a self, outbound: &Outbound<'a>) -> Result<Outline<'a>, Fault> {

@@ -10,7 +10,7 @@ use ringcdn_store::{Object, SLICE};
 use super::Upload;
 use super::http1::Outline;
 use crate::fault::Fault;
-use crate::forwarding::remove_all;
+use crate::forwarding::CDN_LOOP;
 use crate::job::{Job, Role};
 use crate::protocol::{Ask, Errand, OPEN_END, ObjectAsk, Stage, Want};
 
@@ -116,17 +116,20 @@ impl<'a> Outbound<'a> {
     }
 
     fn request(&self, prefix: &'a str) -> Outline<'a> {
-        let mut headers = self.job.headers.clone();
-        if !self.is_passed() || self.rest.is_some() {
-            remove_all(&mut headers, is_particular);
-        }
+        let (given, is_as_given) = (&self.job.headers, self.is_passed() && self.rest.is_none());
+        let mut request = Outline {
+            method: if self.is_passed() { &self.job.method } else { &Method::GET },
+            url: [prefix, self.url],
+            given,
+            left_out: given.keys().filter(|name| !is_as_given && is_particular(name)).cloned().collect(),
+            added: HeaderMap::new(),
+        };
         if let Some((range, validator)) = &self.rest {
-            ask_for_range(&mut headers, range);
-            headers.insert(header::IF_RANGE, validator.0.clone());
+            ask_for_range(&mut request.added, range);
+            request.added.insert(header::IF_RANGE, validator.0.clone());
         }
-        self.job.node.identity.add_via(&mut headers);
-        let method = if self.is_passed() { &self.job.method } else { &Method::GET };
-        Outline { method, url: [prefix, self.url], headers }
+        self.job.node.identity.add_via(request.with_list(header::VIA));
+        request
     }
 
     /// `has_purges` if the peer is known to have all that this node had when the fetch began.
@@ -143,7 +146,7 @@ impl<'a> Outbound<'a> {
         let known = &self.job.node.purges;
         let purges = if reads_heads && !has_purges { known.ledger().digest() } else { 0 };
         let written = reads_heads.then(|| known.last_write(&self.job.key)).flatten();
-        Ask { stage, scheme: self.job.scheme, hops, errand, purges, written }.write(&mut request.headers);
+        Ask { stage, scheme: self.job.scheme, hops, errand, purges, written }.write(&mut request.added);
         request
     }
 
@@ -153,7 +156,8 @@ impl<'a> Outbound<'a> {
             return Err(Fault::BadPath);
         }
         let mut request = self.request(if self.url == "*" { "" } else { &origin.prefix });
-        let headers = &mut request.headers;
+        job.node.identity.add_cdn_loop(request.with_list(CDN_LOOP));
+        let headers = &mut request.added;
         let host = match &job.site.origin.host {
             OriginHost::Site => None,
             OriginHost::Origin => Some(origin.authority()),
@@ -162,7 +166,6 @@ impl<'a> Outbound<'a> {
         if let Some(host) = host.and_then(|host| HeaderValue::try_from(host).ok()) {
             headers.insert(header::HOST, host);
         }
-        job.node.identity.add_cdn_loop(headers);
         headers.insert(SURROGATE_CAPABILITY, HeaderValue::from_static("ringcdn=\"Surrogate/1.0\""));
         match &self.errand {
             Errand::Object(ask) => {
@@ -182,6 +185,7 @@ impl<'a> Outbound<'a> {
         let edits = &job.rule.request_headers;
         edits.remove.iter().for_each(|name| drop(headers.remove(name)));
         edits.set.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
+        request.left_out.extend(edits.remove.iter().cloned());
         Ok(request)
     }
 }

@@ -53,6 +53,10 @@ impl Resolver {
         Arc::clone(&self.known.lock().addresses)
     }
 
+    pub(super) fn has(&self, address: SocketAddr) -> bool {
+        self.lookup.is_none() || self.known.lock().addresses.contains(&address)
+    }
+
     pub(super) fn prefer(&self, address: SocketAddr) {
         let mut known = self.known.lock();
         known.addresses = with_first(known.addresses.to_vec(), Some(address));

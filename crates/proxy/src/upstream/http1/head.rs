@@ -14,15 +14,32 @@ const MOST_HEADERS: usize = 256;
 /// For `Via`, `Age` and `Cache-Status`.
 const ADDED_LATER: usize = 3;
 
-/// The head of a request. Its `headers` are free of those for one connection.
+/// The head of a request, as changes to the fields that came to this node, so that those need no copy.
+/// None are for one connection.
 pub(crate) struct Outline<'a> {
     pub(crate) method: &'a Method,
     /// In two parts: an origin's prefix, and the rest.
     pub(crate) url: [&'a str; 2],
-    pub(crate) headers: HeaderMap,
+    pub(crate) given: &'a HeaderMap,
+    pub(crate) left_out: Vec<HeaderName>,
+    /// They take the place of given ones with their names.
+    pub(crate) added: HeaderMap,
 }
 
 impl Outline<'_> {
+    /// Moves the given lines of a list to `added`, and gives that, for the list to be extended there.
+    pub(crate) fn with_list(&mut self, name: HeaderName) -> &mut HeaderMap {
+        for line in self.given.get_all(&name) {
+            self.added.append(name.clone(), line.clone());
+        }
+        &mut self.added
+    }
+
+    fn fields(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+        let stays = |name| self.added.keys().chain(&self.left_out).all(|other| other != name);
+        self.given.iter().filter(move |(name, _)| stays(*name)).chain(&self.added)
+    }
+
     /// `body` is nothing if there is none, and otherwise its length if that is known. Only it decides the
     /// framing, so that no header can make the server see another request in the body.
     pub(crate) fn write(&self, body: Option<Option<u64>>) -> Result<Vec<u8>, Fault> {
@@ -33,7 +50,7 @@ impl Outline<'_> {
         for part in [self.method.as_str(), " ", self.url[0], self.url[1], " HTTP/1.1\r\n"] {
             out.extend_from_slice(part.as_bytes());
         }
-        for (name, value) in &self.headers {
+        for (name, value) in self.fields() {
             match *name {
                 header::CONTENT_LENGTH | header::TRANSFER_ENCODING => has_length = true,
                 _ => write_field(&mut out, name, value),
@@ -51,11 +68,13 @@ impl Outline<'_> {
 
 /// With capitals, since old servers look for `Host` in just that case.
 fn write_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
-    let mut previous = b'-';
-    let spell = |byte: u8| {
-        if std::mem::replace(&mut previous, byte) == b'-' { byte.to_ascii_uppercase() } else { byte }
-    };
-    out.extend(name.as_str().bytes().map(spell));
+    let (start, mut begins_word) = (out.len(), true);
+    out.extend_from_slice(name.as_str().as_bytes());
+    for byte in &mut out[start..] {
+        if std::mem::replace(&mut begins_word, *byte == b'-') {
+            byte.make_ascii_uppercase();
+        }
+    }
     out.extend_from_slice(b": ");
     out.extend_from_slice(value.as_bytes());
     out.extend_from_slice(b"\r\n");

@@ -1,7 +1,7 @@
 //! The client's side of HTTP/1.1, on httparse.
 //!
-//! hyper's client passes each request, head and body through a channel to a task of the connection's, which made
-//! an eighth of the cost of a request that is passed on. Here the task that asks does its own reading.
+//! hyper's client passes each request, head and body through a channel to a task of the connection's. Here the
+//! task that asks does its own reading, which spares those wake-ups and their allocations.
 
 mod framing;
 mod head;
@@ -72,6 +72,8 @@ impl Connection {
         is_head: bool,
     ) -> Result<Head, Fault> {
         self.stays_open = false;
+        // The start of the buffer is the part that is in the processor's cache.
+        let _ = self.input.try_reclaim(FIRST_READ);
         let writer = self.writer.as_mut().ok_or(Fault::Closed)?;
         writer.write_all(request).await.map_err(|_| Fault::Closed)?;
         writer.flush().await.map_err(|_| Fault::Closed)?;

@@ -150,9 +150,15 @@ fn only_the_body_decides_how_a_request_is_framed() {
     let write = |url, length: Option<u64>, body| {
         let mut headers = HeaderMap::from_iter([(header::X_FRAME_OPTIONS, HeaderValue::from_static("a"))]);
         headers.extend(length.map(|length| (header::CONTENT_LENGTH, length.into())));
-        Outline { method: &Method::PUT, url: ["/p", url], headers }
-            .write(body)
-            .map(|it| String::from_utf8(it).unwrap())
+        Outline {
+            method: &Method::PUT,
+            url: ["/p", url],
+            given: &headers,
+            left_out: Vec::new(),
+            added: HeaderMap::new(),
+        }
+        .write(body)
+        .map(|it| String::from_utf8(it).unwrap())
     };
     let with = |framing| Ok(format!("PUT /p/a HTTP/1.1\r\nX-Frame-Options: a\r\n{framing}\r\n"));
     assert_eq!(write("/a", None, None), with(""));

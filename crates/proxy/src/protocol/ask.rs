@@ -1,33 +1,22 @@
-//! What nodes say to each other, in `ringcdn-` headers on ordinary HTTP/1.1.
-//!
-//! These headers are believed only on a connection that has passed the peer handshake, whose version
-//! covers them. They are removed from all that clients and origins send or get.
+//! What a node asks of another.
 
 use std::fmt::Write;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
+use http::{HeaderMap, HeaderName};
 use ringcdn_purge::{Tag, WriteId};
-use ringcdn_rules::{Scheme, StrongValidator, Timestamp, Variant};
+use ringcdn_rules::{Scheme, StrongValidator, Variant};
 use ringcdn_store::{Object, Version};
+
+use super::OPEN_END;
+use super::words::{Words, to_header, write_value, write_word};
 
 const ASK: HeaderName = HeaderName::from_static("ringcdn-ask");
 const VALIDATOR: HeaderName = HeaderName::from_static("ringcdn-validator");
-const OBJECT: HeaderName = HeaderName::from_static("ringcdn-object");
-const SIGNAL: HeaderName = HeaderName::from_static("ringcdn-signal");
-const WRITTEN: HeaderName = HeaderName::from_static("ringcdn-written");
 
 /// Slices on other nodes are freed by an object's first tags alone, and otherwise wait for eviction.
 const MOST_TAGS: usize = 128;
-
-/// The end of a range that runs to the end of a body of unknown length.
-pub(crate) const OPEN_END: u64 = u64::MAX;
-
-pub(crate) fn is_internal(name: &HeaderName) -> bool {
-    name.as_str().starts_with("ringcdn-")
-}
 
 /// In what role a node is asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +29,7 @@ pub(crate) enum Stage {
     Overflow,
     /// By the owner, to fetch a copy from it. The answer has no content.
     Replica,
-    /// To answer from its store alone, or with [`Signal::Absent`].
+    /// To answer from its store alone, or with [`super::Signal::Absent`].
     Peek,
 }
 
@@ -56,22 +45,6 @@ impl Stage {
     pub(crate) fn name(self) -> &'static str {
         Self::NAMES[self as usize].1
     }
-}
-
-/// Asks a peer only to show that it is running.
-pub(crate) const PING: &[u8] = b"OPTIONS / HTTP/1.1\r\n\r\n";
-
-pub(crate) fn is_ping<B>(request: &Request<B>) -> bool {
-    request.method() == Method::OPTIONS && request.headers().is_empty()
-}
-
-/// In the answer to a write, so that each node on its way knows it again when the news comes round.
-pub(crate) fn tell_of_write(headers: &mut HeaderMap, id: WriteId) {
-    headers.insert(WRITTEN, id.0.into());
-}
-
-pub(crate) fn take_write(headers: &mut HeaderMap) -> Option<WriteId> {
-    headers.remove(WRITTEN)?.to_str().ok()?.parse().ok().map(WriteId)
 }
 
 /// A peer's request.
@@ -94,7 +67,7 @@ pub(crate) enum Errand {
     Relay,
     /// The same, without looking in the store.
     Bypass,
-    /// Give the object in a form that can be stored, with a [`Description`].
+    /// Give the object in a form that can be stored, with a [`super::Description`].
     Object(ObjectAsk),
     /// Give these bytes of one version.
     Bytes(Pin, Range<u64>),
@@ -148,47 +121,6 @@ impl Pin {
             tags: Tag::all_in(headers).into(),
         }
     }
-}
-
-/// Words separated by spaces, some of the form `name=value`.
-struct Words<'a>(&'a str);
-
-impl<'a> Words<'a> {
-    fn has(&self, word: &str) -> bool {
-        self.0.split(' ').any(|other| other == word)
-    }
-
-    fn values(&self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.0.split(' ').filter_map(move |word| word.strip_prefix(name)?.strip_prefix('='))
-    }
-
-    fn value(&self, name: &str) -> Option<&'a str> {
-        self.values(name).next()
-    }
-
-    fn number(&self, name: &str) -> Option<u64> {
-        self.value(name)?.parse().ok()
-    }
-
-    fn version(&self) -> Option<Version> {
-        Version::parse(self.value("version")?)
-    }
-}
-
-fn write_word(out: &mut String, word: &str, is_set: bool) {
-    if is_set {
-        out.extend([" ", word]);
-    }
-}
-
-fn write_value(out: &mut String, name: &str, value: Option<impl std::fmt::Display>) {
-    if let Some(value) = value {
-        let _ = write!(out, " {name}={value}");
-    }
-}
-
-fn to_header(words: String) -> HeaderValue {
-    HeaderValue::try_from(words).expect("the words are ASCII")
 }
 
 impl Ask {
@@ -269,115 +201,10 @@ impl Ask {
     }
 }
 
-/// Marks an answer to [`Errand::Object`] as the object itself. The body is its first bytes, which may
-/// be all or none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Description {
-    pub(crate) version: Version,
-    /// Exact, so that all tiers keep one lifetime: `Age` would be rounded, and count each wait again.
-    pub(crate) age: Duration,
-    pub(crate) length: Option<u64>,
-    pub(crate) striped: bool,
-    /// It covers for a failure after a soft purge, and has to stay stale below.
-    pub(crate) is_purged: bool,
-}
-
-impl Description {
-    pub(crate) fn of(object: &Object, now: Timestamp) -> Self {
-        Self {
-            version: object.head.version,
-            age: object.head.freshness.age(now),
-            length: object.length(),
-            striped: object.is_striped(),
-            is_purged: object.head.freshness.is_purged,
-        }
-    }
-
-    pub(crate) fn write(&self, headers: &mut HeaderMap) {
-        let mut out = String::with_capacity(96);
-        let _ = write!(out, "version={} age={}", self.version, self.age.as_millis() as u64);
-        write_value(&mut out, "length", self.length);
-        write_word(&mut out, "striped", self.striped);
-        write_word(&mut out, "purged", self.is_purged);
-        headers.insert(OBJECT, to_header(out));
-    }
-
-    pub(crate) fn is_in(headers: &HeaderMap) -> bool {
-        headers.contains_key(OBJECT)
-    }
-
-    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
-        let header = headers.remove(OBJECT)?;
-        let words = Words(header.to_str().ok()?);
-        let age = Duration::from_millis(words.number("age")?);
-        Some(Self {
-            version: words.version()?,
-            age,
-            length: words.number("length"),
-            striped: words.has("striped"),
-            is_purged: words.has("purged"),
-        })
-    }
-}
-
-/// An answer that tells the asker to go about it differently.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Signal {
-    /// That version can no longer be had.
-    Changed,
-    /// The origin ignores ranges, so ask the URL's owner for the object in one piece.
-    NoRanges,
-    /// Ranges of this object are not stored, so relay the client's own.
-    OwnRange,
-    /// Each client gets an answer of its own, so release those who wait and ask for each.
-    Unshared,
-    /// A peek has found nothing.
-    Absent,
-    /// Its file does not have the site yet, so ask the next node.
-    UnknownSite,
-    /// It may lack some of the asker's purges, so pass them on and ask again.
-    Behind,
-}
-
-impl Signal {
-    fn as_str(self) -> &'static str {
-        match self {
-            Self::Changed => "changed",
-            Self::NoRanges => "no-ranges",
-            Self::OwnRange => "own-range",
-            Self::Unshared => "unshared",
-            Self::Absent => "absent",
-            Self::UnknownSite => "unknown-site",
-            Self::Behind => "behind",
-        }
-    }
-
-    pub(crate) fn write(self, headers: &mut HeaderMap) {
-        headers.insert(SIGNAL, HeaderValue::from_static(self.as_str()));
-    }
-
-    pub(crate) fn is_in(self, headers: &HeaderMap) -> bool {
-        headers.get(SIGNAL).is_some_and(|signal| signal == self.as_str())
-    }
-
-    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
-        let header = headers.remove(SIGNAL)?;
-        [
-            Self::Changed,
-            Self::NoRanges,
-            Self::OwnRange,
-            Self::Unshared,
-            Self::Absent,
-            Self::UnknownSite,
-            Self::Behind,
-        ]
-        .into_iter()
-        .find(|signal| header == signal.as_str())
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use http::HeaderValue;
+
     use super::*;
 
     /// The text is version 1 of the peer protocol. A change to it needs a new version.

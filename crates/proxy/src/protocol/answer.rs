@@ -1,0 +1,131 @@
+//! What a node adds to its answer to another.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+use ringcdn_purge::WriteId;
+use ringcdn_rules::Timestamp;
+use ringcdn_store::{Object, Version};
+
+use super::words::{Words, to_header, write_value, write_word};
+
+const OBJECT: HeaderName = HeaderName::from_static("ringcdn-object");
+const SIGNAL: HeaderName = HeaderName::from_static("ringcdn-signal");
+const WRITTEN: HeaderName = HeaderName::from_static("ringcdn-written");
+
+/// In the answer to a write, so that each node on its way knows it again when the news comes round.
+pub(crate) fn tell_of_write(headers: &mut HeaderMap, id: WriteId) {
+    headers.insert(WRITTEN, id.0.into());
+}
+
+pub(crate) fn take_write(headers: &mut HeaderMap) -> Option<WriteId> {
+    headers.remove(WRITTEN)?.to_str().ok()?.parse().ok().map(WriteId)
+}
+
+/// Marks an answer to [`super::Errand::Object`] as the object itself. The body is its first bytes, which may
+/// be all or none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Description {
+    pub(crate) version: Version,
+    /// Exact, so that all tiers keep one lifetime: `Age` would be rounded, and count each wait again.
+    pub(crate) age: Duration,
+    pub(crate) length: Option<u64>,
+    pub(crate) striped: bool,
+    /// It covers for a failure after a soft purge, and has to stay stale below.
+    pub(crate) is_purged: bool,
+}
+
+impl Description {
+    pub(crate) fn of(object: &Object, now: Timestamp) -> Self {
+        Self {
+            version: object.head.version,
+            age: object.head.freshness.age(now),
+            length: object.length(),
+            striped: object.is_striped(),
+            is_purged: object.head.freshness.is_purged,
+        }
+    }
+
+    pub(crate) fn write(&self, headers: &mut HeaderMap) {
+        let mut out = String::with_capacity(96);
+        let _ = write!(out, "version={} age={}", self.version, self.age.as_millis() as u64);
+        write_value(&mut out, "length", self.length);
+        write_word(&mut out, "striped", self.striped);
+        write_word(&mut out, "purged", self.is_purged);
+        headers.insert(OBJECT, to_header(out));
+    }
+
+    pub(crate) fn is_in(headers: &HeaderMap) -> bool {
+        headers.contains_key(OBJECT)
+    }
+
+    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
+        let header = headers.remove(OBJECT)?;
+        let words = Words(header.to_str().ok()?);
+        let age = Duration::from_millis(words.number("age")?);
+        Some(Self {
+            version: words.version()?,
+            age,
+            length: words.number("length"),
+            striped: words.has("striped"),
+            is_purged: words.has("purged"),
+        })
+    }
+}
+
+/// An answer that tells the asker to go about it differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Signal {
+    /// That version can no longer be had.
+    Changed,
+    /// The origin ignores ranges, so ask the URL's owner for the object in one piece.
+    NoRanges,
+    /// Ranges of this object are not stored, so relay the client's own.
+    OwnRange,
+    /// Each client gets an answer of its own, so release those who wait and ask for each.
+    Unshared,
+    /// A peek has found nothing.
+    Absent,
+    /// Its file does not have the site yet, so ask the next node.
+    UnknownSite,
+    /// It may lack some of the asker's purges, so pass them on and ask again.
+    Behind,
+}
+
+impl Signal {
+    fn as_str(self) -> &'static str {
+        match self {
+            Self::Changed => "changed",
+            Self::NoRanges => "no-ranges",
+            Self::OwnRange => "own-range",
+            Self::Unshared => "unshared",
+            Self::Absent => "absent",
+            Self::UnknownSite => "unknown-site",
+            Self::Behind => "behind",
+        }
+    }
+
+    pub(crate) fn write(self, headers: &mut HeaderMap) {
+        headers.insert(SIGNAL, HeaderValue::from_static(self.as_str()));
+    }
+
+    pub(crate) fn is_in(self, headers: &HeaderMap) -> bool {
+        headers.get(SIGNAL).is_some_and(|signal| signal == self.as_str())
+    }
+
+    pub(crate) fn take(headers: &mut HeaderMap) -> Option<Self> {
+        let header = headers.remove(SIGNAL)?;
+        [
+            Self::Changed,
+            Self::NoRanges,
+            Self::OwnRange,
+            Self::Unshared,
+            Self::Absent,
+            Self::UnknownSite,
+            Self::Behind,
+        ]
+        .into_iter()
+        .find(|signal| header == signal.as_str())
+    }
+}
