@@ -31,13 +31,13 @@ pub struct Report {
     pub troubles: Vec<String>,
     /// The nodes that it does not hear, and those that it makes wait.
     pub sees_down: Vec<String>,
-    pub sees_damped: Vec<String>,
+    pub(crate) sees_damped: Vec<String>,
     /// Answers that are on their way, to clients and to peers.
     pub transfers: usize,
     pub connections: usize,
     /// By site, when the certificate that it serves expires, in seconds since 1970.
     pub certificates: BTreeMap<String, i64>,
-    pub certificate_troubles: Vec<String>,
+    pub(crate) certificate_troubles: Vec<String>,
     /// Absent on a node that is only a mapper.
     pub cache: Option<Stats>,
     pub mapping: Option<Figures>,
@@ -51,7 +51,7 @@ pub struct Reload {
     /// Why the last was refused.
     pub error: Option<String>,
     /// The keys whose new values are not in force.
-    pub needs_restart: Vec<String>,
+    pub(crate) needs_restart: Vec<String>,
 }
 
 pub(crate) fn digest(file: u32) -> String {

@@ -23,7 +23,7 @@ pub struct Trace {
     #[serde(flatten)]
     pub mapping: Explanation,
     pub owner: String,
-    pub owner_ip: IpAddr,
+    pub(crate) owner_ip: IpAddr,
     pub successors: Vec<String>,
     pub buddy: Option<String>,
     pub core_owner: Option<String>,

@@ -20,6 +20,6 @@ pub use check::{Digest, Truth};
 pub use html::page;
 pub use plan::{MOST_REQUESTS, Plan, Scenario, Visit};
 pub use replay::Replay;
-pub use report::{Generator, NodeLoad, OriginLoad, Percentiles, RegionReport, Report, Served, Video};
+pub use report::{NodeLoad, OriginLoad, Percentiles, Report, Video};
 pub use run::{Crowd, Progress};
 pub use way::Way;

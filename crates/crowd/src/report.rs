@@ -21,30 +21,30 @@ pub struct Report {
     pub(crate) has_mapper: bool,
     pub clients: usize,
     /// Open at one time.
-    pub most_connections: usize,
+    pub(crate) most_connections: usize,
     pub seconds: f64,
     pub requests: u64,
     pub errors: u64,
-    pub error_kinds: BTreeMap<String, u64>,
+    pub(crate) error_kinds: BTreeMap<String, u64>,
     pub wrong_bodies: u64,
     /// Moves to another address or connection, which a browser makes unasked.
     pub retries: u64,
     /// Answers that were a 3xx, which clients do not follow.
-    pub redirects: u64,
+    pub(crate) redirects: u64,
     /// Requests that got not even a status.
-    pub unanswered: u64,
+    pub(crate) unanswered: u64,
     pub bytes: u64,
     /// From the planned time to the last byte. Nothing if every request was refused.
     pub latency_ms: Option<Percentiles>,
-    pub first_byte_ms: Option<Percentiles>,
+    pub(crate) first_byte_ms: Option<Percentiles>,
     /// The share of the requests that were answered well and did not wait for a fetch of their own.
     pub hit_ratio: f64,
-    pub served: Served,
-    pub regions: Vec<RegionReport>,
+    pub(crate) served: Served,
+    pub(crate) regions: Vec<RegionReport>,
     pub nodes: Vec<NodeLoad>,
     pub origin: OriginLoad,
     pub video: Option<Video>,
-    pub generator: Generator,
+    pub(crate) generator: Generator,
     /// Each node with the second of its death.
     pub killed: Vec<(String, f64)>,
     pub(crate) moment_seconds: f64,
@@ -54,22 +54,21 @@ pub struct Report {
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Percentiles {
-    pub p50: f64,
-    pub p90: f64,
+    pub(crate) p50: f64,
+    pub(crate) p90: f64,
     pub p99: f64,
-    pub p99_9: f64,
+    pub(crate) p99_9: f64,
     pub max: f64,
 }
 
 /// Who answered. A collapsed request joined a fetch that was under way.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Served {
-    pub edge_hit: u64,
-    pub edge_collapsed: u64,
-    pub core_hit: u64,
-    pub core_collapsed: u64,
-    pub origin: u64,
+pub(crate) struct Served {
+    pub(crate) edge_hit: u64,
+    pub(crate) edge_collapsed: u64,
+    pub(crate) core_hit: u64,
+    pub(crate) core_collapsed: u64,
+    pub(crate) origin: u64,
 }
 
 impl AddAssign for Served {
@@ -83,13 +82,12 @@ impl AddAssign for Served {
 }
 
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct RegionReport {
-    pub name: String,
-    pub requests: u64,
-    pub errors: u64,
-    pub served: Served,
-    pub latency_ms: Option<Percentiles>,
+pub(crate) struct RegionReport {
+    pub(crate) name: String,
+    pub(crate) requests: u64,
+    pub(crate) errors: u64,
+    pub(crate) served: Served,
+    pub(crate) latency_ms: Option<Percentiles>,
 }
 
 /// What one node counted during the run.
@@ -117,19 +115,18 @@ pub struct OriginLoad {
 #[non_exhaustive]
 pub struct Video {
     pub stalls: u64,
-    pub stalled_seconds: f64,
-    pub viewers_stalled: u64,
+    pub(crate) stalled_seconds: f64,
+    pub(crate) viewers_stalled: u64,
     pub never_started: u64,
 }
 
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Generator {
-    pub was_the_limit: bool,
-    pub reason: Option<String>,
-    pub lag_p99_ms: f64,
+pub(crate) struct Generator {
+    pub(crate) was_the_limit: bool,
+    pub(crate) reason: Option<String>,
+    pub(crate) lag_p99_ms: f64,
     /// Its share of the processors.
-    pub cpu: f64,
+    pub(crate) cpu: f64,
 }
 
 /// The requests that were planned for one stretch of the run.

@@ -9,8 +9,9 @@ use ringcdn_config::{Config, Tier};
 
 use crate::client::Failure;
 use crate::report::Moment;
+use crate::report::{Generator, RegionReport, Served};
 use crate::viewer::Playback;
-use crate::{Generator, OriginLoad, Percentiles, Plan, RegionReport, Report, Scenario, Served, Video, Way};
+use crate::{OriginLoad, Percentiles, Plan, Report, Scenario, Video, Way};
 
 const MOST_MOMENTS: u32 = 120;
 const SHORTEST_MOMENT: Duration = Duration::from_millis(100);

@@ -72,8 +72,7 @@ impl Redirector {
         let path = path.ok_or_else(bad_path)?;
 
         let is_https = site.tls.is_some() && (ends.is_encrypted || site.redirects_to_https);
-        let (scheme, port) =
-            if is_https { (Scheme::Https, config.ports.https) } else { (Scheme::Http, config.ports.http) };
+        let scheme = if is_https { Scheme::Https } else { Scheme::Http };
         let unsigned = Signature::take_on(site, path);
         let url = unsigned.as_ref().map_or(path, |(_, url)| url);
         // The node will read either form of its own name as the site's first host.
@@ -96,7 +95,8 @@ impl Redirector {
         });
         // Under a name that the certificate lacks the client would fail, so DNS has to choose its node.
         let is_usable = !is_https || self.certificates.covers(&destination);
-        let location = scheme.base_url(if is_usable { &destination } else { asked }, port) + path;
+        let host = if is_usable { &destination } else { asked };
+        let location = scheme.base_url(host, scheme.port(&config.ports)) + path;
 
         let mut response = Response::new(Body::default());
         // 302 is what the oldest players follow, but it would turn an upload into a GET.

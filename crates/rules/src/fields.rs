@@ -26,7 +26,7 @@ pub(crate) fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// The names of a request's cookies.
-pub fn cookie_names(headers: &HeaderMap) -> impl Iterator<Item = &str> {
+pub(crate) fn cookie_names(headers: &HeaderMap) -> impl Iterator<Item = &str> {
     let cookies =
         headers.get_all(header::COOKIE).into_iter().flat_map(|line| line.as_bytes().split(|b| *b == b';'));
     cookies.filter_map(|cookie| std::str::from_utf8(cookie.split(|b| *b == b'=').next()?.trim_ascii()).ok())

@@ -21,7 +21,7 @@ mod verdict;
 #[cfg(test)]
 mod testing;
 
-pub use fields::{cookie_names, list, remove_hop_by_hop};
+pub use fields::{list, remove_hop_by_hop};
 pub use freshness::{Freshness, Reuse, initial_age};
 pub use range::{ContentRange, RangeRequest, Selection};
 pub use request::{Bypass, Handling, RequestTraits, Wishes, invalidated_with};

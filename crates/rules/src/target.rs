@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use percent_encoding::percent_decode_str;
-use ringcdn_config::{Rule, Site, SiteHost};
+use ringcdn_config::{Ports, Rule, Site, SiteHost};
 
 /// The scheme by which the client came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +19,13 @@ impl Scheme {
         match self {
             Self::Http => "http",
             Self::Https => "https",
+        }
+    }
+
+    pub fn port(self, ports: &Ports) -> u16 {
+        match self {
+            Self::Http => ports.http,
+            Self::Https => ports.https,
         }
     }
 

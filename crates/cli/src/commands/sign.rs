@@ -64,8 +64,8 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
         .filter(|_| prefix.as_ref().is_none_or(|prefix| prefix.site.index == site.index))
         .with_context(|| Usage(format!("{url} is not below the prefix")))?;
     let is_https = signed.scheme == Scheme::Https || site.tls.is_some() && !given.contains("://");
-    let (scheme, port) =
-        if is_https { (Scheme::Https, config.ports.https) } else { (Scheme::Http, config.ports.http) };
+    let scheme = if is_https { Scheme::Https } else { Scheme::Http };
+    let port = scheme.port(&config.ports);
     let link = match split_port(&url.authority) {
         ("", _) => scheme.base_url(signed.host, port),
         (_, Some(_)) => format!("{}://{}", url.scheme.as_str(), url.authority),

@@ -37,7 +37,7 @@ pub(super) enum Via {
 pub(crate) struct Crowd {
     /// A URL of one of the sites, or a path on the default site [default: one that suits the scenario]
     pub(super) url: Option<String>,
-    /// [default: viral, or replay with --replay]
+    /// What the clients do [default: viral, or replay with --replay]
     #[arg(long, short, value_enum)]
     pub(super) scenario: Option<Kind>,
     /// How many clients, each with a connection of its own
@@ -82,7 +82,7 @@ pub(crate) struct Crowd {
     /// The size of the catalogue [default: 2000]
     #[arg(long, value_name = "N", help_heading = "Zipf", value_parser = RangedU64ValueParser::<usize>::new().range(1..=10_000_000))]
     pub(super) objects: Option<usize>,
-    /// [default: 0.8]
+    /// How much the favourites lead; with 0 all objects are alike [default: 0.8]
     #[arg(long, value_name = "X", help_heading = "Zipf", value_parser = number(0.0, 10.0))]
     pub(super) exponent: Option<f64>,
     /// A share of the requests, such as 0.9, that all go to the first object
@@ -99,7 +99,7 @@ pub(crate) struct Crowd {
     #[arg(long, value_name = "X", help_heading = "Replay", value_parser = number(0.001, 1e6), conflicts_with = "rate")]
     pub(super) speed: Option<f64>,
 
-    /// [default: 0, or any number with --kill]. A wrong body always fails
+    /// Failed requests; a wrong body always fails the run [default: 0, or any number with --kill]
     #[arg(long, value_name = "N", help_heading = "Thresholds")]
     pub(super) max_errors: Option<u64>,
     /// Of the latency, as in 250ms
