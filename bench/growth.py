@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from . import others
-from .load import across_hosts, scattered, wrk
+from .load import Scattered, across_hosts, wrk
 from .report import Report
 from .rig import ADMIN_PORT, MIB, Rig, Server, Topology, fetch, until
 from .speed import KIB, fill, settle
@@ -78,17 +78,15 @@ def objects(rig: Rig, report: Report, rounds: Rounds) -> None:
     for node in nodes:
         fill(rig, node.server, node.count)
     origin.stop()
-
-    def work(node: _Node) -> float:
-        return wrk(rig, node.server.url, 64, rounds.seconds, scattered("/file", node.count)).requests
-
-    _compare_hits(report, rounds, nodes, "objects", 0.8, work)
+    loads = {node.count: Scattered(rig, node.count, rounds.seconds) for node in nodes}
+    _compare_hits(report, rounds, nodes, "objects", 0.8, lambda node: loads[node.count]("ringcdn", node.server))
     report.line(f"an object of 1 KiB takes {_bytes_each(nodes):,.0f} bytes of memory")
 
 
 def connections(rig: Rig, report: Report, rounds: Rounds) -> None:
     """All of them are busy."""
-    resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     origin = others.origin(rig, {"file": KIB}, rig.load_cpu)
     nodes = _pair(rig, origin, 1000, lambda _: SETTINGS)
 

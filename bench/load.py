@@ -1,11 +1,14 @@
 """Load from wrk and curl."""
 
 import json
-import random
 import tempfile
+from collections import Counter
 from dataclasses import dataclass
 
-from .rig import Rig, output
+from .rig import Rig, Server, output
+
+# A prime, so that leaps of it reach every URL.
+LEAP = 7919
 
 _SUMMARY = """
 done = function(summary, latency)
@@ -46,16 +49,24 @@ def numbered(path: str, first: int = 0, wrap: int = 1 << 50) -> str:
     return _ASK_FOR.replace("PATH", path) + f"local n = {first} - 1\n" + _request(f"(n + 1) % {wrap}")
 
 
-def scattered(path: str, urls: int) -> str:
-    """A wrk script that goes through `urls` URLs below `path` again and again, in leaps from a random start."""
-    start = f"local n = {random.randrange(urls)}\n"
-    return _ASK_FOR.replace("PATH", path) + start + _request(f"(n + 7919) % {urls}")
+class Scattered:
+    """Goes through the `urls` URLs below /file again and again, in leaps. Each turn goes on where the last ended."""
+
+    def __init__(self, rig: Rig, urls: int, seconds: int) -> None:
+        self.rig, self.urls, self.seconds, self.asked = rig, urls, seconds, Counter[str]()
+
+    def __call__(self, name: str, server: Server) -> int:
+        start = f"local n = {self.asked[name] * LEAP % self.urls}\n"
+        script = _ASK_FOR.replace("PATH", "/file") + start + _request(f"(n + {LEAP}) % {self.urls}")
+        requests = wrk(self.rig, server.url, 64, self.seconds, script).requests
+        self.asked[name] += requests
+        return requests
 
 
 def across_hosts(path: str, hosts: int) -> str:
     """A wrk script that asks 0.cdn.test and up for `path`, going round `hosts` of them."""
     parts = f'local before, after = "GET {path} HTTP/1.1\\r\\nHost: ", ".cdn.test\\r\\n\\r\\n"\n'
-    return parts + "local n = 0\n" + _request(f"(n + 7919) % {hosts}")
+    return parts + "local n = 0\n" + _request(f"(n + {LEAP}) % {hosts}")
 
 
 def _request(step: str) -> str:

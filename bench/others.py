@@ -16,17 +16,20 @@ def _folder(rig: Rig) -> Path:
     return folder
 
 
-def _nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str) -> Server:
+def _nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str, files: int = 1) -> Server:
+    """Its cache of open files is on if it can hold `files`. One that cannot would only cost time."""
     folder = _folder(rig)
     temp_paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-    files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    room = max(1000, min(most - 8192, 200_000))
+    open_files = f"max={room} inactive=1d" if files <= room else "off"
     (folder / "nginx.conf").write_text(f"""
-        daemon off; worker_processes 1; worker_rlimit_nofile {files}; pid pid; error_log stderr;
+        daemon off; worker_processes 1; worker_rlimit_nofile {most}; pid pid; error_log stderr;
         events {{ worker_connections 4096; }}
         http {{
             {temp_paths}
             access_log off; sendfile on; tcp_nopush on; keepalive_requests 100000000;
-            open_file_cache max={max(1000, min(files - 8192, 200_000))} inactive=1d;
+            open_file_cache {open_files};
             {http}
             server {{ listen {ip}:{HTTP_PORT}; {server} }}
         }}""")
@@ -62,9 +65,16 @@ def nginx_proxy(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:
 
 
 def nginx_cache(
-    rig: Rig, ip: str, upstream: Server, cpu: int, sliced: bool = False, size: str = "20g", tls: Path | None = None
+    rig: Rig,
+    ip: str,
+    upstream: Server,
+    cpu: int,
+    sliced: bool = False,
+    size: str = "20g",
+    tls: Path | None = None,
+    files: int = 1,
 ) -> Server:
-    """`tls` is the folder of cert.pem and key.pem."""
+    """`tls` is the folder of cert.pem and key.pem, and `files` how many objects it is going to serve."""
     http = f"""
         proxy_cache_path cache levels=1:2 keys_zone=cache:128m max_size={size} inactive=1d use_temp_path=off
             manager_files=10000 manager_sleep=10ms;
@@ -75,7 +85,7 @@ def nginx_cache(
     location = f"location / {{ {_PASS} proxy_cache cache; proxy_cache_lock on; {slicing * sliced} }}"
     https = f"""listen {ip}:{HTTPS_PORT} ssl http2; ssl_protocols TLSv1.3;
         ssl_certificate {tls}/cert.pem; ssl_certificate_key {tls}/key.pem;"""
-    return _nginx(rig, ip, cpu, http, location + https * bool(tls))
+    return _nginx(rig, ip, cpu, http, location + https * bool(tls), files)
 
 
 def varnish(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:

@@ -2,11 +2,12 @@
 
 import itertools
 import os
+import sys
 from collections import defaultdict
 from statistics import median
 
 from . import others
-from .load import download, numbered, scattered, wrk
+from .load import Scattered, download, numbered, wrk
 from .report import Report
 from .rig import MIB, Rig, Server, Topology, fetch, until
 from .turns import Rounds, take_turns
@@ -17,10 +18,10 @@ URLS = 100_000
 AMPLE_MEMORY = '[cache]\nmemory = "512MiB"'
 
 
-def _caches(rig: Rig, origin: Server, extra: str = "") -> dict[str, Server]:
+def _caches(rig: Rig, origin: Server, extra: str = "", files: int = 1) -> dict[str, Server]:
     servers = {
         "ringcdn": Topology(rig, origin.url, {"eu": 1}, extra).start("eu-1", rig.server_cpu),
-        "nginx": others.nginx_cache(rig, "127.82.0.1", origin, rig.server_cpu),
+        "nginx": others.nginx_cache(rig, "127.82.0.1", origin, rig.server_cpu, files=files),
         "Varnish": others.varnish(rig, "127.83.0.1", origin, rig.server_cpu),
     }
     expected = fetch(f"{origin.url}/file")
@@ -67,22 +68,19 @@ def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -
 
 def spread_hits(rig: Rig, report: Report, rounds: Rounds) -> None:
     origin = others.origin(rig, {"file": KIB}, rig.load_cpu)
-    servers = _caches(rig, origin, AMPLE_MEMORY)
+    servers = _caches(rig, origin, AMPLE_MEMORY, URLS)
     for server in servers.values():
         fill(rig, server, URLS)
     origin.stop()
     os.sync()
-    script = scattered("/file", URLS)
-    take_turns(report, rounds, servers, lambda _, it: wrk(rig, it.url, 64, rounds.seconds, script).requests).expect(
-        report, 1.5
-    )
+    take_turns(report, rounds, servers, Scattered(rig, URLS, rounds.seconds)).expect(report, 1.5)
 
 
 def misses(rig: Rig, report: Report, rounds: Rounds) -> None:
     """Every request is for a new URL. nginx writes each to disk, and Varnish none."""
     origin = others.origin(rig, {"file": KIB}, rig.load_cpu)
     diskless = Topology(rig, origin.url, {"eu": 0, "us": 1}, '[cache]\ndisk = "0"').start("us-1", rig.server_cpu)
-    servers, turns = {**_caches(rig, origin), "ringcdn with no disk": diskless}, itertools.count()
+    servers, turns = {**_caches(rig, origin, files=sys.maxsize), "ringcdn with no disk": diskless}, itertools.count()
     asked = defaultdict[str, int](int)
 
     def work(name: str, server: Server) -> float:
@@ -103,17 +101,13 @@ def misses(rig: Rig, report: Report, rounds: Rounds) -> None:
 def passes(rig: Rig, report: Report, rounds: Rounds) -> None:
     """10,000 URLs whose answers are private. With fewer, nginx's cache lock would have its clients queue."""
     origin = others.origin(rig, {"file": KIB}, rig.load_cpu, cache_control="private")
-    script = scattered("/file", 10_000)
-    rates = take_turns(
-        report, rounds, _caches(rig, origin), lambda _, it: wrk(rig, it.url, 64, rounds.seconds, script).requests
-    )
-    rates.expect(report, 1.0)
+    take_turns(report, rounds, _caches(rig, origin), Scattered(rig, 10_000, rounds.seconds)).expect(report, 1.0)
 
 
 def owner_hop(rig: Rig, report: Report, rounds: Rounds) -> None:
     """The entry node owns next to nothing, and there are too many URLs for any to be hot."""
     origin, cpu = others.origin(rig, {"file": KIB}, rig.load_cpu), rig.server_cpu
-    cache = others.nginx_cache(rig, "127.82.0.2", origin, cpu)
+    cache = others.nginx_cache(rig, "127.82.0.2", origin, cpu, files=URLS)
     stacks = {"two nginx": [others.nginx_proxy(rig, "127.82.0.1", cache, cpu), cache]}
     for name, regions in (("ringcdn", {"eu": 2}), ("ringcdn with TLS between", {"eu": 0, "us": 2})):
         topology = Topology(rig, origin.url, regions, AMPLE_MEMORY)
@@ -125,8 +119,8 @@ def owner_hop(rig: Rig, report: Report, rounds: Rounds) -> None:
         fill(rig, servers[0], URLS)
     origin.stop()
     os.sync()
-    script, before = scattered("/file", URLS), stacks["ringcdn"][0].cache_stats()
-    rates = take_turns(report, rounds, stacks, lambda _, it: wrk(rig, it.url, 64, rounds.seconds, script).requests)
+    before = stacks["ringcdn"][0].cache_stats()
+    rates = take_turns(report, rounds, stacks, Scattered(rig, URLS, rounds.seconds))
     rates.expect(report, 1.0)
     report.line(f"with TLS between the nodes: {rates.ratio('ringcdn with TLS between', 'two nginx'):.2f} x")
     after = stacks["ringcdn"][0].cache_stats()

@@ -67,8 +67,8 @@ def soak(rig: Rig, report: Report, minutes: float, seed: int) -> None:
             (cluster.reload, 20),
             (partial(upset, origin=origin), 20),
             (partial(publish, files=files, cluster=cluster), 0.5),
-            (lambda _: [it.sample() for it in vitals], 3),
         ]
+        steps += [(it.sample, 3) for it in vitals]
         _repeat(steps, minutes * 60, seed)
         for name in cluster.nodes:
             cluster.check_on(name)

@@ -107,7 +107,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _write_chunks(self, body: memoryview, is_cut: bool) -> None:
         for start in range(0, len(body) // 2 if is_cut else len(body), 50_000):
-            chunk = body[start : start + 50_000]
+            chunk = bytes(body[start : start + 50_000])
             self._write(b"%x\r\n%b\r\n" % (len(chunk), chunk))
         if not is_cut:
             self._write(b"0\r\n\r\n")

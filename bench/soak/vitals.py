@@ -15,7 +15,7 @@ class Vitals:
         self.name, self.node, self.folder = name, node, folder
         self.samples = defaultdict[str, list[float]](list)
 
-    def sample(self) -> None:
+    def sample(self, _: object) -> None:
         self.samples["MiB of memory"].append(self.node.mebibytes("RssAnon"))
         self.samples["descriptors"].append(len(os.listdir(f"/proc/{self.node.process.pid}/fd")))
         # du complains of files that are evicted under it.
