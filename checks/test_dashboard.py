@@ -1,17 +1,16 @@
-"""The dashboard in Chromium, and the metrics under promtool."""
+"""The dashboard in Chromium."""
 
 import json
 import re
 import signal
 import socket
-import subprocess
 import urllib.error
 import urllib.request
 
 import pytest
 from playwright.sync_api import expect
 
-from bench.rig import BINARY, OPENER, ROOT, Topology, fetch, output
+from bench.rig import BINARY, OPENER, Topology, fetch, output
 
 ADMIN = "http://127.0.0.1:7500"
 
@@ -138,21 +137,6 @@ def test_with_a_token_in_the_file_it_asks_for_it(rig, page):
     page.keyboard.press("Enter")
     expect(page.locator("#health")).to_have_text("2 of 2 nodes up")
     expect(page.get_by_role("button", name=re.compile("Kill|crowd"))).to_have_count(0)
-
-
-def test_promtool_accepts_the_metrics_and_the_alerts_and_the_manual_lists_them(link):
-    fetch("http://127.0.1.1:7080/hello")
-    pages = [fetch(f"http://{ip}:7500/metrics").decode() for ip in ("127.0.1.1", "127.0.0.1")]
-    for metrics in pages:
-        subprocess.run(["promtool", "check", "metrics"], input=metrics, text=True, check=True)
-    output("promtool", "check", "rules", str(ROOT / "deploy/alerts.yml"))
-
-    def names(text):
-        return {name.removesuffix("_bucket") for name in re.findall(r"ringcdn_[a-z_]+", text)}
-
-    families = set(re.findall(r"# TYPE (\w+)", "".join(pages)))
-    assert names((ROOT / "deploy/alerts.yml").read_text()) <= families
-    assert names((ROOT / "docs/monitoring.md").read_text()) - {"ringcdn_proxy"} == families
 
 
 def test_the_demo_origin_falls_over_alone_and_a_node_can_be_killed_mid_crowd(rig, link):

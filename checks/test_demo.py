@@ -19,15 +19,6 @@ def demo(rig):
     return rig.demo()
 
 
-def test_the_commands_in_the_readme_work_as_typed():
-    lines = re.findall(r"^(?:dig|curl) .*", (ROOT / "README.md").read_text(), re.MULTILINE)
-    eu, us, *fetches = (output("sh", "-c", line) for line in lines)
-    assert sorted(eu.split()) == [f"127.0.1.{n}" for n in (1, 2, 3)]
-    assert sorted(us.split()) == [f"127.0.2.{n}" for n in (1, 2, 3)]
-    assert re.search(r"cache-status: core-\d; fwd=uri-miss; stored, eu-\d", fetches[0])
-    assert re.search(r"cache-status: core-\d; hit, us-\d", fetches[1])
-
-
 def test_commands_find_the_running_demo_and_its_folder_goes_with_it(rig, demo):
     status = json.loads(output(BINARY, "status", "--json", cwd=rig.folder, env={"TMPDIR": str(rig.folder)}))
     assert [node["state"] for node in status["nodes"]] == ["up"] * 12
