@@ -15,8 +15,29 @@ async fn two_cores(origin: &Origin) -> Cdn {
     Setup::new(origin).regions(&[("eu", 3), ("core", 2)]).start().await
 }
 
+async fn held_in_eu(cdn: &Cdn) -> Vec<u64> {
+    let mut held = Vec::new();
+    for node in cdn.nodes("eu") {
+        held.push(cdn.stats(node).await.disk_bytes);
+    }
+    held
+}
+
 #[tokio::test]
-async fn a_crowd_costs_the_origin_each_byte_once_and_spreads_the_file_over_the_region() {
+async fn a_region_keeps_one_copy_of_a_file_and_spreads_it_over_its_nodes() {
+    // Too short to overload a node, at any speed.
+    let length = 2 * STRIPE + 12_345;
+    let origin = Origin::serving("/iso", Reply::file(1, length)).await;
+    let cdn = two_cores(&origin).await;
+    cdn.get("/iso").await.is_noise(200, 1, 0..length);
+
+    until("the slices are on disk", async || held_in_eu(&cdn).await.iter().sum::<u64>() >= length).await;
+    let held = held_in_eu(&cdn).await;
+    assert!(held.iter().sum::<u64>() < length + MIB && held.iter().all(|bytes| *bytes < length), "{held:?}");
+}
+
+#[tokio::test]
+async fn a_crowd_costs_the_origin_each_byte_once() {
     let origin = Origin::serving("/iso", Reply::file(1, LENGTH)).await;
     let cdn = Setup::new(&origin)
         .regions(&[("eu", 3), ("us", 1), ("core", 2)])
@@ -35,14 +56,9 @@ async fn a_crowd_costs_the_origin_each_byte_once_and_spreads_the_file_over_the_r
     asked.sort_unstable();
     assert!(asked[0].0 >= STRIPE && asked.windows(2).all(|pair| pair[0].1 < pair[1].0), "{asked:?}");
 
-    let mut held = Vec::new();
-    for node in cdn.nodes("eu") {
-        held.push(cdn.stats(node).await.disk_bytes);
-    }
-    assert!(
-        (LENGTH..LENGTH + MIB).contains(&held.iter().sum()) && held.iter().all(|bytes| *bytes < LENGTH),
-        "{held:?}"
-    );
+    // On a slow machine the crowd lasts long enough for an owner to shed, and a second node keeps those stripes.
+    let held = held_in_eu(&cdn).await;
+    assert!((LENGTH..2 * LENGTH + MIB).contains(&held.iter().sum()), "{held:?}");
     let before = origin.requests("/iso");
     cdn.get("/iso").await.is_noise(200, 1, 0..LENGTH);
     assert_eq!(origin.requests("/iso"), before);
