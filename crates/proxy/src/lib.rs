@@ -6,6 +6,7 @@
 
 mod admit;
 mod content;
+mod entrance;
 mod fault;
 mod fill;
 mod forwarding;
@@ -33,17 +34,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::{Request, Response};
-use hyper::body::{Body as _, Incoming};
 use ringcdn_cluster::{View, Work};
 use ringcdn_config::{Config, NodeId};
-use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
-use ringcdn_purge::{Purges, is_letter};
+use ringcdn_net::{Body, Handler, Reply};
+use ringcdn_purge::Purges;
 
+pub use entrance::Entrance;
 pub use observe::{HotUrl, Latency, Stats, Traffic};
 
 use admit::Door;
 use node::Node;
-use observe::{AccessLog, Visit};
+use observe::AccessLog;
 use upstream::{Routes, Sites};
 
 /// How often idle connections and evicted entries are let go.
@@ -170,46 +171,6 @@ impl CacheNode {
     /// Walks the store, so keep it off the workers.
     pub fn stats(&self) -> Stats {
         Stats::of(&self.0)
-    }
-}
-
-/// One of the ways into a cache node.
-pub struct Entrance {
-    node: Arc<Node>,
-    door: Door,
-}
-
-impl Handler for Entrance {
-    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
-        if self.door == Door::Peers && protocol::is_ping(&request) {
-            return Reply::Now(Response::default());
-        }
-        if self.door == Door::Peers && is_letter(&request) {
-            let node = Arc::clone(&self.node);
-            return Reply::later(async move {
-                let reply = node
-                    .purges
-                    .receive(request.into_body(), |write| invalidate::heard_of(&node, &write))
-                    .await;
-                Response::new(bytes::Bytes::from(reply.unwrap_or_default()).into())
-            });
-        }
-        let (request, body) = request.into_parts();
-        pipeline::handle(
-            &self.node,
-            if self.door == Door::Clients && ends.is_encrypted { Door::HttpsClients } else { self.door },
-            request,
-            (!body.is_end_stream()).then_some(body),
-            ends.client.ip(),
-        )
-    }
-
-    fn refuse(&self, refusal: Refusal) -> Response<Body> {
-        Visit::begin().end_now(&self.node, None, respond::refusal(&self.node, &refusal))
-    }
-
-    fn is_proxy(&self, ip: std::net::IpAddr) -> bool {
-        self.node.sites.load().config.is_trusted_proxy(ip)
     }
 }
 

@@ -1,11 +1,18 @@
-//! The `PURGE` method, in the forms that plugins for Varnish, nginx and Fastly send it.
+//! Purges that come over HTTP: the `PURGE` method, in the forms that plugins for Varnish, nginx and Fastly send it,
+//! and the letters in which peers pass theirs on.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
+use hyper::body::Incoming;
 use ringcdn_net::{Body, Refusal, has_token};
 use ringcdn_purge::{Purge, Tag};
 use ringcdn_rules::Target;
 
+use crate::invalidate;
 use crate::job::Job;
+use crate::node::Node;
 use crate::observe::Counter;
 use crate::respond::{self, Mark};
 
@@ -58,4 +65,9 @@ pub(crate) async fn answer(job: &Job) -> Response<Body> {
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     Mark { detail: Some("purged"), ..Mark::new(Counter::Pass) }.on(&job.node, response)
+}
+
+pub(crate) async fn answer_letter(node: Arc<Node>, letter: Incoming) -> Response<Body> {
+    let reply = node.purges.receive(letter, |write| invalidate::heard_of(&node, &write)).await;
+    Response::new(Bytes::from(reply.unwrap_or_default()).into())
 }
