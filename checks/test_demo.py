@@ -8,7 +8,7 @@ import subprocess
 import pytest
 from playwright.sync_api import expect
 
-from bench.rig import BINARY, MIB, ROOT, fetch, output
+from bench.rig import BINARY, MIB, ROOT, fetch, output, until
 
 MAPPER = "http://127.0.0.1:7081"
 ORIGIN = "http://127.0.10.1:7900"
@@ -24,6 +24,14 @@ def test_commands_find_the_running_demo_and_its_folder_goes_with_it(rig, demo):
     assert [node["state"] for node in status["nodes"]] == ["up"] * 12
     demo.stop()
     assert list(rig.folder.glob("ringcdn-demo-*/*")) == []
+
+
+def test_up_warns_of_a_local_origin_that_does_not_listen(rig, demo):
+    log = rig.folder / "127.0.0.1-7081.log"
+    assert "warning" not in log.read_text()
+    demo.stop()
+    rig.demo("--origin", "127.81.0.1:18080")
+    until("it warns", lambda: "nothing listens at http://127.81.0.1:18080" in log.read_text())
 
 
 def frames(*input_options):

@@ -173,6 +173,19 @@ async fn the_nodes_of_up_can_be_killed_revived_and_added_to() {
 }
 
 #[tokio::test]
+async fn commands_on_another_file_with_the_same_addresses_leave_the_running_nodes_alone() {
+    let origin = Origin::serving("/a", Reply::ok("a")).await;
+    let mut cdn = Setup::new(&origin).one_node().write();
+    let _up = up(&cdn, &[]).await;
+    cdn.rewrite(|text| text.replace("a-secret-for-the-tests", "the-secret-of-another-file"));
+    for command in [&["kill", "eu-1"][..], &["status"], &["crowd", "/a"]] {
+        let run = cdn.run(command).await;
+        assert!(run.code == 1 && run.stderr.contains("another topology has these addresses"), "{run:?}");
+    }
+    cdn.get("/a").await.is(200, "a");
+}
+
+#[tokio::test]
 async fn up_delays_by_distance_and_says_so() {
     let origin = Origin::serving("/a", Reply::ok("a")).await;
     let cdn =

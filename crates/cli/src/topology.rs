@@ -1,4 +1,4 @@
-//! Finds the topology file that a command is about.
+//! Finds the topology that a command is about.
 
 use std::path::{Path, PathBuf};
 
@@ -37,4 +37,21 @@ pub(crate) fn node<'a>(config: &'a Config, name: &str) -> Result<&'a Node, Usage
         let names: Vec<&str> = config.nodes.iter().map(|node| node.name.as_str()).collect();
         Usage(format!("the file has no node {name:?}. Its nodes are {}.", names.join(", ")))
     })
+}
+
+/// Fails if the nodes at the file's addresses belong to another.
+pub(crate) async fn ensure_no_stranger(config: &Config) -> anyhow::Result<()> {
+    let refusal = ringcdn_admin::why_refused(config).await;
+    anyhow::ensure!(
+        refusal.is_empty(),
+        "no node answers{refusal}. If another topology has these addresses, such as the demo, \
+         stop it or name its file with --config."
+    );
+    Ok(())
+}
+
+/// For a command that needs running nodes, and has found none.
+pub(crate) async fn why_nobody_answers(config: &Config) -> anyhow::Error {
+    let advice = "no node answers. Start them with `ringcdn up`, or with `ringcdn node NAME` on each server.";
+    ensure_no_stranger(config).await.err().unwrap_or_else(|| anyhow::anyhow!(advice))
 }

@@ -10,10 +10,11 @@ use crate::{Scheme, Signature, Target};
 pub struct NotAUrl(String);
 
 #[derive(Debug, thiserror::Error)]
-#[error("no site {subject}. The hosts are {hosts}.")]
+#[error("no site {subject}. The hosts are {hosts}.{hint}")]
 pub struct NoSuchSite {
     subject: String,
     hosts: String,
+    hint: &'static str,
 }
 
 /// What a browser encodes before it sends a URL, besides all that is not ASCII.
@@ -107,7 +108,9 @@ impl Url {
             } else {
                 format!("has the host {:?}", self.authority)
             };
-            NoSuchSite { subject, hosts: hosts.join(", ") }
+            let is_bare_word = !self.authority.is_empty() && self.path_and_query == "/";
+            let hint = if is_bare_word { " A path begins with /." } else { "" };
+            NoSuchSite { hint, subject, hosts: hosts.join(", ") }
         })?;
         let scheme = if at.site.redirects_to_https { Scheme::Https } else { self.scheme };
         Ok(Target::new(at, scheme, &self.path_and_query))

@@ -18,7 +18,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 pub(crate) async fn kill(config: Option<&Path>, args: &Named) -> anyhow::Result<()> {
     let view = View::new(topology::load(config)?.into());
     let (config, node) = (view.config(), topology::node(view.config(), &args.name)?);
-    give_order(config, node.id, Order::Kill).await?;
+    order(&view, node.id, Order::Kill).await?;
     let killed = Instant::now();
     let holder = until_taken_over(&view, node.id, killed).await.map(|holder| &config[holder].name);
     let (name, seconds) = (&node.name, killed.elapsed().as_secs_f64());
@@ -33,6 +33,14 @@ pub(crate) async fn kill(config: Option<&Path>, args: &Named) -> anyhow::Result<
         None => output::print(format_args!("Killed {name}. No node answers for it.")),
     }
     Ok(())
+}
+
+/// `up` knows a node by its address, which another file may have too.
+async fn order(view: &View, node: NodeId, order: Order) -> anyhow::Result<()> {
+    if live_view(view).await.is_none() {
+        topology::ensure_no_stranger(view.config()).await?;
+    }
+    give_order(view.config(), node, order).await.map(drop)
 }
 
 async fn until_taken_over(view: &View, node: NodeId, killed: Instant) -> Option<NodeId> {
@@ -52,7 +60,7 @@ async fn until_taken_over(view: &View, node: NodeId, killed: Instant) -> Option<
 pub(crate) async fn revive(config: Option<&Path>, args: &Named) -> anyhow::Result<()> {
     let view = View::new(topology::load(config)?.into());
     let node = topology::node(view.config(), &args.name)?;
-    give_order(view.config(), node.id, Order::Revive).await?;
+    order(&view, node.id, Order::Revive).await?;
     let survey = ringcdn_admin::Survey::take(&view).await;
     let (name, state) = (&node.name, survey.nodes[node.id.index()].state);
     match state {

@@ -3,7 +3,6 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::ensure;
 use ringcdn_admin::{NodeStatus, Survey};
 use ringcdn_cluster::{State, View};
 use ringcdn_config::format_size;
@@ -30,11 +29,7 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
         output::print(format_args!("\n{up} of {} up.", count(survey.nodes.len(), "node")));
         survey.nodes.iter().flat_map(|node| &node.remarks).for_each(output::print);
     }
-    ensure!(
-        survey.up > 0,
-        "no node answers. Start them with `ringcdn up`, or with `ringcdn node NAME` on each server."
-    );
-    Ok(())
+    if survey.up == 0 { Err(topology::why_nobody_answers(view.config()).await) } else { Ok(()) }
 }
 
 fn cells(node: &NodeStatus) -> Vec<String> {

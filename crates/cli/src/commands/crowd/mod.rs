@@ -39,10 +39,9 @@ pub(crate) async fn run(config: Option<&Path>, args: &Crowd) -> anyhow::Result<(
     let plan = planning::plan(view.config(), args)?;
     let kills = kills(&view, args, &plan).await?;
     let is_running = counting::counts(&view).await.iter().flatten().any(|report| report.cache.is_some());
-    ensure!(
-        is_running,
-        "no node answers. Start them with `ringcdn up`, or with `ringcdn node NAME` on each server."
-    );
+    if !is_running {
+        return Err(topology::why_nobody_answers(view.config()).await);
+    }
     let page = Page::create(args.html.as_deref())?;
 
     let interrupt = signal(SignalKind::interrupt())?;

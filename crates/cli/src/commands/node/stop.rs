@@ -18,7 +18,7 @@ pub(super) async fn drain(running: &Running) {
     let (view, own) = running.cluster.view();
     let (name, limit) = (&view.config()[own].name, view.config().cluster.drain_timeout);
     tracing::info!(
-        "{name} is draining, for at most {} s. A second signal stops it at once.",
+        "{name} is draining until its clients have gone elsewhere, for at most {} s. A second signal stops it at once.",
         limit.as_secs()
     );
     let draining = async {

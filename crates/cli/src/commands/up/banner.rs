@@ -1,11 +1,15 @@
 //! What `up` prints once everything serves.
 
-use std::net::SocketAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
-use ringcdn_config::{Config, Tier, TlsSource};
+use ringcdn_config::{Config, Origin, Tier, TlsSource};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use crate::commands::check;
 use crate::output::{self, Table};
@@ -42,6 +46,23 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
         SocketAddr::new(host.private_bind(), config.ports.admin)
     ));
     output::print("\nAll nodes are ready. Ctrl-C stops them.");
+}
+
+/// Those on this machine that refuse connections, which are easy to have forgotten.
+pub(super) async fn absent_origins(config: &Config) -> BTreeSet<String> {
+    let is_absent = async |origin: &Origin| {
+        let is_local =
+            origin.host == "localhost" || origin.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let knock = timeout(Duration::from_secs(1), TcpStream::connect((origin.host.as_str(), origin.port)));
+        (is_local && matches!(knock.await, Ok(Err(_)))).then(|| origin.to_string())
+    };
+    let origins: BTreeMap<_, _> = config
+        .sites
+        .iter()
+        .flat_map(|site| &site.origin.servers)
+        .map(|it| ((&it.host, it.port), it))
+        .collect();
+    join_all(origins.into_values().map(is_absent)).await.into_iter().flatten().collect()
 }
 
 /// The round trip of each link that has one.

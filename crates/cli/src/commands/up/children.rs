@@ -62,7 +62,10 @@ impl Children {
             [] => Ok(()),
             [only] => bail!("{only}"),
             [first, rest @ ..] => {
-                bail!("{first}\n{} more could not start. Is this topology running already?", rest.len())
+                bail!(
+                    "{} processes could not start. Is this topology running already?\n{first}",
+                    rest.len() + 1
+                )
             }
         }
     }

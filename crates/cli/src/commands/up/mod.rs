@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::Up;
 use crate::demo_folder::DemoFolder;
-use crate::topology;
+use crate::{output, topology};
 use supervisor::Supervisor;
 
 const DEMO: &str = include_str!("../../../demo.toml");
@@ -36,7 +36,11 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
     let mut supervisor = Supervisor::new(path, &args)?;
     let supervise = async {
         supervisor.start_all().await?;
+        let absent = banner::absent_origins(&supervisor.config).await;
         banner::print(&supervisor.config, own_file.as_deref(), &supervisor.key, !args.no_delay);
+        absent
+            .iter()
+            .for_each(|origin| output::note(format_args!("warning: nothing listens at {origin} yet.")));
         supervisor.supervise(hangups).await
     };
     let outcome = tokio::select! {
