@@ -57,7 +57,7 @@ def test_machines_share_one_download_see_a_release_at_once_and_outlast_upstream(
         "10.0.0.0/8": "127.0.0.0/8",
         "/var/lib/ringcdn": "data",
     }
-    changes |= {"deb.debian.org": f"{UPSTREAM}:{PORT}", "[[site]]": "[[site]]\ndefault = true"}
+    changes["deb.debian.org"] = f"{UPSTREAM}:{PORT}"
     for old, new in changes.items():
         assert old in file
         file = file.replace(old, new)
