@@ -129,3 +129,26 @@ async fn two_processes_cannot_open_one_data_folder() {
     let second = cdn.run(&["node", "eu-1"]).await;
     assert!(second.code == 1 && second.stderr.contains("is in use by another process"), "{second:?}");
 }
+
+#[tokio::test]
+async fn an_owner_does_not_keep_peeking_at_a_head_whose_bytes_are_gone_everywhere() {
+    let origin = Origin::serving("/a", Reply::file(1, SLICE / 2)).await;
+    let mut cdn = Setup::new(&origin).regions(&[("eu", 1), ("us", 1), ("core", 2)]).write();
+    let [owner, neighbour] = &cdn.owners("core", "/a")[..] else { unreachable!() };
+    cdn.start("eu-1").await;
+    cdn.start(neighbour).await;
+    cdn.get_at("eu-1", "/a").await.is_noise(200, 1, 0..SLICE / 2);
+    until("it is on disk", async || cdn.stats(neighbour).await.disk_records == 2).await;
+    cdn.kill(neighbour).await;
+    for slice in
+        files_in(&cdn.data_folder(neighbour)).iter().filter(|it| it.metadata().unwrap().len() > 64 * KIB)
+    {
+        fs::remove_file(slice).unwrap();
+    }
+    origin.serve("/a", Reply::file(2, SLICE / 2));
+    for node in [neighbour, owner, "us-1"] {
+        cdn.start(node).await;
+    }
+
+    cdn.get_at("us-1", "/a").await.is_noise(200, 2, 0..SLICE / 2);
+}

@@ -27,9 +27,13 @@ async fn held_in_eu(cdn: &Cdn) -> Vec<u64> {
 async fn a_region_keeps_one_copy_of_a_file_and_spreads_it_over_its_nodes() {
     // Too short to overload a node, at any speed.
     let length = 2 * STRIPE + 12_345;
-    let origin = Origin::serving("/iso", Reply::file(1, length)).await;
+    let origin = Origin::start().await;
     let cdn = two_cores(&origin).await;
-    cdn.get("/iso").await.is_noise(200, 1, 0..length);
+    // A later stripe is placed by the URL and its number.
+    let is_spread = |url: &String| cdn.owner("eu", url) != cdn.owner("eu", &format!("{url} 1"));
+    let url = (0..).map(|n| format!("/iso-{n}")).find(is_spread).unwrap();
+    origin.serve(&url, Reply::file(1, length));
+    cdn.get(&url).await.is_noise(200, 1, 0..length);
 
     until("the slices are on disk", async || held_in_eu(&cdn).await.iter().sum::<u64>() >= length).await;
     let held = held_in_eu(&cdn).await;

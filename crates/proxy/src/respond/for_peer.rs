@@ -13,7 +13,7 @@ use crate::fault::Fault;
 use crate::job::{Job, Role};
 use crate::observe::Counter;
 use crate::protocol::{Description, OPEN_END, ObjectAsk, Pin, Signal, Stage, Want};
-use crate::{now, peek};
+use crate::{invalidate, now, peek};
 
 pub(super) async fn object(
     job: &Arc<Job>,
@@ -44,7 +44,12 @@ pub(super) async fn object(
         };
         let pin = Pin::of(&object, response.headers());
         let mut reader = Reader::of(job, job.role(), &object, pin, 0..end, served.transfer.take());
-        Box::pin(served.begin(&mut reader)).await?;
+        let begun = Box::pin(served.begin(&mut reader)).await;
+        // No entry node has this head yet, so none would tell the neighbours, and the next peek would bring it back.
+        if begun == Err(Fault::Changed) {
+            Box::pin(invalidate::forget(job, object.head.version)).await;
+        }
+        begun?;
         *response.body_mut() = reader.into_body();
     }
     Description::of(&object, now()).write(response.headers_mut());
