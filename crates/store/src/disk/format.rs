@@ -130,12 +130,17 @@ impl Trailer {
         Some(Label { stamp, tags: std::iter::from_fn(|| label.try_get_u64_le().ok().map(Tag)).collect() })
     }
 
+    /// The whole payload, verified, in `buffer`.
+    pub(super) fn payload(&self, file: &File, mut buffer: Vec<u8>) -> io::Result<Vec<u8>> {
+        self.verify(file, |part| buffer.extend_from_slice(part)).map(|_| buffer)
+    }
+
     /// Returns the length of the payload. `payload` sees it in parts, which count only if the result is `Ok`.
     pub(super) fn verify(&self, file: &File, mut payload: impl FnMut(&[u8])) -> io::Result<u64> {
         let (length, mut checksum) = (self.payload_length, XxHash3_64::new());
-        let mut buffer = vec![0; length.min(2 * BLOCK) as usize];
-        for offset in (0..length).step_by(2 * BLOCK as usize) {
-            let part = &mut buffer[..(length - offset).min(2 * BLOCK) as usize];
+        let mut buffer = [0; BLOCK as usize];
+        for offset in (0..length).step_by(BLOCK as usize) {
+            let part = &mut buffer[..(length - offset).min(BLOCK) as usize];
             file.read_exact_at(part, offset)?;
             checksum.write(part);
             payload(part);
@@ -204,11 +209,8 @@ fn put_string(out: &mut Vec<u8>, string: Option<&[u8]>) {
     out.put_slice(string.unwrap_or_default());
 }
 
-pub(super) fn read_objects(file: &File, trailer: &Trailer, horizon: Horizon) -> io::Result<Variants> {
-    let mut payload = Vec::new();
-    trailer.verify(file, |part| payload.extend_from_slice(part))?;
-    let mut rest = &payload[..];
-    let objects = std::iter::from_fn(|| (!rest.is_empty()).then(|| take_object(&mut rest)));
+pub(super) fn decode(mut payload: &[u8], horizon: Horizon) -> io::Result<Variants> {
+    let objects = std::iter::from_fn(|| (!payload.is_empty()).then(|| take_object(&mut payload)));
     let variants: Variants =
         objects.collect::<Option<_>>().ok_or_else(|| damaged("it holds no valid object"))?;
     variants.iter().for_each(|object| object.checked.store(horizon.checked(object.head.stamp), Relaxed));

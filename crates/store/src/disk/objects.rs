@@ -8,8 +8,11 @@ use ringcdn_rules::CacheKey;
 
 use super::Disk;
 use super::format::{self, Trailer};
-use crate::Variants;
 use crate::review::review;
+use crate::{BLOCK, Variants};
+
+/// Most records are shorter. Each read that waits for a thread holds this much.
+const USUAL_PAYLOAD: usize = BLOCK as usize / 2;
 
 /// Changes that the disk has not seen yet. Only the last change to a record counts.
 pub(super) struct Backlog {
@@ -106,12 +109,14 @@ impl Disk {
         if let Some(change) = pending {
             return change.write.filter(|(written, _)| written == key).map(|(_, variants)| variants);
         }
-        let (disk, key) = (Arc::clone(self), key.clone());
+        // The allocator keeps pages of each size for each thread. Were the many threads that read to make the
+        // buffers and the objects, a node would grow by megabytes for each of them.
+        let (disk, key, buffer) = (Arc::clone(self), key.clone(), Vec::with_capacity(USUAL_PAYLOAD));
         let read = move || {
             disk.read(format::id(key.as_str()), |file, metadata| {
-                format::read_objects(&file, &Trailer::of(key.as_str(), &file, metadata.len())?, horizon)
+                Trailer::of(key.as_str(), &file, metadata.len())?.payload(&file, buffer)
             })
         };
-        tokio::task::spawn_blocking(read).await.ok()?
+        format::decode(&tokio::task::spawn_blocking(read).await.ok()??, horizon).ok()
     }
 }

@@ -48,7 +48,7 @@ impl Disk {
                 let is_dead = label.is_dead(&self.ledger, &trailer.key, horizon.checked(label.stamp));
                 return Ok(if is_dead { Action::Remove } else { Action::Keep });
             }
-            let stored = format::read_objects(&file, &trailer, horizon)?;
+            let stored = format::decode(&trailer.payload(&file, Vec::new())?, horizon)?;
             Ok(match review(&self.ledger, &trailer.key, Arc::clone(&stored)) {
                 Some(left) if Arc::ptr_eq(&left, &stored) => Action::Keep,
                 Some(left) => Action::Rewrite(trailer.key, left),
