@@ -24,6 +24,10 @@ pub(super) trait Server: Sync {
     fn is_pinged_for_writes(&self) -> bool {
         false
     }
+    /// Whether it has said that it is about to stop.
+    fn is_leaving(&self) -> bool {
+        false
+    }
     fn connect(&self) -> impl Future<Output = Result<Box<Connection>, Fault>> + Send;
     fn is_at(&self, address: SocketAddr) -> bool;
     fn request<'a>(&'a self, outbound: &Outbound<'a>) -> Result<Outline<'a>, Fault>;
@@ -47,6 +51,10 @@ pub(super) async fn exchange<S: Server>(server: &S, outbound: &mut Outbound<'_>)
             Some(connection) => connection,
             None => Box::pin(server.connect()).await?,
         };
+        // It was chosen before the ping or the handshake, and may have said so since.
+        if !is_repeatable && server.is_leaving() {
+            return Err(Fault::Closed);
+        }
         let request = server.request(outbound)?.write(outbound.upload.as_ref().map(Upload::length))?;
         let (upload, source) = (outbound.upload.take(), server.source());
         let progress = upload.as_ref().map(Upload::progress);

@@ -36,6 +36,7 @@ pub(crate) struct Peer {
     is_silent: AtomicBool,
     /// It completes no handshake, whatever its hellos say.
     is_down: AtomicBool,
+    is_leaving: AtomicBool,
     is_probing: AtomicBool,
     fell: Notify,
     worried: AtomicUsize,
@@ -51,6 +52,7 @@ impl Peer {
             pool: Pool::new(workers),
             is_silent: false.into(),
             is_down: false.into(),
+            is_leaving: false.into(),
             is_probing: false.into(),
             fell: Notify::new(),
             worried: 0.into(),
@@ -59,6 +61,7 @@ impl Peer {
 
     pub(super) fn follow(&self, member: &Member, keyring: &Keyring) {
         self.keyring.lock().clone_from(keyring);
+        self.is_leaving.store(member.state == State::Leaving, Ordering::Relaxed);
         let was_silent = self.is_silent.swap(!member.is_reachable, Ordering::Relaxed);
         if !member.is_reachable && !was_silent {
             self.fall();
@@ -215,6 +218,10 @@ impl Server for Asked<'_> {
     /// Within a region that costs next to nothing.
     fn is_pinged_for_writes(&self) -> bool {
         self.stage == Stage::Owner
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.peer.is_leaving.load(Ordering::Relaxed)
     }
 
     async fn connect(&self) -> Result<Box<Connection>, Fault> {

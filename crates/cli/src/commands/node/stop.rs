@@ -10,6 +10,8 @@ use super::{Caching, Running};
 
 /// How long a node that stops lets its disk and its replicas catch up.
 const TIME_TO_SETTLE: Duration = Duration::from_secs(3);
+/// For requests that peers sent just before they heard, from across the world.
+const STRAGGLERS: Duration = Duration::from_millis(500);
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 
 /// Leaves DNS and the ring, passes on its addresses, and lets its transfers finish, all within the limit.
@@ -23,8 +25,12 @@ pub(super) async fn drain(running: &Running) {
     );
     let draining = async {
         running.cluster.leave().await;
+        let stragglers = sleep(STRAGGLERS);
         until_clients_go_elsewhere(running, cache).await;
         cache.clients.accept_no_more();
+        if cache.peers.had_any_within(STRAGGLERS) {
+            stragglers.await;
+        }
         while cache.clients.activity().lively + cache.peers.activity().busy > 0 {
             sleep(LOOK_EVERY).await;
         }
