@@ -75,6 +75,33 @@ async fn torn_altered_and_swapped_files_are_fetched_again_with_one_warning() {
 }
 
 #[tokio::test]
+async fn a_hit_on_a_single_slice_is_counted_and_never_gives_a_damaged_or_purged_file() {
+    const LENGTH: u64 = 100 << 10;
+    let origin = Origin::serving("/a", Reply::file(1, LENGTH).header("surrogate-key", "a")).await;
+    let cdn = Setup::new(&origin).one_node().start().await;
+    let stored = async |records| {
+        cdn.get("/a").await;
+        until("it is on disk", async || cdn.stats("eu-1").await.disk_records == records).await;
+    };
+    stored(2).await;
+    let hit = cdn.get("/a").await;
+    assert_eq!(hit.is_noise(200, 1, 0..LENGTH).steps(), ["hit"]);
+    assert_eq!((hit.header("content-length"), hit.header("surrogate-key")), (Some("102400"), None));
+    assert_eq!(cdn.stats("eu-1").await.to_clients.bytes, 2 * LENGTH);
+
+    let size = |path: &PathBuf| fs::metadata(path).unwrap().len();
+    let slice = files_in(&cdn.data_folder("eu-1")).into_iter().max_by_key(size).unwrap();
+    fs::File::options().write(true).open(slice).unwrap().set_len(LENGTH / 2).unwrap();
+    cdn.get("/a").await.is_noise(200, 1, 0..LENGTH);
+    assert_eq!(origin.requests("/a"), 2);
+
+    stored(2).await;
+    origin.serve("/a", Reply::file(2, LENGTH));
+    cdn.purge("--tag a").await;
+    cdn.get("/a").await.is_noise(200, 2, 0..LENGTH);
+}
+
+#[tokio::test]
 async fn a_disk_that_takes_no_writes_is_reported_once_and_memory_serves() {
     let origin = Origin::serving("/small", Reply::file(1, 2000)).await;
     origin.serve("/large", Reply::file(2, 5 * MIB));

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream::{BoxStream, Stream, StreamExt};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 
 /// Part of a body.
 #[derive(Debug)]
@@ -37,6 +37,13 @@ impl Piece {
                 })
                 .await?
             }
+        }
+    }
+
+    pub fn into_body(self) -> Body {
+        match self {
+            Self::Bytes(bytes) => Body::Whole(bytes),
+            file => Body::stream(Some(file.size()), stream::iter([Ok(file)])),
         }
     }
 

@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderMap, Method, header};
+use ringcdn_net::{FileSpan, Piece};
 use ringcdn_rules::{Handling, RequestTraits, Reuse, Timestamp, Variant};
 use ringcdn_store::{Content, Object, SliceIndex, SliceKey, Variants};
 
@@ -16,15 +16,14 @@ use crate::node::Node;
 use crate::respond::Forward;
 use crate::{forwarding, invalidate, now};
 
-/// A fresh, small object for a request that wants all of it.
+/// A fresh object that goes out in one piece, for a request that wants all of it.
 pub(crate) struct PlainHit {
     pub(crate) object: Arc<Object>,
-    pub(crate) body: Bytes,
+    pub(crate) body: Piece,
     pub(crate) now: Timestamp,
 }
 
-/// The hit path: one lookup, with no allocation and nothing to wait for. All that it passes over is
-/// decided by [`find`].
+/// The hit path: one lookup, with nothing to wait for. All that it passes over is decided by [`find`].
 pub(crate) fn plain_hit(
     node: &Node,
     envelope: &Envelope,
@@ -49,8 +48,7 @@ pub(crate) fn plain_hit(
         key.clear();
         target.write_key(key);
         let variants = node.store.get(key)?;
-        let object = select(&variants, &request.headers, traits)?;
-        let (Content::Inline(body), now) = (&object.content, now()) else { return None };
+        let (object, now) = (select(&variants, &request.headers, traits)?, now());
         // A client's headers are still its own, so they are no guide to such a variant.
         let is_rewritten = |(name, _): &(_, _)| *name == header::HOST || forwarding::is_for_proxies(name);
         if object.head.freshness.reuse(now, &traits.wishes) != Reuse::Fresh
@@ -59,8 +57,16 @@ pub(crate) fn plain_hit(
         {
             return None;
         }
+        let body = match &object.content {
+            Content::Inline(bytes) => Piece::Bytes(bytes.clone()),
+            // A peer may want only the head of it.
+            Content::Sliced { .. } if envelope.ask.is_some() => return None,
+            Content::Sliced { length, .. } => {
+                Piece::File(FileSpan { file: node.store.whole_file(key, object)?, range: 0..(*length)? })
+            }
+        };
         node.store.note_hit(key, object);
-        Some(PlainHit { object: Arc::clone(object), body: body.clone(), now })
+        Some(PlainHit { object: Arc::clone(object), body, now })
     })
 }
 

@@ -45,7 +45,7 @@ pub(crate) fn handle(
 
     if let Some(hit) = lookup::plain_hit(node, &envelope, &admitted, &request) {
         let response = respond::plain_hit(node, &envelope, &admitted, hit);
-        return Reply::Now(visit.end_now(node, Some(sites.tally(admitted.target.site)), response));
+        return Reply::Now(visit.end(node, &sites, admitted.target.site, response));
     }
 
     let mut job = Job::new(node, &sites, &admitted, &request.method, envelope);
@@ -55,7 +55,7 @@ pub(crate) fn handle(
     let (upload, job) = (body.map(|body| Upload::new(&job, body)), Arc::new(job));
     Reply::later(async move {
         let response = respond::deliver(&job, carry_out(&job, upload, upgrade).await);
-        visit.end(job, response)
+        visit.end(&job.node, &job.sites, &job.site, response)
     })
 }
 

@@ -194,6 +194,16 @@ impl Store {
         self.memory.slice(key.as_str()).map(Slice::Memory)
     }
 
+    /// A hit on an object of one slice: the file that begins with all of its body, if that is open already.
+    pub fn whole_file(&self, key: &str, object: &Object) -> Option<Arc<File>> {
+        let whole = object.length().filter(|length| *length <= SLICE)?;
+        let slice = SliceKey::under(key, object.head.version, SliceIndex::containing(0));
+        match self.disk.as_ref()?.open_slice(&slice)? {
+            Slice::File { file, length } if length == whole => Some(file),
+            _ => None,
+        }
+    }
+
     /// Every block but the last is [`BLOCK`] bytes long.
     pub async fn put_slice(
         &self,

@@ -183,9 +183,14 @@ pub struct SliceKey(String);
 
 impl SliceKey {
     pub fn new(key: &CacheKey, version: Version, index: SliceIndex) -> Self {
+        Self::under(key.as_str(), version, index)
+    }
+
+    pub(crate) fn under(key: &str, version: Version, index: SliceIndex) -> Self {
         use fmt::Write;
-        let mut text = String::with_capacity(key.as_str().len() + 48);
-        let _ = write!(text, "{key} {version} {}", index.0);
+        let mut text = String::with_capacity(key.len() + 48);
+        text.push_str(key);
+        let _ = write!(text, " {:x} {}", version.0, index.0);
         Self(text)
     }
 

@@ -131,7 +131,7 @@ impl Reader {
         let unread = self.range.end.saturating_sub(self.range.start);
         match (self.primed.take(), unread) {
             (None, 0) => Body::default(),
-            (Some(Piece::Bytes(bytes)), 0) => Body::Whole(bytes),
+            (Some(piece), 0) => piece.into_body(),
             (primed, _) => {
                 let length =
                     (self.range.end != OPEN_END).then(|| unread + primed.as_ref().map_or(0, Piece::size));

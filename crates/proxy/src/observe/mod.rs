@@ -14,7 +14,7 @@ use std::time::{Instant, SystemTime};
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Response};
-use ringcdn_config::Config;
+use ringcdn_config::{Config, Site};
 use ringcdn_net::Body;
 use ringcdn_rules::Handling;
 
@@ -23,9 +23,9 @@ pub(crate) use counters::{Counter, Counters, Tally};
 pub use stats::{HotUrl, Latency, Stats, Traffic};
 
 use crate::admit::{Admitted, Envelope};
-use crate::job::Job;
 use crate::node::Node;
 use crate::protocol::Stage;
+use crate::upstream::Sites;
 use line::Line;
 
 pub(crate) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -115,15 +115,22 @@ impl Visit {
     }
 
     /// For any response. A stream is counted as it goes, and logged when it ends.
-    pub(crate) fn end(mut self, job: Arc<Job>, mut response: Response<Body>) -> Response<Body> {
-        let site = Some(job.sites.tally(&job.site));
+    pub(crate) fn end(
+        mut self,
+        node: &Arc<Node>,
+        sites: &Arc<Sites>,
+        site: &Arc<Site>,
+        mut response: Response<Body>,
+    ) -> Response<Body> {
         if matches!(response.body(), Body::Whole(_)) {
-            return self.end_now(&job.node, site, response);
+            return self.end_now(node, Some(sites.tally(site)), response);
         }
-        self.answered(&job.node, site, &mut response);
+        self.answered(node, Some(sites.tally(site)), &mut response);
         response.map(|body| {
             let Body::Stream { length, mut pieces } = body else { return body };
-            let mut sending = Sending { visit: Some(self), job, length, sent: 0, has_ended: false };
+            let (node, sites, site) = (Arc::clone(node), Arc::clone(sites), Arc::clone(site));
+            let mut sending =
+                Sending { visit: Some(self), node, sites, site, length, sent: 0, has_ended: false };
             let counted = stream::poll_fn(move |cx| {
                 let piece = std::task::ready!(pieces.poll_next_unpin(cx));
                 sending.note(piece.as_ref().map(|piece| piece.as_ref().map(|piece| piece.size())));
@@ -172,7 +179,9 @@ impl Visit {
 /// A body on its way out.
 struct Sending {
     visit: Option<Visit>,
-    job: Arc<Job>,
+    node: Arc<Node>,
+    sites: Arc<Sites>,
+    site: Arc<Site>,
     length: Option<u64>,
     sent: u64,
     has_ended: bool,
@@ -181,12 +190,12 @@ struct Sending {
 impl Sending {
     fn note(&mut self, piece: Option<Result<u64, &io::Error>>) {
         let Some(visit) = &self.visit else { return };
-        let tally = visit.tally(&self.job.node, Some(self.job.sites.tally(&self.job.site)));
+        let tally = visit.tally(&self.node, Some(self.sites.tally(&self.site)));
         match piece {
             Some(Ok(size)) => {
                 self.sent += size;
                 tally.count_bytes(size);
-                self.job.node.counters.add(
+                self.node.counters.add(
                     if visit.stage.is_none() { Counter::StreamedToClients } else { Counter::StreamedToPeers },
                     size,
                 );
@@ -200,7 +209,7 @@ impl Sending {
 impl Drop for Sending {
     fn drop(&mut self) {
         if let Some(visit) = self.visit.take() {
-            visit.log(&self.job.node, self.sent, self.has_ended || self.length == Some(self.sent));
+            visit.log(&self.node, self.sent, self.has_ended || self.length == Some(self.sent));
         }
     }
 }

@@ -93,7 +93,7 @@ pub(crate) fn plain_hit(
     let mut response =
         head(&hit.object, if is_for_peer { fields.to_map() } else { fields.for_clients() }, hit.now);
     response.headers_mut().append(cache_status::CACHE_STATUS, node.identity.hit.clone());
-    *response.body_mut() = Body::Whole(hit.body);
+    *response.body_mut() = hit.body.into_body();
     if is_for_peer {
         Description::of(&hit.object, hit.now).write(response.headers_mut());
         return response;

@@ -66,16 +66,26 @@ impl OpenFiles {
 }
 
 impl Disk {
+    /// Whether the index has the record.
+    fn note_reading(&self, id: u64, is_hit: bool) -> bool {
+        let index = &mut self.state.lock().index;
+        let is_there = index.contains(id);
+        if is_there && is_hit {
+            index.note_hit(id);
+        }
+        is_there
+    }
+
+    /// A hit on a slice whose file is open already.
+    pub(crate) fn open_slice(&self, key: &SliceKey) -> Option<Slice> {
+        let id = format::id(key.as_str());
+        self.open_files.get(id, key).filter(|_| self.note_reading(id, true))
+    }
+
     pub(crate) async fn read_slice(self: &Arc<Self>, key: &SliceKey, is_hit: bool) -> Option<Slice> {
         let id = format::id(key.as_str());
-        {
-            let index = &mut self.state.lock().index;
-            if !index.contains(id) {
-                return None;
-            }
-            if is_hit {
-                index.note_hit(id);
-            }
+        if !self.note_reading(id, is_hit) {
+            return None;
         }
         if let Some(slice) = self.open_files.get(id, key) {
             return Some(slice);
