@@ -18,6 +18,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
+use crate::dormant::dormant;
 use crate::outgoing::{Follower, Outgoing};
 use crate::socket::{Ending, Socket, Tracker, Wire};
 use crate::{Body, Ends, Handler, Piece, Reply, Server};
@@ -59,10 +60,11 @@ pub(crate) async fn serve<H: Handler>(
     let failed = {
         let socket = TokioIo::new(Socket::new(wire, Arc::clone(&tracker)));
         let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
+        let timed_out = pin!(tracker.until_timeout());
         tokio::select! {
             biased;
             outcome = connection => outcome.is_err(),
-            () = tracker.until_timeout() => true,
+            () = dormant(timed_out) => true,
         }
     };
     match tracker.end(failed) {

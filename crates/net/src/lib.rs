@@ -7,6 +7,7 @@ mod body;
 mod clients;
 mod connection;
 mod connections;
+mod dormant;
 mod handshake;
 mod hottest;
 mod http2;

@@ -17,6 +17,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 
+use crate::dormant::dormant;
 use crate::outgoing::{CHUNK, Follower, Outgoing};
 use crate::socket::{Encrypted, Tracker};
 use crate::{Body, Ends, Handler, Refusal, Reply, Server};
@@ -82,10 +83,11 @@ pub(crate) async fn serve<H: Handler>(
         if streams.is_ending() {
             connection.as_mut().graceful_shutdown();
         }
+        let due = pin!(timeout(left, streams.changed.notified()));
         tokio::select! {
             biased;
             () = batch.drive(&mut connection, &waker) => return,
-            _ = timeout(left, streams.changed.notified()) => {}
+            _ = dormant(due) => {}
         }
     }
 }
