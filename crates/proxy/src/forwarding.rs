@@ -1,6 +1,5 @@
 //! The headers by which proxies tell each other who asked, and through whom.
 
-use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::Bytes;
@@ -176,7 +175,8 @@ impl Entry<'_> {
         // All values are parts of one text: the addresses, and then the elements of `Forwarded`.
         let (mut text, chain) = (String::with_capacity(128), || stated.iter().chain([&self.client]));
         for (ip, place) in chain().zip(0..) {
-            let _ = write!(text, "{}{ip}", if place == 0 { "" } else { ", " });
+            text.push_str(if place == 0 { "" } else { ", " });
+            push_address(&mut text, *ip);
         }
         let (addresses_end, mut at) = (text.len(), 0);
         for ip in chain() {
@@ -207,6 +207,17 @@ impl Entry<'_> {
     }
 }
 
+/// As `Display` does, which takes several times as long for an IPv4 address.
+fn push_address(text: &mut String, ip: IpAddr) {
+    let IpAddr::V4(ip) = ip else { return text.push_str(&ip.to_string()) };
+    for octet in ip.octets() {
+        let powers = [100, 10, 1].into_iter().filter(|power| *power <= octet.max(1));
+        text.extend(powers.map(|power| char::from(b'0' + octet / power % 10)));
+        text.push('.');
+    }
+    text.pop();
+}
+
 /// If header `name` is a URL at `from`, moves it to `to`. Both are a scheme, an authority and perhaps
 /// the start of a path, or are empty for a URL that has only a path.
 pub(crate) fn move_url(headers: &mut HeaderMap, name: &HeaderName, from: &str, to: &str) -> bool {
@@ -224,4 +235,18 @@ pub(crate) fn move_url(headers: &mut HeaderMap, name: &HeaderName, from: &str, t
         HeaderValue::try_from([to.as_bytes(), &rest].concat()).ok().filter(|_| fits)
     });
     moved.map(|url| headers.insert(name, url)).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_written_as_they_are_displayed() {
+        for ip in (0..=255).map(|n| IpAddr::from([n, 0, 255 - n, n])).chain([IpAddr::from([1; 16])]) {
+            let mut text = String::from("for=");
+            push_address(&mut text, ip);
+            assert_eq!(text, format!("for={ip}"));
+        }
+    }
 }

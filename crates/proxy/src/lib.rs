@@ -174,6 +174,13 @@ impl CacheNode {
     }
 }
 
+/// `Box::pin`, for the large futures that every miss has. With the space allocated first, a future is made in it, and
+/// its kilobytes of unused state are not copied there.
+#[inline(always)]
+fn boxed<F: Future>(make: impl FnOnce() -> F) -> std::pin::Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
+
 /// Good to a few milliseconds, and several times cheaper than `SystemTime::now`.
 fn now() -> ringcdn_rules::Timestamp {
     let time = rustix::time::clock_gettime(rustix::time::ClockId::RealtimeCoarse);

@@ -20,7 +20,7 @@ use crate::observe::Visit;
 use crate::protocol::{Errand, Signal};
 use crate::respond::{self, Forward, Mark, Served};
 use crate::upstream::Upload;
-use crate::{guard, invalidate, pass, peek, purge, replicate};
+use crate::{boxed, guard, invalidate, pass, peek, purge, replicate};
 
 /// How often a request starts again because the file was replaced before its first byte went out.
 const MOST_RESTARTS: u32 = 2;
@@ -53,10 +53,10 @@ pub(crate) fn handle(
     job.adopt(request.headers, from, is_trusted, id);
     let upgrade = request.extensions.remove().filter(|_| job.traits.upgrade);
     let (upload, job) = (body.map(|body| Upload::new(&job, body)), Arc::new(job));
-    Reply::later(async move {
+    Reply::Later(boxed(|| async move {
         let response = respond::deliver(&job, carry_out(&job, upload, upgrade).await);
         visit.end(&job.node, &job.sites, &job.site, response)
-    })
+    }))
 }
 
 async fn carry_out(job: &Arc<Job>, upload: Option<Upload>, upgrade: Option<OnUpgrade>) -> Response<Body> {
@@ -67,7 +67,7 @@ async fn carry_out(job: &Arc<Job>, upload: Option<Upload>, upgrade: Option<OnUpg
         _ if purge::is_purge(&job.method) => Box::pin(purge::answer(job)).await,
         _ if job.role() == Role::Peek => Box::pin(peek::answer(job)).await,
         _ if job.role() == Role::Replica => Box::pin(replicate::copy(job)).await,
-        (Handling::Bypass(why), _) => Box::pin(pass::bypass(job, why, upload, upgrade)).await,
+        (Handling::Bypass(why), _) => boxed(|| pass::bypass(job, why, upload, upgrade)).await,
         (Handling::Write, _) => Box::pin(pass::write(job, upload)).await,
         (_, Some(Errand::Bytes(pin, range))) => {
             Box::pin(respond::bytes(job, pin.clone(), range.clone())).await
@@ -97,7 +97,7 @@ async fn look_up_or_fill(job: &Arc<Job>) -> Response<Body> {
             _ if job.traits.wishes.no_store => {
                 return Box::pin(pass::relay(job, forward, Some("no-store"))).await;
             }
-            found => match Box::pin(fill::obtain(job, found, &mut attempt)).await {
+            found => match boxed(|| fill::obtain(job, found, &mut attempt)).await {
                 Obtained::Object(served) => served,
                 Obtained::Response(response) => return response,
                 Obtained::TryAgain => continue,

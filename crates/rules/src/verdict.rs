@@ -130,7 +130,7 @@ impl Exchange<'_> {
         let code = self.status.as_u16();
         let is_understood = self.status.canonical_reason().is_some();
         let media_type =
-            list(self.response, header::CONTENT_TYPE).next().and_then(|text| text.split(';').next());
+            || list(self.response, header::CONTENT_TYPE).next().and_then(|text| text.split(';').next());
         if directives.private {
             Err(NotStored::Private)
         } else if directives.no_store && !directives.must_understand {
@@ -142,7 +142,7 @@ impl Exchange<'_> {
             Err(NotStored::Status)
         } else if self.request.contains_key(header::AUTHORIZATION) && !public {
             Err(NotStored::Authorization)
-        } else if media_type
+        } else if media_type()
             .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("text/event-stream"))
         {
             Err(NotStored::EventStream)

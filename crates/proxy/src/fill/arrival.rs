@@ -56,10 +56,15 @@ pub(super) enum Payload {
 }
 
 impl Payload {
-    fn of(mut body: Download, length: Option<u64>, sent: Option<u64>, striped: bool) -> Self {
+    fn of(
+        mut body: Download,
+        length: Option<u64>,
+        sent: Option<u64>,
+        striped: impl FnOnce() -> bool,
+    ) -> Self {
         match (body.length() == length && sent == length).then(|| body.whole()).flatten() {
             Some(bytes) => Self::Whole(bytes),
-            None => Self::Arriving { body: body.into(), length, sent, striped },
+            None => Self::Arriving { body: body.into(), length, sent, striped: striped() },
         }
     }
 
@@ -95,7 +100,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
             Some(_) => Duration::ZERO,
             None => initial_age(headers, requested, now()),
         };
-        let (status, length, sent, striped) = match (status, stale) {
+        let (status, payload) = match (status, stale) {
             (StatusCode::NOT_MODIFIED, Some(old)) => {
                 let mut stored = old.head.fields.to_map();
                 if !confirms(headers, &stored) {
@@ -132,19 +137,20 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                     continue;
                 }
                 headers.remove(header::CONTENT_RANGE);
-                (StatusCode::OK, Some(length), Some(part.end), striped)
+                (StatusCode::OK, Payload::of(answer.body, Some(length), Some(part.end), || striped))
             }
             (status, _) => {
                 let length = answer.body.length();
                 // A 200 to a request for the first slice shows that ranges are ignored, whatever it says.
-                let takes_ranges = want == Want::Body
-                    && list(headers, header::ACCEPT_RANGES).any(|unit| unit.eq_ignore_ascii_case("bytes"));
+                let takes_ranges = || {
+                    want == Want::Body
+                        && list(headers, header::ACCEPT_RANGES).any(|unit| unit.eq_ignore_ascii_case("bytes"))
+                };
                 let striped =
-                    status == StatusCode::OK && takes_ranges && length.is_some() && can_pin(headers);
-                (status, length, length, striped)
+                    || status == StatusCode::OK && length.is_some() && takes_ranges() && can_pin(headers);
+                (status, Payload::of(answer.body, length, length, striped))
             }
         };
-        let payload = Payload::of(answer.body, length, sent, striped);
         return Ok(Arrived::Candidate(Arrival {
             status,
             headers: answer.head.headers,
@@ -170,7 +176,7 @@ fn from_peer(mut answer: Answer, stale: Option<&Object>) -> Result<Arrived, Faul
         (StatusCode::NOT_MODIFIED, None) => return Err(Fault::Malformed),
         (status, _) => {
             let sent = answer.body.length();
-            (status, Payload::of(answer.body, length, sent, striped))
+            (status, Payload::of(answer.body, length, sent, || striped))
         }
     };
     Ok(Arrived::Candidate(Arrival {

@@ -23,12 +23,12 @@ use crate::content::Transfer;
 use crate::fault::Fault;
 use crate::job::{Job, Role};
 use crate::lookup::{self, Found};
-use crate::now;
 use crate::observe::Counter;
 use crate::protocol::{Signal, Want};
 use crate::respond::{self, Mark, Served, Trail};
 use crate::resume::resumable;
 use crate::upstream::{self, Lane};
+use crate::{boxed, now};
 use failure::Failure;
 use fetch::{Plan, fetch};
 use hints::Audience;
@@ -203,7 +203,7 @@ fn start(
     }
     let (job, publisher) = (Arc::clone(job), Publisher(fill));
     tokio::spawn(async move {
-        let (outcome, own) = Box::pin(fetch(job, Plan { shared: true, ..plan }, ticket)).await;
+        let (outcome, own) = boxed(|| fetch(job, Plan { shared: true, ..plan }, ticket)).await;
         let _ = publisher.0.outcome.set(outcome.clone());
         drop(publisher);
         (outcome, own)

@@ -100,8 +100,10 @@ pub(crate) async fn send(lane: Lane, outbound: &mut Outbound<'_>, place: &str) -
     let job = outbound.job;
     let _miss = overload::admit(job, lane, outbound.is_new())?;
     let routes = job.node.routes.load_full();
-    if (lane == Lane::Copy || lane == Lane::Upward && outbound.may_peek() && job.node.peeking.is_worth_it())
-        && let Some(answer) = Box::pin(peeking::peek(&routes, outbound, place)).await
+    let peeks =
+        lane == Lane::Copy || lane == Lane::Upward && outbound.may_peek() && job.node.peeking.is_worth_it();
+    if let Some(keepers) = peeks.then(|| routes.keepers(place)).filter(|keepers| !keepers.is_empty())
+        && let Some(answer) = Box::pin(peeking::peek(&keepers, outbound)).await
     {
         return Ok(answer);
     }

@@ -1,11 +1,12 @@
 //! Looking in a neighbour's store before going upstream, for as long after a change of the ring as that pays.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU32};
 
 use http::StatusCode;
 
-use super::{Answer, Outbound, Routes};
+use super::{Answer, Outbound, Peer};
 use crate::now;
 use crate::protocol::{Description, Errand, Stage};
 
@@ -39,9 +40,9 @@ impl Peeking {
 }
 
 /// The answer of the first neighbour that has what `outbound` asks for. Of bytes, it may have only the first.
-pub(super) async fn peek(routes: &Routes, outbound: &mut Outbound<'_>, place: &str) -> Option<Answer> {
+pub(super) async fn peek(keepers: &[&Arc<Peer>], outbound: &mut Outbound<'_>) -> Option<Answer> {
     let peeking = &outbound.job.node.peeking;
-    for keeper in routes.keepers(place) {
+    for keeper in keepers {
         let Ok(answer) = keeper.send(outbound, Stage::Peek).await else { continue };
         let is_found = match outbound.errand {
             Errand::Object(_) => Description::is_in(&answer.head.headers),
