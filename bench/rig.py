@@ -65,6 +65,14 @@ def resolve() -> list[str]:
     return dig.stdout.split() if dig.returncode == 0 else []
 
 
+def _is_cache_loader(pid: int) -> bool:
+    """nginx reads its whole cache a minute after it starts, in a process that then ends. That is no request's cost."""
+    try:
+        return b"cache loader" in Path(f"/proc/{pid}/cmdline").read_bytes()
+    except OSError:
+        return True
+
+
 class Server:
     """A process and its children, in a group of their own."""
 
@@ -81,7 +89,7 @@ class Server:
 
     def cpu_seconds(self) -> float:
         # The clock of another process, as clock_getcpuclockid(3) names it. /proc has only hundredths.
-        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids())
+        return sum(time.clock_gettime(~pid << 3 | 2) for pid in self.pids() if not _is_cache_loader(pid))
 
     def busy_share(self, seconds: float) -> float:
         """How much of a processor it uses in the next `seconds`."""

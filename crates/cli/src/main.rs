@@ -1,5 +1,6 @@
 //! The `ringcdn` command: arguments, wiring a node together, and printing.
 
+mod allocator;
 mod args;
 mod commands;
 mod demo_folder;
@@ -16,15 +17,13 @@ use ringcdn_rules::NotAUrl;
 
 use args::{Args, Command};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// A mistake in how a command was called.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 struct Usage(String);
 
 fn main() -> ExitCode {
+    allocator::set_up();
     let args = Args::parse();
     logging::start(matches!(&args.command, Command::Node(node) if node.shares_terminal));
     let Err(error) = run(args) else { return ExitCode::SUCCESS };

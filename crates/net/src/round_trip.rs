@@ -1,5 +1,4 @@
-//! The kernel's measure of a connection's round trip. No maintained crate wraps `TCP_INFO`, so this is the
-//! workspace's one `unsafe` block.
+//! The kernel's measure of a connection's round trip. No maintained crate wraps `TCP_INFO`, so this takes `unsafe`.
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;
