@@ -15,6 +15,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use crate::listed::Listed;
+
 /// Loads each set of trusted certificates once, and only if an origin needs it.
 #[derive(Default)]
 pub struct Trust(HashMap<Option<PathBuf>, TlsConnector>);
@@ -47,7 +49,7 @@ impl Trust {
 }
 
 fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
-    let certificates = match ca_file {
+    let certificates: Vec<CertificateDer<'static>> = match ca_file {
         Some(path) => {
             let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect);
             read.map_err(|error| format!("{}: {error}", path.display()))?
@@ -55,12 +57,16 @@ fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
         None => rustls_native_certs::load_native_certs().certs,
     };
     let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(certificates).0 == 0 {
+    if roots.add_parsable_certificates(certificates.iter().cloned()).0 == 0 {
         return Err("there is no certificate to trust. Install ca-certificates, or set origin_ca.".into());
     }
     let builder = ClientConfig::builder_with_provider(crate::provider());
     let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    let mut config = builder.with_root_certificates(roots).with_no_client_auth();
+    let builder = match ca_file {
+        Some(_) => builder.dangerous().with_custom_certificate_verifier(Listed::new(certificates, roots)?),
+        None => builder.with_root_certificates(roots),
+    };
+    let mut config = builder.with_no_client_auth();
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())
 }
@@ -93,6 +99,9 @@ fn explain(error: &io::Error) -> String {
             }
             CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. } => {
                 "its certificate is for another name".into()
+            }
+            CertificateError::NotValidYet | CertificateError::NotValidYetContext { .. } => {
+                "its certificate is not valid yet".into()
             }
             other => format!("its certificate is not valid ({other})"),
         },

@@ -4,6 +4,7 @@
 
 mod certificate;
 mod client;
+mod listed;
 pub mod peer;
 mod seal;
 mod self_signed;
