@@ -46,8 +46,8 @@ def test_the_readme(rig):
     eu, us, first, second, *_ = [run(rig, line) for line in lines]
     assert sorted(eu.split()) == [f"127.0.1.{n}" for n in (1, 2, 3)]
     assert sorted(us.split()) == [f"127.0.2.{n}" for n in (1, 2, 3)]
-    assert re.search(r"cache-status: core-\d; fwd=uri-miss; stored, eu-\d", first)
-    assert re.search(r"cache-status: core-\d; hit, us-\d", second)
+    assert re.search(r"Cache-Status: core-\d; fwd=uri-miss; stored, eu-\d", first)
+    assert re.search(r"Cache-Status: core-\d; hit, us-\d", second)
 
 
 @pytest.mark.parametrize("page", filter(commands, PAGES), ids=lambda page: page.name)

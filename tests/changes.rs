@@ -167,7 +167,7 @@ async fn a_reload_changes_sites_rules_and_weights_and_keeps_connections_and_the_
     cdn.reload_all().await;
 
     kept.send("GET /0 HTTP/1.1\nHost: www.cdn.test\n\n").await;
-    assert!(kept.read_head().await.contains("x-new: yes"));
+    assert!(kept.read_head().await.contains("X-New: yes"));
     for n in 0..40 {
         let url = format!("/{n}");
         cdn.get_at(&cdn.owner("eu", &url), &url).await.is(200, "x");

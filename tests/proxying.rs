@@ -64,18 +64,6 @@ async fn the_origin_decides_whether_an_upload_may_continue() {
     assert_eq!(origin.last("/no").header("expect"), Some("100-continue"));
 }
 
-/// Polls until `figure` has stopped growing, and returns it.
-async fn once_settled(figure: impl Fn() -> u64) -> u64 {
-    let (mut last, mut unchanged) = (0, 0);
-    until("the transfer has stalled", async || {
-        unchanged =
-            if std::mem::replace(&mut last, figure()) == last && last > 0 { unchanged + 1 } else { 0 };
-        unchanged == 30
-    })
-    .await;
-    last
-}
-
 #[tokio::test]
 async fn a_client_or_an_origin_that_does_not_read_holds_back_the_other() {
     const HUGE: u64 = 100 << 30;
@@ -144,9 +132,9 @@ async fn a_websocket_is_tunnelled_and_skips_the_owner() {
     )
     .await;
     let head = client.read_head().await;
-    assert!(head.starts_with("HTTP/1.1 101") && head.contains("upgrade: websocket"), "{head}");
+    assert!(head.starts_with("HTTP/1.1 101") && head.contains("Upgrade: websocket"), "{head}");
     assert!(
-        head.contains(&format!("cache-status: core-1; fwd=bypass, {entry}; fwd=bypass; detail=upgrade")),
+        head.contains(&format!("Cache-Status: core-1; fwd=bypass, {entry}; fwd=bypass; detail=upgrade")),
         "{head}"
     );
     for message in ["ping", "HTTP/1.1 400 pong"] {

@@ -9,9 +9,10 @@ use ringcdn_config::Config;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 7] = [
+pub const TARGETS: [(&str, Target); 8] = [
     ("http", message::exchange),
     ("answer", ringcdn_proxy::fuzz::answer),
+    ("connection", ringcdn_net::fuzz::connection),
     ("dns", dns),
     ("hello", |bytes| ringcdn_cluster::fuzz::hello(&CONFIG, bytes)),
     ("record", |bytes| ringcdn_store::fuzz::record("www http://a.test/sample", bytes)),

@@ -21,6 +21,7 @@ use tokio::time::timeout;
 use crate::dormant::dormant;
 use crate::outgoing::{Follower, Outgoing};
 use crate::socket::{Ending, Socket, Tracker, Wire};
+use crate::spelling::spell_head;
 use crate::{Body, Ends, Handler, Piece, Reply, Server};
 
 /// How long a client that is still sending gets to read its answer before the connection is reset.
@@ -31,7 +32,7 @@ const MOST_PEER_HEADERS: usize = 128;
 /// `secret` is the one that a peer has proven.
 pub(crate) async fn serve<H: Handler>(
     server: &Server<H>,
-    wire: Wire,
+    mut wire: Wire,
     ends: Ends,
     tracker: Arc<Tracker>,
     secret: Option<Secret>,
@@ -57,24 +58,32 @@ pub(crate) async fn serve<H: Handler>(
     if secret.is_some() {
         builder.max_headers(MOST_PEER_HEADERS);
     }
-    let failed = {
-        let socket = TokioIo::new(Socket::new(wire, Arc::clone(&tracker)));
-        let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
-        let timed_out = pin!(tracker.until_timeout());
-        tokio::select! {
-            biased;
-            outcome = connection => outcome.is_err(),
-            () = dormant(timed_out) => true,
+    let mut unread = Bytes::new();
+    loop {
+        let failed = {
+            let socket = TokioIo::new(Socket::new(wire, unread, Arc::clone(&tracker)));
+            let connection = pin!(builder.serve_connection(socket, service).with_upgrades());
+            let timed_out = pin!(tracker.until_timeout());
+            tokio::select! {
+                biased;
+                outcome = connection => outcome.is_err(),
+                () = dormant(timed_out) => true,
+            }
+        };
+        let Some((returned, ending)) = tracker.end(failed) else { return };
+        wire = returned;
+        match ending {
+            Ending::Reread(escaped) => {
+                unread = escaped.into();
+                continue;
+            }
+            Ending::Refuse(refusal) => Box::pin(turn_away(wire, server.handler.refuse(refusal))).await,
+            Ending::Linger => linger(wire).await,
+            Ending::Reset => drop(SockRef::from(&*wire.tcp()).set_linger(Some(Duration::ZERO))),
+            Ending::Quit if wire.is_encrypted() => drop(timeout(LINGER, wire.io().shutdown()).await),
+            Ending::Close | Ending::Quit => {}
         }
-    };
-    match tracker.end(failed) {
-        Some((wire, Ending::Refuse(refusal))) => {
-            Box::pin(turn_away(wire, server.handler.refuse(refusal))).await
-        }
-        Some((wire, Ending::Linger)) => linger(wire).await,
-        Some((mut wire, Ending::Reset)) => drop(SockRef::from(&*wire.tcp()).set_linger(Some(Duration::ZERO))),
-        Some((Wire::Tls(mut tls), Ending::Quit)) => drop(timeout(LINGER, tls.shutdown()).await),
-        Some((_, Ending::Close | Ending::Quit)) | None => {}
+        return;
     }
 }
 
@@ -87,6 +96,7 @@ pub(crate) async fn turn_away(mut wire: Wire, response: Response<Body>) {
     for (name, value) in response.headers() {
         bytes.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
     }
+    spell_head(&mut bytes);
     bytes.extend([b"\r\n", &page[..]].concat());
     if let Ok(Ok(())) = timeout(LINGER, wire.io().write_all(&bytes)).await {
         linger(wire).await;
@@ -117,6 +127,7 @@ impl Future for Answering<'_> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut response = ready!(self.reply.poll(cx));
+        self.tracker.responding();
         let is_upgrade = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if (self.is_last || self.tracker.listening.is_winding_down()) && !is_upgrade {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));

@@ -17,6 +17,7 @@ mod refusal;
 mod round_trip;
 mod server;
 mod socket;
+mod spelling;
 mod workers;
 
 use std::net::{IpAddr, SocketAddr};
@@ -36,6 +37,10 @@ pub use listen::{Acceptor, BindError, Binding, bind_tcp, bind_udp, keep_alive, r
 pub use refusal::Refusal;
 pub use server::{Server, Speaks};
 pub use socket::Duplex;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub use socket::fuzz;
+pub use spelling::spell_header_name;
 pub use workers::Workers;
 
 /// Answers the requests of a [`Server`].

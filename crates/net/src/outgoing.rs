@@ -28,11 +28,13 @@ pub(crate) struct Outgoing<F> {
     follower: Option<F>,
     /// What is left of a piece that goes in chunks, or a failure that is yet to be told.
     next: Option<io::Result<Piece>>,
+    /// What is left of a stream of known length. The body ends with its last byte, whenever the stream does.
+    left: Option<u64>,
 }
 
 impl<F: Follower> Outgoing<F> {
     pub(crate) fn new(body: Body, follower: Option<F>) -> Self {
-        Self { body, follower, next: None }
+        Self { left: body.length(), body, follower, next: None }
     }
 
     fn chunk_of(&mut self, mut piece: Piece) -> io::Result<Bytes> {
@@ -65,6 +67,7 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
             (Body::Whole(bytes), _) if bytes.is_empty() => return Poll::Ready(None),
             (Body::Whole(bytes), _) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             (_, Some(next)) => next?,
+            _ if this.left == Some(0) => return Poll::Ready(None),
             (Body::Stream { pieces, .. }, None) => match pieces.as_mut().poll_next(cx) {
                 Poll::Ready(Some(Ok(piece))) => piece,
                 Poll::Ready(None) => return Poll::Ready(None),
@@ -87,11 +90,16 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
             }
             None => Err(piece),
         };
-        Poll::Ready(Some(whole.or_else(|piece| this.chunk_of(piece)).map(Frame::data)))
+        let bytes = whole.or_else(|piece| this.chunk_of(piece))?;
+        this.left = this.left.map(|left| left.saturating_sub(bytes.len() as u64));
+        Poll::Ready(Some(Ok(Frame::data(bytes))))
     }
 
     fn is_end_stream(&self) -> bool {
-        matches!(&self.body, Body::Whole(bytes) if bytes.is_empty())
+        match &self.body {
+            Body::Whole(bytes) => bytes.is_empty(),
+            Body::Stream { .. } => self.left == Some(0),
+        }
     }
 
     fn size_hint(&self) -> SizeHint {

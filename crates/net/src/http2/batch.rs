@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::outgoing::CHUNK;
 use crate::socket::Encrypted;
@@ -24,6 +24,8 @@ struct Gathered {
     frames: Vec<u8>,
     sent: usize,
     is_unflushed: bool,
+    /// The bytes that have passed, in both directions.
+    traffic: u64,
 }
 
 impl Gathered {
@@ -35,6 +37,7 @@ impl Gathered {
                 written => self.sent += written,
             }
         }
+        self.traffic += self.sent as u64;
         self.frames.clear();
         self.sent = 0;
         Poll::Ready(Ok(()))
@@ -55,7 +58,19 @@ impl Gathered {
 
 impl Batch {
     pub(super) fn new(stream: Encrypted) -> Self {
-        Self(Arc::new(Gathered { stream, frames: Vec::new(), sent: 0, is_unflushed: false }.into()))
+        Self(Arc::new(
+            Gathered { stream, frames: Vec::new(), sent: 0, is_unflushed: false, traffic: 0 }.into(),
+        ))
+    }
+
+    pub(super) fn traffic(&self) -> u64 {
+        self.0.lock().traffic
+    }
+
+    /// Reads and drops whatever still comes.
+    pub(super) async fn until_closed_by_client(&self) {
+        let (mut reader, mut sink) = (self.clone(), vec![0; KEPT]);
+        while reader.read(&mut sink).await.is_ok_and(|count| count > 0) {}
     }
 
     /// Runs `connection` to its end, and sends what it has written after each of its turns. `waker` wakes this task.
@@ -77,7 +92,10 @@ impl Batch {
 
 impl AsyncRead for Batch {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0.lock().stream).poll_read(cx, buf)
+        let (mut gathered, before) = (self.0.lock(), buf.filled().len());
+        ready!(Pin::new(&mut gathered.stream).poll_read(cx, buf))?;
+        gathered.traffic += (buf.filled().len() - before) as u64;
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -8,7 +8,6 @@ use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Poll, ready};
-use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
@@ -29,8 +28,6 @@ use streams::{Stream, Verdict};
 const MOST_STREAMS: u32 = 128;
 /// As on HTTP/1, so that a peer takes whatever a client may send.
 const MOST_HEADERS: usize = 100;
-/// For the client to acknowledge that an idle connection ends.
-const FAREWELL: Duration = Duration::from_secs(2);
 
 pub(crate) async fn serve<H: Handler>(
     server: &Server<H>,
@@ -55,6 +52,9 @@ pub(crate) async fn serve<H: Handler>(
                 stream.is_answered = answer.is_ready();
             }
             let response = without_forbidden_body(ready!(answer), is_head);
+            if let Some(stream) = &mut stream {
+                stream.body_length = response.body().length();
+            }
             Poll::Ready(Ok::<_, Infallible>(response.map(|body| Outgoing::new(body, stream.take()))))
         })
     });
@@ -65,28 +65,40 @@ pub(crate) async fn serve<H: Handler>(
     builder.max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MOST_HEADERS) as u32);
     let batch = Batch::new(stream);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(batch.clone()), service));
+    let (mut has_ended, mut traffic) = (false, 0);
     loop {
+        // After GOAWAY, a client that still takes buffered frames shows that only on the socket.
+        if std::mem::replace(&mut traffic, batch.traffic()) != traffic {
+            streams.note_traffic();
+        }
         let left = match streams.judge(server) {
             Verdict::Keep(left) => left,
             Verdict::Drop => return,
             Verdict::Idle => {
-                connection.as_mut().graceful_shutdown();
-                // A request that has crossed the farewell on its way is still answered.
-                if timeout(FAREWELL, batch.drive(&mut connection, &waker)).await.is_ok()
-                    || streams.idle_for().is_some()
-                {
-                    return;
-                }
+                streams.begin_ending();
                 continue;
             }
         };
-        if streams.is_ending() {
+        let is_ending = streams.is_ending();
+        if is_ending && !has_ended {
             connection.as_mut().graceful_shutdown();
         }
-        let due = pin!(timeout(left, streams.changed.notified()));
+        let due = pin!(timeout(left, async {
+            tokio::select! {
+                () = streams.changed.notified() => {}
+                () = tracker.listening.until_closed(), if !is_ending => streams.begin_ending(),
+            }
+        }));
         tokio::select! {
             biased;
-            () = batch.drive(&mut connection, &waker) => return,
+            () = batch.drive(&mut connection, &waker), if !has_ended => {
+                if !is_ending {
+                    return;
+                }
+                has_ended = true;
+            }
+            // Its next frame would meet a closed socket, and the reset would destroy what it has yet to read.
+            () = batch.until_closed_by_client(), if has_ended => return,
             _ = dormant(due) => {}
         }
     }

@@ -13,6 +13,11 @@ use crate::{Handler, Server};
 /// Requests that a client may take back before their answer, beyond one for each that it has waited for. Each can
 /// have started a fetch, and no longer counts among its streams.
 const SPARE_RESETS: u64 = 256;
+/// For the client to acknowledge that a connection ends.
+const FAREWELL: Duration = Duration::from_secs(2);
+/// A stream ends here when its last bytes are in a buffer. A client that was sent more than this may be far behind, so
+/// after GOAWAY it is waited for until it closes the connection.
+const SOON_READ: u64 = 16 << 10;
 
 #[derive(Default)]
 struct Counts {
@@ -21,6 +26,8 @@ struct Counts {
     waiting: usize,
     answered: u64,
     reset: u64,
+    /// The bytes of the bodies that have ended.
+    sent: u64,
     moved_at: Duration,
     is_ending: bool,
 }
@@ -42,9 +49,26 @@ impl Streams {
         Self { counts: Counts { moved_at: now(), ..Counts::default() }.into(), changed: Notify::new() }
     }
 
-    /// Whether a request has come while the listener winds down.
+    /// Whether the client is to be sent GOAWAY.
     pub(super) fn is_ending(&self) -> bool {
         self.counts.lock().is_ending
+    }
+
+    pub(super) fn begin_ending(&self) {
+        let mut counts = self.counts.lock();
+        (counts.is_ending, counts.moved_at) = (true, now());
+    }
+
+    pub(super) fn note_traffic(&self) {
+        let mut counts = self.counts.lock();
+        if counts.is_ending && counts.open == 0 && counts.sent > SOON_READ {
+            counts.moved_at = now();
+        }
+    }
+
+    /// Whether the client may still be reading responses that have ended here.
+    pub(crate) fn may_be_unread(&self) -> bool {
+        self.counts.lock().sent > SOON_READ
     }
 
     pub(crate) fn idle_for(&self) -> Option<Duration> {
@@ -56,6 +80,8 @@ impl Streams {
         let (counts, limits) = (self.counts.lock(), &server.limits);
         let (allowed, then) = match *counts {
             Counts { reset, answered, .. } if reset > answered + SPARE_RESETS => return Verdict::Drop,
+            Counts { open: 0, is_ending: true, sent: ..=SOON_READ, .. } => (FAREWELL, Verdict::Drop),
+            Counts { open: 0, is_ending: true, .. } => (server.stall_timeout(), Verdict::Drop),
             Counts { open: 0, answered: 0, .. } => (limits.header_timeout, Verdict::Idle),
             Counts { open: 0, .. } => (limits.idle_timeout, Verdict::Idle),
             // A client can hold answers back with its windows, which the kernel's timeout does not see.
@@ -74,6 +100,7 @@ pub(super) struct Stream {
     streams: Arc<Streams>,
     is_waiting: bool,
     pub(super) is_answered: bool,
+    pub(super) body_length: Option<u64>,
 }
 
 impl Stream {
@@ -83,7 +110,7 @@ impl Stream {
         if is_last && !std::mem::replace(&mut counts.is_ending, true) {
             streams.changed.notify_one();
         }
-        Self { streams: Arc::clone(streams), is_waiting: false, is_answered: false }
+        Self { streams: Arc::clone(streams), is_waiting: false, is_answered: false, body_length: Some(0) }
     }
 }
 
@@ -99,6 +126,7 @@ impl Drop for Stream {
     fn drop(&mut self) {
         let mut counts = self.streams.counts.lock();
         counts.open -= 1;
+        counts.sent = counts.sent.saturating_add(self.body_length.unwrap_or(u64::MAX));
         counts.waiting -= usize::from(self.is_waiting);
         counts.moved_at = now();
         *if self.is_answered { &mut counts.answered } else { &mut counts.reset } += 1;

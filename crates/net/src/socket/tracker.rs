@@ -12,8 +12,10 @@ use parking_lot::Mutex;
 use ringcdn_config::Limits;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 
 use super::Wire;
+use super::input::Input;
 use super::zero_copy::Files;
 use crate::http2::Streams;
 use crate::server::Permit;
@@ -22,6 +24,8 @@ use crate::{FileSpan, Listening, Refusal};
 /// A client that closes its sending side this soon after a request still wants the answer, as `nc`
 /// does. One that closes later has gone away.
 const HALF_CLOSE_WITHIN: Duration = Duration::from_millis(250);
+/// How long such a client then waits for a response to its credentials. It may as well have left a long poll.
+const HALF_CLOSED_POLL: Duration = Duration::from_secs(2);
 /// What the method, the version and the line end may add to a URL.
 const REQUEST_LINE_EXTRA: usize = 64;
 
@@ -44,13 +48,17 @@ pub(crate) enum Ending {
     Linger,
     Reset,
     Refuse(Refusal),
+    /// hyper has refused a URL, and is to start again with these bytes in which it is escaped.
+    Reread(Vec<u8>),
 }
 
 pub(crate) struct Tracker {
     /// Apart from a rare census, only the connection's own task takes this lock.
     pub(super) state: Mutex<State>,
     limits: Limits,
-    allows_half_close: bool,
+    /// The connection's time has been cut short.
+    hurry: Notify,
+    is_for_clients: bool,
     pub(crate) listening: Listening,
     /// On HTTP/2, these take the place of `state`.
     pub(crate) streams: OnceLock<Arc<Streams>>,
@@ -66,11 +74,16 @@ impl Drop for Tracker {
 pub(super) struct State {
     phase: Phase,
     since: Duration,
-    /// The bytes of the head so far, since hyper does not show all that it parsed.
-    head: Vec<u8>,
+    input: Input,
+    /// hyper could not parse the request.
+    is_malformed: bool,
     refusal: Option<Refusal>,
     may_have_unread_input: bool,
     is_http_10: bool,
+    /// The request has credentials, and its response has not begun.
+    may_be_a_poll: bool,
+    /// hyper has been given a response, and has not yet written its head.
+    pub(super) has_new_head: bool,
     /// Set while the end of the input is kept from hyper, which would abandon the answer.
     half_closed: Option<Waker>,
     pub(super) files: Files,
@@ -99,18 +112,21 @@ impl State {
 impl Tracker {
     pub(crate) fn new(
         limits: Limits,
-        allows_half_close: bool,
+        is_for_clients: bool,
         permit: Permit,
         listening: Listening,
     ) -> Arc<Self> {
         let state = State {
             // A client that connects and says nothing has only as long as one that is slow to ask.
-            phase: if allows_half_close { Phase::Head } else { Phase::Idle },
+            phase: if is_for_clients { Phase::Head } else { Phase::Idle },
             since: now(),
-            head: Vec::new(),
+            input: Input::default(),
+            is_malformed: false,
             refusal: None,
             may_have_unread_input: false,
             is_http_10: false,
+            may_be_a_poll: false,
+            has_new_head: false,
             half_closed: None,
             files: Files::default(),
             returned: None,
@@ -118,7 +134,8 @@ impl Tracker {
         let tracker = Arc::new(Self {
             state: Mutex::new(state),
             limits,
-            allows_half_close,
+            hurry: Notify::new(),
+            is_for_clients,
             listening,
             streams: OnceLock::new(),
             _permit: permit,
@@ -130,7 +147,8 @@ impl Tracker {
     /// Nothing while a request or its answer is on its way.
     pub(crate) fn idle_for(&self) -> Option<Duration> {
         if let Some(streams) = self.streams.get() {
-            return streams.idle_for();
+            let awaits_client = self.listening.is_closed() && streams.may_be_unread();
+            return if awaits_client { None } else { streams.idle_for() };
         }
         let state = self.state.lock();
         matches!(state.phase, Phase::Idle | Phase::Head).then(|| now().saturating_sub(state.since))
@@ -142,11 +160,14 @@ impl Tracker {
             let is_early = state.phase == Phase::Flushing
                 || state.half_closed.is_some()
                 || now() - state.since < HALF_CLOSE_WITHIN;
-            self.allows_half_close && is_early
+            self.is_for_clients && is_early
         };
         match state.phase {
             Phase::Answering | Phase::Flushing if bytes.is_empty() && is_half_close(&state) => {
                 state.half_closed = Some(cx.waker().clone());
+                if state.may_be_a_poll {
+                    self.hurry.notify_one();
+                }
                 return Poll::Pending;
             }
             Phase::Idle | Phase::Head if !bytes.is_empty() => {
@@ -154,13 +175,15 @@ impl Tracker {
                     state.enter(Phase::Head);
                 }
                 let line_limit = self.limits.url_size + REQUEST_LINE_EXTRA;
-                let was_within = state.head.len() <= line_limit;
-                state.head.extend_from_slice(bytes);
-                if was_within && state.head.get(..=line_limit).is_some_and(|start| !start.contains(&b'\n')) {
+                let was_within = state.input.head().len() <= line_limit;
+                state.input.push(bytes, true);
+                let start = state.input.head().get(..=line_limit);
+                if was_within && start.is_some_and(|start| !start.contains(&b'\n')) {
                     return Poll::Ready(Err(state.refuse(Refusal::url_too_long(self.limits.url_size))));
                 }
             }
-            _ => {}
+            Phase::Tunnel => {}
+            _ => state.input.push(bytes, false),
         }
         Poll::Ready(Ok(()))
     }
@@ -168,9 +191,10 @@ impl Tracker {
     /// Notes that hyper has parsed a request, and checks it against the limits.
     pub(crate) fn begin(&self, request: &Request<Incoming>) -> Result<(), Refusal> {
         let mut state = self.state.lock();
-        let verdict = self.check(request, &state.head);
-        state.head.clear();
-        state.head.shrink_to(4096);
+        let verdict = self.check(request, state.input.head());
+        state.input.end_head(request.body().size_hint().exact());
+        state.may_be_a_poll =
+            [header::AUTHORIZATION, header::COOKIE].iter().any(|name| request.headers().contains_key(name));
         state.may_have_unread_input = verdict.is_err() || !request.body().is_end_stream();
         state.is_http_10 = request.version() == Version::HTTP_10;
         state.enter(Phase::Answering);
@@ -183,7 +207,7 @@ impl Tracker {
             return Ok(());
         }
         // hyper drops a Content-Length that stands beside Transfer-Encoding, so it is looked for in the
-        // raw head. A pipelined head may not be there; hyper then goes by the coding and closes afterwards.
+        // raw head. After a chunked request it may not be there; hyper then goes by the coding and closes afterwards.
         let lines = head
             .trim_ascii_start()
             .split(|byte| *byte == b'\n')
@@ -209,8 +233,12 @@ impl Tracker {
             return Ok(());
         }
         match bufs.first().and_then(|line| line.strip_prefix(b"HTTP/1.")?.get(2..5)) {
-            Some(b"400") => Err(state
-                .refuse(Refusal::malformed("The request is not valid HTTP/1.1, or its length is unclear."))),
+            Some(b"400") => {
+                state.is_malformed = true;
+                Err(state.refuse(Refusal::malformed(
+                    "The request is not valid HTTP/1.1, or its length is unclear.",
+                )))
+            }
             Some(b"414") => Err(state.refuse(Refusal::url_too_long(self.limits.url_size))),
             Some(b"431") => Err(state.refuse(Refusal::headers_too_large(self.limits.header_size))),
             _ => Ok(()),
@@ -227,6 +255,14 @@ impl Tracker {
         self.state.lock().files.expect_no_more();
     }
 
+    /// hyper is about to get a response.
+    pub(crate) fn responding(&self) {
+        let mut state = self.state.lock();
+        // Peers read names in any case.
+        state.has_new_head = self.is_for_clients;
+        state.may_be_a_poll = false;
+    }
+
     pub(crate) fn answered(&self) {
         let mut state = self.state.lock();
         state.phase = Phase::Flushing;
@@ -240,7 +276,8 @@ impl Tracker {
     pub(super) fn flushed(&self, stream: &TcpStream) -> io::Result<()> {
         let mut state = self.state.lock();
         if state.phase == Phase::Flushing {
-            state.enter(Phase::Idle);
+            let next = if state.input.has_more() { Phase::Head } else { Phase::Idle };
+            state.enter(next);
         }
         state.files.set_cork(stream)
     }
@@ -256,13 +293,16 @@ impl Tracker {
                 let allowed = match state.phase {
                     Phase::Idle => idle_timeout,
                     Phase::Head => header_timeout,
+                    Phase::Answering if state.half_closed.is_some() && state.may_be_a_poll => {
+                        HALF_CLOSED_POLL
+                    }
                     Phase::Answering if state.half_closed.is_some() => idle_timeout,
                     Phase::Answering | Phase::Flushing | Phase::Tunnel => Duration::MAX,
                 };
                 let left = allowed.saturating_sub(now() - state.since);
                 if left.is_zero() {
                     // A browser that connected ahead of need would take a 408 for the answer to its request.
-                    if state.phase == Phase::Head && !state.head.is_empty() {
+                    if state.phase == Phase::Head && !state.input.head().is_empty() {
                         let message = "The request's headers did not arrive in time.";
                         state.refuse(Refusal::new(StatusCode::REQUEST_TIMEOUT, "header-timeout", message));
                     }
@@ -270,15 +310,16 @@ impl Tracker {
                 }
                 left
             };
-            tokio::time::sleep(left.min(longest_sleep)).await;
+            let _ = tokio::time::timeout(left.min(longest_sleep), self.hurry.notified()).await;
         }
     }
 
     /// Takes the stream back. There is none after an upgrade.
     pub(crate) fn end(&self, failed: bool) -> Option<(Wire, Ending)> {
         let mut state = self.state.lock();
+        let escaped = if std::mem::take(&mut state.is_malformed) { state.input.take_escaped() } else { None };
         let ending = match state.refusal.take() {
-            Some(refusal) => Ending::Refuse(refusal),
+            Some(refusal) => escaped.map_or(Ending::Refuse(refusal), Ending::Reread),
             // To an HTTP/1.0 client an orderly close is the end of the body, so a cut needs a reset.
             None if failed && state.is_http_10 && state.phase == Phase::Flushing => Ending::Reset,
             None if state.may_have_unread_input => Ending::Linger,

@@ -4,6 +4,9 @@
 //! travels through it as a stand-in: a buffer of the same length, in a region of memory that is used
 //! for nothing else and never read. The socket knows a stand-in by its address, and sends the oldest
 //! queued file in its place.
+//!
+//! hyper does not promise this. If it ever copied a stand-in, the client would get zeros, so each write checks that
+//! the stand-ins are the queued pieces, and otherwise breaks the connection.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -61,6 +64,12 @@ impl Files {
         Ok(())
     }
 
+    /// hyper offers all that it holds in each write: it queues fewer buffers than one write can take.
+    fn has_its_stand_ins_in(&self, bufs: &[IoSlice<'_>]) -> bool {
+        let stand_ins = bufs.iter().filter(|buffer| is_stand_in(buffer)).map(|buffer| buffer.len() as u64);
+        stand_ins.eq(self.queue.iter().map(|span| span.range.end - span.range.start))
+    }
+
     /// Writes from the front of `bufs`.
     pub(super) fn poll_send(
         &mut self,
@@ -68,6 +77,12 @@ impl Files {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        if !self.has_its_stand_ins_in(bufs) {
+            tracing::error!(
+                "a connection is closed because hyper has copied the stand-in for a file. This is a bug."
+            );
+            return Poll::Ready(Err(io::Error::other("the stand-in for a file is missing")));
+        }
         let stand_in_at = if self.queue.is_empty() { None } else { bufs.iter().position(is_stand_in) };
         if self.expects_more {
             self.set_cork(stream)?;
@@ -110,4 +125,42 @@ fn send(stream: &TcpStream, bufs: &[IoSlice<'_>], flags: SendFlags) -> io::Resul
         bufs.iter().for_each(|buffer| joined.extend_from_slice(buffer));
         Ok(rustix::net::send(stream, joined, flags)?)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::sync::Arc;
+
+    use tokio::io::AsyncReadExt;
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// What a client gets of a head and a file piece, when `carry` stands for hyper.
+    async fn received(carry: impl Fn(Bytes) -> Bytes) -> (bool, String) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (server, _) = listener.accept().await.unwrap();
+        let (mut files, mut file) = (Files::default(), tempfile::tempfile().unwrap());
+        file.write_all(b"content").unwrap();
+        let body = carry(files.push(FileSpan { file: Arc::new(file), range: 0..7 }));
+
+        let mut bufs = &mut [IoSlice::new(b"head "), IoSlice::new(&body)][..];
+        while !bufs.is_empty()
+            && let Ok(sent) = std::future::poll_fn(|cx| files.poll_send(&server, cx, bufs)).await
+        {
+            IoSlice::advance_slices(&mut bufs, sent);
+        }
+        drop(server);
+        let mut text = String::new();
+        client.read_to_string(&mut text).await.unwrap();
+        (bufs.is_empty(), text)
+    }
+
+    #[tokio::test]
+    async fn a_stand_in_that_was_copied_breaks_the_connection() {
+        assert_eq!(received(|stand_in| stand_in).await, (true, "head content".into()));
+        assert_eq!(received(|stand_in| Bytes::copy_from_slice(&stand_in)).await, (false, String::new()));
+    }
 }
