@@ -8,6 +8,7 @@
 mod block;
 mod buffers;
 mod disk;
+mod holds;
 mod memory;
 mod object;
 mod popularity;
@@ -31,6 +32,7 @@ pub use disk::FolderInUse;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub use disk::fuzz;
+pub use holds::Hold;
 pub use object::{
     BLOCK, Content, Fields, Head, Object, SLICE, STRIPE, SliceIndex, SliceKey, Variants, Version,
 };
@@ -38,6 +40,7 @@ pub use popularity::Popularity;
 pub use review::Label;
 
 use disk::Disk;
+use holds::Holds;
 use memory::Memory;
 use review::review;
 
@@ -93,6 +96,7 @@ pub struct Store {
     buffers: Arc<Buffers>,
     disk: Option<Arc<Disk>>,
     ledger: Arc<Ledger>,
+    holds: Arc<Holds>,
 }
 
 impl Store {
@@ -101,12 +105,19 @@ impl Store {
     pub fn open(capacity: &Capacity, ledger: Arc<Ledger>) -> Result<Self, FolderInUse> {
         let memory = Arc::new(Memory::new(capacity.memory, capacity.variants));
         let disk = if capacity.disk > 0 { Disk::open(capacity, &ledger)? } else { None };
-        sweep::spawn(Arc::clone(&ledger), Arc::downgrade(&memory), disk.as_ref().map(Arc::downgrade));
+        let holds = Arc::<Holds>::default();
+        sweep::spawn(
+            Arc::clone(&ledger),
+            Arc::clone(&holds),
+            Arc::downgrade(&memory),
+            disk.as_ref().map(Arc::downgrade),
+        );
         Ok(Self {
             buffers: Arc::new(Buffers::new(Arc::clone(&memory), capacity.memory)),
             memory,
             disk,
             ledger,
+            holds,
         })
     }
 
@@ -171,6 +182,16 @@ impl Store {
         if let Some(disk) = &self.disk {
             disk.mirror(key, variants.cloned());
         }
+    }
+
+    /// Keeps a purge from freeing the slices of `version` during a download. The first `irreplaceable` bytes, which
+    /// could not be fetched again, are also kept from eviction from the disk, unless half of it is held in that way.
+    pub fn hold(&self, key: &CacheKey, version: Version, irreplaceable: u64) -> Hold {
+        self.holds.hold(version, || {
+            let slices =
+                SliceIndex::covering(0..irreplaceable).map(|index| SliceKey::new(key, version, index));
+            self.disk.as_ref()?.pin(slices, irreplaceable)
+        })
     }
 
     pub fn has_slice(&self, key: &SliceKey) -> bool {

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use ringcdn_purge::Ledger;
 use ringcdn_rules::CacheKey;
 
+use crate::holds::Holds;
 use crate::review::review;
 use crate::sweep::Pace;
 use crate::{Holding, Label, Object, SliceKey, Usage, Variants, Version};
@@ -169,8 +170,12 @@ impl Memory {
         self.cache.run_pending_tasks();
     }
 
+    pub(crate) fn remove_slice(&self, key: &str) {
+        self.cache.invalidate(key);
+    }
+
     /// Drops what purges have killed, and notes of the rest that it has been checked.
-    pub(crate) fn sweep(&self, ledger: &Ledger, pace: &mut Pace<'_>) {
+    pub(crate) fn sweep(&self, ledger: &Ledger, holds: &Holds, pace: &mut Pace<'_>) {
         for (key, entry) in &self.cache {
             let (position, key) = (ledger.position(), &*key);
             let replacement = match entry.value {
@@ -179,7 +184,8 @@ impl Memory {
                     left => Some(left),
                 },
                 Value::Slice(_, label) => {
-                    label.0.is_dead(ledger, key, label.1.swap(position, Ordering::Relaxed)).then_some(None)
+                    let is_dead = label.0.is_dead(ledger, key, label.1.swap(position, Ordering::Relaxed));
+                    (is_dead && !holds.postpones_removal_of(key)).then_some(None)
                 }
                 Value::Ballast(_) => None,
             };

@@ -190,8 +190,13 @@ impl SliceKey {
         use fmt::Write;
         let mut text = String::with_capacity(key.len() + 48);
         text.push_str(key);
-        let _ = write!(text, " {:x} {}", version.0, index.0);
+        let _ = write!(text, " {version} {}", index.0);
         Self(text)
+    }
+
+    /// The version in the text of a slice's key.
+    pub(crate) fn version_in(text: &str) -> Option<Version> {
+        Version::parse(text.rsplit(' ').nth(1)?)
     }
 
     pub(crate) fn as_str(&self) -> &str {

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use ringcdn_purge::Ledger;
 
 use crate::disk::Disk;
+use crate::holds::Holds;
 use crate::memory::Memory;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -42,21 +43,29 @@ impl Pace<'_> {
     }
 }
 
-pub(crate) fn spawn(ledger: Arc<Ledger>, memory: Weak<Memory>, disk: Option<Weak<Disk>>) {
+pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>, disk: Option<Weak<Disk>>) {
     let run = move || {
         let (mut done, mut recorded_at) = (ledger.horizon().swept(), None::<Instant>);
         while memory.strong_count() > 0 {
             sleep(LOOK_EVERY);
+            for slice_key in holds.take_released() {
+                if let Some(memory) = memory.upgrade() {
+                    memory.remove_slice(&slice_key);
+                }
+                if let Some(disk) = disk.as_ref().and_then(Weak::upgrade) {
+                    disk.remove_slice(&slice_key);
+                }
+            }
             if ledger.last_change() <= done && !ledger.wants_room() {
                 continue;
             }
             let (position, disk) = (ledger.position(), disk.as_ref().map(Weak::upgrade));
             let mut pace = Pace { ledger: &ledger, last_step: Instant::now(), wasted: Duration::ZERO };
-            memory.upgrade().inspect(|memory| memory.sweep(&ledger, &mut pace));
+            memory.upgrade().inspect(|memory| memory.sweep(&ledger, &holds, &mut pace));
             let on_disk = |work: &mut dyn FnMut(&Disk) -> bool| {
                 disk.as_ref().is_none_or(|it| it.as_deref().is_some_and(work))
             };
-            if on_disk(&mut |disk| disk.sweep(&mut pace)) {
+            if on_disk(&mut |disk| disk.sweep(&holds, &mut pace)) {
                 done = position;
                 let is_due = ledger.wants_room() || recorded_at.is_none_or(|at| at.elapsed() > RECORD_EVERY);
                 if is_due && on_disk(&mut |disk| disk.make_removals_last()) {

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 /// The share of the bytes that records on probation can always have.
 const PROBATION_SHARE: u64 = 4;
@@ -26,6 +26,8 @@ pub(super) struct Index {
     main: VecDeque<u64>,
     /// Fingerprints of records that failed their probation. One that comes back skips it.
     ghosts: Vec<u32>,
+    /// Records that a download needs. They may not have been written yet.
+    pinned: HashSet<u64>,
     records: usize,
     bytes: u64,
     probation_bytes: u64,
@@ -73,17 +75,36 @@ impl Index {
         }
     }
 
-    /// Takes out the record that is least worth keeping.
+    /// Keeps records from eviction, unless more than `max` would then be kept.
+    pub(super) fn pin(&mut self, ids: &[u64], max: usize) -> bool {
+        let fits = self.pinned.len() + ids.len() <= max;
+        if fits {
+            self.pinned.extend(ids);
+        }
+        fits
+    }
+
+    pub(super) fn unpin(&mut self, ids: &[u64]) {
+        for id in ids {
+            self.pinned.remove(id);
+        }
+    }
+
+    /// Takes out the record that is least worth keeping. A pinned one goes only if there is no other.
     pub(super) fn evict(&mut self) -> Option<u64> {
+        // Each pinned record is passed over at most once for every turn of the main queue.
+        let mut passes_left = self.pinned.len() * (usize::from(MOST_HITS) + 2);
         loop {
             let from_probation = self.probation_bytes * PROBATION_SHARE >= self.bytes || self.main.is_empty();
             let id = if from_probation { self.probation.pop_front() } else { self.main.pop_front() }?;
             let slot = self.slots.get_mut(&id)?;
-            if slot.size > 0 && slot.hits > 0 {
+            let is_pinned = passes_left > 0 && self.pinned.contains(&id);
+            passes_left -= usize::from(is_pinned);
+            if slot.size > 0 && (slot.hits > 0 || is_pinned) {
                 if std::mem::take(&mut slot.on_probation) {
                     self.probation_bytes -= u64::from(slot.size);
                 }
-                slot.hits -= 1;
+                slot.hits = slot.hits.saturating_sub(1);
                 self.main.push_back(id);
                 continue;
             }
@@ -146,6 +167,17 @@ mod tests {
         }
         assert!(popular.iter().all(|id| index.contains(*id)));
         assert_eq!((index.records(), index.bytes()), (100, 100));
+    }
+
+    #[test]
+    fn a_pinned_record_goes_only_when_there_is_no_other() {
+        let mut index = Index::default();
+        let pinned = store(&mut index, "pinned", 10);
+        assert!(index.pin(&[pinned], 1) && !index.pin(&[7], 1));
+        for n in 0..100 {
+            store(&mut index, &format!("scan {n}"), 10);
+        }
+        assert_eq!(std::iter::from_fn(|| index.evict()).last(), Some(pinned));
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! Slices on disk, and the open files that they are sent from.
 
 use std::fs::{File, Metadata};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -12,7 +12,7 @@ use moka::sync::Cache;
 use super::Disk;
 use super::folder::size_on_disk;
 use super::format::{self, Trailer};
-use crate::{Label, Slice, SliceKey};
+use crate::{Label, SLICE, Slice, SliceKey};
 
 /// Verifying a file reads it into the page cache. After this long it may have left it, and `sendfile`
 /// would wait for the disk on a worker, so it is verified again.
@@ -65,7 +65,35 @@ impl OpenFiles {
     }
 }
 
+/// Slices that are not evicted while this lives.
+pub(crate) struct Pinned {
+    disk: Weak<Disk>,
+    ids: Vec<u64>,
+}
+
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        if let Some(disk) = self.disk.upgrade() {
+            disk.state.lock().index.unpin(&self.ids);
+        }
+    }
+}
+
 impl Disk {
+    /// Nothing if that would pin more than half of the disk, which slow clients must not be able to fill.
+    pub(crate) fn pin(
+        self: &Arc<Self>,
+        slices: impl Iterator<Item = SliceKey>,
+        length: u64,
+    ) -> Option<Pinned> {
+        if length == 0 || length > self.capacity / 2 {
+            return None;
+        }
+        let ids: Vec<u64> = slices.map(|key| format::id(key.as_str())).collect();
+        let is_pinned = self.state.lock().index.pin(&ids, (self.capacity / 2 / SLICE) as usize);
+        is_pinned.then(|| Pinned { disk: Arc::downgrade(self), ids })
+    }
+
     /// Whether the index has the record.
     fn note_reading(&self, id: u64, is_hit: bool) -> bool {
         let index = &mut self.state.lock().index;

@@ -8,6 +8,7 @@ use ringcdn_purge::Horizon;
 use super::Disk;
 use super::format::{self, Trailer};
 use crate::Variants;
+use crate::holds::Holds;
 use crate::review::review;
 use crate::sweep::Pace;
 
@@ -19,7 +20,7 @@ enum Action {
 
 impl Disk {
     /// Returns whether no head is left that a purge from before the call has matched.
-    pub(crate) fn sweep(&self, pace: &mut Pace<'_>) -> bool {
+    pub(crate) fn sweep(&self, holds: &Holds, pace: &mut Pace<'_>) -> bool {
         if !self.is_indexed() {
             return false;
         }
@@ -28,7 +29,7 @@ impl Disk {
         let (horizon, ids, mut is_whole) = (self.ledger.horizon(), self.state.lock().index.ids(), true);
         for id in ids {
             let changing = self.changing_heads.lock();
-            let action = self.judge(id, horizon);
+            let action = self.judge(id, horizon, holds);
             match &action {
                 None => is_whole &= !self.state.lock().index.contains(id),
                 Some(Action::Keep) => {}
@@ -41,12 +42,17 @@ impl Disk {
         is_whole
     }
 
-    fn judge(&self, id: u64, horizon: Horizon) -> Option<Action> {
+    pub(crate) fn remove_slice(&self, key: &str) {
+        self.discard(format::id(key));
+    }
+
+    fn judge(&self, id: u64, horizon: Horizon, holds: &Holds) -> Option<Action> {
         self.read(id, |file, metadata| {
             let trailer = Trailer::read(&file, metadata.len(), id)?;
             if let Some(label) = trailer.label() {
                 let is_dead = label.is_dead(&self.ledger, &trailer.key, horizon.checked(label.stamp));
-                return Ok(if is_dead { Action::Remove } else { Action::Keep });
+                let goes_now = is_dead && !holds.postpones_removal_of(&trailer.key);
+                return Ok(if goes_now { Action::Remove } else { Action::Keep });
             }
             let stored = format::decode(&trailer.payload(&file, Vec::new())?, horizon)?;
             Ok(match review(&self.ledger, &trailer.key, Arc::clone(&stored)) {
