@@ -147,20 +147,20 @@ async fn a_stale_copy_covers_for_an_origin_that_fails_hangs_or_refuses() {
     origin.serve("/ancient", Reply::ok("good").expired().header("age", "4000"));
     let cdn =
         Setup::new(&origin).with("site", "stale_if_error = \"50 min\"\nfirst_byte_timeout = 5").start().await;
-    for path in ["/a", "/strict", "/ancient", "/gone"] {
+    for path in ["/a", "/0", "/1", "/2", "/3", "/strict", "/ancient", "/gone"] {
         cdn.get(path).await.is(200, "good");
     }
 
     origin.serve("/gone", Reply::status(410, "gone"));
     cdn.get("/gone").await.is(410, "gone");
-    for failure in [
-        Reply::status(500, "bad"),
-        Reply::status(503, "bad").fresh(),
-        Reply::hang_up(),
-        Reply::ok("late").held(),
+    for (path, failure) in [
+        ("/0", Reply::status(500, "bad")),
+        ("/1", Reply::status(503, "bad").fresh()),
+        ("/2", Reply::hang_up()),
+        ("/3", Reply::ok("late").held()),
     ] {
-        origin.serve("/a", failure);
-        assert!(cdn.get("/a").await.is(200, "good").steps()[0].ends_with("detail=stale-if-error"));
+        origin.serve(path, failure);
+        assert!(cdn.get(path).await.is(200, "good").steps()[0].ends_with("detail=stale-if-error"));
     }
     origin.stop().await;
     cdn.get("/a").await.is(200, "good");

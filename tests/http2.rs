@@ -6,10 +6,12 @@ use tokio_rustls::client::TlsStream;
 
 use crate::harness::*;
 
+const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 const RESET: u8 = 3;
 const SETTINGS: u8 = 4;
 const GO_AWAY: u8 = 7;
+const WINDOW_UPDATE: u8 = 8;
 
 /// A client that sends the frames that it is given.
 struct Frames(TlsStream<TcpStream>);
@@ -171,4 +173,39 @@ async fn a_node_that_stops_says_so_and_finishes_its_streams() {
 
     assert_eq!([client.next(HEADERS).await, client.next(HEADERS).await].iter().flatten().sum::<u32>(), 1 + 3);
     cdn.until_ended("eu-1").await;
+}
+
+#[tokio::test]
+async fn a_node_that_stops_waits_for_a_client_that_is_still_reading() {
+    // A little more than the client's window, so the stream ends at the node while its last bytes wait there.
+    let origin = Origin::serving("/a", Reply::noise(1, 70 * KIB).fresh()).await;
+    let (authority, mut cdn) = one_node(&origin, "").await;
+    let mut client = Frames::open(&authority, &cdn).await;
+    client.get(1, "/a", &[]).await;
+    assert_eq!(client.next(DATA).await, Some(1));
+
+    cdn.signal("eu-1", rustix::process::Signal::TERM);
+    assert_eq!(client.next(GO_AWAY).await, Some(0));
+    // This is about time passing: longer than a node waits for an idle connection.
+    let began = std::time::Instant::now();
+    until("the client has paused for 4 s", async || began.elapsed().as_secs() >= 4).await;
+    for stream in [0, 1] {
+        client.send(WINDOW_UPDATE, 0, stream, &100_000u32.to_be_bytes()).await;
+    }
+    assert_eq!(client.next(DATA).await, Some(1));
+    drop(client);
+    cdn.until_ended("eu-1").await;
+    assert!(!cdn.log("eu-1").contains("unfinished"));
+}
+
+#[tokio::test]
+async fn a_range_that_is_cut_from_a_slow_response_ends_with_its_last_byte() {
+    let origin =
+        Origin::serving("/a", Reply::noise(1, 3 * MIB).cache_control("private").pausing_at(MIB)).await;
+    let authority = Authority::new();
+    let cdn =
+        Setup::new(&origin).with("site", &format!("stall_timeout = '1h'\n{}", authority.issue_for_www()));
+    let cdn = cdn.start().await;
+    let call = authority.browser(H2).get(&cdn, "eu-1", "/a");
+    call.range(&(5..100)).await.is_noise(206, 1, 5..100);
 }

@@ -91,10 +91,8 @@ async fn a_prefix_and_a_choice_of_host_apply_in_both_directions() {
     cdn.get("/..%2fsecret").await.says(400, "outside the site");
 }
 
-#[tokio::test]
-async fn an_https_origin_is_verified() {
-    let issued = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
-    let key = PrivateKeyDer::Pkcs8(issued.signing_key.serialize_der().into());
+async fn https_origin(certificate: &rcgen::Certificate, key: &rcgen::KeyPair) -> Origin {
+    let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     #[expect(deprecated, reason = "it is the provider that the product uses")]
     let builder =
         rustls::ServerConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
@@ -102,9 +100,43 @@ async fn an_https_origin_is_verified() {
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_no_client_auth()
-        .with_single_cert(vec![issued.cert.der().clone()], key);
+        .with_single_cert(vec![certificate.der().clone()], key);
     let origin = Origin::with_tls(Some(Arc::new(tls.unwrap()).into())).await;
     origin.serve("/a", Reply::ok("secure"));
+    origin
+}
+
+#[tokio::test]
+async fn origin_ca_may_be_the_origins_own_certificate_as_openssl_makes_it() {
+    let folder = tempfile::tempdir().unwrap();
+    for (common_name, other_names, years, status, words) in [
+        ("localhost", &[][..], [2000, 4000], 200, "secure"),
+        ("anything", &["localhost"], [2000, 4000], 200, "secure"),
+        ("other", &[], [2000, 4000], 502, "for another name"),
+        ("localhost", &["other"], [2000, 4000], 502, "for another name"),
+        ("localhost", &[], [2000, 2001], 502, "has expired"),
+        ("localhost", &[], [3000, 4000], 502, "not valid yet"),
+    ] {
+        let names: Vec<String> = other_names.iter().map(|name| name.to_string()).collect();
+        let mut params = rcgen::CertificateParams::new(names).unwrap();
+        params.is_ca = rcgen::IsCa::Ca(rcgen::BasicConstraints::Unconstrained);
+        params.distinguished_name.push(rcgen::DnType::CommonName, common_name);
+        [params.not_before, params.not_after] = years.map(|year| rcgen::date_time_ymd(year, 1, 1));
+        let key = rcgen::KeyPair::generate().unwrap();
+        let certificate = params.self_signed(&key).unwrap();
+        let (origin, file) = (https_origin(&certificate, &key).await, folder.path().join("origin.pem"));
+        std::fs::write(&file, certificate.pem()).unwrap();
+
+        let setup = Setup::new(&origin).origin(&format!("'https://localhost:{}'", origin.address.port()));
+        let cdn = setup.with("site", &format!("origin_ca = {file:?}")).start().await;
+        cdn.get("/a").await.says(status, words);
+    }
+}
+
+#[tokio::test]
+async fn an_https_origin_is_verified() {
+    let issued = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let origin = https_origin(&issued.cert, &issued.signing_key).await;
 
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("right.pem"), issued.cert.pem()).unwrap();

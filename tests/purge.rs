@@ -153,7 +153,10 @@ async fn a_soft_purge_has_objects_validated_once_and_lets_them_cover_for_the_ori
     cdn.all_give("/a", "old").await;
     assert_eq!(cdn.get("/strict").await.status, 503);
     origin.serve("/a", Reply::ok("new").etag("\"2\"").fresh());
-    cdn.all_give("/a", "new").await;
+    for node in cdn.edges() {
+        until("the pause after the failure is over", async || cdn.get_at(node, "/a").await.text() == "new")
+            .await;
+    }
 
     cdn.purge("/a").await;
     origin.serve("/a", Reply::status(503, "down"));

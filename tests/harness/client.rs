@@ -217,7 +217,11 @@ pub(crate) struct Raw {
 
 impl Raw {
     pub(crate) async fn connect(to: SocketAddr) -> Self {
-        Self { stream: TcpStream::connect(to).await.unwrap(), unread: Vec::new() }
+        Self::of(TcpStream::connect(to).await.unwrap())
+    }
+
+    pub(crate) fn of(stream: TcpStream) -> Self {
+        Self { stream, unread: Vec::new() }
     }
 
     pub(crate) async fn sending(to: SocketAddr, text: &str) -> Self {

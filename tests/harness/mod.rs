@@ -55,6 +55,18 @@ pub(crate) async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) 
     }
 }
 
+/// Polls until `figure` has stopped growing, and returns it.
+pub(crate) async fn once_settled(figure: impl Fn() -> u64) -> u64 {
+    let (mut last, mut unchanged) = (0, 0);
+    until("the transfer has stalled", async || {
+        unchanged =
+            if std::mem::replace(&mut last, figure()) == last && last > 0 { unchanged + 1 } else { 0 };
+        unchanged == 30
+    })
+    .await;
+    last
+}
+
 pub(crate) async fn in_time<T>(what: &str, work: impl Future<Output = T>) -> T {
     tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| panic!("gave up waiting for {what}"))
 }

@@ -33,12 +33,24 @@ pub(crate) struct Seen {
     /// How many requests came before it: for its path, and on its connection.
     pub(crate) earlier: usize,
     pub(crate) earlier_on_connection: u64,
+    /// Tells its connection from all others.
+    pub(crate) connection: u64,
     pub(crate) body_length: Arc<AtomicU64>,
 }
 
 impl Seen {
     pub(crate) fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name).map(|value| value.to_str().unwrap())
+    }
+
+    /// What its `Range: bytes=first-last` asks for of an object of `length`.
+    pub(crate) fn part(&self, length: u64) -> Option<std::ops::Range<u64>> {
+        let (first, last) = self.header("range")?.strip_prefix("bytes=")?.split_once('-')?;
+        Some(first.parse().ok()?..last.parse().map_or(length, |last: u64| length.min(last + 1)))
+    }
+
+    pub(crate) fn accepts_gzip(&self) -> bool {
+        self.header("accept-encoding").is_some_and(|codings| codings.contains("gzip"))
     }
 }
 
@@ -51,6 +63,8 @@ struct Shared {
     bytes_sent: AtomicU64,
     /// Bodies that are being sent.
     sending: Arc<()>,
+    /// Replies that are being held.
+    holding: Arc<()>,
 }
 
 pub(crate) struct Origin {
@@ -89,8 +103,14 @@ impl Origin {
         let listener =
             TcpListener::from_std(ringcdn_net::bind_tcp("origin", (ip, 0).into()).unwrap()).unwrap();
         let (scripts, seen, released) = (Mutex::default(), Mutex::default(), watch::Sender::new(false));
-        let shared =
-            Arc::new(Shared { scripts, seen, released, bytes_sent: 0.into(), sending: Arc::default() });
+        let shared = Arc::new(Shared {
+            scripts,
+            seen,
+            released,
+            bytes_sent: 0.into(),
+            sending: Arc::default(),
+            holding: Arc::default(),
+        });
         let (address, served) = (listener.local_addr().unwrap(), Arc::clone(&shared));
         let server = tokio::spawn(async move {
             let mut connections = JoinSet::new();
@@ -164,6 +184,11 @@ impl Origin {
         self.shared.bytes_sent.load(Ordering::Relaxed)
     }
 
+    /// The requests whose reply is held, and whose connection is still open.
+    pub(crate) fn holding(&self) -> usize {
+        Arc::strong_count(&self.shared.holding) - 1
+    }
+
     pub(crate) async fn until_idle(&self) {
         until("the origin sends nothing", async || Arc::strong_count(&self.shared.sending) == 1).await;
     }
@@ -179,9 +204,10 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     shared: Arc<Shared>,
 ) -> Option<()> {
-    let count = AtomicU64::new(0);
-    let service =
-        service_fn(|request| answer(request, Arc::clone(&shared), count.fetch_add(1, Ordering::Relaxed)));
+    let (connection, count) = (fastrand::u64(..), AtomicU64::new(0));
+    let service = service_fn(|request| {
+        answer(request, Arc::clone(&shared), connection, count.fetch_add(1, Ordering::Relaxed))
+    });
     http1::Builder::new()
         .max_headers(200)
         .serve_connection(TokioIo::new(stream), service)
@@ -199,6 +225,7 @@ impl Shared {
 async fn answer(
     mut request: Request<Incoming>,
     shared: Arc<Shared>,
+    connection: u64,
     earlier_on_connection: u64,
 ) -> io::Result<Response<UnsyncBoxBody<Bytes, io::Error>>> {
     let path = request.uri().path().to_owned();
@@ -213,6 +240,7 @@ async fn answer(
             headers,
             earlier: all.len(),
             earlier_on_connection,
+            connection,
             body_length: Arc::default(),
         });
         all[all.len() - 1].clone()
@@ -220,6 +248,7 @@ async fn answer(
     let script = [&*path, "*"].into_iter().find_map(|path| shared.scripts.lock().get(path).cloned());
     let mut reply = script.map_or(Reply::status(404, "no script"), |script| script(&seen));
     if reply.is_held {
+        let _holding = Arc::clone(&shared.holding);
         shared.until_released().await;
     }
     if reply.hangs_up {

@@ -68,9 +68,24 @@ impl Reply {
 
     /// The same as a file server gives it: fresh, with a strong validator and ranges.
     pub(crate) fn file(seed: u64, length: u64) -> Self {
-        let reply =
-            Self::noise(seed, length).fresh().etag(&format!("\"{seed}\"")).header("accept-ranges", "bytes");
-        Self { takes_ranges: true, ..reply }
+        Self::noise(seed, length).fresh().etag(&format!("\"{seed}\"")).taking_ranges()
+    }
+
+    /// A file from a server that states no lifetime, so that one is guessed from its age.
+    pub(crate) fn old_file(seed: u64, length: u64) -> Self {
+        Self::file(seed, length).without("cache-control").modified_long_ago()
+    }
+
+    pub(crate) fn with_status(self, status: u16) -> Self {
+        Self { status: StatusCode::from_u16(status).unwrap(), ..self }
+    }
+
+    pub(crate) fn modified_long_ago(self) -> Self {
+        self.header("last-modified", "Tue, 14 Nov 2023 22:13:20 GMT")
+    }
+
+    pub(crate) fn taking_ranges(self) -> Self {
+        Self { takes_ranges: true, ..self.header("accept-ranges", "bytes") }
     }
 
     /// Closes the connection instead of answering.
@@ -132,11 +147,21 @@ impl Reply {
     pub(super) fn fit_to(&mut self, request: &Seen) -> Range<u64> {
         let length = self.content.length();
         let etag = self.headers.get("etag").map(|etag| etag.to_str().unwrap().to_owned());
-        if self.status == 200 && etag.is_some() && request.header("if-none-match") == etag.as_deref() {
+        if self.status == 200 && request.header("if-match").is_some_and(|tag| Some(tag) != etag.as_deref()) {
+            self.status = StatusCode::PRECONDITION_FAILED;
+            return 0..0;
+        }
+        let modified = self.headers.get("last-modified").map(|date| date.to_str().unwrap());
+        let is_unchanged = match request.header("if-none-match") {
+            Some(tag) => Some(tag) == etag.as_deref(),
+            None => modified.is_some() && request.header("if-modified-since") == modified,
+        };
+        if self.status == 200 && is_unchanged {
             self.status = StatusCode::NOT_MODIFIED;
             return 0..0;
         }
         let applies = self.takes_ranges
+            && self.status == 200
             && request
                 .header("if-range")
                 .is_none_or(|tag| Some(tag) == etag.as_deref() && !tag.starts_with("W/"));

@@ -86,6 +86,8 @@ pub struct Rule {
     pub stale_if_error: Duration,
     pub bypass: bool,
     pub(crate) bypass_cookies: Vec<WildMatch>,
+    /// Patterns for header names, in lower case.
+    pub(crate) not_credentials: Vec<WildMatch>,
     pub obey_client_no_cache: bool,
     pub set_cookie: SetCookie,
     pub query: QueryKey,
@@ -108,6 +110,7 @@ impl Default for Rule {
             stale_if_error: Duration::from_secs(3600),
             bypass: false,
             bypass_cookies: Vec::new(),
+            not_credentials: Vec::new(),
             obey_client_no_cache: false,
             set_cookie: SetCookie::Bypass,
             query: QueryKey::default(),
@@ -137,6 +140,11 @@ impl Rule {
 
     pub fn bypasses_cookie(&self, name: &str) -> bool {
         self.bypass_cookies.iter().any(|pattern| pattern.matches(name))
+    }
+
+    /// Whether the operator has said that this request header does not make a response personal.
+    pub fn is_not_a_credential(&self, name: &HeaderName) -> bool {
+        self.not_credentials.iter().any(|pattern| pattern.matches(name.as_str()))
     }
 }
 

@@ -97,6 +97,12 @@ fn the_peer_port_takes_the_next_one_too() {
 }
 
 #[test]
+fn authorization_is_always_a_credential() {
+    let found = mistakes(&VALID.replace("default = true", "not_credentials = ['X-App-*', 'Authorization']"));
+    assert!(found.len() == 1 && found[0].contains("is always a credential"), "{found:?}");
+}
+
+#[test]
 fn the_file_reads_the_same_however_it_was_saved() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("cdn.toml");

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use http::request::Parts;
-use http::{Method, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header};
 use ringcdn_config::Config;
 use ringcdn_net::Refusal;
 use ringcdn_rules::{Bypass, Handling, RequestTraits, Scheme, Target};
@@ -94,6 +94,7 @@ pub(crate) fn admit<'a>(
     if ask.as_ref().map_or_else(|| node.identity.has_forwarded(headers), |ask| ask.hops > MOST_HOPS) {
         return Err(Fault::Loop.refusal());
     }
+    check_method(method, headers)?;
     let path = path_and_query(method, uri)?;
     let authority = ringcdn_net::authority(uri, *version, headers)?;
     let at = config.site_for(authority).ok_or_else(|| Refusal::unknown_host(authority))?;
@@ -126,10 +127,25 @@ pub(crate) fn admit<'a>(
     Ok(Admitted { target, authority, traits, handling, is_trusted })
 }
 
+/// An origin answers TRACE, and IIS also TRACK, with the request that it got. That would show the client the
+/// secrets in `set_request_headers`.
+fn check_method(method: &Method, headers: &HeaderMap) -> Result<(), Refusal> {
+    let is_echoed = |method: &[u8]| [b"TRACE", b"TRACK"].iter().any(|it| method.eq_ignore_ascii_case(*it));
+    let is_overridden = || {
+        headers.iter().any(|(name, value)| is_echoed(value.as_bytes()) && forwarding::overrides_method(name))
+    };
+    let (detail, message) = if method == Method::CONNECT {
+        ("connect", "This is not a forward proxy.")
+    } else if is_echoed(method.as_str().as_bytes()) || is_overridden() {
+        ("trace", "TRACE is not passed on to the origin.")
+    } else {
+        return Ok(());
+    };
+    let allowed = HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
+    Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, detail, message).with(header::ALLOW, allowed))
+}
+
 fn path_and_query<'a>(method: &Method, uri: &'a Uri) -> Result<&'a str, Refusal> {
-    if method == Method::CONNECT {
-        return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "connect", "This is not a forward proxy."));
-    }
     match uri.path_and_query().map(|path| path.as_str()) {
         Some(path) if path.starts_with(['/', '?']) || path == "*" && method == Method::OPTIONS => Ok(path),
         _ => Err(Refusal::new(StatusCode::BAD_REQUEST, "malformed", "The URL has no valid path.")),

@@ -80,10 +80,17 @@ pub(crate) fn extend_list(headers: &mut HeaderMap, name: HeaderName, member: Hea
     }
 }
 
-/// Whether only a proxy may set this header. Applications believe these, and some read `_` as `-`, so
-/// a client's own could put another host, path or method into an answer that is stored for everyone.
+/// Whether `name` passes `test` in a spelling that an application may see. CGI turns `-`, `_` and `.` all into `_`.
+fn is_read_as(name: &HeaderName, test: impl Fn(&str) -> bool) -> bool {
+    let name = name.as_str();
+    test(name)
+        || name.bytes().any(|byte| byte == b'_' || byte == b'.') && test(&name.replace(['_', '.'], "-"))
+}
+
+/// Whether only a proxy may set this header. Applications believe these, so a client's own could put another host,
+/// path or method into an answer that is stored for everyone.
 pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
-    let is = |name: &str| {
+    let is_listed = |name: &str| {
         name.starts_with("x-forwarded")
             || matches!(
                 name,
@@ -98,14 +105,49 @@ pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
                     | "proxy"
             )
     };
-    protocol::is_internal(name)
-        || is(name.as_str())
-        || name.as_str().contains('_') && is(&name.as_str().replace('_', "-"))
+    protocol::is_internal(name) || is_read_as(name, is_listed)
+}
+
+/// Whether other CDNs and load balancers state the client's address or scheme in this header, and origins believe
+/// them. Only a trusted proxy's are passed on.
+pub(crate) fn describes_the_client(name: &HeaderName) -> bool {
+    const ENDINGS: [&str; 15] = [
+        "client-ip",
+        "clientip",
+        "connecting-ip",
+        "connecting-ipv6",
+        "external-address",
+        "forwarded-for",
+        "originating-ip",
+        "real-ip",
+        "remote-addr",
+        "remote-address",
+        "remote-ip",
+        "source-ip",
+        "src-ip",
+        "user-ip",
+        "viewer-address",
+    ];
+    let is_listed = |name: &str| {
+        ENDINGS.iter().any(|ending| name.ends_with(ending))
+            || matches!(
+                name,
+                "cf-pseudo-ipv4"
+                    | "cf-visitor"
+                    | "front-end-https"
+                    | "x-arr-ssl"
+                    | "x-azure-socketip"
+                    | "x-envoy-internal"
+                    | "x-scheme"
+                    | "x-true-ip"
+            )
+    };
+    is_read_as(name, is_listed)
 }
 
 /// Whether applications take this header for the method, and so would answer a GET as something else.
 pub(crate) fn overrides_method(name: &HeaderName) -> bool {
-    matches!(name.as_str(), "x-http-method-override" | "x-http-method" | "x-method-override")
+    is_read_as(name, |name| matches!(name, "x-http-method-override" | "x-http-method" | "x-method-override"))
 }
 
 pub(crate) fn remove_all(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
@@ -169,7 +211,7 @@ impl Entry<'_> {
     /// Replaces whatever forwarding headers the request came with.
     pub(crate) fn describe_in(&self, request: &mut HeaderMap) {
         let stated = if self.is_trusted { stated_chain(request) } else { Vec::new() };
-        remove_all(request, is_for_proxies);
+        remove_all(request, |name| is_for_proxies(name) || !self.is_trusted && describes_the_client(name));
         request.reserve(ADDED_TO_A_REQUEST);
 
         // All values are parts of one text: the addresses, and then the elements of `Forwarded`.

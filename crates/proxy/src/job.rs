@@ -3,9 +3,12 @@
 use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use ringcdn_config::{Rule, Site, SiteHost};
-use ringcdn_rules::{CacheKey, Codings, Handling, RangeRequest, RequestTraits, Scheme, remove_hop_by_hop};
+use ringcdn_rules::{
+    CacheKey, Codings, Credentials, Exchange, Handling, RangeRequest, RequestTraits, Scheme,
+    remove_hop_by_hop,
+};
 
 use crate::admit::{Admitted, Envelope};
 use crate::forwarding::{self, Entry, move_url};
@@ -14,6 +17,9 @@ use crate::node::Node;
 use crate::observe::REQUEST_ID;
 use crate::protocol::{Ask, Errand, ObjectAsk, Stage, Want};
 use crate::upstream::Sites;
+
+/// WebDAV's header for the URL that a COPY or a MOVE goes to.
+const DESTINATION: HeaderName = HeaderName::from_static("destination");
 
 /// It is shared with the fills and transfers that it starts, which may outlive the client.
 pub(crate) struct Job {
@@ -31,6 +37,8 @@ pub(crate) struct Job {
     pub(crate) has_body: bool,
     pub(crate) headers: HeaderMap,
     pub(crate) traits: RequestTraits,
+    /// Worked out only for a request that may be answered from a store.
+    pub(crate) credentials: Credentials,
     pub(crate) handling: Handling,
     pub(crate) caller: Caller,
     /// The position in the purge log that its answer has to reflect.
@@ -86,6 +94,7 @@ impl Job {
             has_body: envelope.has_body,
             headers: HeaderMap::new(),
             traits: admitted.traits,
+            credentials: Credentials::None,
             handling: admitted.handling,
             heard_up_to: OnceLock::new(),
             caller: match envelope.ask {
@@ -115,6 +124,13 @@ impl Job {
             Entry { config: &self.sites.config, client, is_trusted, scheme: self.scheme, host: &self.host }
                 .describe_in(&mut headers);
         }
+        if self.handling == Handling::Lookup {
+            self.credentials = Credentials::of(&headers, &self.rule);
+            // A token may be a signature that covers this header.
+            if self.ask().is_none() && self.credentials != Credentials::Token {
+                headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(&headers).to_header());
+            }
+        }
         if let Some(protocol) = upgrade {
             headers.insert(header::UPGRADE, protocol);
             headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
@@ -129,18 +145,55 @@ impl Job {
             headers.remove(name);
         }
         // What was same-origin for the browser has to be so for the application's CSRF check.
-        for name in [header::ORIGIN, header::REFERER] {
+        for name in [header::ORIGIN, header::REFERER, DESTINATION] {
             if let Some(alias) = alias.filter(|_| headers.contains_key(&name)) {
                 move_url(headers, &name, &format!("{}://{alias}", self.scheme.as_str()), &self.base_url());
             }
         }
         if self.handling == Handling::Lookup {
             forwarding::remove_all(headers, forwarding::overrides_method);
-            headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(headers).to_header());
-            if self.method == Method::HEAD {
-                headers.remove(header::RANGE);
-            }
         }
+    }
+
+    /// The same request with other headers, for a fetch that no client gets as it is.
+    pub(crate) fn with_headers(&self, headers: HeaderMap) -> Arc<Self> {
+        Arc::new(Self {
+            node: Arc::clone(&self.node),
+            sites: Arc::clone(&self.sites),
+            site: Arc::clone(&self.site),
+            rule: Arc::clone(&self.rule),
+            key: self.key.clone(),
+            host: self.host.clone(),
+            url: self.url.clone(),
+            method: self.method.clone(),
+            traits: RequestTraits::of(&headers, &self.rule),
+            credentials: Credentials::of(&headers, &self.rule),
+            headers,
+            caller: match &self.caller {
+                Caller::Client { .. } => Caller::Client { alias: None, signed: None },
+                Caller::Peer(ask) => Caller::Peer(ask.clone()),
+            },
+            heard_up_to: self.heard_up_to.clone(),
+            ..*self
+        })
+    }
+
+    /// This request and a response to it, for the caching rules.
+    pub(crate) fn exchange<'a>(&'a self, status: StatusCode, response: &'a HeaderMap) -> Exchange<'a> {
+        Exchange { rule: &self.rule, request: &self.headers, status, response }
+    }
+
+    /// Whether a fill leaves out a part of this request that only the origin can make sense of: a query parameter
+    /// that is not in the key, or a range that is not of bytes.
+    pub(crate) fn has_parts_for_the_origin(&self) -> bool {
+        let has_foreign_range = self.traits.ranged && self.method == Method::GET && self.ranges().is_none();
+        has_foreign_range || self.url != self.key.path_and_query()
+    }
+
+    /// Whether a fill asks the origin for anything else than the client did.
+    pub(crate) fn differs_from_its_fill(&self) -> bool {
+        let is_particular = self.traits.conditional || self.traits.ranged || self.has_parts_for_the_origin();
+        is_particular && self.object_ask().is_none()
     }
 
     pub(crate) fn site_host(&self) -> SiteHost<'_> {

@@ -2,11 +2,12 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::request::Parts;
 use http::{HeaderMap, Method, header};
 use ringcdn_net::{FileSpan, Piece};
-use ringcdn_rules::{Handling, RequestTraits, Reuse, Timestamp, Variant};
+use ringcdn_rules::{Credentials, Handling, RequestTraits, Reuse, Timestamp, Variant};
 use ringcdn_store::{Content, Object, SliceIndex, SliceKey, Variants};
 
 use crate::admit::{Admitted, Envelope};
@@ -50,7 +51,12 @@ pub(crate) fn plain_hit(
         let variants = node.store.get(key)?;
         let (object, now) = (select(&variants, &request.headers, traits)?, now());
         // A client's headers are still its own, so they are no guide to such a variant.
-        let is_rewritten = |(name, _): &(_, _)| *name == header::HOST || forwarding::is_for_proxies(name);
+        let is_rewritten = |(name, _): &(_, _)| {
+            *name != header::ACCEPT_ENCODING
+                && (*name == header::HOST
+                    || forwarding::is_for_proxies(name)
+                    || forwarding::describes_the_client(name))
+        };
         if object.head.freshness.reuse(now, &traits.wishes) != Reuse::Fresh
             || !node.purges.is_awake(now)
             || object.head.variant.0.iter().any(is_rewritten)
@@ -142,9 +148,19 @@ pub(crate) fn judge(job: &Job, variants: &Variants) -> Found {
         Reuse::StaleUsable if job.object_ask().is_some_and(|ask| ask.validated) => {
             Found::Stale(Arc::clone(object))
         }
+        Reuse::MustValidate if !may_validate(job, object) => Found::Nothing,
         Reuse::MustValidate => Found::Stale(Arc::clone(object)),
         reuse => Found::Usable(Arc::clone(object), reuse),
     }
+}
+
+/// A page with no lifetime may be made for each visitor under one date or one weak ETag. So a request with credentials
+/// validates only what could have been stored for it.
+fn may_validate(job: &Job, object: &Object) -> bool {
+    if job.credentials == Credentials::None || object.head.freshness.suits_waiters() {
+        return true;
+    }
+    job.exchange(object.head.status, &object.head.fields.to_map()).verdict(now(), Duration::ZERO).is_ok()
 }
 
 /// The slices without which an object is of no use: all of them, unless missing ones can be fetched.

@@ -10,7 +10,7 @@ use hyper_util::rt::TokioIo;
 use ringcdn_config::split_port;
 use ringcdn_net::Body;
 use ringcdn_purge::{Write, WriteId};
-use ringcdn_rules::{Bypass, Exchange, invalidated_with};
+use ringcdn_rules::{Bypass, NotStored, invalidated_with};
 
 use crate::fault::Fault;
 use crate::fill::Hint;
@@ -29,16 +29,31 @@ pub(crate) async fn relay(job: &Arc<Job>, forward: Forward, detail: Option<&'sta
     if let Ok(Answer { head, .. }) = &answer {
         // A 206 or a 304 has the caching headers of the 200 that it stands for.
         let status = if matches!(head.status.as_u16(), 206 | 304) { StatusCode::OK } else { head.status };
-        let exchange = Exchange { rule: &job.rule, request: &job.headers, status, response: &head.headers };
+        let exchange = job.exchange(status, &head.headers);
         match exchange.verdict(now(), Duration::ZERO) {
-            Ok(storable) if storable.freshness.suits_waiters() => {
+            // The origin may have given it only for the part of the request that a fill leaves out.
+            Ok(storable) if storable.freshness.suits_waiters() && !job.has_parts_for_the_origin() => {
                 job.node.hints.clear(&job.key, Hint::unshared(job))
             }
-            Err(reason) if job.method == Method::GET => mark.detail = Some(reason.as_str()),
+            Err(reason) if job.method == Method::GET => {
+                mark.detail = Some(exchange.detail(reason, now()));
+                if matches!(reason, NotStored::Private | NotStored::NoStore | NotStored::Authorization)
+                    && status.is_success()
+                {
+                    job.node.hints.set(&job.key, Hint::unshared(job));
+                }
+            }
             _ => {}
         }
     }
     conclude(job, answer, mark)
+}
+
+/// A GET for which a fill has just brought a response that is not shared. No node on its way may fill for it again.
+pub(crate) async fn resend(job: &Arc<Job>, forward: Forward, detail: &'static str) -> Response<Body> {
+    let answer =
+        upstream::send_as(Role::Owner, Outbound::pass(job, Errand::Bypass, None), job.key.as_str()).await;
+    conclude(job, answer, Mark { detail: Some(detail), ..Mark::passed(forward) })
 }
 
 /// An unsafe method. Each node on the way drops the URL before the answer moves down, and the one next to the

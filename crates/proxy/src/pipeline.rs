@@ -8,7 +8,7 @@ use http::{Method, Response};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use ringcdn_net::{Body, Reply};
-use ringcdn_rules::{Handling, Reuse};
+use ringcdn_rules::{Handling, Reuse, is_failure};
 
 use crate::admit::{Door, Envelope, admit};
 use crate::fault::Fault;
@@ -59,9 +59,14 @@ pub(crate) fn handle(
     }))
 }
 
-async fn carry_out(job: &Arc<Job>, upload: Option<Upload>, upgrade: Option<OnUpgrade>) -> Response<Body> {
+async fn carry_out(job: &Arc<Job>, mut upload: Option<Upload>, upgrade: Option<OnUpgrade>) -> Response<Body> {
     if job.handling == Handling::Lookup && !lookup::catch_up(job).await {
         return respond::signal(job, Signal::Behind);
+    }
+    if let Some(upload) = &mut upload
+        && let Err(fault) = Box::pin(upload.find_length(job)).await
+    {
+        return respond::fault(job, &fault, Mark::passed(Forward::Method));
     }
     match (job.handling, job.ask().map(|ask| &ask.errand)) {
         _ if purge::is_purge(&job.method) => Box::pin(purge::answer(job)).await,
@@ -101,6 +106,7 @@ async fn look_up_or_fill(job: &Arc<Job>) -> Response<Body> {
                 Obtained::Object(served) => served,
                 Obtained::Response(response) => return response,
                 Obtained::TryAgain => continue,
+                Obtained::Resend(detail) => return Box::pin(pass::resend(job, forward, detail)).await,
                 Obtained::Unfilled if job.object_ask().is_some() => {
                     return respond::signal(job, Signal::OwnRange);
                 }
@@ -114,6 +120,10 @@ async fn look_up_or_fill(job: &Arc<Job>) -> Response<Body> {
             Ok(Some(response)) => return response,
             Ok(None) => return Box::pin(pass::relay(job, Forward::Request, Some("precondition"))).await,
             Err(Fault::Changed) if restarts < MOST_RESTARTS => restarts += 1,
+            // The origin has refused a slice. A signature may cover the client's own range.
+            Err(Fault::Status(status)) if !is_failure(status) && job.object_ask().is_none() => {
+                return Box::pin(pass::resend(job, Forward::Partial, "not-shared")).await;
+            }
             Err(fault) => return respond::fault(job, &fault, Mark::forwarded(Forward::Partial)),
         }
     }

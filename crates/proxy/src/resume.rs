@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use http::{Method, Response, StatusCode};
 use ringcdn_net::{Body, Piece};
-use ringcdn_rules::{ContentRange, StrongValidator};
+use ringcdn_rules::{ContentRange, StrongValidator, is_encoded};
 
 use crate::job::{Job, Role};
 use crate::upstream::{self, Outbound};
@@ -22,6 +22,7 @@ struct Resuming {
     /// What is still to come, of an object of `length`.
     rest: Range<u64>,
     length: u64,
+    is_plain: bool,
     fruitless: u32,
 }
 
@@ -33,7 +34,7 @@ pub(crate) fn resumable(job: &Arc<Job>, response: Response<Body>) -> Response<Bo
     };
     let part = match response.status() {
         StatusCode::OK => Some(ContentRange { part: 0..*size, length: *size }),
-        StatusCode::PARTIAL_CONTENT => ContentRange::of(response.headers()),
+        StatusCode::PARTIAL_CONTENT => ContentRange::of_body(response.headers(), Some(*size)),
         _ => None,
     };
     let (size, job) = (Some(*size), Arc::clone(job));
@@ -42,12 +43,16 @@ pub(crate) fn resumable(job: &Arc<Job>, response: Response<Body>) -> Response<Bo
     else {
         return response;
     };
+    let is_plain = !is_encoded(response.headers());
     response.map(|body| {
         let Body::Stream { pieces, .. } = body else { return body };
         let next = |mut it: Resuming| async move { Ok(it.next().await?.map(|piece| (piece, it))) };
         Body::stream(
             size,
-            stream::try_unfold(Resuming { job, pieces, validator, rest, length, fruitless: 0 }, next),
+            stream::try_unfold(
+                Resuming { job, pieces, validator, rest, length, is_plain, fruitless: 0 },
+                next,
+            ),
         )
     })
 }
@@ -77,6 +82,7 @@ impl Resuming {
         let range = ContentRange::of(headers).filter(|_| status == StatusCode::PARTIAL_CONTENT)?;
         let is_the_rest = range.part == self.rest
             && range.length == self.length
+            && !(self.is_plain && is_encoded(headers))
             && self.validator.is_on(headers) == Some(true);
         let body = answer.into_response().into_body();
         (is_the_rest && body.length() == Some(self.rest.end - self.rest.start)).then(|| match body {

@@ -53,7 +53,7 @@ impl Freshness {
         if age + wishes.min_fresh < self.lifetime {
             return Reuse::Fresh;
         }
-        let allowance = match wishes.max_stale.filter(|_| self.stale_on_request) {
+        let allowance = match wishes.max_stale.filter(|_| self.stale_on_request && !self.lifetime.is_zero()) {
             Some(asked) => asked.max(self.while_revalidate),
             None if wishes.max_age.is_some() || !wishes.min_fresh.is_zero() => return Reuse::MustValidate,
             None => self.while_revalidate,
@@ -72,6 +72,10 @@ impl Freshness {
 
     /// Whether it may stand in for an answer that the origin failed to give (RFC 5861 §4).
     pub fn covers_failure(&self, now: Timestamp, wishes: &Wishes) -> bool {
+        // An older record on disk may have the default window although it never had a lifetime.
+        if self.lifetime.is_zero() && self.stale_on_request {
+            return self.age(now) < self.while_revalidate;
+        }
         let asked = wishes.stale_if_error.filter(|_| self.stale_on_request).unwrap_or_default();
         let window = self.if_error.max(self.while_revalidate).max(asked);
         // A purge counts also by a clock that has not yet reached its time.
@@ -131,6 +135,15 @@ mod tests {
         assert!(purged.covers_failure(after(104), &lenient) && !purged.covers_failure(after(105), &lenient));
         let strict = Freshness { while_revalidate: secs(0), if_error: secs(0), ..purged };
         assert!(!strict.covers_failure(after(4), &lenient));
+    }
+
+    #[test]
+    fn an_old_record_with_no_lifetime_loses_its_default_windows() {
+        let old = Freshness { lifetime: secs(0), while_revalidate: secs(0), ..MINUTE };
+        let lenient =
+            Wishes { max_stale: Some(secs(99)), stale_if_error: Some(secs(99)), ..Wishes::default() };
+        assert_eq!(old.reuse(after(1), &lenient), Reuse::MustValidate);
+        assert!(!old.covers_failure(after(1), &lenient));
     }
 
     #[test]

@@ -4,6 +4,7 @@
 //! Nothing here does I/O or knows of tiers, and the time is always passed in. Section numbers refer to
 //! RFC 9111 unless they say otherwise.
 
+mod credentials;
 mod directives;
 mod fields;
 mod freshness;
@@ -21,9 +22,10 @@ mod verdict;
 #[cfg(test)]
 mod testing;
 
+pub use credentials::Credentials;
 pub use fields::{list, remove_hop_by_hop};
 pub use freshness::{Freshness, Reuse, initial_age};
-pub use range::{ContentRange, RangeRequest, Selection};
+pub use range::{ContentRange, RangeRequest, Selection, accepts_ranges};
 pub use request::{Bypass, Handling, RequestTraits, Wishes, invalidated_with};
 pub use signature::{Signature, Unsigned, sign};
 pub use tags::{FOR_THE_CDN, tags_in};
@@ -33,5 +35,5 @@ pub use url::{NoSuchSite, NotAUrl, Url};
 pub use validators::{
     Precondition, StrongValidator, ask_if_changed, confirms, preconditions, update_from_304,
 };
-pub use vary::{Codings, Selector, Variant};
-pub use verdict::{Exchange, NotStored, Storable, is_failure, may_share_failure};
+pub use vary::{Codings, Selector, Variant, is_encoded};
+pub use verdict::{Exchange, NotStored, Storable, is_failure, is_marked_private, may_share_failure};

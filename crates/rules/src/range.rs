@@ -6,6 +6,7 @@ use std::ops::Range;
 use http::{HeaderMap, HeaderValue, header};
 use http_range_header::{SyntacticallyCorrectRange as Spec, parse_range_header_with_max_ranges};
 
+use crate::fields::list;
 use crate::validators::if_range_holds;
 
 /// A request for more ranges than this gets the whole object.
@@ -40,6 +41,11 @@ impl RangeRequest {
         self.0 == [Spec::FromStart(0)]
     }
 
+    /// Whether it asks for one range only.
+    pub fn is_single(&self) -> bool {
+        self.0.len() == 1
+    }
+
     /// Applies the ranges and the request's `If-Range` to a stored 200 answer of `length` bytes.
     pub fn select(&self, request: &HeaderMap, stored: &HeaderMap, length: u64) -> Selection {
         // An empty object has no byte to name, yet its last n bytes are satisfiable (RFC 9110 §14.1.2).
@@ -71,6 +77,11 @@ fn without_overlap(parts: Vec<Range<u64>>) -> Vec<Range<u64>> {
     if merged.len() == parts.len() { parts } else { merged }
 }
 
+/// Whether a response says that its origin takes byte ranges.
+pub fn accepts_ranges(response: &HeaderMap) -> bool {
+    list(response, header::ACCEPT_RANGES).any(|unit| unit.eq_ignore_ascii_case("bytes"))
+}
+
 /// The `Content-Range` of a 206.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ContentRange {
@@ -88,6 +99,13 @@ impl ContentRange {
         let (first, last, length) = (first?, last?, length?);
         let is_valid = unit.eq_ignore_ascii_case("bytes") && 0 <= first && first <= last && last < length;
         is_valid.then(|| Self { part: first as u64..last as u64 + 1, length: length as u64 })
+    }
+
+    /// Like [`Self::of`], and also nothing unless the body is known to be as long as the range. Some servers
+    /// compress the bytes of a 206 and keep its `Content-Range`. With a chunked body that would show only at its end,
+    /// when the bytes have already been stored and sent.
+    pub fn of_body(response: &HeaderMap, body_length: Option<u64>) -> Option<Self> {
+        Self::of(response).filter(|range| body_length == Some(range.part.end - range.part.start))
     }
 
     pub fn to_header(&self) -> HeaderValue {

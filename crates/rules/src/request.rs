@@ -89,10 +89,15 @@ impl RequestTraits {
     }
 }
 
-/// An upgrade to HTTP/2 would open a tunnel past every rule, so it is declined by ignoring it.
+/// An upgrade to another HTTP version or to TLS would open a tunnel past every rule, so it is declined by ignoring
+/// it. Some clients offer one with every GET.
 fn asks_for_upgrade(request: &HeaderMap) -> bool {
+    let carries_http = |protocol: &str| {
+        let protocol = protocol.to_ascii_lowercase();
+        ["h2", "http/", "tls"].iter().any(|name| protocol.starts_with(name))
+    };
     list(request, header::CONNECTION).any(|option| option.eq_ignore_ascii_case("upgrade"))
-        && list(request, header::UPGRADE).all(|protocol| !protocol.to_ascii_lowercase().starts_with("h2"))
+        && !list(request, header::UPGRADE).any(carries_http)
 }
 
 /// The way that a request takes through the CDN.
@@ -184,10 +189,11 @@ mod tests {
     }
 
     #[test]
-    fn upgrades_need_the_connection_option_and_exclude_http2() {
+    fn upgrades_need_the_connection_option_and_exclude_http2_and_tls() {
         let upgrades = |text| RequestTraits::of(&headers(text), &Rule::default()).upgrade;
         assert!(upgrades("Connection: keep-alive, Upgrade\nUpgrade: websocket"));
         assert!(!upgrades("Upgrade: websocket") && !upgrades("Connection: Upgrade\nUpgrade: h2c"));
+        assert!(!upgrades("Connection: Upgrade\nUpgrade: TLS/1.2"));
     }
 
     #[test]

@@ -35,6 +35,22 @@ impl Codings {
     pub fn to_header(self) -> HeaderValue {
         HeaderValue::from_static(Self::SPELLINGS[self.0])
     }
+
+    /// Whether every client that accepts these codings can read `response`.
+    pub(crate) fn cover(self, response: &HeaderMap) -> bool {
+        let is_accepted =
+            |coding: &str| Self::SPELLINGS[self.0].split(", ").any(|it| it.eq_ignore_ascii_case(coding));
+        codings_of(response).all(is_accepted)
+    }
+}
+
+fn codings_of(response: &HeaderMap) -> impl Iterator<Item = &str> {
+    list(response, header::CONTENT_ENCODING).filter(|coding| !coding.eq_ignore_ascii_case("identity"))
+}
+
+/// Whether a response has a content coding, such as gzip.
+pub fn is_encoded(response: &HeaderMap) -> bool {
+    codings_of(response).next().is_some()
 }
 
 /// The request headers that an answer depends on, with the normalised values that it was made for.
@@ -53,7 +69,7 @@ impl Variant {
             names.push(HeaderName::from_bytes(name).ok().filter(|name| name != "*")?);
         }
         // An origin that compresses and forgets `Vary` must not have gzip sent to a client without it.
-        if list(response, header::CONTENT_ENCODING).any(|coding| !coding.eq_ignore_ascii_case("identity")) {
+        if is_encoded(response) {
             names.push(header::ACCEPT_ENCODING);
         }
         names.sort_by(|a, b| a.as_str().cmp(b.as_str()));
@@ -89,6 +105,11 @@ impl Variant {
             .iter()
             .flat_map(|name| name.bytes())
             .fold(0, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
+    }
+
+    /// Whether the response depends on this request header.
+    pub fn names(&self, header: &HeaderName) -> bool {
+        self.0.iter().any(|(name, _)| name == header)
     }
 
     pub fn varies_like(&self, other: &Self) -> bool {

@@ -7,7 +7,7 @@ use ringcdn_config::{Rule, SetCookie};
 
 use crate::directives::Directives;
 use crate::fields::list;
-use crate::{Freshness, Timestamp, Variant};
+use crate::{Codings, Credentials, Freshness, StrongValidator, Timestamp, Variant, accepts_ranges};
 
 /// The heuristic gives a tenth of the time since the last change (§4.2.2), within these bounds.
 const LONGEST_GUESS: Duration = Duration::from_secs(86_400);
@@ -69,21 +69,109 @@ impl NotStored {
 
 impl Exchange<'_> {
     /// Decides for an answer that is `age` old at `now`.
+    ///
+    /// A response to a request with credentials is shared only for a lifetime that the origin gave it. See
+    /// [`Self::needs_anonymous_fetch`] for the other lifetimes.
     pub fn verdict(&self, now: Timestamp, age: Duration) -> Result<Storable, NotStored> {
         let directives = Directives::of(self.response);
+        let storable = self.terms(&directives, now, age)?;
+        if self.credentials_besides(&storable.variant).next().is_none() {
+            return Ok(storable);
+        }
+        let Freshness { lifetime, while_revalidate, if_error, .. } = storable.freshness;
+        let may_be_stored = if lifetime.is_zero() {
+            // The origin is asked for every use of it. But a date or a weak ETag can be the same for two people's
+            // pages, and a 304 leaves the first person's headers in place.
+            let has_stale_window = !while_revalidate.is_zero() || !if_error.is_zero();
+            has_stale_window || directives.public || self.is_a_file()
+        } else {
+            let given = self.given_lifetime(&directives, now).unwrap_or_default();
+            lifetime <= given && !directives.no_cache
+        };
+        if may_be_stored { Ok(storable) } else { Err(NotStored::NoLifetime) }
+    }
+
+    /// The verdict for a response that is known not to depend on the credentials in the request.
+    pub fn anonymous_verdict(&self, now: Timestamp, age: Duration) -> Result<Storable, NotStored> {
+        self.terms(&Directives::of(self.response), now, age)
+    }
+
+    /// Whether a guess or a rule would give this response a lifetime, had the request been anonymous. The origin is
+    /// then worth asking again with [`Self::anonymous_request`].
+    pub fn needs_anonymous_fetch(&self, now: Timestamp) -> bool {
+        if self.verdict(now, Duration::ZERO).is_ok() {
+            return false;
+        }
+        let Ok(Storable { freshness, .. }) = self.anonymous_verdict(now, Duration::ZERO) else {
+            return false;
+        };
+        // A page that is made for each visitor often gives the present as its last change.
+        let looks_generated = freshness.lifetime <= SHORTEST_GUESS
+            && self.rule.force_ttl.or(self.lifetime_by_rule()).is_none()
+            && !self.response.contains_key(header::ETAG);
+        !freshness.lifetime.is_zero() && !looks_generated
+    }
+
+    /// The request without its credentials. Nothing if it has none, or if the response varies on a cookie or a token,
+    /// so that what a stranger gets would be of no use to this client.
+    pub fn anonymous_request(&self) -> Option<HeaderMap> {
+        let variant = Variant::of(self.request, self.response)?;
+        let credentials: Vec<&HeaderName> = self.credentials_besides(&variant).collect();
+        if credentials.is_empty() || credentials.iter().any(|name| variant.names(name)) {
+            return None;
+        }
+        let mut request = self.request.clone();
+        for name in credentials {
+            request.remove(name);
+        }
+        request.insert(header::ACCEPT_ENCODING, Codings::accepted_by(self.request).to_header());
+        Some(request)
+    }
+
+    /// The word in `Cache-Status` for a verdict against storing.
+    pub fn detail(&self, reason: NotStored, now: Timestamp) -> &'static str {
+        if reason == NotStored::NoLifetime && self.anonymous_verdict(now, Duration::ZERO).is_ok() {
+            "credentials"
+        } else {
+            reason.as_str()
+        }
+    }
+
+    /// The request's credentials. An unknown header that the response varies on is just a choice of variant.
+    fn credentials_besides(&self, variant: &Variant) -> impl Iterator<Item = &HeaderName> {
+        self.request.keys().filter(|name| match Credentials::in_header(name, self.rule) {
+            Credentials::None => false,
+            Credentials::Possible => !variant.names(name),
+            Credentials::Cookie | Credentials::Token => true,
+        })
+    }
+
+    /// Whether it comes from a file server, whose ETag stands for the exact bytes.
+    fn is_a_file(&self) -> bool {
+        StrongValidator::of(self.response).is_some_and(|validator| !validator.is_date())
+            && accepts_ranges(self.response)
+    }
+
+    fn terms(&self, directives: &Directives, now: Timestamp, age: Duration) -> Result<Storable, NotStored> {
         let public = directives.public || directives.s_maxage.is_some() || directives.must_revalidate;
-        self.check_permission(&directives, public)?;
+        self.check_permission(directives, public)?;
         let variant = Variant::of(self.request, self.response).ok_or(NotStored::VaryAll)?;
+        // A request that kept its own `Accept-Encoding` may get a coding that others of its variant cannot read.
+        let codings = Codings::accepted_by(self.request);
+        if !codings.cover(self.response)
+            && self.request.get(header::ACCEPT_ENCODING) != Some(&codings.to_header())
+        {
+            return Err(NotStored::VaryAll);
+        }
 
         let forced = self.rule.force_ttl.filter(|_| is_content(self.status));
-        let lifetime = forced.map_or_else(|| self.lifetime(&directives, now), Ok)?;
+        let lifetime = forced.map_or_else(|| self.lifetime(directives, now), Ok)?;
         let never_stale = forced.is_none()
             && (directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
         // `s-maxage` forbids stale answers too (§5.2.2.10), but yields to an explicit window beside it.
-        // An answer to a cookie that is stale from birth is likely to be personal.
-        let stale_by_default = !never_stale
-            && (forced.is_some() || directives.s_maxage.is_none())
-            && !(lifetime.is_zero() && self.request.contains_key(header::COOKIE));
+        // A response that never had a lifetime may be personal, so it is not served without validation.
+        let stale_by_default =
+            !never_stale && (forced.is_some() || directives.s_maxage.is_none()) && !lifetime.is_zero();
         let stated = |window: Option<Duration>| window.filter(|_| !never_stale);
         let by_default = Some(self.rule.stale_if_error).filter(|_| stale_by_default);
         let freshness = Freshness {
@@ -112,7 +200,12 @@ impl Exchange<'_> {
             SetCookie::Strip if sets_cookie => vec![header::SET_COOKIE],
             _ => Vec::new(),
         };
-        Ok(Storable { freshness, variant, personal_fields: directives.personal_fields, dropped_fields })
+        Ok(Storable {
+            freshness,
+            variant,
+            personal_fields: directives.personal_fields.clone(),
+            dropped_fields,
+        })
     }
 
     /// Whether this answer, which holds part of a stored object, says that it is for this client alone.
@@ -151,34 +244,43 @@ impl Exchange<'_> {
         }
     }
 
-    fn lifetime(&self, directives: &Directives, now: Timestamp) -> Result<Duration, NotStored> {
-        let date = Timestamp::in_header(self.response, header::DATE).unwrap_or(now);
-        let expires = (!directives.targeted && self.response.contains_key(header::EXPIRES)).then(|| {
-            // An invalid date, such as 0, lies in the past (§5.3).
-            Timestamp::in_header(self.response, header::EXPIRES)
-                .map_or(Duration::ZERO, |expires| expires.since(date))
-        });
-        let by_rule = match self.status {
+    /// The lifetime that the origin stated.
+    fn given_lifetime(&self, directives: &Directives, now: Timestamp) -> Option<Duration> {
+        let stated = directives.s_maxage.or(directives.max_age);
+        if stated.is_some() || directives.targeted || !self.response.contains_key(header::EXPIRES) {
+            return stated;
+        }
+        // An invalid date, such as 0, lies in the past (§5.3).
+        let expires = Timestamp::in_header(self.response, header::EXPIRES);
+        Some(expires.map_or(Duration::ZERO, |expires| expires.since(self.date(now))))
+    }
+
+    fn lifetime_by_rule(&self) -> Option<Duration> {
+        match self.status {
             StatusCode::NOT_FOUND | StatusCode::GONE => self.rule.not_found_ttl,
             status => self.rule.default_ttl.filter(|_| is_content(status)),
-        };
-        let lifetime = match directives.s_maxage.or(directives.max_age).or(expires).or(by_rule) {
+        }
+    }
+
+    fn lifetime(&self, directives: &Directives, now: Timestamp) -> Result<Duration, NotStored> {
+        let lifetime = match self.given_lifetime(directives, now).or(self.lifetime_by_rule()) {
             Some(lifetime) => lifetime,
-            None if directives.public || is_heuristically_cacheable(self.status) => self.guess(date),
+            None if directives.public || is_heuristically_cacheable(self.status) => self.guess(now),
             None => return Err(NotStored::Status),
         };
         Ok(if directives.no_cache { Duration::ZERO } else { lifetime })
     }
 
-    fn guess(&self, date: Timestamp) -> Duration {
+    fn date(&self, now: Timestamp) -> Timestamp {
+        Timestamp::in_header(self.response, header::DATE).unwrap_or(now)
+    }
+
+    fn guess(&self, now: Timestamp) -> Duration {
         let Some(modified) = Timestamp::in_header(self.response, header::LAST_MODIFIED) else {
             return Duration::ZERO;
         };
-        // A page made for one cookie often gives the present as its last change.
-        let shortest =
-            if self.request.contains_key(header::COOKIE) { Duration::ZERO } else { SHORTEST_GUESS };
         let longest = if self.status.as_u16() < 400 { LONGEST_GUESS } else { LONGEST_GUESS_FOR_ERRORS };
-        Duration::from_secs(date.since(modified).as_secs() / 10).clamp(shortest, longest)
+        Duration::from_secs(self.date(now).since(modified).as_secs() / 10).clamp(SHORTEST_GUESS, longest)
     }
 }
 
@@ -195,6 +297,11 @@ fn is_heuristically_cacheable(status: StatusCode) -> bool {
 /// Whether a status says that the origin is in trouble, and not what the resource is.
 pub fn is_failure(status: StatusCode) -> bool {
     status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS
+}
+
+/// Whether the origin says that a response is for one client alone.
+pub fn is_marked_private(response: &HeaderMap) -> bool {
+    Directives::for_any_cache(response).private || Directives::of(response).private
 }
 
 /// Whether the page of a failure may be shown to the others that waited for the same fetch. Error pages

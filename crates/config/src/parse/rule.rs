@@ -1,6 +1,6 @@
 //! The caching settings that a `[[site]]` and each of its `[[site.rule]]`s may have.
 
-use http::{HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue, header};
 use wildmatch::WildMatch;
 
 use super::network;
@@ -87,6 +87,10 @@ fn settings(table: &Table<'_>, mut rule: Rule) -> Rule {
     rule.stale_if_error = duration("stale_if_error").unwrap_or(rule.stale_if_error);
     rule.bypass = flag("bypass").unwrap_or(rule.bypass);
     rule.bypass_cookies = names("bypass_cookies").unwrap_or(rule.bypass_cookies);
+    if let Some(value) = table.get("not_credentials") {
+        rule.not_credentials =
+            value.items().into_iter().filter_map(|item| item.read(not_a_credential)).collect();
+    }
     rule.obey_client_no_cache = flag("obey_client_no_cache").unwrap_or(rule.obey_client_no_cache);
     let choices = [("bypass", SetCookie::Bypass), ("strip", SetCookie::Strip), ("store", SetCookie::Store)];
     rule.set_cookie =
@@ -129,7 +133,7 @@ fn guards(table: &Table<'_>, mut rule: Rule, has_signing_key: bool) -> Rule {
 
 /// Adds a table's header edits to those that it inherits. The later edit of a name wins.
 fn edit(table: &Table<'_>, set_key: &'static str, remove_key: &'static str, edits: &mut HeaderEdits) {
-    for name in table.list(remove_key).into_iter().filter_map(|item| item.read(header_name)) {
+    for name in table.list(remove_key).into_iter().filter_map(|item| item.read(editable_header)) {
         edits.set.retain(|(set, _)| *set != name);
         edits.remove.push(name);
     }
@@ -137,7 +141,7 @@ fn edit(table: &Table<'_>, set_key: &'static str, remove_key: &'static str, edit
         let header = entry.read(|text| {
             let bad_value =
                 Problem::new("has a line break or another control character", "Keep it to one line.");
-            let name = header_name(entry.key).map_err(Problem::withholding_value)?;
+            let name = editable_header(entry.key).map_err(Problem::withholding_value)?;
             Ok((name, HeaderValue::from_bytes(text.as_bytes()).map_err(|_| bad_value.withholding_value())?))
         });
         if let Some((name, value)) = header {
@@ -148,9 +152,23 @@ fn edit(table: &Table<'_>, set_key: &'static str, remove_key: &'static str, edit
     }
 }
 
+/// A header name, which may have `*` in it.
+fn not_a_credential(text: &str) -> Result<WildMatch, Problem> {
+    let name = header_name(text)?;
+    if name == header::AUTHORIZATION {
+        let fix = "Have the origin mark such responses public, or list it in remove_request_headers.";
+        return Err(Problem::new("is always a credential", fix));
+    }
+    Ok(WildMatch::new(name.as_str()))
+}
+
 fn header_name(text: &str) -> Result<HeaderName, Problem> {
-    let name = HeaderName::try_from(text.trim_end_matches(':'))
-        .map_err(|_| Problem::new("is not a header name", "Use letters, digits and hyphens."))?;
+    HeaderName::try_from(text.trim_end_matches(':'))
+        .map_err(|_| Problem::new("is not a header name", "Use letters, digits and hyphens."))
+}
+
+fn editable_header(text: &str) -> Result<HeaderName, Problem> {
+    let name = header_name(text)?;
     match name.as_str() {
         "host" => Err(Problem::new("cannot be edited by a rule", "Set origin_host on the site.")),
         "connection" | "content-length" | "content-range" | "range" | "if-range" | "transfer-encoding"

@@ -24,6 +24,11 @@ use crate::upstream::{Download, Lane};
 const LINGER: Duration = Duration::from_secs(5);
 /// How long it goes on toward its goal with no reader, however slowly upstream sends.
 const UNREAD_FOR: Duration = Duration::from_secs(300);
+/// The requests that waited for a head have all begun to read by then.
+const FIRST_READER_WITHIN: Duration = Duration::from_millis(500);
+/// An object that can only be fetched whole is fetched to its end with no reader, up to this size. A larger one is
+/// given up, unless the fetch is a refresh.
+const LONGEST_UNREAD: u64 = 256 << 20;
 /// A reader that has not moved for this long is no longer waited for.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// How long a slice waits for buffer memory before it passes through unstored.
@@ -43,6 +48,8 @@ pub(crate) struct First {
     pub(crate) lane: Lane,
     pub(crate) keeping: Option<Holding>,
     pub(crate) completion: Option<Completion>,
+    /// It replaces a stale copy in the background, so it never has a reader.
+    pub(crate) is_refresh: bool,
 }
 
 impl First {
@@ -56,9 +63,10 @@ impl First {
             span: 0..end,
             goal: end.min(STRIPE),
         };
-        let pump = Pump::new(job, &mut shard, run);
+        let mut pump = Pump::new(job, &mut shard, run);
+        (pump.completion, pump.is_refresh) = (self.completion, self.is_refresh);
         let transfer = Arc::clone(&pump.transfer);
-        tokio::spawn(pump.run(Some(body), self.completion));
+        tokio::spawn(pump.run(Some(body)));
         transfer
     }
 }
@@ -77,7 +85,7 @@ impl Run {
     pub(super) fn start(self, job: &Arc<Job>, shard: &mut Shard) -> Arc<Transfer> {
         let pump = Pump::new(job, shard, self);
         let transfer = Arc::clone(&pump.transfer);
-        tokio::spawn(pump.run(None, None));
+        tokio::spawn(pump.run(None));
         transfer
     }
 }
@@ -91,6 +99,8 @@ struct Pump {
     slice: Option<SliceIndex>,
     /// Every slice so far has been stored.
     is_whole: bool,
+    completion: Option<Completion>,
+    is_refresh: bool,
     resumed_at: Option<u64>,
     outcome: Result<(), Fault>,
 }
@@ -115,20 +125,18 @@ impl Pump {
             transfer,
             slice: None,
             is_whole: keeping.is_some(),
+            completion: None,
+            is_refresh: false,
             resumed_at: None,
             outcome: Err(Fault::Abandoned),
         }
     }
 
-    async fn run(mut self, body: Option<Download>, completion: Option<Completion>) {
-        self.outcome = self.transfer_all(body, completion).await;
+    async fn run(mut self, body: Option<Download>) {
+        self.outcome = self.transfer_all(body).await;
     }
 
-    async fn transfer_all(
-        &mut self,
-        body: Option<Download>,
-        completion: Option<Completion>,
-    ) -> Result<(), Fault> {
+    async fn transfer_all(&mut self, body: Option<Download>) -> Result<(), Fault> {
         let transfer = Arc::clone(&self.transfer);
         let mut body = match body {
             Some(body) => body,
@@ -166,7 +174,7 @@ impl Pump {
         }
         drop(body);
         transfer.spool.lock().seal();
-        self.complete(end, completion).await;
+        self.complete(end).await;
         Ok(())
     }
 
@@ -231,6 +239,10 @@ impl Pump {
         };
         let mut paused_since = None;
         while !is_wanted(&self.transfer.spool.lock()) {
+            if will_store && self.goes_on_unread() {
+                break;
+            }
+            self.transfer.spool.lock().has_waited = true;
             if paused_since.get_or_insert_with(Instant::now).elapsed() > LINGER && self.is_unread_for(LINGER)
             {
                 return Err(Fault::Abandoned);
@@ -238,6 +250,21 @@ impl Pump {
             let _ = timeout(Duration::from_secs(1), self.transfer.wanted.notified()).await;
         }
         Ok(())
+    }
+
+    /// Whether it has no reader, and is worth finishing all the same: what it has brought is of no use without the
+    /// rest, and all of it can be stored.
+    fn goes_on_unread(&self) -> bool {
+        let (Some(Completion { ticket, object }), Some(holding)) = (&self.completion, self.transfer.keeping)
+        else {
+            return false;
+        };
+        let room = self.job.node.store.room(holding);
+        let longest = if self.is_refresh { room } else { room.min(LONGEST_UNREAD) };
+        let fits = self.pin.length.unwrap_or_else(|| self.transfer.spool.lock().end) <= longest;
+        fits && self.is_whole
+            && self.is_unread_for(FIRST_READER_WITHIN)
+            && ticket.may_replace(&object.head.variant)
     }
 
     fn is_unread_for(&self, time: Duration) -> bool {
@@ -256,18 +283,23 @@ impl Pump {
         if self.transfer.lane == Lane::Upward && self.pin.striped {
             replicate::slice(&self.job, &self.pin, index);
         }
+        let goes_on_unread = self.goes_on_unread();
         let mut spool = self.transfer.spool.lock();
         // The disk may evict a slice before it is read, which only a validator can make good.
         let can_let_go = kept == Kept::OnDisk && (self.pin.validator.is_some() || spool.is_tight());
-        if can_let_go && spool.on_disk.max(spool.slowest().unwrap_or(u64::MAX)) >= index.start() {
-            spool.on_disk = index.end();
+        if goes_on_unread
+            || can_let_go && spool.in_store.max(spool.slowest().unwrap_or(u64::MAX)) >= index.start()
+        {
+            spool.in_store = index.end();
         }
         spool.keep_from = None;
         spool.trim();
     }
 
-    async fn complete(&mut self, length: u64, completion: Option<Completion>) {
-        let Some(Completion { ticket, object }) = completion else { return self.store_slice().await };
+    async fn complete(&mut self, length: u64) {
+        let Some(Completion { ticket, object }) = self.completion.take() else {
+            return self.store_slice().await;
+        };
         let content = if length <= BLOCK {
             Content::Inline(self.transfer.spool.lock().blocks_from(0).next().unwrap_or_default())
         } else {
@@ -277,8 +309,8 @@ impl Pump {
         let store = &self.job.node.store;
         let is_usable = length <= BLOCK || self.is_whole || object.is_striped();
         if let Some(holding) = self.transfer.keeping.filter(|_| is_usable) {
-            let object = Object::new(object.head.clone(), content);
-            if ticket.commit(|| store.put(&self.job.key, object, holding)) == Some(true)
+            let whole = Object::new(object.head.clone(), content);
+            if ticket.replace(&object.head.variant, || store.put(&self.job.key, whole, holding)) == Some(true)
                 && self.transfer.lane == Lane::Upward
             {
                 replicate::head(&self.job);

@@ -7,12 +7,15 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::stream;
+use http::StatusCode;
 use ringcdn_net::{Body, FileSpan, Piece};
 use ringcdn_rules::is_failure;
-use ringcdn_store::{BLOCK, Content, Holding, Lease, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey};
+use ringcdn_store::{
+    BLOCK, Content, Hold, Holding, Lease, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey,
+};
 
 use super::pump::Run;
-use super::run::placement_key;
+use super::run::{self, placement_key};
 use super::spool::Read;
 use super::transfer::{Cursor, Transfer};
 use crate::fault::Fault;
@@ -50,10 +53,18 @@ pub(crate) struct Reader {
     primed: Option<Piece>,
     /// For the blocks that wait in the client's connection, which may have left the store and the spool.
     lease: Option<Lease>,
+    /// The head, unless only bytes were asked for.
+    object: Option<Arc<Object>>,
+    /// `job` has been made to ask as the stored version was asked for.
+    asks_as_stored: bool,
+    _hold: Option<Hold>,
 }
 
 impl Reader {
     pub(crate) fn new(job: &Arc<Job>, role: Role, pin: Pin, range: Range<u64>) -> Self {
+        let has_several_slices = pin.length.is_none_or(|length| length > SLICE);
+        let irreplaceable = if pin.validator.is_none() { pin.length.unwrap_or(0) } else { 0 };
+        let hold = has_several_slices.then(|| job.node.store.hold(&job.key, pin.version, irreplaceable));
         Self {
             job: Arc::clone(job),
             role,
@@ -68,6 +79,9 @@ impl Reader {
             bytes_read: 0,
             primed: None,
             lease: None,
+            object: None,
+            asks_as_stored: false,
+            _hold: hold,
         }
     }
 
@@ -75,12 +89,13 @@ impl Reader {
     pub(crate) fn of(
         job: &Arc<Job>,
         role: Role,
-        object: &Object,
+        object: &Arc<Object>,
         pin: Pin,
         range: Range<u64>,
         first: Option<Arc<Transfer>>,
     ) -> Self {
         let mut reader = Self::new(job, role, pin, range);
+        reader.object = Some(Arc::clone(object));
         if let Content::Inline(bytes) = &object.content {
             reader.inline = Some(bytes.clone());
         } else if let Some(first) = first {
@@ -217,6 +232,10 @@ impl Reader {
     async fn recover(&mut self, fault: Option<Fault>) -> Result<(), Fault> {
         self.setbacks += 1;
         match fault {
+            // The response has begun, so the client cannot be given one of its own any more. The origin may only
+            // have made this part personal, as by renewing a cookie.
+            Some(Fault::Changed | Fault::Status(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN))
+                if self.bytes_read > 0 && self.drop_credentials() => {}
             Some(Fault::Changed) => {
                 match self.role {
                     Role::Entry => invalidate::forget(&self.job, self.pin.version).await,
@@ -236,6 +255,12 @@ impl Reader {
         self.cursors.clear();
         (self.planned, self.distrusts_store) = (self.range.start, true);
         Ok(())
+    }
+
+    /// False if there are none to drop.
+    fn drop_credentials(&mut self) -> bool {
+        let anonymous = self.object.as_ref().and_then(|object| run::anonymous(&self.job, object));
+        anonymous.map(|job| self.job = job).is_some()
     }
 
     /// How far past its offset the reader has bytes fetched.
@@ -289,6 +314,11 @@ impl Reader {
             self.planned = first.end();
             return;
         }
+        if !std::mem::replace(&mut self.asks_as_stored, true)
+            && let Some(object) = &self.object
+        {
+            self.job = run::as_stored(&job, object);
+        }
         let lane = upstream::lane(node, self.role, &placement_key(&job.key, &self.pin, start));
         let mut shard = node.transfers.shard(self.pin.version);
         let running = shard.get(&(job.key.clone(), self.pin.version)).map_or(&[][..], Vec::as_slice);
@@ -315,7 +345,7 @@ impl Reader {
                     .map_or(run_end, SliceIndex::start),
                 false => self.range.end,
             };
-            self.run(lane, start..end, run_end).start(&job, &mut shard)
+            self.run(lane, start..end, run_end).start(&self.job, &mut shard)
         };
         drop(shard);
 

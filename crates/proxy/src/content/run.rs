@@ -2,15 +2,17 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
-use http::{StatusCode, header};
+use http::{HeaderValue, StatusCode, header};
 use ringcdn_rules::{CacheKey, is_failure};
-use ringcdn_store::STRIPE;
+use ringcdn_store::{Object, STRIPE};
 
 use crate::fault::Fault;
 use crate::fill::Hint;
 use crate::job::Job;
+use crate::now;
 use crate::protocol::{Errand, Pin, Signal};
 use crate::respond::Trail;
 use crate::upstream::{self, Answer, Download, Lane, Outbound, Part, Source};
@@ -33,6 +35,28 @@ pub(crate) fn placement_key<'a>(key: &'a CacheKey, pin: &Pin, offset: u64) -> Co
         stripe @ 1.. if pin.striped => format!("{key} {stripe}").into(),
         _ => key.as_str().into(),
     }
+}
+
+/// The request with which missing slices of `object` are fetched: the one that brought the object, as far as the
+/// origin's answer can depend on that.
+pub(super) fn as_stored(job: &Arc<Job>, object: &Object) -> Arc<Job> {
+    let stored = object.head.fields.to_map();
+    let exchange = job.exchange(object.head.status, &stored);
+    let mut headers = if exchange.needs_anonymous_fetch(now()) { exchange.anonymous_request() } else { None };
+    // An origin that compresses without saying `Vary` would give this client's part in another coding.
+    let identity = HeaderValue::from_static("identity");
+    if !object.head.variant.names(&header::ACCEPT_ENCODING)
+        && job.headers.get(header::ACCEPT_ENCODING) != Some(&identity)
+    {
+        headers.get_or_insert_with(|| job.headers.clone()).insert(header::ACCEPT_ENCODING, identity);
+    }
+    headers.map_or_else(|| Arc::clone(job), |headers| job.with_headers(headers))
+}
+
+/// The request without its credentials, if it has any and `object` does not depend on them.
+pub(super) fn anonymous(job: &Job, object: &Object) -> Option<Arc<Job>> {
+    let headers = job.exchange(object.head.status, &object.head.fields.to_map()).anonymous_request()?;
+    Some(job.with_headers(headers))
 }
 
 /// A body that begins at the start of `span`.

@@ -41,8 +41,10 @@ pub(super) struct Spool {
     /// is memory set aside for it.
     pub(super) keep_from: Option<u64>,
     promised: u64,
-    /// All before this is on disk, where readers can have it for less.
-    pub(super) on_disk: u64,
+    /// All before this is in the store, and readers are to take it from there.
+    pub(super) in_store: u64,
+    /// The transfer has paused for its readers.
+    pub(super) has_waited: bool,
     lease: Lease,
 }
 
@@ -61,7 +63,8 @@ impl Spool {
             slowest_moved: Instant::now(),
             keep_from: None,
             promised: start,
-            on_disk: start,
+            in_store: start,
+            has_waited: false,
             lease,
         }
     }
@@ -167,7 +170,7 @@ impl Spool {
     pub(super) fn trim(&mut self) {
         let lag = if self.is_tight() { SHORT_LAG } else { LONG_LAG };
         let wanted =
-            self.slowest().unwrap_or(self.fastest).max(self.fastest.saturating_sub(lag)).max(self.on_disk);
+            self.slowest().unwrap_or(self.fastest).max(self.fastest.saturating_sub(lag)).max(self.in_store);
         let floor = wanted.min(self.keep_from.unwrap_or(u64::MAX)).min(self.visible);
         // The last blocks stay, so that those who waited for a short body all find it here.
         while self.blocks.len() > 2 && self.base + BLOCK <= floor {

@@ -46,6 +46,11 @@ impl Transfer {
         })
     }
 
+    /// Whether it has ever had to stand still because its readers were slow or gone.
+    pub(crate) fn has_waited_for_readers(&self) -> bool {
+        self.spool.lock().has_waited
+    }
+
     /// Waits for the end of a body of unknown length. Nothing if it fails, or is so long that its start
     /// might be evicted meanwhile.
     pub(crate) async fn length(self: &Arc<Self>, job: &Job) -> Option<u64> {

@@ -1,19 +1,25 @@
 //! Asks upstream for an object, and brings the answers of origins and of peers into one form.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, StatusCode, header};
+use http::{HeaderMap, Response, StatusCode, header};
+use ringcdn_net::Body;
 use ringcdn_purge::Fate;
-use ringcdn_rules::{ContentRange, StrongValidator, confirms, initial_age, list, update_from_304};
+use ringcdn_rules::{
+    ContentRange, NotStored, Storable, StrongValidator, accepts_ranges, confirms, initial_age,
+    update_from_304,
+};
 use ringcdn_store::{Content, Object, SLICE, STRIPE, Version};
 
 use super::Hint;
 use super::fetch::Plan;
+use crate::content::Reader;
 use crate::fault::Fault;
 use crate::job::Job;
 use crate::now;
-use crate::protocol::{Description, ObjectAsk, Signal, Want};
+use crate::protocol::{Description, OPEN_END, ObjectAsk, Pin, Signal, Want};
 use crate::upstream::{self, Answer, Download, Outbound, Source};
 
 /// An object that cannot be fetched in parts is fetched whole for a range only up to this size.
@@ -24,6 +30,8 @@ pub(super) enum Arrived {
     Candidate(Arrival),
     /// What a peer passed on without storing it.
     Passed(Answer),
+    /// The same, from a peer that has an anonymous copy for everybody else.
+    PassedBesideCopy(Answer),
     /// The client's own range has to go to the origin.
     OwnRange,
     /// A peer has just found that the answer is not for sharing.
@@ -38,6 +46,8 @@ pub(super) struct Arrival {
     pub(super) version: Option<Version>,
     /// A peer has given a softly purged copy, for want of a better one.
     pub(super) is_purged: bool,
+    /// A peer has made sure that it does not depend on the request's credentials.
+    pub(super) is_shared: bool,
     pub(super) payload: Payload,
 }
 
@@ -53,6 +63,34 @@ pub(super) enum Payload {
         sent: Option<u64>,
         striped: bool,
     },
+}
+
+impl Arrival {
+    /// What the caching rules make of it.
+    pub(super) fn verdict(&self, job: &Job) -> Result<Storable, NotStored> {
+        let exchange = job.exchange(self.status, &self.headers);
+        if self.is_shared {
+            exchange.anonymous_verdict(now(), self.age)
+        } else {
+            exchange.verdict(now(), self.age)
+        }
+    }
+
+    /// The answer as the leader's own. Nothing if only a part of it has come.
+    pub(super) fn into_response(self, job: &Arc<Job>, stale: Option<&Arc<Object>>) -> Option<Response<Body>> {
+        let body = match (self.payload, stale) {
+            (Payload::Whole(bytes), _) => Body::Whole(bytes),
+            (Payload::Arriving { body, length, sent, .. }, _) if sent == length => body.into_body(),
+            (Payload::Unchanged(_), Some(stale)) => {
+                let whole = 0..stale.length().unwrap_or(OPEN_END);
+                Reader::of(job, job.role(), stale, Pin::of(stale, &self.headers), whole, None).into_body()
+            }
+            _ => return None,
+        };
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers);
+        Some(response)
+    }
 }
 
 impl Payload {
@@ -76,6 +114,7 @@ impl Payload {
 
 pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
     let (mut stale, mut want) = (plan.stale.as_deref(), plan.want);
+    let mut has_bad_ranges = false;
     let can_pin = |headers: &HeaderMap| {
         StrongValidator::of(headers).is_some() && !job.node.hints.has(&job.key, Hint::Unsteady)
     };
@@ -116,6 +155,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                     age,
                     version,
                     is_purged: false,
+                    is_shared: false,
                     payload,
                 }));
             }
@@ -128,11 +168,13 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
                 let Some(ContentRange { part, length }) = ContentRange::of(headers) else {
                     return Ok(Arrived::OwnRange);
                 };
-                let striped = can_pin(headers);
+                let is_usable = ContentRange::of_body(headers, answer.body.length()).is_some();
+                let striped = is_usable && can_pin(headers);
                 if part != (0..length.min(SLICE)) || !striped && length > WHOLE_FOR_A_RANGE {
                     return Ok(Arrived::OwnRange);
                 }
-                if !striped && length > SLICE {
+                if !is_usable || !striped && length > SLICE {
+                    has_bad_ranges = !is_usable;
                     want = Want::Body;
                     continue;
                 }
@@ -142,10 +184,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
             (status, _) => {
                 let length = answer.body.length();
                 // A 200 to a request for the first slice shows that ranges are ignored, whatever it says.
-                let takes_ranges = || {
-                    want == Want::Body
-                        && list(headers, header::ACCEPT_RANGES).any(|unit| unit.eq_ignore_ascii_case("bytes"))
-                };
+                let takes_ranges = || want == Want::Body && !has_bad_ranges && accepts_ranges(headers);
                 let striped =
                     || status == StatusCode::OK && length.is_some() && takes_ranges() && can_pin(headers);
                 (status, Payload::of(answer.body, length, length, striped))
@@ -157,6 +196,7 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
             age,
             version: None,
             is_purged: false,
+            is_shared: false,
             payload,
         }));
     }
@@ -164,9 +204,13 @@ pub(super) async fn ask(job: &Job, plan: &Plan) -> Result<Arrived, Fault> {
 
 fn from_peer(mut answer: Answer, stale: Option<&Object>) -> Result<Arrived, Fault> {
     if let Some(signal) = Signal::take(&mut answer.head.headers) {
-        return Ok(if signal == Signal::Unshared { Arrived::Unshared } else { Arrived::OwnRange });
+        return Ok(match signal {
+            Signal::Unshared => Arrived::Unshared,
+            Signal::SharedCopy => Arrived::PassedBesideCopy(answer),
+            _ => Arrived::OwnRange,
+        });
     }
-    let Some(Description { version, age, length, striped, is_purged }) =
+    let Some(Description { version, age, length, striped, is_purged, is_shared }) =
         Description::take(&mut answer.head.headers)
     else {
         return Ok(Arrived::Passed(answer));
@@ -185,6 +229,7 @@ fn from_peer(mut answer: Answer, stale: Option<&Object>) -> Result<Arrived, Faul
         age,
         version: Some(version),
         is_purged,
+        is_shared,
         payload,
     }))
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, Response, StatusCode, header};
 use ringcdn_net::{Body, Piece, Refusal};
-use ringcdn_rules::{NotStored, Variant, is_failure, may_share_failure};
+use ringcdn_rules::{NotStored, Variant, is_marked_private, may_share_failure};
 
 use super::hints::Audience;
 use crate::fault::Fault;
@@ -25,9 +25,21 @@ pub(super) enum Failure {
         headers: HeaderMap,
         trail: Trail,
         reason: NotStored,
+        /// Who asked.
+        leader: Audience,
+        is_private: bool,
         /// Absent if it may be personal.
         page: Option<(Bytes, Variant)>,
     },
+}
+
+/// What a failure means for a request that waited for it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Bearing {
+    Applies,
+    /// The application may have choked on the leader's cookie. It applies if it happens to another leader too.
+    Unclear,
+    LeadersOwn,
 }
 
 impl Failure {
@@ -35,15 +47,19 @@ impl Failure {
     pub(super) async fn of(job: &Job, response: Response<Body>, reason: NotStored) -> (Self, Response<Body>) {
         let (head, mut body) = response.into_parts();
         let mut page = None;
+        let leader = Audience::of(job);
+        let is_for_anyone = leader == Audience::Anonymous && may_share_failure(&job.headers, &head.headers);
         // A page that a node made up says `no-store` for the sake of browsers, and is about nobody.
-        if Trail::ends_in_own_page(&head.headers) || may_share_failure(&job.headers, &head.headers) {
+        if Trail::ends_in_own_page(&head.headers) || is_for_anyone {
             let bytes;
             (bytes, body) = read_short(body).await;
             page = bytes.zip(Variant::of(&job.headers, &head.headers));
         }
         let mut headers = head.headers.clone();
         let trail = Trail::take(&mut headers);
-        (Self::Answer { status: head.status, headers, trail, reason, page }, Response::from_parts(head, body))
+        let is_private = is_marked_private(&headers);
+        let failure = Self::Answer { status: head.status, headers, trail, reason, leader, is_private, page };
+        (failure, Response::from_parts(head, body))
     }
 
     pub(super) fn status(&self) -> StatusCode {
@@ -60,10 +76,28 @@ impl Failure {
         }
     }
 
-    /// An origin in trouble is so for everyone, but what is missing for a stranger may not be for a member.
-    pub(super) fn suits(&self, waiter: &Job) -> bool {
-        is_failure(self.status())
-            || Audience::of(waiter) == Audience::Anonymous && self.page_for(waiter).is_some()
+    /// Whether it says that the origin is in trouble, and not that one caller is.
+    pub(super) fn is_the_origins(&self) -> bool {
+        let Self::Answer { status, leader, is_private, .. } = *self else { return true };
+        let is_anonymous = leader == Audience::Anonymous;
+        match status {
+            StatusCode::TOO_MANY_REQUESTS => is_anonymous && !is_private,
+            status => status.is_server_error() && (is_anonymous || !is_private),
+        }
+    }
+
+    pub(super) fn bearing_on(&self, waiter: &Job) -> Bearing {
+        let Self::Answer { status, leader, .. } = *self else { return Bearing::Applies };
+        let is_anonymous = Audience::of(waiter) == Audience::Anonymous;
+        let applies = match status.as_u16() {
+            // What is missing for a stranger may not be for a member, and each has a rate limit of their own.
+            404 => is_anonymous && !waiter.has_parts_for_the_origin() && self.page_for(waiter).is_some(),
+            429 => is_anonymous && self.is_the_origins(),
+            502..=504 => self.is_the_origins(),
+            _ if leader != Audience::Anonymous && self.is_the_origins() => return Bearing::Unclear,
+            _ => self.is_the_origins(),
+        };
+        if applies { Bearing::Applies } else { Bearing::LeadersOwn }
     }
 
     fn page_for(&self, waiter: &Job) -> Option<&Bytes> {

@@ -1,18 +1,21 @@
 //! The fill's own side: fetch, judge, and store or not.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Response, StatusCode, header};
+use http::{HeaderName, Response, StatusCode, header};
 use ringcdn_net::Body;
-use ringcdn_rules::{Exchange, NotStored, Storable, is_failure, may_share_failure};
+use ringcdn_rules::{Credentials, NotStored, Storable, is_failure, may_share_failure};
 use ringcdn_store::{Content, Fields, Head, Holding, Object, STRIPE, Version};
 
+use super::anonymous::{self, AnonymousCopy};
 use super::arrival::{self, Arrival, Arrived, Payload};
 use super::failure::Failure;
-use super::{Filled, Hint, Outcome, Own, Ticket, covers_failure};
-use crate::content::{self, Completion, Reader};
+use super::hints::Audience;
+use super::outage::{self, covers_failure};
+use super::{Filled, Hint, Outcome, Own, Ticket};
+use crate::content::{self, Completion};
 use crate::fault::Fault;
 use crate::job::Job;
 use crate::observe::REQUEST_ID;
@@ -20,6 +23,9 @@ use crate::protocol::{OPEN_END, Pin, Want};
 use crate::respond::Trail;
 use crate::upstream::{self, Lane};
 use crate::{now, replicate};
+
+/// The `detail` of a response that its client alone gets, beside an anonymous copy for the others.
+const CREDENTIALS: &str = "credentials";
 
 pub(super) struct Plan {
     pub(super) lane: Lane,
@@ -37,54 +43,80 @@ impl Plan {
         let validated = job.object_ask().is_some_and(|ask| ask.validated);
         Self { lane, want: job.want(), stale, validated, shared: false }
     }
+
+    /// Whether the URL has had a response that everybody could be given.
+    pub(super) fn is_known_to_be_shared(&self) -> bool {
+        self.stale.as_ref().is_some_and(|stale| stale.head.freshness.suits_waiters())
+    }
+}
+
+/// A response that is not stored.
+struct Unstored {
+    response: Response<Body>,
+    reason: NotStored,
 }
 
 pub(super) async fn fetch(job: Arc<Job>, plan: Plan, ticket: Ticket) -> (Outcome, Own) {
-    let verdict = |status, response: &HeaderMap, age| {
-        Exchange { rule: &job.rule, request: &job.headers, status, response }.verdict(now(), age)
-    };
+    let began = Instant::now();
     let unstored = match arrival::ask(&job, &plan).await {
         Err(Fault::Rerouted) => return (Outcome::Rerouted, Own::Nothing),
-        Err(fault) => return (Outcome::Failed(Failure::Fault(fault).into()), Own::Nothing),
+        Err(fault) => return (failed(&job, &plan, Failure::Fault(fault)), Own::Nothing),
         Ok(Arrived::OwnRange) => return (unshared(&job, Hint::OwnRanges), Own::Nothing),
         Ok(Arrived::Unshared) => None,
+        Ok(Arrived::PassedBesideCopy(answer)) => {
+            return (Outcome::AskAgain, Own::Response(answer.into_response().into(), CREDENTIALS));
+        }
         Ok(Arrived::Passed(answer)) => {
             // The same rules gave the peer its reason, unless that was its capacity.
             let reason = match is_failure(answer.head.status) {
                 true => NotStored::Status,
-                false => verdict(answer.head.status, &answer.head.headers, Duration::ZERO)
+                false => job
+                    .exchange(answer.head.status, &answer.head.headers)
+                    .verdict(now(), Duration::ZERO)
                     .err()
                     .unwrap_or(NotStored::TooLarge),
             };
-            Some((answer.into_response(), reason))
+            Some(Unstored { response: answer.into_response(), reason })
         }
         Ok(Arrived::Candidate(arrival)) => {
-            match verdict(arrival.status, &arrival.headers, arrival.age)
-                .and_then(|terms| check_use(&job, &plan, &arrival).map(|()| terms))
-            {
+            let verdict = arrival.verdict(&job);
+            let reason = match verdict.and_then(|terms| check_use(&job, &plan, &arrival).map(|()| terms)) {
                 Ok(terms) => return share(&job, &plan, ticket, arrival, terms),
-                Err(reason) => own_response(&job, &plan, arrival).zip(Some(reason)),
-            }
+                Err(reason) => reason,
+            };
+            let may_help = reason == NotStored::NoLifetime && job.credentials != Credentials::None;
+            let response = match may_help.then(|| anonymous::request_for(&job, &arrival)).flatten() {
+                None => arrival.into_response(&job, plan.stale.as_ref()),
+                Some(request) => {
+                    match Box::pin(anonymous::fetch(&job, request, &plan, arrival, began.elapsed())).await {
+                        (Some(copy), own) => return share_copy(&plan, ticket, copy, own),
+                        (None, own) => own,
+                    }
+                }
+            };
+            response.map(|response| Unstored { response, reason })
         }
     };
 
-    let has_failed = unstored.as_ref().is_some_and(|(response, _)| is_failure(response.status()));
+    let has_failed = unstored.as_ref().is_some_and(|it| is_failure(it.response.status()));
     if let Some(stale) = plan.stale.as_ref().filter(|_| !has_failed) {
         // The origin has spoken, so the old copy must not come back when it next fails.
-        ticket.commit(|| job.node.store.remove(&job.key, Some(stale.head.version)));
+        ticket.replace(&stale.head.variant, || job.node.store.remove(&job.key, Some(stale.head.version)));
     }
-    let Some((response, reason)) = unstored else {
+    let Some(Unstored { response, reason }) = unstored else {
         return (unshared(&job, Hint::unshared(&job)), Own::Nothing);
     };
+    let detail = job.exchange(response.status(), response.headers()).detail(reason, now());
     // Those who ask together for what is not there yet get one 404, and stay collapsed for when it is.
     let is_plainly_missing = response.status() == StatusCode::NOT_FOUND
         && reason == NotStored::NoLifetime
+        && Audience::of(&job) == Audience::Anonymous
         && may_share_failure(&job.headers, response.headers());
     if has_failed || is_plainly_missing {
         let (failure, response) = Failure::of(&job, response, reason).await;
-        return (Outcome::Failed(failure.into()), Own::Response(response.into(), reason.as_str()));
+        return (failed(&job, &plan, failure), Own::Response(response.into(), detail));
     }
-    (unshared(&job, Hint::unshared(&job)), Own::Response(response.into(), reason.as_str()))
+    (unshared(&job, Hint::unshared(&job)), Own::Response(response.into(), detail))
 }
 
 fn unshared(job: &Job, hint: Hint) -> Outcome {
@@ -92,8 +124,27 @@ fn unshared(job: &Job, hint: Hint) -> Outcome {
     Outcome::Unshared(hint)
 }
 
+fn failed(job: &Job, plan: &Plan, failure: Failure) -> Outcome {
+    outage::note_failure(job, plan.stale.as_deref(), &failure);
+    Outcome::Failed(failure.into())
+}
+
+/// Everybody gets the anonymous copy, except that the leader keeps its own response if the two may differ.
+fn share_copy(
+    plan: &Plan,
+    ticket: Ticket,
+    copy: AnonymousCopy,
+    own: Option<Response<Body>>,
+) -> (Outcome, Own) {
+    let (outcome, fields) = share(&copy.job, plan, ticket, copy.arrival, copy.terms);
+    match own {
+        Some(own) if !copy.is_identical => (outcome, Own::Response(own.into(), CREDENTIALS)),
+        _ => (outcome, fields),
+    }
+}
+
 /// The reasons of this node's own for not storing what the rules allow.
-fn check_use(job: &Job, plan: &Plan, arrival: &Arrival) -> Result<(), NotStored> {
+pub(super) fn check_use(job: &Job, plan: &Plan, arrival: &Arrival) -> Result<(), NotStored> {
     if is_failure(arrival.status) && plan.stale.as_ref().is_some_and(|stale| covers_failure(job, stale)) {
         return Err(NotStored::Status);
     }
@@ -101,22 +152,6 @@ fn check_use(job: &Job, plan: &Plan, arrival: &Arrival) -> Result<(), NotStored>
         return Err(NotStored::TooLarge);
     }
     Ok(())
-}
-
-/// The answer as the leader's own. Nothing if only a part of it has come.
-fn own_response(job: &Arc<Job>, plan: &Plan, arrival: Arrival) -> Option<Response<Body>> {
-    let body = match (arrival.payload, &plan.stale) {
-        (Payload::Whole(bytes), _) => Body::Whole(bytes),
-        (Payload::Arriving { body, length, sent, .. }, _) if sent == length => body.into_body(),
-        (Payload::Unchanged(_), Some(stale)) => {
-            let whole = 0..stale.length().unwrap_or(OPEN_END);
-            Reader::of(job, job.role(), stale, Pin::of(stale, &arrival.headers), whole, None).into_body()
-        }
-        _ => return None,
-    };
-    let mut response = Response::new(body);
-    (*response.status_mut(), *response.headers_mut()) = (arrival.status, arrival.headers);
-    Some(response)
 }
 
 fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: Storable) -> (Outcome, Own) {
@@ -127,6 +162,8 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
         true => node.hints.clear(&job.key, Hint::unshared(job)),
         false => node.hints.set(&job.key, Hint::unshared(job)),
     }
+
+    outage::note_answer(job, &freshness);
 
     let trail = Trail::take(&mut headers);
     let values_of = |name: &HeaderName| {
@@ -149,7 +186,8 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
     };
     let store_now = |ticket: Ticket, object: &Arc<Object>| {
         let is_stored = holding.is_some_and(|holding| {
-            ticket.commit(|| node.store.put(&job.key, Arc::clone(object), holding)) == Some(true)
+            let put = || node.store.put(&job.key, Arc::clone(object), holding);
+            ticket.replace(&object.head.variant, put) == Some(true)
         });
         if is_stored && plan.lane == Lane::Upward {
             replicate::head(job);
@@ -183,8 +221,9 @@ fn share(job: &Arc<Job>, plan: &Plan, ticket: Ticket, arrival: Arrival, terms: S
             } else {
                 (None, striped && store_now(ticket, &object))
             };
+            let pin = Pin::of(&object, &headers);
             let first =
-                content::First { pin: Pin::of(&object, &headers), lane: plan.lane, keeping, completion };
+                content::First { pin, lane: plan.lane, keeping, completion, is_refresh: plan.validated };
             let transfer = (sent != Some(0)).then(|| first.start(job, *body, sent.unwrap_or(OPEN_END)));
             filled(object, transfer, stored)
         }

@@ -5,29 +5,30 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::quality::RandomState;
-use ringcdn_rules::CacheKey;
+use ringcdn_rules::Credentials;
 use ringcdn_store::Version;
 
 use crate::job::Job;
 use crate::now;
 
 const ROWS: usize = 1 << 12;
-const SECONDS: u64 = 30;
 
 /// Who is asking, from the least personal to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Audience {
     Anonymous,
+    /// Or with a header that may be a login.
     WithCookie,
-    Authorized,
+    WithToken,
 }
 
 impl Audience {
     pub(crate) fn of(job: &Job) -> Self {
-        match (job.traits.authorized, job.traits.has_cookie) {
-            (true, _) => Self::Authorized,
-            (false, true) => Self::WithCookie,
-            (false, false) => Self::Anonymous,
+        match job.credentials {
+            Credentials::Token => Self::WithToken,
+            // Cookies that the operator has said are no credentials can still bring a private response.
+            Credentials::None if !job.traits.has_cookie => Self::Anonymous,
+            _ => Self::WithCookie,
         }
     }
 }
@@ -37,6 +38,14 @@ pub(crate) enum Hint {
     /// Such requests get answers of their own, so none should wait for another. The audiences are kept
     /// apart because signed-in visitors must not end the collapsing of everyone else.
     Unshared(Audience),
+    /// A request without credentials did not get what a member got, so it is not worth sending again yet.
+    MembersOnly,
+    /// The last validation failed.
+    Failing,
+    /// It failed just now.
+    Paused,
+    /// Noted for a site: the last fill timed out.
+    OriginHangs,
     /// Ranges cannot be stored, and go to the origin as they are.
     OwnRanges,
     /// A version was replaced in the middle of a download.
@@ -50,6 +59,10 @@ pub(crate) enum Hint {
 impl Hint {
     pub(crate) fn unshared(job: &Job) -> Self {
         Self::Unshared(Audience::of(job))
+    }
+
+    fn seconds(self) -> u64 {
+        if self == Self::Paused { 3 } else { 30 }
     }
 }
 
@@ -78,27 +91,27 @@ fn second() -> u64 {
 
 impl Hints {
     /// It takes its own old slot, or else the one that runs out first.
-    pub(crate) fn set(&self, key: &CacheKey, hint: Hint) {
+    pub(crate) fn set(&self, key: &impl Hash, hint: Hint) {
         let (row, fingerprint) = self.row((key, hint));
         let worth = |slot: &&AtomicU64| {
             let bits = slot.load(Relaxed);
             (bits & FINGERPRINT != fingerprint, bits & !FINGERPRINT)
         };
         if let Some(slot) = row.iter().min_by_key(worth) {
-            slot.store(fingerprint | (second() + SECONDS), Relaxed);
+            slot.store(fingerprint | (second() + hint.seconds()), Relaxed);
         }
     }
 
-    pub(crate) fn has(&self, key: &CacheKey, hint: Hint) -> bool {
+    pub(crate) fn has(&self, key: &impl Hash, hint: Hint) -> bool {
         self.slots_of(key, hint).any(|slot| slot.load(Relaxed) & !FINGERPRINT > second())
     }
 
-    pub(crate) fn clear(&self, key: &CacheKey, hint: Hint) {
+    pub(crate) fn clear(&self, key: &impl Hash, hint: Hint) {
         self.slots_of(key, hint).for_each(|slot| slot.store(0, Relaxed));
     }
 
     /// Two workers that set one hint at once may each take a slot.
-    fn slots_of(&self, key: &CacheKey, hint: Hint) -> impl Iterator<Item = &AtomicU64> {
+    fn slots_of(&self, key: &impl Hash, hint: Hint) -> impl Iterator<Item = &AtomicU64> {
         let (row, fingerprint) = self.row((key, hint));
         row.iter().filter(move |slot| slot.load(Relaxed) & FINGERPRINT == fingerprint)
     }

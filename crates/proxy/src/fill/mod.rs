@@ -3,18 +3,21 @@
 //! This file is the waiter's side: join a fill or start one, and make what can be made of its outcome.
 //! `fetch` is the fill's own side, which belongs to no client.
 
+mod anonymous;
 mod arrival;
 mod failure;
 mod fetch;
 mod hints;
+mod outage;
 mod table;
 
 use std::sync::Arc;
 
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
 use ringcdn_net::Body;
-use ringcdn_rules::{Variant, is_failure};
+use ringcdn_rules::{NotStored, Variant, is_failure};
 use ringcdn_store::Object;
+use tokio::time::timeout;
 
 pub(crate) use hints::{Hint, Hints};
 pub(crate) use table::{Fills, Ticket};
@@ -29,9 +32,10 @@ use crate::respond::{self, Mark, Served, Trail};
 use crate::resume::resumable;
 use crate::upstream::{self, Lane};
 use crate::{boxed, now};
-use failure::Failure;
+use failure::{Bearing, Failure};
 use fetch::{Plan, fetch};
 use hints::Audience;
+use outage::{Validation, covers_failure, stale_for_failure};
 use table::{Fill, Place};
 
 /// Fills that a request may wait for in vain before it fetches for itself.
@@ -46,6 +50,8 @@ enum Outcome {
     Failed(Arc<Failure>),
     /// No other node can be the owner, so this one is.
     Rerouted,
+    /// The fill has nothing for its waiters, and another may: its leader has left, or upstream has a copy now.
+    AskAgain,
 }
 
 #[derive(Clone)]
@@ -79,6 +85,8 @@ pub(crate) struct Attempt {
     rounds: u32,
     alone: bool,
     as_owner: bool,
+    /// It has waited for a failure that may have been the leader's own.
+    has_seen_failure: bool,
     varies: Option<Variant>,
 }
 
@@ -89,6 +97,9 @@ pub(crate) enum Obtained {
     TryAgain,
     /// No fill can serve this request, so it has to go upstream as it is.
     Unfilled,
+    /// The fill's response is not shared, and is not what this request asked for. It has to go to the origin as it is.
+    /// With the reason why it is not shared.
+    Resend(&'static str),
 }
 
 pub(crate) async fn obtain(job: &Arc<Job>, found: Found, attempt: &mut Attempt) -> Obtained {
@@ -102,6 +113,15 @@ pub(crate) async fn obtain(job: &Arc<Job>, found: Found, attempt: &mut Attempt) 
         }
         _ => None,
     };
+    let validation = stale.as_ref().map_or(Validation::Wait, |stale| Validation::of(job, stale));
+    if let (Some(stale), Validation::InBackground | Validation::NotNow) = (&stale, validation) {
+        if validation == Validation::InBackground {
+            // It may hang for longer than the hint lasts.
+            node.hints.set(&job.key, Hint::Failing);
+            refresh(job, stale);
+        }
+        return Obtained::Object(stale_for_failure(Arc::clone(stale), Mark::new(Counter::Stale)));
+    }
     let lane =
         upstream::lane(node, if attempt.as_owner { Role::Owner } else { job.role() }, job.key.as_str());
     let plan = Plan::new(job, lane, stale.clone());
@@ -122,21 +142,23 @@ pub(crate) async fn obtain(job: &Arc<Job>, found: Found, attempt: &mut Attempt) 
     let place = if alone {
         Place::Alone(Ticket::new(job))
     } else {
-        node.fills.join(job, lane, varies, || is_stored(job))
+        node.fills.join(job, &plan, varies, || is_stored(job))
     };
-    let (outcome, own) = {
-        let _waiting = node.counters.while_alive(Counter::Waiting);
-        match place {
-            Place::Late => return Obtained::TryAgain,
-            Place::Alone(ticket) => fetch(Arc::clone(job), plan, ticket).await,
-            Place::Leader(fill, ticket) => start(job, plan, fill, ticket).await.unwrap_or_else(|_| lost()),
-            Place::Waiter(fill) => {
-                mark.counter = Counter::Collapsed;
-                let Some(outcome) = fill.wait(job).await else { return Obtained::TryAgain };
-                (outcome, Own::Nothing)
+    if matches!(place, Place::Waiter(_)) {
+        mark.counter = Counter::Collapsed;
+    }
+    let waiting = wait(job, plan, place);
+    let waited = match (validation, &stale) {
+        (Validation::WaitFor(limit), Some(stale)) => match timeout(limit, boxed(|| waiting)).await {
+            Ok(waited) => waited,
+            Err(_) => {
+                outage::start_pause(job);
+                return Obtained::Object(stale_for_failure(Arc::clone(stale), mark));
             }
-        }
+        },
+        _ => waiting.await,
     };
+    let Some((outcome, own)) = waited else { return Obtained::TryAgain };
     attempt.alone = alone;
     match conclude(job, stale, attempt, outcome, own, mark) {
         // Were this node to fetch again first, each tier below would add a round of waiting.
@@ -147,13 +169,41 @@ pub(crate) async fn obtain(job: &Arc<Job>, found: Found, attempt: &mut Attempt) 
     }
 }
 
+/// The outcome of the fetch that `place` stands for. Nothing if the request has to look in the store again.
+async fn wait(job: &Arc<Job>, plan: Plan, place: Place) -> Option<(Outcome, Own)> {
+    let _counted = job.node.counters.while_alive(Counter::Waiting);
+    match place {
+        Place::Late => None,
+        Place::Alone(ticket) => Some(boxed(|| fetch(Arc::clone(job), plan, ticket)).await),
+        Place::Leader(fill, ticket) => {
+            let _waiting = fill.count_waiter();
+            Some(start(job, plan, fill, ticket).await.unwrap_or_else(|_| lost()))
+        }
+        Place::Waiter(fill) => {
+            let _waiting = fill.count_waiter();
+            Some((fill.wait(job).await?, Own::Nothing))
+        }
+    }
+}
+
 /// A HEAD is never turned into a GET for an object that nobody has wanted. And where the answer is
-/// known not to be shared, the origin should see the client's own range and conditions.
+/// known not to be shared, the origin should see the client's own range, conditions and query.
 fn needs_its_own_headers(job: &Job, plan: &Plan, alone: bool) -> bool {
     let is_unshared = alone && plan.stale.is_none() && !job.traits.wishes.is_demanding();
+    let is_validated_for_each = plan.stale.is_some() && !plan.is_known_to_be_shared();
     job.method == Method::HEAD && (plan.stale.is_none() || alone)
         || plan.want == Want::Head && (is_unshared || job.node.hints.has(&job.key, Hint::OwnRanges))
-        || is_unshared && job.object_ask().is_none() && (job.traits.conditional || job.traits.ranged)
+        || is_unshared && job.differs_from_its_fill()
+        || is_validated_for_each && job.has_parts_for_the_origin()
+}
+
+/// Whether the client's own request could have got anything else than a fill did, or than can be cut out of that.
+fn has_to_resend(job: &Job, status: StatusCode) -> bool {
+    if !job.differs_from_its_fill() || is_failure(status) {
+        return false;
+    }
+    let is_cut_here = !job.traits.conditional && job.ranges().is_some_and(|ranges| ranges.is_single());
+    job.has_parts_for_the_origin() || !(status == StatusCode::OK && is_cut_here)
 }
 
 fn is_stored(job: &Job) -> bool {
@@ -173,8 +223,9 @@ pub(crate) fn refresh(job: &Arc<Job>, stale: &Arc<Object>) {
             .get(job.key.as_str())
             .is_some_and(|now| now.iter().any(|object| Arc::ptr_eq(object, stale)))
     };
-    if let Place::Leader(fill, ticket) = node.fills.join(job, lane, Some(&stale.head.variant), is_replaced) {
-        start(job, Plan { validated: true, ..Plan::new(job, lane, Some(Arc::clone(stale))) }, fill, ticket);
+    let plan = Plan { validated: true, ..Plan::new(job, lane, Some(Arc::clone(stale))) };
+    if let Place::Leader(fill, ticket) = node.fills.join(job, &plan, Some(&stale.head.variant), is_replaced) {
+        start(job, plan, fill, ticket);
     }
 }
 
@@ -202,8 +253,14 @@ fn start(
         }
     }
     let (job, publisher) = (Arc::clone(job), Publisher(fill));
+    // It may be one person's long poll, which is of no use once that person has left.
+    let may_be_personal = Audience::of(&job) != Audience::Anonymous && plan.stale.is_none();
     tokio::spawn(async move {
-        let (outcome, own) = boxed(|| fetch(job, Plan { shared: true, ..plan }, ticket)).await;
+        let (outcome, own) = tokio::select! {
+            biased;
+            fetched = boxed(|| fetch(job, Plan { shared: true, ..plan }, ticket)) => fetched,
+            () = publisher.0.until_deserted(), if may_be_personal => (Outcome::AskAgain, Own::Nothing),
+        };
         let _ = publisher.0.outcome.set(outcome.clone());
         drop(publisher);
         (outcome, own)
@@ -231,19 +288,26 @@ fn conclude(
     if let (Some(status), Some(stale)) = (status.filter(|status| is_failure(*status)), stale)
         && covers_failure(job, &stale)
     {
-        let ttl = Some(stale.head.freshness.ttl(now()));
-        let mark = Mark { upstream_status: Some(status), ttl, detail: Some("stale-if-error"), ..mark };
         let trail = if let Outcome::Failed(failure) = &outcome { failure.trail() } else { Trail::default() };
-        return Obtained::Object(Served {
-            trail,
-            ..Served::stored(stale, Mark { counter: Counter::Stale, ..mark })
-        });
+        let mark = Mark { upstream_status: Some(status), ..mark };
+        return Obtained::Object(Served { trail, ..stale_for_failure(stale, mark) });
     }
     match (outcome, own) {
-        (_, Own::Response(response, reason)) => Obtained::Response(
-            Mark { detail: Some(reason), ..mark }
-                .on(&job.node, resumable(job, respond::narrow(job, *response))),
-        ),
+        (_, Own::Response(response, detail)) if has_to_resend(job, response.status()) => {
+            Obtained::Resend(detail)
+        }
+        (outcome, Own::Response(mut response, detail)) => {
+            if job.object_ask().is_some() && matches!(outcome, Outcome::Shared(_) | Outcome::AskAgain) {
+                Signal::SharedCopy.write(response.headers_mut());
+            }
+            let response = resumable(job, respond::cut_to_range(job, *response));
+            Obtained::Response(Mark { detail: Some(detail), ..mark }.on(&job.node, response))
+        }
+        (Outcome::Shared(filled), _)
+            if !filled.object.head.freshness.suits_waiters() && job.has_parts_for_the_origin() =>
+        {
+            Obtained::Resend(NotStored::NoLifetime.as_str())
+        }
         (Outcome::Shared(filled), _) if is_waiter && !filled.suits(job) => {
             attempt.alone = !filled.object.head.freshness.suits_waiters();
             attempt.varies = Some(filled.object.head.variant.clone());
@@ -259,9 +323,17 @@ fn conclude(
                 mark: Mark { stored, upstream_status, ..mark },
             })
         }
-        (Outcome::Failed(failure), _) if !is_waiter || failure.suits(job) => {
-            Obtained::Response(failure.response(job, mark))
-        }
+        (Outcome::Failed(failure), _) => match failure.bearing_on(job) {
+            Bearing::LeadersOwn if is_waiter => {
+                attempt.alone = true;
+                Obtained::TryAgain
+            }
+            Bearing::Unclear if is_waiter && !attempt.has_seen_failure => {
+                attempt.has_seen_failure = true;
+                Obtained::TryAgain
+            }
+            _ => Obtained::Response(failure.response(job, mark)),
+        },
         (Outcome::Unshared(hint), _) if !is_waiter && (attempt.alone || hint == Hint::OwnRanges) => {
             Obtained::Unfilled
         }
@@ -269,17 +341,10 @@ fn conclude(
             attempt.alone = matches!(hint, Hint::Unshared(leader) if Audience::of(job) >= leader);
             Obtained::TryAgain
         }
-        (Outcome::Failed(_), _) => {
-            attempt.alone = true;
-            Obtained::TryAgain
-        }
+        (Outcome::AskAgain, _) => Obtained::TryAgain,
         (Outcome::Rerouted, _) => {
             attempt.as_owner = true;
             Obtained::TryAgain
         }
     }
-}
-
-fn covers_failure(job: &Job, stale: &Object) -> bool {
-    !is_failure(stale.head.status) && stale.head.freshness.covers_failure(now(), &job.traits.wishes)
 }

@@ -34,6 +34,8 @@ pub(crate) struct Description {
     pub(crate) striped: bool,
     /// It covers for a failure after a soft purge, and has to stay stale below.
     pub(crate) is_purged: bool,
+    /// The peer has made sure that it does not depend on the asker's credentials. Older nodes do not say so.
+    pub(crate) is_shared: bool,
 }
 
 impl Description {
@@ -44,6 +46,7 @@ impl Description {
             length: object.length(),
             striped: object.is_striped(),
             is_purged: object.head.freshness.is_purged,
+            is_shared: object.head.freshness.suits_waiters(),
         }
     }
 
@@ -53,6 +56,7 @@ impl Description {
         write_value(&mut out, "length", self.length);
         write_word(&mut out, "striped", self.striped);
         write_word(&mut out, "purged", self.is_purged);
+        write_word(&mut out, "shared", self.is_shared);
         headers.insert(OBJECT, to_header(out));
     }
 
@@ -70,6 +74,7 @@ impl Description {
             length: words.number("length"),
             striped: words.has("striped"),
             is_purged: words.has("purged"),
+            is_shared: words.has("shared"),
         })
     }
 }
@@ -91,6 +96,8 @@ pub(crate) enum Signal {
     UnknownSite,
     /// It may lack some of the asker's purges, so pass them on and ask again.
     Behind,
+    /// This response is for the one client, but the peer has a copy for those who wait. Older nodes ignore it.
+    SharedCopy,
 }
 
 impl Signal {
@@ -103,6 +110,7 @@ impl Signal {
             Self::Absent => "absent",
             Self::UnknownSite => "unknown-site",
             Self::Behind => "behind",
+            Self::SharedCopy => "shared-copy",
         }
     }
 
@@ -124,6 +132,7 @@ impl Signal {
             Self::Absent,
             Self::UnknownSite,
             Self::Behind,
+            Self::SharedCopy,
         ]
         .into_iter()
         .find(|signal| header == signal.as_str())

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName};
 use ringcdn_purge::{Tag, WriteId};
-use ringcdn_rules::{Scheme, StrongValidator, Variant};
+use ringcdn_rules::{Scheme, StrongValidator, Variant, is_encoded};
 use ringcdn_store::{Object, Version};
 
 use super::OPEN_END;
@@ -104,6 +104,8 @@ pub(crate) struct Pin {
     pub(crate) validator: Option<StrongValidator>,
     /// The fingerprint of the head's `Vary`.
     pub(crate) varies: u32,
+    /// It is known to have no content coding. Older nodes do not say so.
+    pub(crate) is_plain: bool,
     pub(crate) tags: Arc<[Tag]>,
 }
 
@@ -118,6 +120,7 @@ impl Pin {
             striped: object.is_striped(),
             validator,
             varies: Variant::fingerprint(headers),
+            is_plain: !is_encoded(headers),
             tags: Tag::all_in(headers).into(),
         }
     }
@@ -150,6 +153,7 @@ impl Ask {
                 write_value(&mut out, "length", pin.length);
                 write_word(&mut out, "striped", pin.striped);
                 write_value(&mut out, "varies", Some(pin.varies));
+                write_word(&mut out, "plain", pin.is_plain);
                 pin.tags.iter().take(MOST_TAGS).for_each(|tag| write_value(&mut out, "tag", Some(tag.0)));
                 headers.extend(pin.validator.clone().map(|validator| (VALIDATOR, validator.0)));
             }
@@ -188,6 +192,7 @@ impl Ask {
                     striped: words.has("striped"),
                     validator,
                     varies: words.number("varies")? as u32,
+                    is_plain: words.has("plain"),
                     tags: words.values("tag").filter_map(|tag| tag.parse().ok().map(Tag)).collect(),
                 };
                 let range = words.number("from")?..words.number("to")?.min(pin.length.unwrap_or(OPEN_END));
@@ -207,7 +212,8 @@ mod tests {
 
     use super::*;
 
-    /// The text is version 1 of the peer protocol. A change to it needs a new version.
+    /// The text is version 1 of the peer protocol. A node ignores words that it does not know, so one may be
+    /// added. Any other change needs a new version.
     #[test]
     fn asks_have_a_fixed_form_and_survive_the_trip() {
         let version = Version::parse("abc").unwrap();
@@ -218,6 +224,7 @@ mod tests {
             striped: true,
             validator,
             varies: 7,
+            is_plain: true,
             tags: [Tag(8), Tag(9)].into(),
         };
         let object = ObjectAsk { want: Want::Head, have: Some(version), validated: true, shared: true };
@@ -227,7 +234,7 @@ mod tests {
             (Errand::Object(object), "object head validated shared version=abc"),
             (
                 Errand::Bytes(pin, 5..90),
-                "bytes from=5 to=90 version=abc length=90 striped varies=7 tag=8 tag=9",
+                "bytes from=5 to=90 version=abc length=90 striped varies=7 plain tag=8 tag=9",
             ),
             (Errand::Forget(version), "forget version=abc"),
         ] {

@@ -63,15 +63,8 @@ pub(super) async fn object(job: &Arc<Job>, served: &mut Served) -> Result<Option
     Ok(Some(response))
 }
 
-/// Applies the client's conditions and its range to an answer that was fetched without them, for
-/// sharing, and then turned out to be its own.
-pub(crate) fn narrow(job: &Job, mut response: Response<Body>) -> Response<Body> {
-    if job.object_ask().is_some() {
-        return response;
-    }
-    if judge_conditions(job, &response) == Precondition::NotModified {
-        return not_modified(response);
-    }
+/// Applies the client's range to an answer that was fetched whole, for sharing, and then turned out to be its own.
+pub(crate) fn cut_to_range(job: &Job, mut response: Response<Body>) -> Response<Body> {
     let Some(length) = response.body().length() else { return response };
     match select(job, &response, Some(length)) {
         Selection::Parts(parts) if parts.len() == 1 => {

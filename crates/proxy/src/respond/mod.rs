@@ -14,7 +14,7 @@ use ringcdn_rules::{FOR_THE_CDN, Reuse, Scheme, Timestamp};
 use ringcdn_store::Object;
 
 pub(crate) use cache_status::{Forward, Mark, Trail};
-pub(crate) use for_client::narrow;
+pub(crate) use for_client::cut_to_range;
 pub(crate) use for_peer::{bytes, signal};
 
 use crate::admit::{Admitted, Door, Envelope};
@@ -153,14 +153,9 @@ struct Recipient<'a> {
 impl Recipient<'_> {
     /// A rule's edits come here, after storing, so they change what browsers do and not what the CDN does.
     fn gets(&self, mut response: Response<Body>) -> Response<Body> {
-        let may_point_elsewhere =
-            response.status().is_redirection() || response.status() == StatusCode::CREATED;
         let headers: &mut HeaderMap = response.headers_mut();
-        if let Some(alias) = self.alias.filter(|_| may_point_elsewhere) {
-            // The origin saw the site's host, which a client that came by address or by port cannot reach.
-            let [from, to] =
-                [self.host, alias].map(|authority| format!("{}://{authority}", self.scheme.as_str()));
-            move_url(headers, &header::LOCATION, &from, &to);
+        if let Some(alias) = self.alias {
+            self.move_to_alias(headers, alias);
         }
         for name in &self.rule.response_headers.remove {
             headers.remove(name);
@@ -170,5 +165,27 @@ impl Recipient<'_> {
         }
         self.signed.inspect(|signed| signed.follow(headers));
         response
+    }
+
+    /// The origin saw the site's host, which a client that came by address or by port cannot reach.
+    fn move_to_alias(&self, headers: &mut HeaderMap, alias: &str) {
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            if !headers.contains_key(&name) {
+                continue;
+            }
+            let (scheme, host) = (self.scheme.as_str(), self.host);
+            let default_port = if self.scheme == Scheme::Https { 443 } else { 80 };
+            let spellings = [
+                format!("{scheme}://{host}"),
+                format!("{scheme}://{host}:{default_port}"),
+                format!("//{host}"),
+            ];
+            let reachable = format!("{scheme}://{alias}");
+            for spelling in spellings {
+                if move_url(headers, &name, &spelling, &reachable) {
+                    break;
+                }
+            }
+        }
     }
 }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
 use ringcdn_rules::remove_hop_by_hop;
 
 use super::download::{Download, Watch};
@@ -61,6 +61,9 @@ pub(super) async fn exchange<S: Server>(server: &S, outbound: &mut Outbound<'_>)
         outbound.was_sent = true;
         match connection.ask(&request, upload, outbound.is_head()).await {
             Ok(mut head) => {
+                if matches!(source, Source::Origin { .. }) && signs_in_the_connection(&job.headers) {
+                    connection.use_no_more();
+                }
                 clean(job, &mut head)?;
                 let (pool, watch) = (server.pool().clone(), server.watch(&head));
                 let body = Download::new(connection, pool, progress, watch, job.node.store.buffers());
@@ -71,6 +74,14 @@ pub(super) async fn exchange<S: Server>(server: &S, outbound: &mut Outbound<'_>)
             Err(fault) => return Err(fault),
         }
     }
+}
+
+/// After a login by one of these schemes, the origin takes every later request on the connection for that user's.
+fn signs_in_the_connection(request: &HeaderMap) -> bool {
+    request.get_all(header::AUTHORIZATION).iter().any(|credentials| {
+        let scheme = credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
+        ["NTLM", "Negotiate", "Kerberos", "Nego2"].iter().any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
+    })
 }
 
 fn clean(job: &Job, Head { status, headers }: &mut Head) -> Result<(), Fault> {

@@ -12,6 +12,7 @@ mod pool;
 mod resolver;
 mod routes;
 mod sites;
+mod turns;
 mod upload;
 
 use std::time::{Duration, Instant};

@@ -13,7 +13,6 @@ use ringcdn_rules::Timestamp;
 use ringcdn_store::STRIPE;
 use ringcdn_tls::{TlsClient, Trust};
 use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
 use super::download::Watch;
@@ -21,6 +20,7 @@ use super::exchange::{Server, exchange};
 use super::http1::{Connection, Head, Outline};
 use super::pool::Pool;
 use super::resolver::Resolver;
+use super::turns::{TURN_OF_ONE_CLIENT, Turns};
 use super::upload::Progress;
 use super::{Answer, Outbound, Part, Source, Upload, travel};
 use crate::fault::Fault;
@@ -33,9 +33,6 @@ use crate::{StartError, now};
 
 /// How long an origin that failed goes to the end of the list.
 const DEMOTED_FOR: Duration = Duration::from_secs(3);
-/// After this long, an upload that is still being sent gives up its turn. Slow clients must not be able
-/// to take all of them.
-const TURN_OF_AN_UPLOAD: Duration = Duration::from_secs(1);
 
 pub(super) struct Origins {
     servers: Vec<OriginServer>,
@@ -57,8 +54,7 @@ impl Origins {
                 resolver: Resolver::new(origin),
                 tls: tls.map_err(|cause| StartError::Certificates { site: site.name.clone(), cause })?,
                 pool: Pool::new(workers),
-                turns: Semaphore::new(site.origin.max_requests),
-                queue: Semaphore::new(site.origin.max_queue),
+                turns: Turns::new(site.origin.max_requests, site.origin.max_queue),
                 failed_at: Mutex::new(None),
                 is_failing: false.into(),
             })
@@ -145,8 +141,7 @@ struct OriginServer {
     resolver: Arc<Resolver>,
     tls: Option<TlsClient>,
     pool: Pool,
-    turns: Semaphore,
-    queue: Semaphore,
+    turns: Turns,
     failed_at: Mutex<Option<Instant>>,
     /// So that an outage is logged once.
     is_failing: AtomicBool,
@@ -157,24 +152,14 @@ impl OriginServer {
         self.failed_at.lock().is_some_and(|at| at.elapsed() < DEMOTED_FOR)
     }
 
-    async fn turn(&self) -> Result<SemaphorePermit<'_>, Fault> {
-        if let Ok(turn) = self.turns.try_acquire() {
-            return Ok(turn);
-        }
-        let _place = self.queue.try_acquire().map_err(|_| Fault::QueueFull)?;
-        let turn = timeout(self.site.origin.first_byte_timeout, self.turns.acquire()).await;
-        turn.ok().and_then(Result::ok).ok_or(Fault::QueueFull)
-    }
-
     async fn send(&self, outbound: &mut Outbound<'_>) -> Result<Answer, Fault> {
-        let turn = self.turn().await?;
         let (job, upload) = (outbound.job, outbound.upload.as_ref().map(Upload::progress));
+        let turn = self.turns.take(&job.url, self.site.origin.first_byte_timeout).await?;
+        let is_for_one_client = outbound.is_for_one_client();
         let hold_turn = async {
-            if let Some(upload) = &upload {
-                sleep(TURN_OF_AN_UPLOAD).await;
-                if !upload.is_done() {
-                    drop(turn);
-                }
+            if is_for_one_client {
+                sleep(TURN_OF_ONE_CLIENT).await;
+                drop(turn);
             }
             std::future::pending().await
         };

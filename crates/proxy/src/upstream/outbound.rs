@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use ringcdn_config::{Origin, OriginHost};
-use ringcdn_rules::{Handling, StrongValidator, ask_if_changed};
+use ringcdn_rules::{Credentials, Handling, StrongValidator, ask_if_changed};
 use ringcdn_store::{Object, SLICE};
 
 use super::Upload;
@@ -106,6 +106,14 @@ impl<'a> Outbound<'a> {
         matches!(self.errand, Errand::Object(_) | Errand::Bytes(..))
     }
 
+    /// Whether its response is expected to be for one client alone, as that of a long poll is.
+    pub(super) fn is_for_one_client(&self) -> bool {
+        match self.errand {
+            Errand::Object(ask) => !ask.shared || self.job.credentials == Credentials::Token,
+            _ => self.is_passed(),
+        }
+    }
+
     /// A client that may insist on a new answer is not put off with a neighbour's.
     pub(super) fn may_peek(&self) -> bool {
         self.is_fill() && (matches!(self.errand, Errand::Bytes(..)) || !self.job.traits.wishes.is_demanding())
@@ -127,6 +135,9 @@ impl<'a> Outbound<'a> {
         if let Some((range, validator)) = &self.rest {
             ask_for_range(&mut request.added, range);
             request.added.insert(header::IF_RANGE, validator.0.clone());
+        }
+        if self.upload.as_ref().is_some_and(Upload::is_all_here) {
+            request.left_out.push(header::EXPECT);
         }
         self.job.node.identity.add_via(request.with_list(header::VIA));
         request
@@ -171,6 +182,10 @@ impl<'a> Outbound<'a> {
             Errand::Object(ask) => {
                 if let Some(stale) = self.stale {
                     ask_if_changed(headers, &stale.head.fields.to_map());
+                    // It may be one person's, and a date does not tell it from another's.
+                    if !stale.head.freshness.suits_waiters() && headers.contains_key(header::IF_NONE_MATCH) {
+                        headers.remove(header::IF_MODIFIED_SINCE);
+                    }
                 }
                 if ask.want == Want::Head {
                     ask_for_range(headers, &(0..SLICE));

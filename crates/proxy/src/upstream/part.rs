@@ -1,7 +1,7 @@
 //! Whether an origin's answer to a request for bytes is of the pinned version.
 
 use http::StatusCode;
-use ringcdn_rules::{ContentRange, Exchange, Variant};
+use ringcdn_rules::{ContentRange, Variant, is_encoded};
 
 use super::Answer;
 use crate::job::Job;
@@ -31,14 +31,17 @@ impl Part {
             _ => return Self::Other,
         }
         let is_same = validator.is_on(response);
-        let is_personal =
-            Exchange { rule: &job.rule, request: &job.headers, status, response }.is_personal_part();
+        let is_personal = job.exchange(status, response).is_personal_part();
         if is_same == Some(false) || is_personal || ![0, pin.varies].contains(&Variant::fingerprint(response))
         {
             return Self::Other;
         }
+        if pin.is_plain && is_encoded(response) {
+            return Self::Unusable;
+        }
         // Lengths differ under one validator where an origin compresses only whole answers.
-        match ContentRange::of(response).filter(|_| status == StatusCode::PARTIAL_CONTENT) {
+        let range = ContentRange::of_body(response, answer.body.length());
+        match range.filter(|_| status == StatusCode::PARTIAL_CONTENT) {
             Some(range) if Some(range.length) == pin.length && (is_same.is_some() || validator.is_date()) => {
                 Self::From(range.part.start)
             }

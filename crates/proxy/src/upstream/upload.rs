@@ -9,10 +9,11 @@ use http::header;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use parking_lot::Mutex;
+use ringcdn_store::{BLOCK, Lease};
 use tokio::io::AsyncWriteExt;
 use tokio::sync::SetOnce;
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::http1::Writer;
 use crate::fault::Fault;
@@ -20,10 +21,17 @@ use crate::job::{Job, Role};
 
 /// How long a body waits for a `100 Continue` that an older server will never send.
 const WAIT_FOR_CONTINUE: Duration = Duration::from_secs(1);
+/// PHP, Django and others read a chunked body as empty. So one that ends within this size and this time gets a length.
+const LONGEST_GATHERED: usize = 1 << 20;
+const GATHER_FOR: Duration = Duration::from_secs(1);
 
 pub(crate) struct Upload(Box<Unsent>);
 
 struct Unsent {
+    /// The start of the body, read before anything was sent.
+    gathered: Vec<u8>,
+    gathered_lease: Option<Lease>,
+    is_all_here: bool,
     body: Incoming,
     progress: Arc<Progress>,
     stall_timeout: Duration,
@@ -53,11 +61,52 @@ impl Upload {
         // The entry node times out first, since only it can tell the client.
         let stall_timeout =
             job.sites.config.limits.idle_timeout * if job.role() == Role::Entry { 1 } else { 2 };
-        Self(Box::new(Unsent { body, progress, stall_timeout }))
+        Self(Box::new(Unsent {
+            gathered: Vec::new(),
+            gathered_lease: None,
+            is_all_here: false,
+            body,
+            progress,
+            stall_timeout,
+        }))
+    }
+
+    /// At the entry node, reads ahead in a body of unknown length, to see whether it is short.
+    pub(crate) async fn find_length(&mut self, job: &Job) -> Result<(), Fault> {
+        if job.role() != Role::Entry || self.length().is_some() {
+            return Ok(());
+        }
+        let (deadline, mut gathered) = (Instant::now() + GATHER_FOR, Vec::new());
+        let mut lease = job.node.store.buffers().lease(0);
+        let mut has_room = true;
+        while has_room {
+            let Ok(next) = timeout_at(deadline, self.next()).await else { break };
+            let Some(bytes) = next? else {
+                self.0.is_all_here = true;
+                let _ = self.0.progress.is_wanted.set(true);
+                break;
+            };
+            gathered.extend_from_slice(&bytes);
+            // A form is let through however short memory is.
+            let size = gathered.len() as u64;
+            has_room = gathered.len() <= LONGEST_GATHERED && (lease.try_set(size) || size <= BLOCK);
+        }
+        *self.0.progress.last_moved.lock() = Some(Instant::now());
+        (self.0.gathered, self.0.gathered_lease) = (gathered, Some(lease));
+        Ok(())
+    }
+
+    /// Whether the client has sent all of it already, so that it waits for no `100 Continue`.
+    pub(super) fn is_all_here(&self) -> bool {
+        self.0.is_all_here
     }
 
     pub(super) fn length(&self) -> Option<u64> {
-        self.0.body.size_hint().exact()
+        match self.0.gathered.len() as u64 {
+            length if self.0.is_all_here => Some(length),
+            0 => self.0.body.size_hint().exact(),
+            _ => None,
+        }
     }
 
     pub(super) fn progress(&self) -> Arc<Progress> {
@@ -93,8 +142,12 @@ impl Upload {
 
     /// At least one byte. Trailers are dropped.
     async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
-        let Unsent { body, progress, stall_timeout } = &mut *self.0;
-        while !body.is_end_stream() {
+        let Unsent { gathered, gathered_lease, is_all_here, body, progress, stall_timeout } = &mut *self.0;
+        if !gathered.is_empty() {
+            return Ok(Some(std::mem::take(gathered).into()));
+        }
+        *gathered_lease = None;
+        while !*is_all_here && !body.is_end_stream() {
             *progress.last_moved.lock() = None;
             let frame = timeout(*stall_timeout, body.frame()).await.map_err(|_| Fault::UploadStalled)?;
             *progress.last_moved.lock() = Some(Instant::now());
@@ -142,10 +195,6 @@ impl Drop for Uploading {
 }
 
 impl Progress {
-    pub(super) fn is_done(&self) -> bool {
-        self.outcome.initialized()
-    }
-
     /// Returns after `limit`, not counting the time in which `upload` moves or waits for its client.
     pub(super) async fn silence(upload: Option<&Self>, limit: Duration) {
         let mut left = limit;

@@ -111,11 +111,67 @@ fn stale_on_error_is_the_default_wherever_it_is_allowed() {
         ("", "max-age=9, must-revalidate, stale-if-error=5", 0),
         ("", "max-age=9, proxy-revalidate", 0),
         ("", "no-cache", 0),
-        ("", "max-age=0", 3600),
-        ("Cookie: a=b", "max-age=0", 0),
+        ("", "max-age=0", 0),
+        ("Cookie: a=b", "max-age=0, stale-if-error=5", 5),
     ] {
         let storable =
             judge(&Rule::default(), request, 200, &format!("Cache-Control: {directives}\nETag: \"a\""));
         assert_eq!(storable.unwrap().freshness.if_error.as_secs(), window, "{directives}");
     }
+}
+
+#[derive(Debug, PartialEq)]
+enum Sharing {
+    Stored,
+    AskedAnonymously,
+    No,
+}
+
+fn sharing(rule: &Rule, request: &str, response: &str) -> Sharing {
+    let exchange =
+        Exchange { rule, request: &headers(request), status: StatusCode::OK, response: &headers(response) };
+    if exchange.verdict(NOW, Duration::ZERO).is_ok() {
+        Sharing::Stored
+    } else if exchange.needs_anonymous_fetch(NOW) && exchange.anonymous_request().is_some() {
+        Sharing::AskedAnonymously
+    } else {
+        Sharing::No
+    }
+}
+
+#[test]
+fn a_response_to_credentials_has_only_the_lifetime_that_the_origin_gave() {
+    use Sharing::*;
+    let (plain, mut default, mut forced) = (Rule::default(), Rule::default(), Rule::default());
+    default.default_ttl = Some(Duration::from_secs(60));
+    forced.force_ttl = Some(Duration::from_secs(60));
+    for (rule, request, response, expected) in [
+        (&plain, "Cookie: a=b", "Cache-Control: max-age=9", Stored),
+        (&plain, "Cookie: a=b", "Expires: @9", Stored),
+        (&plain, "Cookie: a=b", "Last-Modified: @-999", AskedAnonymously),
+        (&plain, "Badge: 7", "Last-Modified: @-999", AskedAnonymously),
+        (&plain, "Badge: 7", "Last-Modified: @-999\nVary: Badge", Stored),
+        (&plain, "Cookie: a=b", "Last-Modified: @-999\nVary: Cookie", No),
+        (&plain, "Authorization: a", "Last-Modified: @-999", No),
+        (&plain, "Authorization: a", "Last-Modified: @-999\nCache-Control: public", AskedAnonymously),
+        (&plain, "Cookie: a=b", "Last-Modified: @0", No),
+        (&plain, "Cookie: a=b", "Last-Modified: @0\nETag: \"a\"", AskedAnonymously),
+        (&plain, "Cookie: a=b", "ETag: \"a\"", No),
+        (&plain, "Cookie: a=b", "ETag: \"a\"\nAccept-Ranges: bytes", Stored),
+        (&plain, "Cookie: a=b", "ETag: W/\"a\"\nAccept-Ranges: bytes", No),
+        (&default, "X-Api-Key: a", "", AskedAnonymously),
+        (&default, "Cookie: a=b", "Cache-Control: private", No),
+        (&forced, "Cookie: a=b", "Cache-Control: max-age=60", Stored),
+        (&forced, "Cookie: a=b", "Cache-Control: max-age=59", AskedAnonymously),
+        (&forced, "Cookie: a=b", "Cache-Control: max-age=60, no-cache", AskedAnonymously),
+        (&forced, "Authorization: a", "Cache-Control: no-cache, must-revalidate", AskedAnonymously),
+    ] {
+        assert_eq!(sharing(rule, request, response), expected, "{request} | {response}");
+    }
+}
+
+#[test]
+fn a_coding_that_only_this_client_accepts_is_not_stored() {
+    let response = "Cache-Control: max-age=9\nContent-Encoding: deflate";
+    assert_eq!(sharing(&Rule::default(), "Accept-Encoding: gzip, deflate", response), Sharing::No);
 }

@@ -6,11 +6,13 @@ use std::mem::MaybeUninit;
 use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use httparse::{ParserConfig, Status};
+use ringcdn_net::spell_header_name;
 
 use super::Framing;
 use crate::fault::Fault;
 
 const MOST_HEADERS: usize = 256;
+const COMPRESSIONS: [&str; 7] = ["br", "compress", "deflate", "gzip", "x-compress", "x-gzip", "zstd"];
 /// For `Via`, `Age` and `Cache-Status`.
 const ADDED_LATER: usize = 3;
 
@@ -68,13 +70,9 @@ impl Outline<'_> {
 
 /// With capitals, since old servers look for `Host` in just that case.
 fn write_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
-    let (start, mut begins_word) = (out.len(), true);
+    let start = out.len();
     out.extend_from_slice(name.as_str().as_bytes());
-    for byte in &mut out[start..] {
-        if std::mem::replace(&mut begins_word, *byte == b'-') {
-            byte.make_ascii_uppercase();
-        }
-    }
+    spell_header_name(&mut out[start..]);
     out.extend_from_slice(b": ");
     out.extend_from_slice(value.as_bytes());
     out.extend_from_slice(b"\r\n");
@@ -133,7 +131,8 @@ impl Opening {
         let is_old = response.version == Some(0);
         let framing = match (terms.is_chunked, terms.length) {
             _ if is_head || matches!(status.as_u16(), 101 | 204 | 304) => Framing::ENDED,
-            (Some(_), _) if is_old => return None,
+            (Some(_), _) if is_old || terms.is_transformed => return None,
+            (Some(true), _) if terms.has_unknown_coding => return None,
             (Some(true), _) => Framing::ChunkSize,
             (Some(false), _) | (None, None) => Framing::UntilClosed,
             (None, Some(length)) => Framing::Sized(length?),
@@ -153,6 +152,10 @@ struct Terms {
     length: Option<Option<u64>>,
     /// Whether the last transfer coding is that, if there are any.
     is_chunked: Option<bool>,
+    /// A transfer coding has changed the body's bytes. None was asked for, and the field is not passed on to say so.
+    is_transformed: bool,
+    /// Alone, such a coding is taken for a mistake in the field.
+    has_unknown_coding: bool,
     closes: bool,
     keeps_alive: bool,
 }
@@ -170,7 +173,19 @@ impl Terms {
                 !is_head
             }
             header::TRANSFER_ENCODING => {
-                self.is_chunked = members().next_back().map(|last| last.eq_ignore_ascii_case(b"chunked"));
+                for coding in members() {
+                    let coding = coding.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii();
+                    let is_among =
+                        |names: &[&str]| names.iter().any(|it| coding.eq_ignore_ascii_case(it.as_bytes()));
+                    self.is_transformed |= is_among(&COMPRESSIONS);
+                    self.has_unknown_coding |= !is_among(&["chunked", "identity", ""]);
+                    // Only as the last coding does it say where the body ends, and its framing would be taken for content.
+                    self.is_transformed |= self.is_chunked == Some(true) && !is_among(&["chunked", ""]);
+                    if !coding.is_empty() {
+                        self.is_chunked = Some(is_among(&["chunked"]));
+                    }
+                }
+                self.is_chunked.get_or_insert(false);
                 false
             }
             header::CONNECTION => {

@@ -138,6 +138,11 @@ impl Connection {
         Some(if let Step::Bytes(bytes) = self.framing.step(&mut self.input) { bytes } else { Bytes::new() })
     }
 
+    /// It is closed after the response that it is reading.
+    pub(super) fn use_no_more(&mut self) {
+        self.stays_open = false;
+    }
+
     /// Makes it ready for another request. False unless both this one and its answer have ended properly.
     pub(super) fn finish(&mut self) -> bool {
         if let Some(upload) = self.upload.take() {

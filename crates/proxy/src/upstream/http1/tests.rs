@@ -97,6 +97,12 @@ async fn unclear_framing_is_an_error() {
     {
         assert_eq!(read(&format!("{head}\r\n\r\n")).await, Err(Fault::Malformed), "{head}");
     }
+    for codings in
+        ["gzip, chunked", "GZIP", "deflate\r\nTransfer-Encoding: chunked", "odd, chunked", "chunked, odd"]
+    {
+        let text = format!("{OK}Transfer-Encoding: {codings}\r\n\r\n1\r\na\r\n0\r\n\r\n");
+        assert_eq!(read(&text).await, Err(Fault::Malformed), "{codings}");
+    }
     for start in [
         "\r\n\r\n",
         ";\r\n\r\n",
