@@ -16,7 +16,7 @@ def _folder(rig: Rig) -> Path:
     return folder
 
 
-def _nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str, files: int = 1) -> Server:
+def nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str, files: int = 1) -> Server:
     """Its cache of open files is on if it can hold `files`. One that cannot would only cost time."""
     folder = _folder(rig)
     temp_paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
@@ -52,7 +52,7 @@ def origin(
                 file.write(os.urandom(min(MIB, length - start)))
     os.sync()
     server = f"root {root}; rewrite ^(/[^/]+)/ $1 break; add_header Cache-Control {cache_control}; {headers}"
-    return _nginx(rig, "127.81.0.1", cpu, "", server + (f"access_log {log};" if log else ""))
+    return nginx(rig, "127.81.0.1", cpu, "", server + (f"access_log {log};" if log else ""))
 
 
 def _next(upstream: Server) -> str:
@@ -61,7 +61,7 @@ def _next(upstream: Server) -> str:
 
 def nginx_proxy(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:
     """It stores nothing, like the balancer in front of a row of caches."""
-    return _nginx(rig, ip, cpu, _next(upstream), f"location / {{ {_PASS} }}")
+    return nginx(rig, ip, cpu, _next(upstream), f"location / {{ {_PASS} }}")
 
 
 def nginx_cache(
@@ -85,7 +85,7 @@ def nginx_cache(
     location = f"location / {{ {_PASS} proxy_cache cache; proxy_cache_lock on; {slicing * sliced} }}"
     https = f"""listen {ip}:{HTTPS_PORT} ssl http2; ssl_protocols TLSv1.3;
         ssl_certificate {tls}/cert.pem; ssl_certificate_key {tls}/key.pem;"""
-    return _nginx(rig, ip, cpu, http, location + https * bool(tls), files)
+    return nginx(rig, ip, cpu, http, location + https * bool(tls), files)
 
 
 def varnish(rig: Rig, ip: str, upstream: Server, cpu: int) -> Server:
