@@ -170,10 +170,12 @@ impl Exchange<'_> {
             && (directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
         // `s-maxage` forbids stale answers too (§5.2.2.10), but yields to an explicit window beside it.
         // A response that never had a lifetime may be personal, so it is not served without validation.
-        let stale_by_default =
-            !never_stale && (forced.is_some() || directives.s_maxage.is_none()) && !lifetime.is_zero();
+        let may_be_stale = !never_stale && (forced.is_some() || directives.s_maxage.is_none());
+        let stale_by_default = may_be_stale && !lifetime.is_zero();
+        let covers_failures =
+            stale_by_default || may_be_stale && self.has_lifetime_without_rule(directives, &variant, now);
         let stated = |window: Option<Duration>| window.filter(|_| !never_stale);
-        let by_default = Some(self.rule.stale_if_error).filter(|_| stale_by_default);
+        let by_default = Some(self.rule.stale_if_error).filter(|_| covers_failures);
         let freshness = Freshness {
             born: now.minus(age),
             lifetime,
@@ -253,6 +255,12 @@ impl Exchange<'_> {
         // An invalid date, such as 0, lies in the past (§5.3).
         let expires = Timestamp::in_header(self.response, header::EXPIRES);
         Some(expires.map_or(Duration::ZERO, |expires| expires.since(self.date(now))))
+    }
+
+    /// A rule's lifetime of zero has each request validate the response, and need not take its cover for failures.
+    fn has_lifetime_without_rule(&self, directives: &Directives, variant: &Variant, now: Timestamp) -> bool {
+        let lifetime = self.given_lifetime(directives, now).unwrap_or_else(|| self.guess(now));
+        !lifetime.is_zero() && !directives.no_cache && self.credentials_besides(variant).next().is_none()
     }
 
     fn lifetime_by_rule(&self) -> Option<Duration> {

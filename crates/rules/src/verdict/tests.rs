@@ -120,6 +120,18 @@ fn stale_on_error_is_the_default_wherever_it_is_allowed() {
     }
 }
 
+#[test]
+fn a_rules_lifetime_of_zero_leaves_an_anonymous_file_its_cover_for_failures() {
+    let mut rule = Rule::default();
+    rule.force_ttl = Some(Duration::ZERO);
+    for (request, response, window) in
+        [("", "Last-Modified: @-999", 3600), ("", "", 0), ("Cookie: a=b", "Last-Modified: @-999", 0)]
+    {
+        let storable = judge(&rule, request, 200, &format!("ETag: \"a\"\nAccept-Ranges: bytes\n{response}"));
+        assert_eq!(storable.unwrap().freshness.if_error.as_secs(), window, "{request} | {response}");
+    }
+}
+
 #[derive(Debug, PartialEq)]
 enum Sharing {
     Stored,
