@@ -169,10 +169,11 @@ impl Recipient<'_> {
 
     /// The origin saw the site's host, which a client that came by address or by port cannot reach.
     fn move_to_alias(&self, headers: &mut HeaderMap, alias: &str) {
+        // For a hit, one pass over the names is quicker than two lookups.
+        if !headers.keys().any(|name| name == header::LOCATION || name == header::CONTENT_LOCATION) {
+            return;
+        }
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
-            if !headers.contains_key(&name) {
-                continue;
-            }
             let (scheme, host) = (self.scheme.as_str(), self.host);
             let default_port = if self.scheme == Scheme::Https { 443 } else { 80 };
             let spellings = [
