@@ -190,13 +190,14 @@ async fn a_response_that_never_had_a_lifetime_is_never_served_unvalidated() {
 }
 
 #[tokio::test]
-async fn pages_that_share_a_date_or_a_weak_etag_are_not_validated_for_each_other() {
+async fn pages_that_share_a_validator_are_not_validated_for_each_other() {
     let origin = Origin::start().await;
     let cdn = Cdn::three_tiers(&origin).await;
     let page = |seen: &Seen| Reply::ok(user(seen).unwrap_or("anonymous")).cache_control("no-cache");
     origin.script("/dated", move |seen| page(seen).modified_long_ago());
     origin.script("/weak", move |seen| page(seen).etag("W/\"post-1\""));
-    for path in ["/dated", "/weak"].repeat(2) {
+    origin.script("/strong", move |seen| page(seen).etag("\"date-size\"").taking_ranges());
+    for path in ["/dated", "/weak", "/strong"].repeat(2) {
         for name in ["ann", "bob"] {
             cdn.get(path).header("cookie", name).await.is(200, name);
         }

@@ -111,11 +111,12 @@ pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
 /// Whether other CDNs and load balancers state the client's address or scheme in this header, and origins believe
 /// them. Only a trusted proxy's are passed on.
 pub(crate) fn describes_the_client(name: &HeaderName) -> bool {
-    const ENDINGS: [&str; 15] = [
+    const ENDINGS: [&str; 16] = [
         "client-ip",
         "clientip",
         "connecting-ip",
         "connecting-ipv6",
+        "connection-ip",
         "external-address",
         "forwarded-for",
         "originating-ip",

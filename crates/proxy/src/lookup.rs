@@ -154,7 +154,7 @@ pub(crate) fn judge(job: &Job, variants: &Variants) -> Found {
     }
 }
 
-/// A page with no lifetime may be made for each visitor under one date or one weak ETag. So a request with credentials
+/// A page with no lifetime may be made for each visitor under one validator. So a request with credentials
 /// validates only what could have been stored for it.
 fn may_validate(job: &Job, object: &Object) -> bool {
     if job.credentials == Credentials::None || object.head.freshness.suits_waiters() {

@@ -7,7 +7,7 @@ use ringcdn_config::{Rule, SetCookie};
 
 use crate::directives::Directives;
 use crate::fields::list;
-use crate::{Codings, Credentials, Freshness, StrongValidator, Timestamp, Variant, accepts_ranges};
+use crate::{Codings, Credentials, Freshness, Timestamp, Variant};
 
 /// The heuristic gives a tenth of the time since the last change (§4.2.2), within these bounds.
 const LONGEST_GUESS: Duration = Duration::from_secs(86_400);
@@ -80,10 +80,10 @@ impl Exchange<'_> {
         }
         let Freshness { lifetime, while_revalidate, if_error, .. } = storable.freshness;
         let may_be_stored = if lifetime.is_zero() {
-            // The origin is asked for every use of it. But a date or a weak ETag can be the same for two people's
-            // pages, and a 304 leaves the first person's headers in place.
+            // The origin is asked for every use of it. But two people's responses can have one validator: nginx makes
+            // even a strong ETag of a date and a size. And a 304 brings one person's headers to the next.
             let has_stale_window = !while_revalidate.is_zero() || !if_error.is_zero();
-            has_stale_window || directives.public || self.is_a_file()
+            has_stale_window || directives.public
         } else {
             let given = self.given_lifetime(&directives, now).unwrap_or_default();
             lifetime <= given && !directives.no_cache
@@ -144,12 +144,6 @@ impl Exchange<'_> {
             Credentials::Possible => !variant.names(name),
             Credentials::Cookie | Credentials::Token => true,
         })
-    }
-
-    /// Whether it comes from a file server, whose ETag stands for the exact bytes.
-    fn is_a_file(&self) -> bool {
-        StrongValidator::of(self.response).is_some_and(|validator| !validator.is_date())
-            && accepts_ranges(self.response)
     }
 
     fn terms(&self, directives: &Directives, now: Timestamp, age: Duration) -> Result<Storable, NotStored> {

@@ -4,10 +4,11 @@
 //! them from stalling the site. A request that is for one client gives up its turn after a while, and a few spare
 //! turns are kept for the parts of the site that are not using up the regular ones.
 
-use std::hash::{DefaultHasher, Hasher};
+use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+use foldhash::quality::FixedState;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
@@ -15,107 +16,155 @@ use crate::fault::Fault;
 
 /// After this long, a request whose response is for one client gives up its turn, and goes on waiting without it.
 pub(super) const TURN_OF_ONE_CLIENT: Duration = Duration::from_secs(1);
-/// There is one spare turn for this many regular ones.
-const REGULAR_FOR_EACH_SPARE: usize = 8;
-const SECTIONS: usize = 256;
+/// A part of the site is busy once it holds more than one in this many regular turns.
+const BUSY_SHARE: usize = 8;
+/// Each of the two reserves has one turn for this many regular ones.
+const REGULAR_FOR_EACH_SPARE: usize = 16;
+const COUNTERS: usize = 1024;
 
 pub(super) struct Turns {
     regular: Semaphore,
-    spare: Semaphore,
+    /// For URLs that have nothing in common with the busy ones. Polls with a name in their path cannot use it up.
+    spare_for_unrelated: Semaphore,
+    /// For URLs in another section, such as `/api/items` beside `/api/poll`.
+    spare_for_other_sections: Semaphore,
     queue: Semaphore,
-    /// How many regular turns each section of the site holds, and how many it may hold and still get a spare one.
-    held: [AtomicU32; SECTIONS],
-    fair_share: usize,
+    /// How many regular turns each part of the site holds.
+    held: [AtomicU32; COUNTERS],
+    busy_above: usize,
 }
 
 pub(super) struct Turn<'a> {
     _permit: SemaphorePermit<'a>,
-    /// Its section's count, if it is a regular turn.
-    counted_in: Option<&'a AtomicU32>,
+    /// The counts of its parts, if it is a regular turn.
+    counted_in: Option<[&'a AtomicU32; 3]>,
 }
 
 impl Turns {
     pub(super) fn new(max_requests: usize, max_queue: usize) -> Self {
+        let spare = || Semaphore::new(max_requests.div_ceil(REGULAR_FOR_EACH_SPARE));
         Self {
             regular: Semaphore::new(max_requests),
-            spare: Semaphore::new(max_requests.div_ceil(REGULAR_FOR_EACH_SPARE)),
+            spare_for_unrelated: spare(),
+            spare_for_other_sections: spare(),
             queue: Semaphore::new(max_queue),
             held: std::array::from_fn(|_| AtomicU32::new(0)),
-            fair_share: max_requests / REGULAR_FOR_EACH_SPARE,
+            busy_above: max_requests / BUSY_SHARE,
         }
     }
 
     /// Waits for at most `limit`.
     pub(super) async fn take(&self, url: &str, limit: Duration) -> Result<Turn<'_>, Fault> {
-        let held = &self.held[section_of(url)];
+        let Parts { first_segment, last_segment, section } = Parts::of(url);
+        let counts = [first_segment, last_segment, section].map(|part| &self.held[part]);
         let regular = |permit| {
-            held.fetch_add(1, Relaxed);
-            Turn { _permit: permit, counted_in: Some(held) }
+            for count in counts {
+                count.fetch_add(1, Relaxed);
+            }
+            Turn { _permit: permit, counted_in: Some(counts) }
         };
         let spare = |permit| Turn { _permit: permit, counted_in: None };
         if let Ok(permit) = self.regular.try_acquire() {
             return Ok(regular(permit));
         }
-        let may_take_spare = held.load(Relaxed) as usize <= self.fair_share;
-        if may_take_spare && let Ok(permit) = self.spare.try_acquire() {
+        let is_busy = |part: usize| self.held[part].load(Relaxed) as usize > self.busy_above;
+        let is_in_other_section = !is_busy(section);
+        let is_unrelated = is_in_other_section && !is_busy(first_segment) && !is_busy(last_segment);
+        if is_unrelated && let Ok(permit) = self.spare_for_unrelated.try_acquire() {
+            return Ok(spare(permit));
+        }
+        if is_in_other_section && let Ok(permit) = self.spare_for_other_sections.try_acquire() {
             return Ok(spare(permit));
         }
         let _place = self.queue.try_acquire().map_err(|_| Fault::QueueFull)?;
-        let either = async {
+        let any = async {
             tokio::select! {
                 permit = self.regular.acquire() => permit.map(regular),
-                permit = self.spare.acquire(), if may_take_spare => permit.map(spare),
+                permit = self.spare_for_unrelated.acquire(), if is_unrelated => permit.map(spare),
+                permit = self.spare_for_other_sections.acquire(), if is_in_other_section => permit.map(spare),
             }
         };
-        timeout(limit, Box::pin(either)).await.ok().and_then(Result::ok).ok_or(Fault::QueueFull)
+        timeout(limit, Box::pin(any)).await.ok().and_then(Result::ok).ok_or(Fault::QueueFull)
     }
 }
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        if let Some(held) = self.counted_in {
-            held.fetch_sub(1, Relaxed);
+        for count in self.counted_in.into_iter().flatten() {
+            count.fetch_sub(1, Relaxed);
         }
     }
 }
 
-/// A section of a site is the first two segments of a path, up to where an id begins. So `/poll?n=1` and `/poll/2` are
-/// in one, and `/api/poll` and `/api/items` are in two.
-fn section_of(url: &str) -> usize {
-    let path = url.split('?').next().unwrap_or_default();
-    let mut hasher = DefaultHasher::new();
-    for (place, segment) in path.split('/').skip(1).take(2).enumerate() {
-        let Some(first_digit) = segment.find(|c: char| c.is_ascii_digit()) else {
-            hasher.write(segment.as_bytes());
-            continue;
-        };
-        // `/v2/…` is a name, but the letters at the start of a later id are as random as the rest of it.
-        if place == 0 {
-            hasher.write(&segment.as_bytes()[..first_digit]);
-        }
-        let is_version = place == 0 && segment.starts_with('v') && segment.len() <= 3;
-        if !is_version {
-            break;
+/// The parts of the site that a URL is in, each as the number of its counter. Ids make no difference to them.
+struct Parts {
+    first_segment: usize,
+    last_segment: usize,
+    /// The first two segments, and the name of the first query parameter.
+    section: usize,
+}
+
+impl Parts {
+    fn of(url: &str) -> Self {
+        let (path, query) = url.split_once('?').unwrap_or((url, ""));
+        let mut segments = path.split('/').filter(|segment| !segment.is_empty());
+        let first = without_id(segments.next().unwrap_or_default());
+        // The letters at the start of a later id are as random as the rest of it.
+        let mut names = segments.map(|segment| if without_id(segment) == segment { segment } else { "" });
+        let second = names.next();
+        let last = names.next_back().or(second).unwrap_or(first);
+        let parameter = query.split_once('=').map_or("", |(name, _)| without_id(name));
+        Self {
+            first_segment: counter_of(("first", first)),
+            last_segment: counter_of(("last", last)),
+            section: counter_of((first, second.unwrap_or_default(), parameter)),
         }
     }
-    hasher.finish() as usize % SECTIONS
+}
+
+fn without_id(name: &str) -> &str {
+    name.split(|c: char| c.is_ascii_digit()).next().unwrap_or_default()
+}
+
+fn counter_of(part: impl Hash) -> usize {
+    FixedState::default().hash_one(part) as usize % COUNTERS
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
-    #[test]
-    fn ids_and_queries_do_not_make_a_new_section() {
-        for [a, b] in
-            [["/poll?n=1", "/poll/2"], ["/poll/f3a9/x", "/poll/07bc"], ["/1", "/2/a"], ["/p1", "/p2"]]
-        {
-            assert_eq!(section_of(a), section_of(b), "{a} {b}");
+    /// Whether `url` gets a turn at once, after 600 polls with names and numbers in the places that `polls` marks.
+    fn gets_past(polls: &str, url: &str) -> bool {
+        let turns = Turns::new(256, 10_000);
+        let take = |url: &str| turns.take(url, Duration::from_secs(9)).now_or_never().and_then(Result::ok);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut held = Vec::new();
+        for number in 0..600 {
+            let name: String = (0..12).map(|_| random.lowercase()).collect();
+            let poll = polls.replace("NAME", &name).replace('N', &number.to_string());
+            held.extend(take(&poll));
         }
-        for [a, b] in
-            [["/poll", "/page"], ["/api/poll", "/api/items"], ["/v1/poll", "/v1/items"], ["/poll", "/"]]
-        {
-            assert_ne!(section_of(a), section_of(b), "{a} {b}");
+        assert!(held.len() <= 256 + 32);
+        take(url).is_some()
+    }
+
+    #[tokio::test]
+    async fn a_page_gets_past_polls_and_one_more_of_the_same_does_not() {
+        for (polls, page) in [
+            ("/poll?n=N", "/"),
+            ("/poll/N", "/page"),
+            ("/poll/NAME", "/css/page.css"),
+            ("/rooms/NAME/poll", "/page8"),
+            ("/NAME/poll", "/page"),
+            ("/?action=poll&client=N", "/?p=5"),
+            ("/api/poll/N", "/api/items"),
+            ("/v1/poll", "/v1/items"),
+        ] {
+            assert!(gets_past(polls, page), "{page} behind {polls}");
+            assert!(!gets_past(polls, &polls.replace("NAME", "abc").replace('N', "7")), "{polls}");
         }
     }
 }

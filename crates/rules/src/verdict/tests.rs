@@ -127,7 +127,7 @@ fn a_rules_lifetime_of_zero_leaves_an_anonymous_file_its_cover_for_failures() {
     for (request, response, window) in
         [("", "Last-Modified: @-999", 3600), ("", "", 0), ("Cookie: a=b", "Last-Modified: @-999", 0)]
     {
-        let storable = judge(&rule, request, 200, &format!("ETag: \"a\"\nAccept-Ranges: bytes\n{response}"));
+        let storable = judge(&rule, request, 200, &format!("ETag: \"a\"\nCache-Control: public\n{response}"));
         assert_eq!(storable.unwrap().freshness.if_error.as_secs(), window, "{request} | {response}");
     }
 }
@@ -169,8 +169,8 @@ fn a_response_to_credentials_has_only_the_lifetime_that_the_origin_gave() {
         (&plain, "Cookie: a=b", "Last-Modified: @0", No),
         (&plain, "Cookie: a=b", "Last-Modified: @0\nETag: \"a\"", AskedAnonymously),
         (&plain, "Cookie: a=b", "ETag: \"a\"", No),
-        (&plain, "Cookie: a=b", "ETag: \"a\"\nAccept-Ranges: bytes", Stored),
-        (&plain, "Cookie: a=b", "ETag: W/\"a\"\nAccept-Ranges: bytes", No),
+        (&plain, "Cookie: a=b", "ETag: \"a\"\nAccept-Ranges: bytes", No),
+        (&plain, "Cookie: a=b", "ETag: \"a\"\nCache-Control: public, no-cache", Stored),
         (&default, "X-Api-Key: a", "", AskedAnonymously),
         (&default, "Cookie: a=b", "Cache-Control: private", No),
         (&forced, "Cookie: a=b", "Cache-Control: max-age=60", Stored),
