@@ -14,4 +14,4 @@ pub use driver::{Cluster, Host};
 #[doc(hidden)]
 pub use membership::fuzz;
 pub use membership::{Handover, Work};
-pub use view::{Member, State, View};
+pub use view::{Member, State, Stranger, View};

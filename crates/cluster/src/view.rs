@@ -1,10 +1,11 @@
 //! What one node knows of its cluster at one moment.
 
 use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Index;
 use std::sync::{Arc, OnceLock};
 
-use ringcdn_config::{Config, NodeId, PlacementScheme, Region, RegionId};
+use ringcdn_config::{Config, NodeId, PlacementScheme, Region, RegionId, Takeover};
 use ringcdn_ring::{LoadBound, Placement};
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +60,22 @@ pub struct Member {
     pub has_mapped: bool,
     /// The digest of its file, once it has been heard from.
     pub file: Option<u32>,
+    /// It has said that it stops.
+    pub has_left: bool,
+    /// It is kept out of DNS, because it has not been heard yet, or is no edge by its own file.
+    pub is_withheld: bool,
+    /// For its `ip` and its `ipv6`, whether probes have found that clients cannot reach it there.
+    pub lost_addresses: [bool; 2],
+}
+
+/// A cache node that runs, and that the file does not have, or has at another address.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Stranger {
+    pub name: String,
+    pub peer_address: SocketAddr,
+    /// The digest of its file.
+    pub file: u32,
 }
 
 impl Member {
@@ -73,6 +90,9 @@ impl Member {
             holder: Some(node),
             has_mapped: false,
             file: None,
+            has_left: false,
+            is_withheld: false,
+            lost_addresses: [false; 2],
         }
     }
 
@@ -119,6 +139,7 @@ struct Rings {
 pub struct View {
     config: Arc<Config>,
     members: Vec<Member>,
+    strangers: Vec<Stranger>,
     rings: Vec<Rings>,
 }
 
@@ -164,7 +185,15 @@ impl View {
                 },
             }
         };
-        Self { rings: config.regions.iter().map(rings).collect(), members, config }
+        Self { rings: config.regions.iter().map(rings).collect(), members, strangers: Vec::new(), config }
+    }
+
+    pub(crate) fn with_strangers(self, strangers: Vec<Stranger>) -> Self {
+        Self { strangers, ..self }
+    }
+
+    pub fn strangers(&self) -> &[Stranger] {
+        &self.strangers
     }
 
     pub fn config(&self) -> &Arc<Config> {
@@ -216,7 +245,15 @@ impl View {
 
     /// Whether clients should be sent to `node`. One whose address is with its buddy has to get it back first.
     pub fn takes_clients(&self, node: NodeId) -> bool {
-        self[node].state == State::Up && self[node].holder == Some(node)
+        self.addresses_for_clients(node).next().is_some()
+    }
+
+    /// The addresses of `node` that clients should be sent to.
+    pub fn addresses_for_clients(&self, node: NodeId) -> impl Iterator<Item = IpAddr> + use<> {
+        let member = self[node];
+        let is_open = member.state == State::Up && member.holder == Some(node) && !member.is_withheld;
+        let addresses = self.config[node].public_ips().zip(member.lost_addresses);
+        addresses.filter(move |(_, is_lost)| is_open && !is_lost).map(|(ip, _)| ip)
     }
 
     /// The nodes of `region` that clients are sent to: those that take any, or else those that run, or else all.
@@ -250,16 +287,34 @@ impl View {
     }
 
     /// The next node of the region by name that is running, going round, so that neither an odd count
-    /// nor a second failure leaves anybody out.
+    /// nor a second failure leaves anybody out. It has none if no node could take its address.
     pub fn buddy(&self, node: NodeId) -> Option<NodeId> {
         let is_running =
             |other: &NodeId| matches!(self[*other].state, State::Up | State::Drained | State::Damped);
-        succession(&self.config, node).skip(1).find(is_running)
+        succession(&self.config, node)
+            .skip(1)
+            .filter(is_running)
+            .find(|other| can_stand_in(&self.config, *other, node))
     }
 }
 
 fn weight(config: &Config, members: &[Member], node: NodeId) -> f64 {
     config[node].weight * f64::from(members[node.index()].weight_percent.clamp(1, 100)) / 100.0
+}
+
+/// Whether `buddy` has a way to get the traffic for the address of `owner`.
+pub(crate) fn can_stand_in(config: &Config, buddy: NodeId, owner: NodeId) -> bool {
+    match config[owner].region.map(|region| &config[region].takeover) {
+        None | Some(Takeover::Off) => false,
+        Some(Takeover::Interface | Takeover::Command(_)) => true,
+        // Behind NAT, as in containers, each machine may have the same private address. Listening on it succeeds,
+        // and brings none of the owner's clients.
+        Some(Takeover::Bind) => !config[owner].public_binds().any(|bind| {
+            bind.is_unspecified()
+                || bind == config[buddy].private_bind()
+                || config[buddy].public_binds().any(|own| own == bind)
+        }),
+    }
 }
 
 /// `node`, and then the rest of its region in the order in which they answer for it.

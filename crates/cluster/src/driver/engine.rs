@@ -6,13 +6,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use ringcdn_config::NodeId;
 use ringcdn_net::Listening;
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
-use super::{Cluster, Host};
+use super::drain_marker::DrainMarker;
+use super::{Cluster, Host, probe};
 use crate::membership::{Action, Membership, Rejection, Step, TICK, Tag};
 use crate::takeover::{Address, Place, Troubles};
 use crate::{State, View};
@@ -37,6 +39,7 @@ pub(super) struct Engine {
     views: watch::Sender<(Arc<View>, NodeId)>,
     addresses: HashMap<Tag, mpsc::UnboundedSender<(Step, Option<Place>)>>,
     troubles: Troubles,
+    untaken: Arc<Mutex<Vec<String>>>,
     started: Instant,
     traded_at: Instant,
     warned_at: Option<Instant>,
@@ -53,6 +56,8 @@ impl Engine {
         let ((calls, called), (views, viewed)) =
             (mpsc::unbounded_channel(), watch::channel((view, membership.own())));
         let troubles = Troubles::default();
+        let untaken = Arc::<Mutex<Vec<String>>>::default();
+        let drain_marker = DrainMarker::of(membership.config(), membership.own());
         let mut senders = [None, None];
         senders[usize::from(socket.local_addr()?.is_ipv4())] = Some(socket.try_clone()?);
         let engine = Self {
@@ -63,6 +68,7 @@ impl Engine {
             views,
             addresses: HashMap::new(),
             troubles: Arc::clone(&troubles),
+            untaken: Arc::clone(&untaken),
             started: Instant::now(),
             traded_at: Instant::now(),
             warned_at: None,
@@ -76,7 +82,7 @@ impl Engine {
         std::thread::Builder::new()
             .name("membership".into())
             .spawn(move || runtime.block_on(engine.run(socket, called)))?;
-        Ok(Cluster { calls, views: viewed, troubles })
+        Ok(Cluster { calls, views: viewed, troubles, untaken, drain_marker: drain_marker.into() })
     }
 
     async fn run(mut self, socket: UdpSocket, mut calls: mpsc::UnboundedReceiver<Call>) {
@@ -114,6 +120,7 @@ impl Engine {
         }
         self.membership.tick(self.started.elapsed(), self.host.work());
         self.flush(true);
+        *self.untaken.lock() = self.untaken_for_want_of_witnesses();
         if self.traded_at.elapsed() + TICK / 2 >= Duration::from_secs(1) {
             self.traded_at = Instant::now();
             let (view, _) = self.views.borrow().clone();
@@ -133,6 +140,11 @@ impl Engine {
                 tracing::warn!(target: STATES, "nothing has been heard from {names}. If they run, is UDP port {port} open between the nodes?");
             }
         }
+    }
+
+    fn untaken_for_want_of_witnesses(&self) -> Vec<String> {
+        let owners = self.membership.untaken_for_want_of_witnesses();
+        owners.into_iter().map(|owner| self.membership.config()[owner].name.clone()).collect()
     }
 
     /// Anybody can send rubbish, so only what comes from the address of a node is worth a line.
@@ -167,6 +179,15 @@ impl Engine {
         for action in self.membership.take_actions() {
             match action {
                 Action::Send(to, datagram) => drop(self.send(to, &datagram)),
+                Action::Probe(probe) => {
+                    let calls = self.calls.clone();
+                    tokio::spawn(async move {
+                        let Some(is_reached) = probe::reaches(probe.target).await else { return };
+                        let _ = calls.send(Box::new(move |engine: &mut Self| {
+                            engine.membership.note_probe(probe, is_reached)
+                        }));
+                    });
+                }
                 Action::Notes(from, notes) => {
                     let config = self.membership.config();
                     config[from]
@@ -207,10 +228,23 @@ impl Engine {
         let (old, _) = self.views.borrow().clone();
         let (config, own, members) =
             (self.membership.config(), self.membership.own(), self.membership.members());
-        if Arc::ptr_eq(old.config(), config) && old.members() == members {
+        let strangers = self.membership.strangers();
+        if Arc::ptr_eq(old.config(), config) && old.members() == members && old.strangers() == strangers {
             return;
         }
-        let view = Arc::new(old.with(Arc::clone(config), members));
+        let view = Arc::new(old.with(Arc::clone(config), members).with_strangers(strangers));
+        if Arc::ptr_eq(old.config(), config) {
+            let changes = old[own].lost_addresses.into_iter().zip(view[own].lost_addresses);
+            for (ip, (was_lost, is_lost)) in config[own].public_ips().zip(changes) {
+                match (was_lost, is_lost) {
+                    (false, true) => {
+                        tracing::warn!("{} cannot be reached at {ip}, which leaves DNS", config[own].name)
+                    }
+                    (true, false) => tracing::info!("{} can be reached at {ip} again", config[own].name),
+                    _ => {}
+                }
+            }
+        }
         self.host.follow(&view, own);
         for node in config.nodes.iter().filter(|node| node.id != own && Arc::ptr_eq(old.config(), config)) {
             let (was, is) = (old[node.id], view[node.id]);

@@ -1,12 +1,15 @@
 //! Runs the membership on a thread of its own, where neither busy workers nor DNS can delay a hello.
 
+mod drain_marker;
 mod engine;
+mod probe;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use ringcdn_config::{Config, NodeId, Region};
 use ringcdn_net::{Binding, Listening, bind_udp};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -14,10 +17,12 @@ use tokio::sync::{mpsc, oneshot, watch};
 use crate::membership::{Handover, Membership, Standing, Tag};
 use crate::takeover::{Place, Troubles};
 use crate::{State, View, Work};
+use drain_marker::DrainMarker;
 use engine::{Call, Engine};
 
 /// The longest wait for the others to take in a change. Those that are silent are given up on sooner.
 const WAIT_FOR_THE_OTHERS: Duration = Duration::from_secs(3);
+const ROLL_CALL_EVERY: Duration = Duration::from_millis(20);
 const ASK_EVERY: Duration = Duration::from_millis(2);
 
 /// The rest of a node, as its membership needs it. These calls have to return at once.
@@ -44,6 +49,9 @@ pub struct Cluster {
     calls: mpsc::UnboundedSender<Call>,
     views: watch::Receiver<(Arc<View>, NodeId)>,
     troubles: Troubles,
+    /// The nodes whose addresses it would take, if enough others missed them too.
+    untaken: Arc<Mutex<Vec<String>>>,
+    drain_marker: Arc<DrainMarker>,
 }
 
 impl Cluster {
@@ -77,7 +85,13 @@ impl Cluster {
             let listeners = place.listen(&*host, has_buddy)?;
             cluster.with(move |engine| engine.adopt(place, listeners)).await;
         }
-        cluster.with(|engine| engine.membership.set_standing(Standing::Serving)).await;
+        let mut standing = Standing::Serving;
+        if config[own].region.is_some() && cluster.drain_marker.is_set() {
+            let name = &config[own].name;
+            tracing::warn!("{name} was drained, and stays so until `ringcdn drain {name} --undo`");
+            standing = Standing::Drained;
+        }
+        cluster.with(move |engine| engine.membership.set_standing(standing)).await;
         cluster.until(|membership| membership.has_tried_own_address() && membership.is_acknowledged()).await;
         Ok(cluster)
     }
@@ -87,7 +101,7 @@ impl Cluster {
         self.views.borrow().clone()
     }
 
-    /// Why this node has failed to take the addresses that it should have, a sentence for each.
+    /// What is wrong with this node's addresses. Each is a sentence that goes on from the node's name.
     pub fn troubles(&self) -> Vec<String> {
         let (view, own) = self.view();
         let is_unserved = |owner: &str| {
@@ -95,15 +109,58 @@ impl Cluster {
                 .node_named(owner)
                 .is_some_and(|it| view[it.id].holder.is_none_or(|holder| holder == own))
         };
-        self.troubles
+        let mut troubles: Vec<String> = self
+            .troubles
             .lock()
             .iter()
             .filter(|(owner, _)| is_unserved(owner))
-            .map(|(_, trouble)| trouble.clone())
-            .collect()
+            .map(|(_, it)| it.clone())
+            .collect();
+        for owner in self.untaken.lock().iter() {
+            troubles.push(format!(
+                "does not take the address of {owner}, since too few nodes confirm that it is down."
+            ));
+        }
+        for (ip, is_lost) in view.config()[own].public_ips().zip(view[own].lost_addresses) {
+            if is_lost {
+                troubles.push(format!("cannot be reached at {ip}, so that address is out of DNS."));
+            }
+        }
+        troubles.extend(self.drain_marker.trouble());
+        troubles
     }
 
-    /// Takes the node out of DNS and off the ring, or puts it back. False if it is stopping.
+    /// Whether the node at that peer address answers a hello now, or is heard by another node.
+    pub async fn hears(&self, name: &str, peer_address: SocketAddr) -> bool {
+        let name = name.to_owned();
+        let (tag, since) = self
+            .with(move |engine| (engine.membership.tag_at(&name, peer_address), engine.membership.now()))
+            .await;
+        self.roll_call(tag, since).await
+    }
+
+    /// How many nodes that are only mappers this one hears. A link that has just failed does not count.
+    pub async fn mappers_heard(&self) -> usize {
+        let (view, _) = self.view();
+        let now = self.with(|engine| engine.membership.now()).await;
+        let since = now.saturating_sub(view.config().cluster.failure_timeout / 2);
+        let mut heard = 0;
+        for mapper in view.config().nodes.iter().filter(|node| node.region.is_none()) {
+            heard += usize::from(self.roll_call(Tag::of(&mapper.name), since).await);
+        }
+        heard
+    }
+
+    async fn roll_call(&self, tag: Tag, since: Duration) -> bool {
+        loop {
+            if let Some(is_heard) = self.with(move |engine| engine.membership.roll_call(tag, since)).await {
+                return is_heard;
+            }
+            tokio::time::sleep(ROLL_CALL_EVERY).await;
+        }
+    }
+
+    /// Takes the node out of DNS and off the ring, or puts it back. That holds over a restart. False if it is stopping.
     pub async fn set_drained(&self, is_drained: bool) -> bool {
         let change = move |engine: &mut Engine| {
             let may = matches!(engine.membership.standing(), Standing::Serving | Standing::Drained);
@@ -112,6 +169,10 @@ impl Cluster {
             })
         };
         let is_changed = self.with(change).await.is_some();
+        if is_changed {
+            let marker = Arc::clone(&self.drain_marker);
+            let _ = tokio::task::spawn_blocking(move || marker.set(is_drained)).await;
+        }
         self.until(Membership::is_acknowledged).await;
         is_changed
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use ringcdn_config::{NodeId, Takeover};
 
-use super::buddy::{Done, Situation};
-use super::contact::Health;
-use super::wire::{Claim, Regard, Standing, Status, Tag};
+use super::buddy::{Done, Situation, Step};
+use super::contact::{Contact, Health};
+use super::wire::{AddressUse, Claim, Hearing, Regard, Standing, Status, Tag};
 use super::{Action, Membership};
-use crate::view::succession;
+use crate::view::{can_stand_in, succession};
 
 /// A node that has never been heard may only be starting later than this one.
 const WAIT_FOR_THE_UNHEARD: Duration = Duration::from_secs(3);
@@ -24,7 +24,7 @@ pub enum Handover {
 }
 
 impl Membership {
-    fn takeover(&self) -> &Takeover {
+    pub(super) fn takeover(&self) -> &Takeover {
         self.config[self.own].region.map_or(&Takeover::Off, |region| &self.config[region].takeover)
     }
 
@@ -45,10 +45,12 @@ impl Membership {
         let is_able = |node: NodeId| {
             let has_failed =
                 self.live_status(node).and_then(|status| status.claim_on(tag)) == Some(Claim::Unable);
-            node == self.own || node == owner || !has_failed && self.contact(node).regard != Regard::Unlisted
+            let contact = self.contact(node);
+            let can_see_it = contact.regard != Regard::Unlisted && contact.hearing != Hearing::GivenUp;
+            node == owner
+                || can_stand_in(&self.config, node, owner) && (node == self.own || !has_failed && can_see_it)
         };
-        let candidates = if *self.takeover() == Takeover::Off { 1 } else { usize::MAX };
-        succession(&self.config, owner).take(candidates).find(|node| self.is_present(*node) && is_able(*node))
+        succession(&self.config, owner).find(|node| self.is_present(*node) && is_able(*node))
     }
 
     /// The addresses that are not simply with their own nodes, and this node's.
@@ -63,52 +65,156 @@ impl Membership {
         let contact = self.contact(owner);
         match contact.standing() {
             _ if owner == self.own => true,
-            Standing::Gone => true,
+            Standing::Gone if !self.takeover().moves_addresses() => true,
             Standing::Leaving if contact.health != Health::Down => true,
-            // No client has ever been sent to it.
-            _ if contact.status.is_none() && (contact.is_new || self.now < WAIT_FOR_THE_UNHEARD) => false,
-            _ => contact.health == Health::Down && self.has_steady_company(),
+            // After that it may have started again, out of this node's hearing.
+            Standing::Gone if contact.was_heard_within(self.config.cluster.failure_timeout, self.now) => true,
+            _ if contact.status.is_none() && self.now < WAIT_FOR_THE_UNHEARD => false,
+            _ => {
+                contact.health == Health::Down && self.has_steady_company() && self.is_missed_by_enough(owner)
+            }
+        }
+    }
+
+    /// No client has ever been sent to a node that was added to the file and has not been heard.
+    fn is_unused(&self, owner: NodeId) -> bool {
+        owner != self.own && self.contact(owner).status.is_none() && self.contact(owner).is_new
+    }
+
+    /// The IP addresses of `owner`, if they can be moved.
+    fn movable_ips(&self, owner: NodeId) -> Vec<Tag> {
+        let moves =
+            self.config[owner].region.is_some_and(|region| self.config[region].takeover.moves_addresses());
+        if moves { self.contact(owner).public_ips.clone() } else { Vec::new() }
+    }
+
+    /// Whether another running node holds, as its own, an address of the contact at `index`.
+    pub(super) fn has_been_replaced(&self, index: usize) -> bool {
+        let own_ips = |status: &Status| -> Vec<Tag> {
+            status.addresses.uses.iter().filter(|it| it.is_own && it.is_held).map(|it| it.ip).collect()
+        };
+        let contact = &self.contacts[index];
+        // A stranger's addresses are known only from what it has said.
+        let mut ips = contact.status.as_ref().map(own_ips).unwrap_or_default();
+        ips.extend(&contact.public_ips);
+        let others = self.contacts.iter().enumerate().filter(|(other, _)| *other != index);
+        let mut statuses = others.filter_map(|(_, other)| other.live_status()).chain([&self.status]);
+        statuses.any(|status| own_ips(status).iter().any(|ip| ips.contains(ip)))
+    }
+
+    /// Feeds `rivalry` with all that `other` has done to these addresses, under whichever name.
+    fn hash_uses(&self, other: &Contact, ips: &[Tag], rivalry: &mut DefaultHasher) {
+        let Some(status) = &other.status else { return };
+        for it in status.addresses.uses.iter().filter(|it| ips.contains(&it.ip)) {
+            (other.tag, it.upsets, it.is_held && other.health != Health::Down).hash(rivalry);
+        }
+        // Version 0.1.0 claims only by name, and a name that is not in this file may stand for any address.
+        if other.is_old_version && !ips.is_empty() {
+            for claim in
+                status.claims.iter().filter(|(name, _)| *name != other.tag && self.node_of(*name).is_none())
+            {
+                claim.hash(rivalry);
+            }
         }
     }
 
     fn situation(&self, owner: NodeId) -> Situation {
-        let (tag, heir) = (self.contact(owner).tag, self.heir(owner));
+        let tag = self.contact(owner).tag;
+        let heir = self.heir(owner);
+        let is_own = owner == self.own;
+        let is_replaced = !is_own && self.has_been_replaced(owner.index());
+        let is_sure = self.may_take_from(owner);
         let mut situation = Situation {
-            is_due: heir == Some(self.own) && self.may_take_from(owner),
-            is_due_elsewhere: self.status.standing == Standing::Leaving
-                || owner != self.own && heir == Some(owner),
-            can_be_shared: owner == self.own && !self.takeover().moves_addresses(),
+            is_due: heir == Some(self.own) && !self.is_unused(owner),
+            is_sure,
+            // A node that nobody hears would take its address from a buddy that is serving on it.
+            is_sure_to_retake: if is_own { self.has_company() } else { is_sure },
+            is_lost: is_own
+                && self.takeover().moves_addresses()
+                && self.status.addresses.is_lost.contains(&true),
+            is_due_elsewhere: self.status.standing == Standing::Leaving || !is_own && heir == Some(owner),
+            is_held_elsewhere: is_replaced,
+            is_outranked: is_replaced,
+            can_be_shared: is_own && !self.takeover().moves_addresses(),
             ..Situation::default()
         };
-        let (mut is_earlier, mut rivalry) = (true, DefaultHasher::new());
+        let mut is_earlier = true;
+        let mut rivalry = DefaultHasher::new();
         for node in succession(&self.config, owner) {
             is_earlier &= node != self.own;
-            let claim = self.live_status(node).and_then(|status| status.claim_on(tag));
-            if let Some(claim) = claim.filter(|claim| node != self.own && *claim != Claim::Unable) {
+            if let Some(claim) =
+                self.claim_of(node, owner).filter(|claim| node != self.own && *claim != Claim::Unable)
+            {
                 (self.contact(node).tag, claim).hash(&mut rivalry);
                 situation.is_held_elsewhere |= claim == Claim::Held;
                 situation.is_outranked |= claim == Claim::Held && is_earlier;
                 situation.is_offered |= claim == Claim::Offered;
             }
         }
+        let ips = self.holds.get(&tag).filter(|hold| !hold.is_free()).map(|hold| hold.ips.clone());
+        let ips = ips.unwrap_or_else(|| self.movable_ips(owner));
+        if !ips.is_empty() {
+            self.times_missed.hash(&mut rivalry);
+            for other in &self.contacts {
+                self.hash_uses(other, &ips, &mut rivalry);
+            }
+        }
         Situation { rivalry: rivalry.finish(), ..situation }
     }
 
-    pub(super) fn tend_addresses(&mut self) {
-        if self.status.standing == Standing::Gone {
-            return;
+    /// The claim of a running `node` on the address of `owner`. Version 0.1.0 also claims what it cannot have.
+    fn claim_of(&self, node: NodeId, owner: NodeId) -> Option<Claim> {
+        if node != owner && !can_stand_in(&self.config, node, owner) {
+            return None;
         }
-        for owner in self.unsettled().collect::<Vec<_>>() {
-            let (tag, situation) = (self.contact(owner).tag, self.situation(owner));
-            let step = self.holds.entry(tag).or_default().decide(self.now, &situation);
-            self.actions.extend(step.map(|step| Action::Address(tag, step)));
+        self.live_status(node)?.claim_on(self.contact(owner).tag)
+    }
+
+    pub(super) fn tend_addresses(&mut self) {
+        if self.status.standing != Standing::Gone {
+            let unsettled: Vec<NodeId> = self.unsettled().collect();
+            for hold in self.holds.values_mut() {
+                hold.awaits_witnesses = false;
+            }
+            for owner in unsettled {
+                self.tend(owner);
+            }
         }
         self.publish_claims();
     }
 
-    pub(super) fn publish_claims(&mut self) {
-        let claims = self.holds.iter().filter_map(|(tag, hold)| Some((*tag, hold.claim()?))).collect();
-        self.change_status(|status| status.claims = claims);
+    fn tend(&mut self, owner: NodeId) {
+        let tag = self.contact(owner).tag;
+        let situation = self.situation(owner);
+        let ips = self.movable_ips(owner);
+        let hold = self.holds.entry(tag).or_default();
+        let was_in_use = hold.is_in_use();
+        let Some(step) = hold.decide(self.now, &situation) else { return };
+        if step == Step::Take && !was_in_use {
+            hold.ips = ips;
+        }
+        self.actions.push(Action::Address(tag, step));
+    }
+
+    fn publish_claims(&mut self) {
+        let own = self.contact(self.own).tag;
+        let mut claims = Vec::new();
+        let mut uses = Vec::new();
+        for (owner, hold) in &self.holds {
+            let Some(claim) = hold.claim() else { continue };
+            claims.push((*owner, claim));
+            let is_held = matches!(claim, Claim::Held | Claim::Offered);
+            uses.extend(hold.ips.iter().map(|ip| AddressUse {
+                ip: *ip,
+                is_own: *owner == own,
+                is_held,
+                upsets: hold.upsets,
+            }));
+        }
+        self.change_status(|status| {
+            status.claims = claims;
+            status.addresses.uses = uses;
+        });
     }
 
     pub(super) fn give_up(&mut self, address: Tag) {
@@ -137,11 +243,10 @@ impl Membership {
                 };
                 parties.extend(succession(&self.config, owner).filter(claims).chain(heir));
             }
-            let has_tried = self.holds.get(&tag).is_some_and(|hold| !hold.is_free());
-            if heir == Some(self.own) && owner != self.own && !has_tried && self.holder(owner).is_none() {
+            if self.holds.get(&tag).is_some_and(|hold| hold.awaits_witnesses) {
                 // Its silence has to be seen while others are heard.
                 parties.push(owner);
-                needs_witness |= self.contact(owner).status.is_some() || !self.contact(owner).is_new;
+                needs_witness = true;
             }
         }
         (parties, needs_witness)
@@ -155,11 +260,8 @@ impl Membership {
         {
             return Some(owner).filter(|_| owner == self.own || contact.health != Health::Down);
         }
-        let with = |claim| {
-            succession(&self.config, owner).find(|node| {
-                self.live_status(*node).and_then(|status| status.claim_on(contact.tag)) == Some(claim)
-            })
-        };
+        let with =
+            |claim| succession(&self.config, owner).find(|node| self.claim_of(*node, owner) == Some(claim));
         with(Claim::Held).or_else(|| with(Claim::Offered))
     }
 
@@ -173,6 +275,16 @@ impl Membership {
             true if in_use.any(|owner| self.heir(owner).is_some()) => Handover::Pending,
             true => Handover::Impossible,
         }
+    }
+
+    /// The nodes whose addresses this one would take, but that too few others can confirm to be silent.
+    pub(crate) fn untaken_for_want_of_witnesses(&self) -> Vec<NodeId> {
+        let is_awaited = |owner: &NodeId| {
+            let contact = self.contact(*owner);
+            self.holds.get(&contact.tag).is_some_and(|hold| hold.awaits_witnesses && !hold.is_in_use())
+                && contact.silence(self.now) > WAIT_FOR_THE_UNHEARD
+        };
+        self.unsettled().filter(is_awaited).collect()
     }
 
     pub(crate) fn uses_any_address(&self) -> bool {

@@ -5,9 +5,11 @@
 
 use std::time::Duration;
 
-use super::wire::Claim;
+use super::wire::{Claim, Tag};
 
-const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// The pause after a take that failed, or that did not help. It doubles each time.
+const FIRST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 /// What is to be done on the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,8 +33,13 @@ pub(crate) enum Done {
 /// What the cluster looks like to one node, as far as one address goes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Situation {
-    /// This node is the first in the succession that can serve, and is sure enough of that.
+    /// This node is the first in the succession that can serve.
     pub(super) is_due: bool,
+    /// It knows enough to take the address, and to take it again.
+    pub(super) is_sure: bool,
+    pub(super) is_sure_to_retake: bool,
+    /// It is this node's own address, and probes do not reach it.
+    pub(super) is_lost: bool,
     /// This node is leaving, or the address is another's who can serve.
     pub(super) is_due_elsewhere: bool,
     /// Another node holds it and has not offered it, and whether one of those is earlier in the succession.
@@ -41,7 +48,7 @@ pub(super) struct Situation {
     pub(super) is_offered: bool,
     /// Taking it cuts no connection of another holder's, so there is no offer to wait for.
     pub(super) can_be_shared: bool,
-    /// Changes whenever another node's claim on it does.
+    /// Changes whenever another node may have moved it.
     pub(super) rivalry: u64,
 }
 
@@ -56,9 +63,7 @@ enum Phase {
     Yielding,
     Offered,
     Releasing,
-    Failed {
-        at: Duration,
-    },
+    Failed,
     Retrying,
 }
 
@@ -68,6 +73,14 @@ pub(super) struct Hold {
     /// As it was when the address was last announced.
     rivalry: u64,
     releases: u8,
+    /// What it stood for when it was last taken. The file may have changed since.
+    pub(super) ips: Vec<Tag>,
+    /// Counts the releases and the failed takes.
+    pub(super) upsets: u8,
+    /// It would be taken, if other nodes confirmed what this one sees.
+    pub(super) awaits_witnesses: bool,
+    pause: Duration,
+    paused_until: Duration,
 }
 
 impl Hold {
@@ -76,7 +89,7 @@ impl Hold {
             Phase::Free | Phase::Taking => (self.releases > 0).then_some(Claim::Released(self.releases)),
             Phase::Held | Phase::Retaking | Phase::Yielding => Some(Claim::Held),
             Phase::Offered | Phase::Releasing => Some(Claim::Offered),
-            Phase::Failed { .. } | Phase::Retrying => Some(Claim::Unable),
+            Phase::Failed | Phase::Retrying => Some(Claim::Unable),
         }
     }
 
@@ -86,33 +99,54 @@ impl Hold {
 
     /// Whether anything of it may be in place on the machine.
     pub(super) fn is_in_use(&self) -> bool {
-        !matches!(self.phase, Phase::Free | Phase::Failed { .. })
+        !matches!(self.phase, Phase::Free | Phase::Failed)
     }
 
     pub(super) fn decide(&mut self, now: Duration, it: &Situation) -> Option<Step> {
-        let may_take = it.is_due && (!it.is_held_elsewhere || it.can_be_shared);
+        self.awaits_witnesses = false;
+        let is_wanted = it.is_due && (!it.is_held_elsewhere || it.can_be_shared);
+        let is_rested = now >= self.paused_until;
+        // The network may have been pointed at a rival, so it is told again once none is left.
+        let may_have_moved = it.rivalry != self.rivalry || it.is_lost && is_rested;
         let (phase, step) = match self.phase {
-            Phase::Free if may_take => (Phase::Taking, Step::Take),
-            Phase::Failed { at } if may_take && now - at >= RETRY_AFTER => (Phase::Retrying, Step::Take),
-            Phase::Failed { .. } if it.is_due_elsewhere => {
+            Phase::Free if is_wanted => (Phase::Taking, Step::Take),
+            Phase::Failed if is_wanted && is_rested => (Phase::Retrying, Step::Take),
+            Phase::Failed if it.is_due_elsewhere => {
                 self.phase = Phase::Free;
+                self.pause = Duration::ZERO;
                 return None;
             }
             Phase::Held if it.is_outranked => (Phase::Releasing, Step::Release),
             Phase::Held if it.is_due_elsewhere => (Phase::Yielding, Step::Yield),
-            // The network may have been pointed at a rival, so it is told again once none is left.
-            Phase::Held if it.rivalry != self.rivalry && !it.is_held_elsewhere && !it.is_offered => {
+            Phase::Held if may_have_moved && !it.is_held_elsewhere && !it.is_offered => {
                 (Phase::Retaking, Step::Take)
+            }
+            Phase::Held if !it.is_lost => {
+                self.pause = Duration::ZERO;
+                return None;
             }
             Phase::Yielding | Phase::Offered if it.is_held_elsewhere => (Phase::Releasing, Step::Release),
             Phase::Yielding | Phase::Offered if !it.is_due_elsewhere => (Phase::Retaking, Step::Take),
             _ => return None,
         };
-        self.phase = phase;
         if step == Step::Take {
+            let is_sure = if phase == Phase::Retaking { it.is_sure_to_retake } else { it.is_sure };
+            if !is_sure {
+                self.awaits_witnesses = true;
+                return None;
+            }
             self.rivalry = it.rivalry;
+            if it.is_lost && phase == Phase::Retaking {
+                self.back_off(now);
+            }
         }
+        self.phase = phase;
         Some(step)
+    }
+
+    fn back_off(&mut self, now: Duration) {
+        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.paused_until = now + self.pause;
     }
 
     /// For an address that has left the file, and for a node that stops.
@@ -123,9 +157,15 @@ impl Hold {
     }
 
     pub(super) fn note(&mut self, now: Duration, done: Done) {
+        if matches!(done, Done::Failed | Done::Released) {
+            self.upsets = self.upsets.wrapping_add(1);
+        }
         self.phase = match (self.phase, done) {
             (Phase::Taking | Phase::Retaking | Phase::Retrying, Done::Taken) => Phase::Held,
-            (Phase::Taking | Phase::Retaking | Phase::Retrying, Done::Failed) => Phase::Failed { at: now },
+            (Phase::Taking | Phase::Retaking | Phase::Retrying, Done::Failed) => {
+                self.back_off(now);
+                Phase::Failed
+            }
             (Phase::Yielding, Done::Quiet) => Phase::Offered,
             (Phase::Releasing, Done::Released) => {
                 self.releases = self.releases % u8::MAX + 1;

@@ -1,9 +1,11 @@
 //! One other node: when it was heard, what it said, and whether it counts as alive.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::wire::{Claim, Footing, Regard, Session, Standing, Status, Tag};
+use super::probes::Probes;
+use super::wire::{Claim, Footing, Hearing, Identity, Probed, Regard, Session, Standing, Status, Tag};
 use crate::State;
 
 /// A failure counts half as much after this long.
@@ -36,8 +38,14 @@ impl From<Standing> for State {
 pub(super) struct Contact {
     pub(super) tag: Tag,
     pub(super) address: SocketAddr,
-    /// As this node's file has it.
-    pub(super) footing: Option<Footing>,
+    /// As this node's file has it, or for a stranger as it says itself.
+    pub(super) footing: Footing,
+    /// Its addresses for clients, by this node's file.
+    pub(super) public_ips: Vec<Tag>,
+    /// Its hellos have no extension.
+    pub(super) is_old_version: bool,
+    /// Absent for a stranger of the old version.
+    pub(super) identity: Option<Identity>,
     pub(super) session: Session,
     pub(super) health: Health,
     /// Nothing until it has been heard.
@@ -45,7 +53,21 @@ pub(super) struct Contact {
     pub(super) load: u32,
     pub(super) client_load: u32,
     pub(super) heard_at: Option<Duration>,
-    vouched_at: Option<Duration>,
+    pub(super) vouched_at: Option<Duration>,
+    /// The node that last vouched for it, which is asked again.
+    pub(super) vouched_by: Option<Tag>,
+    /// The nodes that do not hear it either, and when each last said so.
+    pub(super) missed_by: BTreeMap<Tag, Duration>,
+    /// Whether this node has told another of its present silence.
+    pub(super) is_reported: bool,
+    /// How many such silences have ended, and how many of this node's it has counted.
+    pub(super) times_reported: u8,
+    pub(super) times_reported_us: u8,
+    /// Whether it hears this node.
+    pub(super) hearing: Hearing,
+    /// This node's probes of its addresses, and its probes of this node's.
+    pub(super) probes: Probes,
+    pub(super) has_probed: [Probed; 2],
     /// When the first hello went out that has had no answer. Only this counts as silence.
     pub(super) unanswered_since: Option<Duration>,
     /// When it last got a hello in its turn.
@@ -71,11 +93,20 @@ pub(super) struct Contact {
 
 impl Contact {
     /// A node that the file had from the start is taken to be up, and one that comes later to be down.
-    pub(super) fn new(tag: Tag, address: SocketAddr, is_new: bool, rng: &mut fastrand::Rng) -> Self {
+    pub(super) fn new(
+        tag: Tag,
+        address: SocketAddr,
+        footing: Footing,
+        is_new: bool,
+        rng: &mut fastrand::Rng,
+    ) -> Self {
         Self {
             tag,
             address,
-            footing: None,
+            footing,
+            public_ips: Vec::new(),
+            is_old_version: false,
+            identity: None,
             session: Session::new(rng),
             health: if is_new { Health::Down } else { Health::Up },
             status: None,
@@ -83,6 +114,14 @@ impl Contact {
             client_load: 0,
             heard_at: None,
             vouched_at: None,
+            vouched_by: None,
+            missed_by: BTreeMap::new(),
+            is_reported: false,
+            times_reported: 0,
+            times_reported_us: 0,
+            hearing: Hearing::NotLately,
+            probes: Probes::default(),
+            has_probed: Default::default(),
             unanswered_since: None,
             sent_at: None,
             challenged_at: None,
@@ -111,13 +150,15 @@ impl Contact {
 
     /// Whether it runs on other addresses for clients than the file now gives it.
     pub(super) fn awaits_restart(&self) -> bool {
-        self.live_status()
-            .zip(self.footing)
-            .is_some_and(|(status, footing)| status.footing.public != footing.public)
+        self.live_status().is_some_and(|status| status.footing.public != self.footing.public)
     }
 
     pub(super) fn silence(&self, now: Duration) -> Duration {
         self.unanswered_since.map_or(Duration::ZERO, |since| now - since)
+    }
+
+    pub(super) fn was_heard_within(&self, time: Duration, now: Duration) -> bool {
+        self.heard_at.is_some_and(|at| now - at < time)
     }
 
     pub(super) fn state(&self, now: Duration) -> State {
@@ -128,7 +169,7 @@ impl Contact {
         }
     }
 
-    /// `has_company` tells whether this node hears anybody, since its own isolation is no fault of others.
+    /// `has_company` tells whether anybody hears this node, since its own isolation is no fault of others.
     pub(super) fn judge(&mut self, now: Duration, timeout: Duration, has_company: bool) {
         let is_vouched_for =
             self.vouched_at.is_some_and(|at| now - at < timeout) && self.standing() != Standing::Gone;
@@ -146,8 +187,10 @@ impl Contact {
     }
 
     /// Another node hears it. What it last said here may be from before a restart.
-    pub(super) fn vouch(&mut self, now: Duration, own_claim: Option<Claim>) {
+    pub(super) fn vouch(&mut self, now: Duration, by: Tag, own_claim: Option<Claim>) {
         self.vouched_at = Some(now);
+        self.vouched_by = Some(by);
+        self.missed_by.clear();
         if let Some(status) = self.status.as_mut().filter(|_| self.health != Health::Up) {
             status.claims.retain(|(address, _)| *address != self.tag && self.health != Health::Down);
             status.claims.extend(own_claim.map(|claim| (self.tag, claim)));
@@ -170,6 +213,10 @@ impl Contact {
         self.is_new &= status.standing == Standing::Starting || status.weight_percent < 100;
         (self.health, self.status, self.heard_at, self.unanswered_since) =
             (health, Some(status), Some(now), None);
+        self.missed_by.clear();
+        if std::mem::take(&mut self.is_reported) {
+            self.times_reported = self.times_reported % u8::MAX + 1;
+        }
         is_news
     }
 

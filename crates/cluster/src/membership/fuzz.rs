@@ -15,7 +15,7 @@ pub fn hello(config: &Arc<Config>, bytes: &[u8]) {
     let Some((envelope, mut hello)) = wire::parse(bytes) else { return };
     let (sender, to) = (membership.contact(other), membership.contact(own).tag);
     let envelope = Envelope { from: sender.tag, to, echo: sender.session.challenge, ..envelope };
-    hello.status.footing = sender.footing.unwrap_or(hello.status.footing);
+    hello.status.footing = sender.footing;
     for datagram in membership.key.seal(&envelope, &hello).collect::<Vec<_>>() {
         assert!(membership.receive(TICK, address, &datagram).is_ok());
     }

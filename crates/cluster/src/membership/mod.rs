@@ -1,7 +1,8 @@
 //! Membership and buddies as one state machine: datagrams and the time go in, and actions come out.
 //!
-//! `wire` and `status` are what is said, `watch` is when and to whom, and `contact` is what is made of it. `swim`
-//! covers the nodes that nobody watches. `addresses` and `buddy` decide who answers for whom.
+//! `wire` and `status` are what is said, `watch` is when and to whom, and `contact` is what is made of it.
+//! `witness` is what nodes tell each other of a third, and `swim` covers the nodes that nobody watches. `roster` ties
+//! contacts to the file. `addresses` and `buddy` decide who answers for whom, and `probes` whether clients get there.
 
 mod addresses;
 mod buddy;
@@ -9,10 +10,13 @@ mod contact;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 mod load;
+mod probes;
+mod roster;
 mod status;
 mod swim;
 mod watch;
 mod wire;
+mod witness;
 
 #[cfg(test)]
 mod tests;
@@ -27,6 +31,7 @@ use ringcdn_config::{Config, NodeId};
 pub use addresses::Handover;
 pub(crate) use buddy::{Done, Step};
 pub use load::Work;
+pub(crate) use probes::{PROBE_EVERY, Probe, ProbeTarget};
 pub(crate) use wire::{Rejection, Standing, Tag};
 
 use crate::Member;
@@ -34,12 +39,10 @@ use buddy::Hold;
 use contact::{Contact, Health};
 use load::Load;
 use swim::Swim;
-use wire::{Admission, Envelope, Footing, Hello, Key, Regard, Rider, Session, Status};
+use wire::{Addresses, Admission, Envelope, Footing, Hello, Key, Regard, Rider, Session, Status};
 
 /// How often [`Membership::tick`] is to be called, and buddies trade hellos.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
-/// Nodes that have the secret but are not in this node's file.
-const MOST_STRANGERS: usize = 256;
 const JOIN_STEP_PERCENT: u8 = 10;
 const ANNOUNCE_EVERY: Duration = Duration::from_secs(2);
 
@@ -47,6 +50,8 @@ pub(crate) enum Action {
     Send(SocketAddr, Vec<u8>),
     /// On the address of that node. Its end is to be told to [`Membership::note_address`].
     Address(Tag, Step),
+    /// Its result is to be told to [`Membership::note_probe`].
+    Probe(Probe),
     /// That node has sent these for the mapper.
     Notes(NodeId, Vec<u8>),
 }
@@ -65,9 +70,13 @@ pub(crate) struct Membership {
     announced: u64,
     /// One for each node of the file, in its order and with this one among them, and then strangers.
     contacts: Vec<Contact>,
+    /// Of the nodes of the file.
     index: HashMap<Tag, usize>,
-    /// The first and the last moment of the current stretch in which other nodes have been heard.
+    /// The first and the last moment of the current stretch in which other nodes have heard this one.
     company: Option<(Duration, Duration)>,
+    /// Changes whenever others may have taken this node for dead, and so may have moved its addresses.
+    times_missed: u64,
+    probed_at: Option<Duration>,
     doubts: Vec<Tag>,
     alarmed_at: Option<Duration>,
     holds: BTreeMap<Tag, Hold>,
@@ -81,13 +90,8 @@ impl Membership {
     /// Times count from now. `seed` has to be new at every start.
     pub(crate) fn new(config: Arc<Config>, own: NodeId, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let contact = |node: &ringcdn_config::Node| {
-            let mut contact =
-                Contact::new(Tag::of(&node.name), config.peer_address(node.id), false, &mut rng);
-            contact.footing = Some(Footing::of(&config, node.id));
-            contact
-        };
-        let contacts: Vec<Contact> = config.nodes.iter().map(contact).collect();
+        let contacts: Vec<Contact> =
+            config.nodes.iter().map(|node| Contact::for_node(&config, node.id, false, &mut rng)).collect();
         let status = Status {
             serial: rng.u64(1..1 << 40),
             standing: Standing::Starting,
@@ -98,6 +102,7 @@ impl Membership {
             footing: Footing::of(&config, own),
             has_mapped: false,
             claims: Vec::new(),
+            addresses: Addresses { takes_no_clients: !config.is_edge(own), ..Addresses::default() },
         };
         Self {
             key: Key::new(&config.cluster.keyring),
@@ -109,6 +114,8 @@ impl Membership {
             real_time: Duration::ZERO,
             announced: status.serial,
             company: None,
+            times_missed: 0,
+            probed_at: None,
             doubts: Vec::new(),
             alarmed_at: None,
             holds: BTreeMap::new(),
@@ -131,15 +138,11 @@ impl Membership {
         self.own
     }
 
-    pub(crate) fn node_of(&self, tag: Tag) -> Option<NodeId> {
-        Some(self.config.nodes.get(*self.index.get(&tag)?)?.id)
-    }
-
     fn contact(&self, node: NodeId) -> &Contact {
         &self.contacts[node.index()]
     }
 
-    fn others(&self) -> impl Iterator<Item = NodeId> + use<> {
+    fn others(&self) -> impl Iterator<Item = NodeId> + Clone + use<> {
         let (config, own) = (Arc::clone(&self.config), self.own);
         (0..config.nodes.len()).map(move |index| config.nodes[index].id).filter(move |node| *node != own)
     }
@@ -150,7 +153,12 @@ impl Membership {
 
     /// Shared hosts pause whole machines. A timer that fires late shows that this node was not listening.
     fn advance(&mut self, time: Duration) {
-        self.now += time.saturating_sub(self.real_time).min(2 * TICK);
+        let passed = time.saturating_sub(self.real_time);
+        if passed >= self.config.cluster.failure_timeout {
+            self.times_missed += 1;
+            self.company = None;
+        }
+        self.now += passed.min(2 * TICK);
         self.real_time = self.real_time.max(time);
     }
 
@@ -162,9 +170,11 @@ impl Membership {
             let shed_percent = self.load.shed_percent(self.fair_rate());
             self.change_status(|status| status.shed_percent = shed_percent);
         }
+        self.judge_own_addresses();
         self.tend_addresses();
         self.announce();
         self.send_hellos();
+        self.send_probes();
         self.run_swim();
     }
 
@@ -177,11 +187,7 @@ impl Membership {
     ) -> Result<bool, Rejection> {
         let Some((envelope, hello)) = self.key.open(datagram)? else { return Ok(false) };
         self.advance(time);
-        let Some(index) = self.sender(&envelope, from) else { return Ok(false) };
-        // Where the file has moved a node that has not been restarted, nothing listens yet.
-        if self.contacts[index].footing.is_some_and(|listed| listed.peer != hello.status.footing.peer) {
-            return Ok(false);
-        }
+        let Some(index) = self.sender(&envelope, &hello.status, from) else { return Ok(false) };
         let admission = self.contacts[index].session.admit(&envelope, &mut self.rng);
         match admission {
             Admission::Fresh | Admission::NewBoot => {}
@@ -191,20 +197,21 @@ impl Membership {
             }
             Admission::Unproven | Admission::Repeated => return Ok(false),
         }
-        self.note_company();
-        self.weigh_doubts(index, &hello);
+        self.weigh(index, &hello);
         if hello.regard != Regard::Known && self.status.standing == Standing::Starting {
             self.change_status(|status| {
                 (status.has_joined, status.weight_percent) = (true, JOIN_STEP_PERCENT)
             });
         }
+        let has_support = hello.extension.as_ref().is_some_and(|it| !it.misses.is_empty())
+            && self.holds.values().any(|hold| hold.awaits_witnesses);
         let contact = &mut self.contacts[index];
         (contact.load, contact.has_seen, contact.regard) = (hello.load, hello.seen, hello.regard);
         contact.client_load = hello.client_load;
         let is_news = contact.hear(self.now, hello.status, admission == Admission::NewBoot);
         let is_answered =
             is_news || hello.wants_answer && (!contact.is_watched || hello.seen != self.status.serial);
-        if is_news {
+        if is_news || has_support {
             self.tend_addresses();
         }
         if is_answered {
@@ -224,19 +231,6 @@ impl Membership {
         Ok(is_news)
     }
 
-    fn sender(&mut self, envelope: &Envelope, from: SocketAddr) -> Option<usize> {
-        if envelope.to != self.contact(self.own).tag || envelope.from == envelope.to {
-            return None;
-        }
-        if !self.index.contains_key(&envelope.from)
-            && self.contacts.len() < self.config.nodes.len() + MOST_STRANGERS
-        {
-            self.index.insert(envelope.from, self.contacts.len());
-            self.contacts.push(Contact::new(envelope.from, from, true, &mut self.rng));
-        }
-        self.index.get(&envelope.from).copied()
-    }
-
     /// So that recorded datagrams cannot make this node send many.
     fn may_challenge(&mut self, index: usize) -> bool {
         let contact = &mut self.contacts[index];
@@ -246,6 +240,7 @@ impl Membership {
     }
 
     fn send(&mut self, index: usize, wants_answer: bool, rider: Option<Rider>) {
+        let extension = Some(self.extension_for(index, rider.is_some()));
         let contact = &self.contacts[index];
         let Session { challenge, echo, .. } = contact.session;
         self.counter += 1;
@@ -261,6 +256,7 @@ impl Membership {
             doubts: self.doubts.clone(),
             vouches: self.vouches(index),
             rider,
+            extension,
         };
         self.actions
             .extend(self.key.seal(&envelope, &hello).map(|datagram| Action::Send(contact.address, datagram)));
@@ -307,43 +303,6 @@ impl Membership {
         }
     }
 
-    /// Goes on under another file, in which this node is `own`.
-    pub(crate) fn reload(&mut self, config: Arc<Config>, own: NodeId) {
-        self.key = Key::new(&config.cluster.keyring);
-        for node in self.others() {
-            let (old, new) = (&self.config[node], config.node_named(&self.config[node].name));
-            if !new.is_some_and(|new| {
-                new.region == config[own].region
-                    && new.public_binds().eq(old.public_binds())
-                    && new.ip == old.ip
-            }) {
-                self.give_up(self.contact(node).tag);
-            }
-        }
-        let mut old: BTreeMap<Tag, Contact> =
-            self.contacts.drain(..).map(|contact| (contact.tag, contact)).collect();
-        for node in &config.nodes {
-            let (tag, address) = (Tag::of(&node.name), config.peer_address(node.id));
-            let mut contact =
-                old.remove(&tag).unwrap_or_else(|| Contact::new(tag, address, true, &mut self.rng));
-            if self.node_of(tag).is_none() {
-                // A stranger has not been watched, so it has to show itself again.
-                (contact.health, contact.sent_at) = (Health::Down, None);
-            }
-            (contact.address, contact.footing) = (address, Some(Footing::of(&config, node.id)));
-            self.contacts.push(contact);
-        }
-        for mut stranger in old.into_values().take(MOST_STRANGERS / 2) {
-            (stranger.is_watched, stranger.footing) = (false, None);
-            self.contacts.push(stranger);
-        }
-        self.index = self.contacts.iter().map(|contact| contact.tag).zip(0..).collect();
-        self.change_status(|status| status.file = config.digest);
-        (self.config, self.own) = (config, own);
-        self.announce();
-        self.send_hellos();
-    }
-
     pub(crate) fn members(&self) -> Vec<Member> {
         let member = |node: &ringcdn_config::Node| {
             let contact = self.contact(node.id);
@@ -355,6 +314,8 @@ impl Membership {
                 state,
                 is_reachable: node.id == self.own || contact.health == Health::Up,
                 holder: self.holder(node.id).filter(|_| !contact.awaits_restart()),
+                // It may be dead, and there has not yet been time to find that out.
+                is_withheld: contact.health == Health::Up,
                 ..Member::assumed(node.id)
             };
             status.map_or(assumed, |status| Member {
@@ -363,6 +324,9 @@ impl Membership {
                 shed_percent: status.shed_percent,
                 file: Some(status.file),
                 has_mapped: status.has_mapped,
+                has_left: status.standing == Standing::Gone,
+                is_withheld: status.addresses.takes_no_clients && self.config.is_edge(node.id),
+                lost_addresses: status.addresses.is_lost,
                 ..assumed
             })
         };

@@ -16,10 +16,13 @@ impl Membership {
     /// Sends a changed status at once. The hellos repeat it to those who miss it.
     pub(super) fn announce(&mut self) {
         if std::mem::replace(&mut self.announced, self.status.serial) != self.status.serial {
-            for node in self.others() {
-                if self.contact(node).health != Health::Down && self.contact(node).told != self.status.serial
+            for index in 0..self.contacts.len() {
+                let contact = &self.contacts[index];
+                if index != self.own.index()
+                    && contact.health != Health::Down
+                    && contact.told != self.status.serial
                 {
-                    self.send(node.index(), true, None);
+                    self.send(index, true, None);
                 }
             }
         }

@@ -2,10 +2,14 @@
 //!
 //! ```text
 //! datagram:  the number of the sender's secrets u8, and then sealed with one of them:
-//!            version u8, [`Envelope`] and [`Hello`] in postcard's encoding
+//!            version u8, [`Envelope`], [`Hello`], and perhaps [`Extension`] and [`Addresses`], in postcard's encoding
 //! ```
 //!
+//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0 stops after the hello.
+//!
 //! During a rotation each hello goes out once for each secret, since the receiver may have either.
+
+use std::net::{IpAddr, SocketAddr};
 
 use ringcdn_config::{Config, Keyring, NodeId};
 use ringcdn_tls::Sealer;
@@ -22,6 +26,10 @@ impl Tag {
     pub(crate) fn of(name: &str) -> Self {
         let digest = Sha256::digest(name.to_ascii_lowercase());
         Self(std::array::from_fn(|i| digest[i]))
+    }
+
+    pub(super) fn of_ip(ip: IpAddr) -> Self {
+        Self::of(&ip.to_string())
     }
 }
 
@@ -53,6 +61,61 @@ pub(super) struct Hello {
     /// Those of the receiver's doubts that the sender does hear, each with its claim on its own address.
     pub(super) vouches: Vec<(Tag, Option<Claim>)>,
     pub(super) rider: Option<Rider>,
+    #[serde(skip)]
+    pub(super) extension: Option<Extension>,
+}
+
+/// What the sender knows of the way from the receiver to it, since a link may carry datagrams one way only.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Extension {
+    pub(super) hearing: Hearing,
+    /// Those of the receiver's doubts that the sender has tried, and does not hear either.
+    pub(super) misses: Vec<Tag>,
+    /// Changes whenever the sender hears the receiver again, after it has told another node that it missed it.
+    pub(super) times_missed: u8,
+    /// What the sender's probes have found at the receiver's `ip` and `ipv6`.
+    pub(super) probes: [Probed; 2],
+    /// Sent if the receiver's file may not have the sender, or may have it otherwise.
+    pub(super) identity: Option<Identity>,
+}
+
+/// Whether the sender hears the receiver.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Hearing {
+    Lately,
+    #[default]
+    NotLately,
+    /// It takes the receiver for dead, and so writes to it only once a second.
+    GivenUp,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Probed {
+    /// It does not probe that address, or has never reached it or one like it.
+    #[default]
+    Unknown,
+    Reached,
+    /// It has reached it before, and the fault may be the prober's own.
+    Lost,
+    /// It fails there, and reaches another node of that region.
+    LostAlone,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Identity {
+    pub(super) name: String,
+    pub(super) peer_address: SocketAddr,
+    pub(super) is_cache: bool,
+}
+
+impl Identity {
+    pub(super) fn of(config: &Config, node: NodeId) -> Self {
+        Self {
+            name: config[node].name.clone(),
+            peer_address: config.peer_address(node),
+            is_cache: config[node].region.is_some(),
+        }
+    }
 }
 
 /// What travels with a hello.
@@ -77,6 +140,28 @@ pub(super) struct Status {
     pub(super) has_mapped: bool,
     /// On addresses, each named by the node that it belongs to.
     pub(super) claims: Vec<(Tag, Claim)>,
+    #[serde(skip)]
+    pub(super) addresses: Addresses,
+}
+
+/// The part of a status that is about addresses for clients.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Addresses {
+    /// The claims again, by IP address. Files that differ may give one address to two names.
+    pub(super) uses: Vec<AddressUse>,
+    /// For its `ip` and its `ipv6`, whether clients cannot reach it there.
+    pub(super) is_lost: [bool; 2],
+    /// By its own file it is no edge, so it has no certificates and no HTTPS port.
+    pub(super) takes_no_clients: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]
+pub(super) struct AddressUse {
+    pub(super) ip: Tag,
+    pub(super) is_own: bool,
+    pub(super) is_held: bool,
+    /// Counts its releases and its failed takes. Either may have taken the address from its holder.
+    pub(super) upsets: u8,
 }
 
 /// Digests of a node's addresses. It keeps those that it started with, whatever newer files say.
@@ -147,7 +232,13 @@ impl Key {
     }
 
     pub(super) fn seal(&self, envelope: &Envelope, hello: &Hello) -> impl Iterator<Item = Vec<u8>> {
-        let content = postcard::to_stdvec(&(VERSION, envelope, hello)).expect("a vector has room");
+        let content = match &hello.extension {
+            Some(extension) => {
+                postcard::to_stdvec(&(VERSION, envelope, hello, extension, &hello.status.addresses))
+            }
+            None => postcard::to_stdvec(&(VERSION, envelope, hello)),
+        };
+        let content = content.expect("a vector has room");
         self.0.iter().map(move |sealer| [vec![self.0.len() as u8], sealer.seal(&content)].concat())
     }
 
@@ -163,7 +254,14 @@ impl Key {
 }
 
 pub(super) fn parse(content: &[u8]) -> Option<(Envelope, Hello)> {
-    postcard::from_bytes(content.strip_prefix(&[VERSION])?).ok()
+    let ((envelope, mut hello), rest): ((Envelope, Hello), _) =
+        postcard::take_from_bytes(content.strip_prefix(&[VERSION])?).ok()?;
+    if !rest.is_empty() {
+        let (extension, addresses) = postcard::from_bytes(rest).ok()?;
+        hello.extension = Some(extension);
+        hello.status.addresses = addresses;
+    }
+    Some((envelope, hello))
 }
 
 /// Tells one sender's new datagrams from recorded ones, with no clock.

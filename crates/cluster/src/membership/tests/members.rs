@@ -1,8 +1,10 @@
 use std::sync::Arc;
 
+use ringcdn_tls::Sealer;
+
 use super::*;
 use crate::State;
-use crate::membership::wire::{Claim, Envelope, Footing, Hello, Key, Regard, Rider, Status};
+use crate::membership::wire::{Claim, Envelope, Extension, Footing, Hello, Key, Regard, Rider, Status};
 use crate::membership::{Rejection, Standing, Tag};
 
 fn all_are_up(world: &World) -> bool {
@@ -94,12 +96,7 @@ fn an_added_node_grows_step_by_step_and_a_restarted_one_has_its_full_weight() {
         let mut world = World::new(1, SMALL);
         let old = world.names();
         world.config = world::config(&[("eu", 4), ("core", 1), ("map", 1)]);
-        let reload = |world: &mut World| {
-            let config = Arc::clone(&world.config);
-            old.iter().for_each(|node| {
-                world.with(node, |it| it.reload(Arc::clone(&config), config.node_named(node).unwrap().id))
-            });
-        };
+        let reload = |world: &mut World| old.iter().for_each(|node| world.reload(node));
         if reloads_first {
             reload(&mut world);
             assert!(world.throughout(ms(5000), |world| world.all_see("eu-4", State::Down)
@@ -166,6 +163,7 @@ fn a_datagram_has_a_fixed_form_and_no_altered_one_is_believed() {
         footing: Footing { public: a, peer: b },
         has_mapped: false,
         claims,
+        addresses: Default::default(),
     };
     let hello = Hello {
         status,
@@ -177,6 +175,7 @@ fn a_datagram_has_a_fixed_form_and_no_altered_one_is_believed() {
         doubts: vec![b],
         vouches: vec![],
         rider: Some(Rider::Swim(vec![12])),
+        extension: None,
     };
     let key = Key::new(&world::config(SMALL).cluster.keyring);
     let datagram = key.seal(&envelope, &hello).next().unwrap();
@@ -186,7 +185,18 @@ fn a_datagram_has_a_fixed_form_and_no_altered_one_is_believed() {
          25e26161af57893134039ff79f4f9ef22be4ab8ec3b5466425f279bfcd3e5ef0772c8b2468e976e71f2b4bccaa2b26ae879cec\
          69efb3d2a8"
     );
-    assert_eq!(key.open(&datagram), Ok(Some((envelope, hello))));
+    assert_eq!(key.open(&datagram), Ok(Some((envelope, hello.clone()))));
+
+    // Version 0.1.0 reads just so much of a datagram with an extension.
+    let mut extended =
+        Hello { extension: Some(Extension { misses: vec![a], ..Default::default() }), ..hello.clone() };
+    extended.status.addresses.is_lost = [true, false];
+    let sealed = key.seal(&envelope, &extended).next().unwrap();
+    assert_eq!(key.open(&sealed), Ok(Some((envelope, extended))));
+    let config = world::config(SMALL);
+    let content = Sealer::new(&config.cluster.keyring.secrets()[0], "datagrams").open(&sealed[1..]).unwrap();
+    assert_eq!(postcard::from_bytes(&content), Ok((1u8, envelope, hello)));
+
     for at in 0..datagram.len() {
         let mut altered = datagram.clone();
         altered[at] ^= 1;

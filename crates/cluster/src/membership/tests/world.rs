@@ -1,14 +1,15 @@
-//! A cluster on a virtual clock and network.
+//! A cluster on a virtual clock and network. Each node has a file of its own, and `machine` moves the addresses.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
-use std::net::SocketAddr;
+use std::collections::{BTreeMap, HashSet};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ringcdn_config::Config;
 
-use super::super::{Action, Done, Membership, Standing, Step, TICK, Tag};
-use crate::{Member, State};
+use super::super::{Action, Done, Membership, Probe, ProbeTarget, Standing, TICK, Tag};
+use super::machine::{Addresses, Commands, Take};
+use crate::{Member, State, View};
 
 pub(super) const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
@@ -36,32 +37,52 @@ pub(super) fn config_with(regions: &[(&str, usize)], change: impl FnOnce(String)
     ringcdn_config::parse(&change(text), "cdn.toml".as_ref()).unwrap().config.into()
 }
 
-enum Event {
+pub(super) enum Event {
     Tick,
     Datagram(SocketAddr, Vec<u8>),
-    Step(Tag, Step),
+    /// A command points the address at this machine, or at none. It does so even if its node has died or frozen.
+    Route(IpAddr, bool),
+    StepDone(Tag, Done),
+    Probed(Probe, bool),
 }
 
-struct Process {
-    membership: Membership,
-    started: Duration,
-    frozen_until: Duration,
-    addresses: BTreeSet<Tag>,
+pub(super) struct Process {
+    pub(super) membership: Membership,
+    pub(super) started: Duration,
+    pub(super) frozen_until: Duration,
+    pub(super) addresses: Addresses,
     /// Tells its events from those of an earlier process.
-    run: u64,
+    pub(super) run: u64,
+}
+
+impl Process {
+    pub(super) fn ip(&self) -> IpAddr {
+        self.membership.config()[self.membership.own()].ip
+    }
+
+    fn peer_address(&self) -> SocketAddr {
+        self.membership.config().peer_address(self.membership.own())
+    }
 }
 
 pub(super) struct World {
+    /// The file that a node reads when it starts or reloads.
     pub(super) config: Arc<Config>,
     pub(super) rng: fastrand::Rng,
     pub(super) now: Duration,
     pub(super) loss: f64,
     /// Links that carry nothing, by sender and receiver.
     pub(super) cut: HashSet<(String, String)>,
+    /// The same for the network that clients use, by prober and machine.
+    pub(super) public_cut: HashSet<(String, String)>,
+    pub(super) commands: Commands,
+    /// The machine that each address is routed to.
+    pub(super) routes: BTreeMap<IpAddr, String>,
+    pub(super) takes: Vec<Take>,
     /// Sender, receiver and bytes.
     pub(super) recording: Option<Vec<(SocketAddr, String, Vec<u8>)>>,
     pub(super) datagrams: u64,
-    processes: BTreeMap<String, Process>,
+    pub(super) processes: BTreeMap<String, Process>,
     events: BTreeMap<(Duration, u64), (String, Option<u64>, Event)>,
     serial: u64,
 }
@@ -69,12 +90,20 @@ pub(super) struct World {
 impl World {
     /// Started together, and settled.
     pub(super) fn new(seed: u64, regions: &[(&str, usize)]) -> Self {
+        Self::of(seed, config(regions))
+    }
+
+    pub(super) fn of(seed: u64, config: Arc<Config>) -> Self {
         let mut world = Self {
-            config: config(regions),
+            config,
             rng: fastrand::Rng::with_seed(seed),
             now: Duration::ZERO,
             loss: 0.0,
             cut: HashSet::new(),
+            public_cut: HashSet::new(),
+            commands: Commands::default(),
+            routes: BTreeMap::new(),
+            takes: Vec::new(),
             recording: None,
             datagrams: 0,
             processes: BTreeMap::new(),
@@ -84,6 +113,7 @@ impl World {
         world.names().iter().for_each(|name| world.start(name));
         let settling = ms(world.rng.u64(1500..2500));
         world.run(settling);
+        world.takes.clear();
         world
     }
 
@@ -104,10 +134,16 @@ impl World {
         let (started, run) = (self.now, self.rng.u64(..));
         self.processes.insert(
             name.into(),
-            Process { membership, started, frozen_until: started, addresses: BTreeSet::new(), run },
+            Process { membership, started, frozen_until: started, addresses: Addresses::default(), run },
         );
         let delay = ms(self.rng.u64(..100));
         self.schedule(delay, name, Some(run), Event::Tick);
+    }
+
+    pub(super) fn reload(&mut self, name: &str) {
+        let config = Arc::clone(&self.config);
+        let own = config.node_named(name).unwrap().id;
+        self.with(name, |membership| membership.reload(config, own));
     }
 
     pub(super) fn kill(&mut self, name: &str) {
@@ -130,6 +166,15 @@ impl World {
         self.cut.extend([(a.into(), b.into()), (b.into(), a.into())]);
     }
 
+    /// Nothing that `node` sends arrives.
+    pub(super) fn mute(&mut self, node: &str) {
+        self.cut.extend(self.names().into_iter().map(|other| (node.to_owned(), other)));
+    }
+
+    pub(super) fn deafen(&mut self, node: &str) {
+        self.cut.extend(self.names().into_iter().map(|other| (other, node.to_owned())));
+    }
+
     pub(super) fn with<T>(&mut self, name: &str, call: impl FnOnce(&mut Membership) -> T) -> T {
         let outcome = call(&mut self.processes.get_mut(name).unwrap().membership);
         self.flush(name);
@@ -149,6 +194,14 @@ impl World {
         self.processes[observer].membership.members()
     }
 
+    /// The addresses that `mapper` may hand out.
+    pub(super) fn in_dns(&self, mapper: &str) -> Vec<IpAddr> {
+        let config = self.processes[mapper].membership.config();
+        let view = View::new(Arc::clone(config)).with(Arc::clone(config), self.view_of(mapper));
+        let edges = config.nodes.iter().filter(|node| config.is_edge(node.id));
+        edges.flat_map(|node| view.addresses_for_clients(node.id)).collect()
+    }
+
     pub(super) fn all_see(&self, node: &str, state: State) -> bool {
         self.processes
             .keys()
@@ -161,7 +214,7 @@ impl World {
         let tag = Tag::of(node);
         self.processes
             .iter()
-            .filter(|(_, process)| process.addresses.contains(&tag))
+            .filter(|(_, process)| process.addresses.has(tag))
             .map(|(name, _)| name.as_str())
             .collect()
     }
@@ -188,12 +241,15 @@ impl World {
         !self.within(time, |world| !condition(world))
     }
 
-    fn schedule(&mut self, after: Duration, name: &str, run: Option<u64>, event: Event) {
+    pub(super) fn schedule(&mut self, after: Duration, name: &str, run: Option<u64>, event: Event) {
         self.serial += 1;
         self.events.insert((self.now + after, self.serial), (name.into(), run, event));
     }
 
     fn happen(&mut self, name: &str, run: Option<u64>, event: Event) {
+        if let Event::Route(ip, is_taken) = event {
+            return self.route(ip, name, is_taken);
+        }
         let Some(process) =
             self.processes.get_mut(name).filter(|process| run.is_none_or(|run| run == process.run))
         else {
@@ -212,44 +268,53 @@ impl World {
                 self.schedule(TICK, name, run, Event::Tick);
             }
             Event::Datagram(from, datagram) => drop(membership.receive(time, from, &datagram)),
-            Event::Step(tag, step) => {
-                match step {
-                    Step::Take => drop(process.addresses.insert(tag)),
-                    Step::Release => drop(process.addresses.remove(&tag)),
-                    Step::Yield => {}
-                }
-                let done = [Done::Taken, Done::Quiet, Done::Released][step as usize];
+            Event::Probed(probe, is_reached) => membership.note_probe(probe, is_reached),
+            Event::StepDone(tag, done) => {
                 membership.note_address(tag, done);
+                self.end_step(name, tag, done);
             }
+            Event::Route(..) => {}
         }
         self.flush(name);
     }
 
     fn flush(&mut self, name: &str) {
         let process = self.processes.get_mut(name).unwrap();
-        let (run, config) = (process.run, Arc::clone(&self.config));
-        let sender = config.node_named(name).unwrap();
+        let (run, from) = (process.run, process.peer_address());
         for action in process.membership.take_actions() {
             match action {
-                Action::Address(tag, step) => self.schedule(ms(5), name, Some(run), Event::Step(tag, step)),
-                Action::Notes(..) => {}
-                Action::Send(to, datagram) => {
-                    self.datagrams += 1;
-                    let receiver =
-                        config.nodes.iter().find(|node| config.peer_address(node.id) == to).unwrap();
-                    let (from, to) = (config.peer_address(sender.id), &receiver.name);
-                    self.recording
-                        .iter_mut()
-                        .for_each(|tape| tape.push((from, to.clone(), datagram.clone())));
-                    let micros = if sender.region == receiver.region { 200..2_000 } else { 60_000..80_000 };
-                    let delay = Duration::from_micros(self.rng.u64(micros));
-                    if self.rng.f64() >= self.loss
-                        && (self.cut.is_empty() || !self.cut.contains(&(name.into(), to.clone())))
-                    {
-                        self.schedule(delay, to, None, Event::Datagram(from, datagram));
-                    }
+                Action::Address(tag, step) => self.queue_step(name, tag, step),
+                Action::Probe(probe) => {
+                    let is_reached = match probe.target {
+                        ProbeTarget::Local(_) => true,
+                        ProbeTarget::Remote(address) => self
+                            .listener_at(address.ip())
+                            .is_some_and(|machine| !self.public_cut.contains(&(name.into(), machine.into()))),
+                    };
+                    let delay = ms(if is_reached { 2 } else { 1000 });
+                    self.schedule(delay, name, Some(run), Event::Probed(probe, is_reached));
                 }
+                Action::Notes(..) => {}
+                Action::Send(to, datagram) => self.send(name, from, to, datagram),
             }
+        }
+    }
+
+    fn send(&mut self, sender: &str, from: SocketAddr, to: SocketAddr, datagram: Vec<u8>) {
+        self.datagrams += 1;
+        let Some((receiver, _)) = self.processes.iter().find(|(_, process)| process.peer_address() == to)
+        else {
+            return;
+        };
+        let receiver = receiver.clone();
+        if let Some(tape) = &mut self.recording {
+            tape.push((from, receiver.clone(), datagram.clone()));
+        }
+        let is_near = sender.split('-').next() == receiver.split('-').next();
+        let delay = Duration::from_micros(self.rng.u64(if is_near { 200..2_000 } else { 60_000..80_000 }));
+        let is_cut = !self.cut.is_empty() && self.cut.contains(&(sender.into(), receiver.clone()));
+        if self.rng.f64() >= self.loss && !is_cut {
+            self.schedule(delay, &receiver, None, Event::Datagram(from, datagram));
         }
     }
 }
