@@ -26,6 +26,7 @@ mod privacy;
 mod proxying;
 mod purge;
 mod purge_failures;
+mod purge_rollouts;
 mod ranges;
 mod secrets;
 mod site_rules;

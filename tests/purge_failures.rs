@@ -76,23 +76,53 @@ async fn a_node_that_counts_as_up_and_does_not_confirm_fails_the_purge() {
 #[tokio::test]
 async fn an_edge_that_hears_before_the_core_does_not_refill_from_it() {
     let origin = Origin::counting().await;
-    let mut cdn = Setup::new(&origin).regions(&[("eu", 1), ("us", 1), ("core", 1)]).write();
+    let setup = Setup::new(&origin).regions(&[("eu", 1), ("us", 1), ("za", 1), ("core", 1)]);
+    let mut cdn = setup.with("cluster", "admin_token = 'a-token-for-the-tests'").write();
     // Only the files of us-1 and the core lack each other, so the purge cannot go straight between them.
     let whole = fs::read_to_string(&cdn.file).unwrap();
-    for (node, without) in [("core-1", "us-1"), ("us-1", "core-1"), ("eu-1", "nobody")] {
+    for (node, without) in [("core-1", "us-1"), ("us-1", "core-1"), ("eu-1", "nobody"), ("za-1", "nobody")] {
         let is_kept = |part: &&str| !part.starts_with(&format!("node]]\nname = \"{without}\""));
         let file = cdn.folder.path().join(format!("{node}.toml"));
         fs::write(&file, whole.split("[[").filter(is_kept).collect::<Vec<_>>().join("[[")).unwrap();
         cdn.start_with(node, &file, "").await;
     }
+    // Nor does us-1 have eu-1 pass it on, while it waits for a frozen node.
+    cdn.signal("za-1", Signal::STOP);
     for round in 0..10 {
         cdn.get_at("eu-1", "/a").await.is(200, &format!("v{round}"));
-        let only_us = cdn.folder.path().join("only.toml");
-        let is_kept = |part: &&str| !part.starts_with("node]]") || part.contains("\"us-1\"");
-        fs::write(&only_us, whole.split("[[").filter(is_kept).collect::<Vec<_>>().join("[[")).unwrap();
-        let purged = run(cdn.folder.path(), &["purge", "/a", "--json", "--config", "only.toml"]).await;
-        assert_eq!(purged.json()["confirmed"], json!(["eu-1", "us-1"]));
+        let purge =
+            cdn.get_at("us-1", "/a").method("PURGE").header("authorization", "Bearer a-token-for-the-tests");
+        tokio::spawn(async move { purge.await });
+        until("the edge has it", async || cdn.stats("eu-1").await.purges.count > round).await;
     }
+}
+
+#[tokio::test]
+async fn a_frozen_node_does_not_use_its_store_while_it_reads_a_backlog() {
+    let (_origin, cdn) = filled(Setup::noticing_failures).await;
+    cdn.signal("eu-1", Signal::STOP);
+    let list: String = (0..90_000).map(|n| format!("{n}\n")).collect();
+    fs::write(cdn.folder.path().join("tags"), list).unwrap();
+    cdn.purge("--tag-file tags").await;
+    cdn.purge("/a").await;
+    cdn.signal("eu-1", Signal::CONT);
+    until("it has read them all", async || {
+        cdn.get_at("eu-1", "/a").await.is(200, "new");
+        cdn.stats("eu-1").await.purges.count > 90_000
+    })
+    .await;
+    until("it uses its store again", async || cdn.get_at("eu-1", "/spared").await.text() == "old").await;
+}
+
+#[tokio::test]
+async fn a_node_that_cannot_write_its_log_confirms_with_a_warning() {
+    let (_origin, cdn) = filled(|setup| setup).await;
+    let log = cdn.data_folder("eu-1").join("purges");
+    fs::remove_file(&log).unwrap();
+    fs::create_dir(&log).unwrap();
+    let run = cdn.run(&["purge", "/a"]).await;
+    assert!(run.code == 0 && run.stderr.contains("warning: eu-1 has applied the purge, but"), "{run:?}");
+    cdn.all_give("/a", "new").await;
 }
 
 #[tokio::test]

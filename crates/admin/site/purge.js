@@ -25,10 +25,11 @@ find('#purge').addEventListener('submit', async (event) => {
   if (kind === 'all' && subject.toLowerCase() !== SURE) return say(`${LABELS.all}.`, 'bad');
   say('Purging…', 'quiet');
   try {
-    /** @type {{ confirmed: string[], down: string[] }} */
-    const { confirmed, down } = await call('POST', 'purge', { [kind]: kind === 'all' ? 'true' : subject, soft: String(isSoft) });
+    /** @type {{ confirmed: string[], down: string[], warnings?: string[] }} */
+    const { confirmed, down, warnings = [] } = await call('POST', 'purge', { [kind]: kind === 'all' ? 'true' : subject, soft: String(isSoft) });
     const later = down.length > 0 ? ` Down, and will apply it when back: ${down.join(', ')}.` : '';
-    say(`${isSoft ? 'Softly purged' : 'Purged'} ${subject} on ${confirmed.length} node${confirmed.length === 1 ? '' : 's'}.${later}`);
+    const more = warnings.map((warning) => ` ${warning}`).join('');
+    say(`${isSoft ? 'Softly purged' : 'Purged'} ${subject} on ${confirmed.length} node${confirmed.length === 1 ? '' : 's'}.${later}${more}`);
   } catch (error) {
     say(`That failed: ${/** @type {Error} */ (error).message}`, 'bad');
   }

@@ -114,6 +114,9 @@ async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -
         "/healthz" => Ok(answer("text/plain", "ok\n")),
         "/ready" if view[own].state != State::Up => unready(format!("This node is {}.", view[own].state)),
         "/ready" if view[own].holder.is_none() => unready("This node does not have its address.".into()),
+        "/ready" if view[own].lost_addresses[0] => {
+            unready("This node cannot be reached at its address.".into())
+        }
         "/ready" if is_catching_up(&admin) => unready("This node is catching up on purges.".into()),
         "/ready" => Ok(answer("text/plain", "ready\n")),
         "/metrics" => {
@@ -177,10 +180,10 @@ async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> Answer {
         .context("cannot read the body, which may have 4 MiB")
         .and_then(|body| PurgeOrder::of(uri, &body));
     let order = order.map_err(|error| bad(format!("{error:#}")))?;
-    let purges = order.purges(view.config()).map_err(|error| bad(error.to_string()))?;
+    let checked = order.checked(view.config()).map_err(|error| bad(error.to_string()))?;
     tracing::debug!("purging {order:?}");
     let outcome = match &admin.parts.cache {
-        Some(cache) => cache.purges().purge(&purges).await,
+        Some(cache) => cache.purges().carry_out(checked).await,
         None => {
             let failed =
                 |error| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "not-done", format!("{error:#}"));

@@ -1,5 +1,6 @@
 //! An order to purge, as the CLI and the API take it, and its way to a cache node.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -8,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use http::{Method, Uri};
 use ringcdn_config::{Config, NodeId};
 use ringcdn_net::PeerStream;
-use ringcdn_purge::{Outcome, Purge, Tag};
+use ringcdn_purge::{Order, Outcome, Purge, Tag};
 use ringcdn_rules::Url;
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ const HEAD_START: Duration = Duration::from_millis(30);
 const FIRST_TRY: Duration = Duration::from_secs(5);
 /// For a node that the first has not reached.
 const SECOND_TRY: Duration = Duration::from_millis(500);
-const TIME_TO_CONFIRM: Duration = Duration::from_secs(20);
+const TIME_TO_CONFIRM: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -63,37 +64,47 @@ impl PurgeOrder {
 
     /// Fails for the first thing in it that is wrong.
     pub fn purges(&self, config: &Config) -> anyhow::Result<Vec<Purge>> {
+        Ok(self.checked(config)?.purges(&[config]))
+    }
+
+    pub(crate) fn checked(&self, config: &Config) -> anyhow::Result<Order> {
         let parse = |url: &str| {
             ensure!(
                 !url.contains('*'),
                 "{url:?} has a * before its end. Purge a prefix or a tag, or write a real * as %2A."
             );
-            Ok(Url::parse(url)?.unsigned(config))
+            let url = Url::parse(url)?;
+            Ok((Arc::clone(url.target(config)?.site), url))
         };
         let site = self.site.as_ref().map(|name| {
             let known = || config.sites.iter().map(|site| &*site.name).collect::<Vec<_>>().join(", ");
             let site = config.sites.iter().find(|site| site.name.eq_ignore_ascii_case(name));
-            site.map(|site| &*site.name)
+            site.map(|site| &**site)
                 .with_context(|| format!("no site is named {name:?}. The sites are {}", known()))
         });
-        let (site, mut purges) = (site.transpose()?, Vec::new());
+        let site = site.transpose()?;
         ensure!(site.is_none() || self.all || !self.tags.is_empty(), "a site limits only tags and all");
+        let mut order = Order::new(self.soft);
         let (patterns, urls): (Vec<_>, Vec<_>) = self.urls.iter().partition(|url| url.trim().ends_with('*'));
         for url in urls {
-            purges.extend(Purge::urls(&parse(url)?.target(config)?));
+            let (site, url) = parse(url)?;
+            order.add_url(&site, url);
         }
         for prefix in self.prefixes.iter().chain(patterns) {
-            purges.push(Purge::prefix(&parse(prefix.trim().trim_end_matches('*'))?.target(config)?.key()));
+            let (site, url) = parse(prefix.trim().trim_end_matches('*'))?;
+            order.add_prefix(&site, url);
         }
         for tag in self.tags.iter().map(|tag| tag.trim()) {
             ensure!(!tag.is_empty(), "a tag is empty");
             // It may be one tag or a list, as in the origin's headers.
             let parts = tag.split([',', ' ']).filter(|part| !part.is_empty() && *part != tag);
-            purges.extend(parts.chain([tag]).map(|tag| Purge::tag(site, Tag::new(tag.as_bytes()))));
+            parts.chain([tag]).for_each(|tag| order.add_tag(site, Tag::new(tag.as_bytes())));
         }
-        purges.extend(self.all.then(|| Purge::everything(site)));
-        ensure!(!purges.is_empty(), "nothing is named to purge. Give URLs, prefixes, tags or all");
-        Ok(purges.into_iter().map(|purge| purge.soft(self.soft)).collect())
+        if self.all {
+            order.add_everything(site);
+        }
+        ensure!(!order.is_empty(), "nothing is named to purge. Give URLs, prefixes, tags or all");
+        Ok(order)
     }
 
     /// Gives it to a cache node. One that this node has not reached, and the caller can, gets it too: the first

@@ -99,6 +99,7 @@ impl CacheNode {
     pub fn reload(&self, config: &Arc<Config>, id: NodeId) -> Result<(), StartError> {
         let sites = Sites::new(config, id, self.0.options, &self.0.counters, Some(&self.0.sites.load()))?;
         self.reopen_log(config, id)?;
+        self.0.purges.follow_file(config);
         self.0.sites.store(sites.into());
         Ok(())
     }

@@ -14,6 +14,7 @@ use crate::admit::{Admitted, Envelope};
 use crate::fill::Ticket;
 use crate::job::Job;
 use crate::node::Node;
+use crate::protocol::Errand;
 use crate::respond::Forward;
 use crate::{forwarding, invalidate, now};
 
@@ -76,19 +77,34 @@ pub(crate) fn plain_hit(
     })
 }
 
+/// Whether the store may be used for a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum CatchUp {
+    Done,
+    /// The peer that asks has to pass on its purges first.
+    BehindTheAsker,
+    /// This node is still reading a backlog of purges.
+    Unfinished,
+}
+
 /// Sees to it that the store gives nothing that has been invalidated, as far as this node or the asker can know.
-/// False if the asker has to pass on its purges first.
-pub(crate) async fn catch_up(job: &Job) -> bool {
+pub(crate) async fn catch_up(job: &Job) -> CatchUp {
     let purges = &job.node.purges;
+    // These name one version, so no purge can make them wrong.
+    let is_for_a_version =
+        job.ask().is_some_and(|ask| matches!(ask.errand, Errand::Bytes(..) | Errand::Forget(_)));
     if !purges.is_awake(now()) {
         Box::pin(purges.until_awake()).await;
+        if !purges.is_awake(now()) && !is_for_a_version {
+            return CatchUp::Unfinished;
+        }
     }
     let is_caught_up = job.ask().is_none_or(|ask| {
         ask.written.map(|id| invalidate::written(&job.node, job.site_host(), job.key.path_and_query(), id));
         purges.ledger().has_been_at(ask.purges)
     });
     job.heard_up_to.get_or_init(|| purges.ledger().position());
-    is_caught_up
+    if is_caught_up { CatchUp::Done } else { CatchUp::BehindTheAsker }
 }
 
 pub(crate) enum Found {

@@ -14,7 +14,7 @@ use crate::admit::{Door, Envelope, admit};
 use crate::fault::Fault;
 use crate::fill::{self, Attempt, Obtained};
 use crate::job::{Job, Role};
-use crate::lookup::{self, Found};
+use crate::lookup::{self, CatchUp, Found};
 use crate::node::Node;
 use crate::observe::Visit;
 use crate::protocol::{Errand, Signal};
@@ -60,8 +60,16 @@ pub(crate) fn handle(
 }
 
 async fn carry_out(job: &Arc<Job>, mut upload: Option<Upload>, upgrade: Option<OnUpgrade>) -> Response<Body> {
-    if job.handling == Handling::Lookup && !lookup::catch_up(job).await {
-        return respond::signal(job, Signal::Behind);
+    if job.handling == Handling::Lookup {
+        match lookup::catch_up(job).await {
+            CatchUp::Done => {}
+            CatchUp::BehindTheAsker => return respond::signal(job, Signal::Behind),
+            // Every version takes this signal to mean that it should ask another node.
+            CatchUp::Unfinished if job.ask().is_some() => return respond::signal(job, Signal::UnknownSite),
+            CatchUp::Unfinished => {
+                return Box::pin(pass::relay(job, Forward::Bypass, Some("catching-up"))).await;
+            }
+        }
     }
     if let Some(upload) = &mut upload
         && let Err(fault) = Box::pin(upload.find_length(job)).await

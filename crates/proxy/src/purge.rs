@@ -7,8 +7,8 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use hyper::body::Incoming;
 use ringcdn_net::{Body, Refusal, has_token};
-use ringcdn_purge::{Purge, Tag};
-use ringcdn_rules::Target;
+use ringcdn_purge::{Order, Tag};
+use ringcdn_rules::Url;
 
 use crate::invalidate;
 use crate::job::Job;
@@ -27,7 +27,7 @@ pub(crate) fn authorize(config: &ringcdn_config::Config, request: &http::HeaderM
     is_allowed.then_some(()).ok_or_else(|| Refusal::new(StatusCode::FORBIDDEN, "no-token", message))
 }
 
-fn wanted(job: &Job) -> Result<Vec<Purge>, Refusal> {
+fn order_in(job: &Job) -> Result<Order, Refusal> {
     let tags = Tag::all_in(&job.headers);
     let is_pattern = job.headers.get("x-purge-method").is_some_and(|method| method == "regex");
     let start = job.url.strip_suffix(".*").filter(|_| is_pattern).or(job.url.strip_suffix('*'));
@@ -38,23 +38,28 @@ fn wanted(job: &Job) -> Result<Vec<Purge>, Refusal> {
             "The only pattern is a prefix and then .*",
         ));
     }
-    Ok(match start {
-        _ if !tags.is_empty() => tags.into_iter().map(|tag| Purge::tag(Some(&job.site.name), tag)).collect(),
-        Some(start) => vec![Purge::prefix(&Target::new(job.site_host(), job.scheme, start).key())],
-        None => Purge::urls(&Target::new(job.site_host(), job.scheme, &job.url)).collect(),
-    })
+    let is_set = |name: &&str| job.headers.get(*name).is_some_and(|value| value == "1");
+    let mut order = Order::new(["soft-purge", "fastly-soft-purge"].iter().any(is_set));
+    let url = |path_and_query: &str| Url {
+        scheme: job.scheme,
+        authority: job.site_host().host.to_owned(),
+        path_and_query: path_and_query.to_owned(),
+    };
+    match start {
+        _ if !tags.is_empty() => tags.into_iter().for_each(|tag| order.add_tag(Some(&job.site), tag)),
+        Some(start) => order.add_prefix(&job.site, url(start)),
+        None => order.add_url(&job.site, url(&job.url)),
+    }
+    Ok(order)
 }
 
 pub(crate) async fn answer(job: &Job) -> Response<Body> {
-    let is_soft = ["soft-purge", "fastly-soft-purge"]
-        .iter()
-        .any(|name| job.headers.get(*name).is_some_and(|it| it == "1"));
-    let purges: Vec<Purge> = match wanted(job) {
-        Ok(purges) => purges.into_iter().map(|purge| purge.soft(is_soft)).collect(),
+    let order = match order_in(job) {
+        Ok(order) => order,
         Err(refusal) => return respond::refusal(&job.node, &refusal),
     };
     tracing::debug!("purging {} for a client", job.key);
-    let outcome = job.node.purges.purge(&purges).await;
+    let outcome = job.node.purges.carry_out(order).await;
     if let Some(failure) = outcome.failure() {
         return respond::refusal(
             &job.node,

@@ -3,7 +3,8 @@
 use twox_hash::XxHash3_64;
 
 use crate::Purge;
-use crate::driver::Call;
+use crate::confirm::Relay;
+use crate::driver::message::{Call, decode};
 use crate::log::{Log, Start};
 
 /// Puts right the checksums of the frames after the heading, so that what is in them gets read.
@@ -25,7 +26,7 @@ fn with_checksums(bytes: &[u8]) -> Vec<u8> {
 pub fn log(bytes: &[u8]) {
     let start = Start { name: "eu-1".into(), peers: vec!["a".into()], history: 4, seed: 1, position: 0 };
     let mut log = Log::resume(start, &with_checksums(bytes)).0;
-    if let Ok(call) = postcard::from_bytes::<Call>(bytes) {
+    if let Some((call, _)) = decode::<Call, Relay>(bytes) {
         log.read_letter(&call.letter);
         log.write_letter(Some(&call.letter.tally));
     }

@@ -13,7 +13,7 @@ use crate::log::{Log, Saved, Start, Unsaved};
 const FILE: &str = "purges";
 
 /// What a restart would make of a node's purges.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Keeping {
     Durable,
     /// It has no file, so it would lose them, and with them all that it has stored.

@@ -3,8 +3,10 @@
 //! A purge removes nothing by itself. It takes the next position in each node's log, all that is stored has the
 //! position at which its fetch began, and whatever a later purge matches is dead. `log` decides all of that
 //! with no I/O and no clock, `journal` keeps it on disk, and `driver` trades it with the other nodes.
+//! `confirm` decides when a purge may report success.
 //! This crate knows nothing of what is stored.
 
+mod confirm;
 mod driver;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
@@ -12,12 +14,16 @@ pub mod fuzz;
 mod journal;
 mod ledger;
 mod log;
+mod order;
+mod outcome;
 mod subject;
 
 #[cfg(test)]
 mod tests;
 
-pub use driver::{Figures, Outcome, Purges, Unconfirmed, Write, WriteId, is_letter};
+pub use driver::{Figures, Purges, Write, WriteId, is_letter};
 pub use ledger::{Horizon, Ledger, Stamp};
 pub use log::Fate;
+pub use order::Order;
+pub use outcome::{Outcome, Unconfirmed};
 pub use subject::{Purge, Tag};

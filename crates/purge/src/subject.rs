@@ -9,7 +9,7 @@ use ringcdn_rules::{CacheKey, Target, site_and_path, tags_in};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Purge {
     pub(crate) kind: Kind,
     #[serde(with = "postcard::fixint::le")]
@@ -17,7 +17,7 @@ pub struct Purge {
     pub(crate) is_soft: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Kind {
     Url,
     /// With its length.

@@ -130,6 +130,8 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
     let both = |mut all: Outcome, next: Outcome| {
         all.confirmed.retain(|name| next.confirmed.contains(name));
         all.down.extend(next.down.into_iter().filter(|name| !all.down.contains(name)).collect::<Vec<_>>());
+        all.warnings
+            .extend(next.warnings.into_iter().filter(|it| !all.warnings.contains(it)).collect::<Vec<_>>());
         all.unconfirmed = if all.unconfirmed.is_empty() { next.unconfirmed } else { all.unconfirmed };
         all
     };
@@ -158,6 +160,9 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
         if !outcome.down.is_empty() {
             output::print(format_args!("Down, and will apply it when back: {}.", outcome.down.join(", ")));
         }
+    }
+    for warning in &outcome.warnings {
+        output::note(format_args!("warning: {warning}"));
     }
     if let Some(failure) = outcome.failure() {
         bail!("{failure} Run the command again to be sure.");

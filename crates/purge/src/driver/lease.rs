@@ -1,24 +1,61 @@
-//! A node that has been frozen may have been passed over by a purge. It cannot tell from its log, but it can
-//! from its own clock, so it asks the others before it serves from its store again.
+//! Whether a running node may use its store. It may not while it could lack a purge that has returned.
+//!
+//! A node that has been frozen may have been passed over. It cannot tell from its log, but it can from its own clock, so
+//! it asks the others. And once it knows that a peer has more purges, it waits until it has them too.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::time::{Duration, SystemTime};
+use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::time::{Duration, Instant, SystemTime};
 
+use parking_lot::Mutex;
 use ringcdn_rules::Timestamp;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
 
 use super::Purges;
+use crate::confirm::Miss;
+use crate::log::{Letter, Tally};
 
 const LONGEST_LEASE: Duration = Duration::from_millis(1500);
-/// A node that is cut off serves on after this long.
+/// How long a node that has been frozen waits for all its peers.
 const WAKING_TIME: Duration = Duration::from_millis(500);
+/// How long it waits for any one of them, and for the next letter of a backlog. After that it counts as cut off, and
+/// serves on.
+const WAIT_FOR_A_LETTER: Duration = Duration::from_secs(5);
+/// How long a request waits for all that.
+const REQUEST_WAITS: Duration = Duration::from_secs(3);
+const LOOK_EVERY: Duration = Duration::from_millis(25);
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 /// With any one peer, for what an issuer that has died since did not pass on.
 const COMPARE_EVERY: Duration = Duration::from_secs(2);
 
-/// Shorter than the others take to give a node up.
-pub(super) fn length(failure_timeout: Duration) -> u64 {
-    (failure_timeout * 3 / 4).min(LONGEST_LEASE).as_millis() as u64
+/// Times are in milliseconds since 1970.
+pub(super) struct Lease {
+    length: AtomicU64,
+    awake_until: AtomicI64,
+    behind_until: AtomicI64,
+    /// All that peers are known to have, while the node is behind.
+    wanted: Mutex<Tally>,
+    woken: Notify,
+}
+
+impl Lease {
+    pub(super) fn new(failure_timeout: Duration) -> Self {
+        let lease = Self {
+            length: 0.into(),
+            awake_until: i64::MAX.into(),
+            behind_until: 0.into(),
+            wanted: Mutex::default(),
+            woken: Notify::new(),
+        };
+        lease.set_length(failure_timeout);
+        lease
+    }
+
+    /// Shorter than the others take to give a node up.
+    pub(super) fn set_length(&self, failure_timeout: Duration) {
+        self.length.store((failure_timeout * 3 / 4).min(LONGEST_LEASE).as_millis() as u64, Relaxed);
+    }
 }
 
 fn now() -> Timestamp {
@@ -26,36 +63,81 @@ fn now() -> Timestamp {
 }
 
 impl Purges {
-    /// False after a pause, until the node has asked round.
+    /// False after a pause until the node has asked round, and while a peer is known to have purges that it lacks.
     pub fn is_awake(&self, now: Timestamp) -> bool {
-        now.millis() <= self.0.awake_until.load(Acquire)
+        let lease = &self.0.lease;
+        now.millis() <= lease.awake_until.load(Acquire) && now.millis() > lease.behind_until.load(Acquire)
     }
 
+    /// It gives up after a few seconds.
     pub async fn until_awake(&self) {
-        let woken = self.0.woken.notified();
-        if !self.is_awake(now()) {
-            let _ = timeout(WAKING_TIME * 2, woken).await;
+        let waking = async {
+            loop {
+                let woken = self.0.lease.woken.notified();
+                if self.is_awake(now()) {
+                    return;
+                }
+                woken.await;
+            }
+        };
+        let _ = timeout(REQUEST_WAITS, waking).await;
+    }
+
+    /// For after a letter has been read. `has_all` says whether this node now has all that its writer had.
+    pub(super) fn note_standing_against(&self, letter: &Letter, has_all: bool) {
+        let lease = &self.0.lease;
+        let mut wanted = lease.wanted.lock();
+        if now().millis() > lease.behind_until.load(Relaxed) {
+            *wanted = Tally::default();
+        }
+        wanted.raise_to(&letter.tally);
+        if self.ledger().read().tally.covers(&wanted) {
+            if lease.behind_until.swap(0, Release) != 0 {
+                lease.woken.notify_waiters();
+            }
+        } else if !has_all {
+            lease.behind_until.store(now().millis() + WAIT_FOR_A_LETTER.as_millis() as i64, Release);
+        }
+    }
+
+    async fn wake_up(&self) {
+        let began = Instant::now();
+        self.ask_round(WAKING_TIME).await;
+        while began.elapsed() < WAIT_FOR_A_LETTER {
+            let links = self.links();
+            let mut running = links.iter().filter(|link| {
+                !link.is_given_up() && !matches!(link.talks.last(), Err(Miss::Refused | Miss::Rejected(_)))
+            });
+            if links.iter().any(|link| link.has_replied_since(began)) || running.clone().next().is_none() {
+                return;
+            }
+            for link in &mut running {
+                link.talks.ask();
+            }
+            sleep(LOOK_EVERY).await;
         }
     }
 
     pub(super) async fn keep_watch(self) {
-        let (mut retried, mut compared) = (Instant::now(), Instant::now());
+        let lease = &self.0.lease;
+        let mut retried = Instant::now();
+        let mut compared = Instant::now();
         loop {
-            let (lease, mut time) = (self.0.lease_millis.load(Relaxed), now());
-            if !self.is_awake(time) {
-                self.ask_round(WAKING_TIME).await;
+            let length = lease.length.load(Relaxed);
+            let mut time = now();
+            if time.millis() > lease.awake_until.load(Acquire) {
+                self.wake_up().await;
                 time = now();
             }
-            self.0.awake_until.store(time.millis() + lease as i64, Release);
-            self.0.woken.notify_waiters();
+            lease.awake_until.store(time.millis() + length as i64, Release);
+            lease.woken.notify_waiters();
 
             let links = self.links();
             if retried.elapsed() > RETRY_EVERY {
                 retried = Instant::now();
-                links
-                    .iter()
-                    .filter(|link| link.is_behind.load(Relaxed))
-                    .for_each(|link| _ = link.talks.ask());
+                for link in links.iter().filter(|link| link.is_behind.load(Relaxed)) {
+                    link.talks.ask();
+                }
             }
             if compared.elapsed() > COMPARE_EVERY {
                 compared = Instant::now();
@@ -63,7 +145,7 @@ impl Purges {
                 // For what a sweep has changed.
                 self.0.saving.ask();
             }
-            sleep(Duration::from_millis(lease / 3)).await;
+            sleep(Duration::from_millis(length / 3)).await;
         }
     }
 }

@@ -14,16 +14,18 @@ use hyper::body::Incoming;
 use hyper::client::conn::http1::{SendRequest, handshake};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
+use ringcdn_cluster::{Member, State};
 use ringcdn_net::{PeerError, connect_peer};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
+use super::message::{self, Call, Reply, Report};
 use super::turns::Turns;
 use super::{Purges, Write};
-use crate::journal::Keeping;
+use crate::confirm::{Miss, PeerState, Receipt, Relay};
 use crate::log::{Letter, Tally};
+use crate::outcome::Findings;
 
 const LETTER: HeaderName = HeaderName::from_static("ringcdn-letter");
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -39,28 +41,8 @@ pub fn is_letter<B>(request: &Request<B>) -> bool {
     request.headers().contains_key(LETTER)
 }
 
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Call {
-    pub(crate) letter: Letter,
-    pub(crate) writes: Vec<Write>,
-}
-
-/// Sent once all in `letter` has been saved as well as it can be.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Reply {
-    pub(crate) letter: Letter,
-    pub(crate) keeping: Keeping,
-}
-
-pub(super) async fn read<T: DeserializeOwned>(body: Incoming) -> Option<T> {
-    postcard::from_bytes(&Limited::new(body, LONGEST_LETTER).collect().await.ok()?.to_bytes()).ok()
-}
-
-#[derive(Clone, Debug)]
-pub(super) enum Miss {
-    /// Nothing listens, so the node will catch up before it serves.
-    NotRunning,
-    Other(String),
+pub(super) async fn read<A: DeserializeOwned, B: DeserializeOwned>(body: Incoming) -> Option<(A, Option<B>)> {
+    message::decode(&Limited::new(body, LONGEST_LETTER).collect().await.ok()?.to_bytes())
 }
 
 impl Miss {
@@ -71,50 +53,70 @@ impl Miss {
 
 type Connection = SendRequest<Full<Bytes>>;
 
-pub(super) struct Link {
+pub(crate) struct Link {
     pub(super) name: String,
     pub(super) address: SocketAddr,
     /// One that succeeds leaves each side with all that the other had when it began.
-    pub(super) talks: Turns<Result<Keeping, Miss>>,
+    pub(super) talks: Turns<Result<Receipt, Miss>>,
     /// Gives up the talk under way, which may be stuck on a dead connection.
     reset: Notify,
     /// The node has left the file.
     pub(super) closed: Notify,
-    is_down: AtomicBool,
-    is_reachable: AtomicBool,
+    /// As the membership sees it.
+    member: Mutex<Member>,
     /// It was passed over, and has to be tried until it answers.
     pub(super) is_behind: AtomicBool,
+    /// The last talk got no answer of any kind.
+    pub(super) is_silent: AtomicBool,
+    /// When the last call went out that it has replied to.
+    replied_as_of: Mutex<Option<Instant>>,
     heard: Mutex<Option<(Instant, Tally)>>,
     outbox: Mutex<(Vec<Arc<Write>>, usize)>,
 }
 
 impl Link {
-    pub(super) fn new(name: String, address: SocketAddr) -> Self {
+    pub(super) fn new(name: String, address: SocketAddr, member: Member) -> Self {
         Self {
             name,
             address,
-            talks: Turns::new(Err(Miss::NotRunning)),
+            talks: Turns::new(Err(Miss::Refused)),
             reset: Notify::new(),
             closed: Notify::new(),
-            is_down: false.into(),
-            is_reachable: true.into(),
+            member: member.into(),
+            is_silent: false.into(),
+            replied_as_of: Mutex::default(),
             is_behind: true.into(),
             heard: Mutex::default(),
             outbox: Mutex::default(),
         }
     }
 
-    pub(super) fn follow(&self, is_down: bool, is_reachable: bool) {
-        self.is_down.store(is_down, Relaxed);
-        if self.is_reachable.swap(is_reachable, Relaxed) != is_reachable {
+    pub(super) fn follow(&self, member: Member) {
+        let old = std::mem::replace(&mut *self.member.lock(), member);
+        if old.is_reachable != member.is_reachable {
             self.reset.notify_waiters();
             self.talks.ask();
         }
     }
 
     pub(super) fn is_given_up(&self) -> bool {
-        self.is_down.load(Relaxed)
-            && self.heard.lock().as_ref().is_none_or(|(at, _)| at.elapsed() > ALIVE_FOR)
+        let is_down = self.member.lock().state == State::Down;
+        is_down && self.heard.lock().as_ref().is_none_or(|(at, _)| at.elapsed() > ALIVE_FOR)
+    }
+
+    pub(super) fn state(&self) -> PeerState {
+        let Member { has_left, file, .. } = *self.member.lock();
+        PeerState {
+            name: self.name.clone(),
+            is_given_up: self.is_given_up(),
+            has_left,
+            is_silent: self.is_silent.load(Relaxed),
+            file,
+        }
+    }
+
+    pub(super) fn has_replied_since(&self, moment: Instant) -> bool {
+        *self.replied_as_of.lock() >= Some(moment)
     }
 
     pub(super) fn note_letter(&self, letter: &Letter) {
@@ -133,7 +135,7 @@ impl Link {
     pub(super) async fn run(self: Arc<Self>, purges: Purges) {
         tokio::select! {
             () = self.keep_talking(&purges) => {}
-            () = self.closed.notified() => self.talks.finish(u64::MAX, Err(Miss::NotRunning)),
+            () = self.closed.notified() => self.talks.finish(u64::MAX, Err(Miss::Refused)),
         }
     }
 
@@ -146,12 +148,13 @@ impl Link {
                 () = self.reset.notified() => Err(Miss::of("it fell silent")),
             };
             self.is_behind.store(outcome.is_err(), Relaxed);
+            self.is_silent.store(matches!(outcome, Err(Miss::Other(_))), Relaxed);
             purges.ledger().change(|log| log.catch_up.note_tried(&self.name));
             self.talks.finish(turn, outcome);
         }
     }
 
-    async fn talk(&self, purges: &Purges, kept: &mut Option<Connection>) -> Result<Keeping, Miss> {
+    async fn talk(&self, purges: &Purges, kept: &mut Option<Connection>) -> Result<Receipt, Miss> {
         let (goal, mut reused) = (purges.ledger().read().tally.clone(), kept.take());
         loop {
             let is_reused = reused.is_some();
@@ -159,27 +162,47 @@ impl Link {
                 Some(connection) => connection,
                 None => self.connect(purges).await?,
             };
-            let reply = match timeout(REPLY_TIMEOUT, self.exchange(purges, &mut connection)).await {
+            let began = Instant::now();
+            let (reply, report) = match timeout(REPLY_TIMEOUT, self.exchange(purges, &mut connection)).await {
                 Ok(Ok(reply)) => reply,
                 // It may have been closed for being idle, or by a run of the peer that has ended.
                 Ok(Err(_)) if is_reused => continue,
                 Ok(Err(miss)) => return Err(miss),
                 Err(_) => return Err(Miss::of("it did not answer in time")),
             };
-            self.note_letter(&reply.letter);
-            if purges.take_in(&reply.letter) && reply.letter.tally.covers(&goal) {
+            let has_all = self.take_in(purges, &reply.letter);
+            *self.replied_as_of.lock() = Some(began);
+            if has_all && reply.letter.tally.covers(&goal) {
                 *kept = Some(connection);
-                return Ok(reply.keeping);
+                return Ok(Receipt { keeping: reply.keeping, outlook: report.map(|report| report.outlook) });
             }
             reused = Some(connection);
         }
+    }
+
+    /// On a connection of its own, since the answer can take seconds.
+    pub(super) async fn relay(&self, purges: &Purges, relay: &Relay) -> Result<Findings, Miss> {
+        let mut connection = self.connect(purges).await?;
+        let (reply, report) = self.call(purges, &mut connection, Vec::new(), Some(relay)).await?;
+        if !self.take_in(purges, &reply.letter) {
+            self.talks.ask();
+        }
+        Ok(report.ok_or_else(|| Miss::of("it has just been replaced by an older version"))?.findings)
+    }
+
+    fn take_in(&self, purges: &Purges, letter: &Letter) -> bool {
+        self.note_letter(letter);
+        purges.take_in(letter)
     }
 
     async fn connect(&self, purges: &Purges) -> Result<Connection, Miss> {
         let keyring = purges.0.keyring.lock().clone();
         let stream = match timeout(CONNECT_TIMEOUT, connect_peer(self.address, &keyring)).await {
             Ok(Err(PeerError::Io(error))) if error.kind() == ErrorKind::ConnectionRefused => {
-                return Err(Miss::NotRunning);
+                return Err(Miss::Refused);
+            }
+            Ok(Err(error @ (PeerError::WrongSecret | PeerError::WrongVersion | PeerError::NotEncrypted))) => {
+                return Err(Miss::Rejected(error.to_string()));
             }
             Ok(stream) => stream.map_err(Miss::of)?,
             Err(_) => return Err(Miss::of("it takes no connection")),
@@ -189,22 +212,38 @@ impl Link {
         Ok(sender)
     }
 
+    async fn exchange(
+        &self,
+        purges: &Purges,
+        connection: &mut Connection,
+    ) -> Result<(Reply, Option<Report>), Miss> {
+        let writes: Vec<Write> = self.outbox.lock().0.iter().map(|write| Write::clone(write)).collect();
+        let sent = writes.len();
+        let reply = self.call(purges, connection, writes, None).await?;
+        let (writes, bytes) = &mut *self.outbox.lock();
+        *bytes -= writes.drain(..sent).map(|write| write.size()).sum::<usize>();
+        Ok(reply)
+    }
+
     /// The letter is written once there is a connection, so it is never older than the run that reads it.
-    async fn exchange(&self, purges: &Purges, connection: &mut Connection) -> Result<Reply, Miss> {
+    async fn call(
+        &self,
+        purges: &Purges,
+        connection: &mut Connection,
+        writes: Vec<Write>,
+        relay: Option<&Relay>,
+    ) -> Result<(Reply, Option<Report>), Miss> {
         connection.ready().await.map_err(Miss::of)?;
         let known = self.heard.lock().as_ref().map(|(_, tally)| tally.clone());
-        let writes: Vec<Write> = self.outbox.lock().0.iter().map(|write| Write::clone(write)).collect();
         let call = Call { letter: purges.ledger().read().write_letter(known.as_ref()), writes };
-        let body = Full::from(postcard::to_stdvec(&call).map_err(Miss::of)?);
+        let body = Full::from(message::encode(&call, relay));
         let request = Request::post("/").header(LETTER, 1).body(body).map_err(Miss::of)?;
         let response = connection.send_request(request).await.map_err(Miss::of)?;
-        let reply: Reply =
+        let (reply, report): (Reply, _) =
             read(response.into_body()).await.ok_or_else(|| Miss::of("its answer is not understood"))?;
         if reply.letter.from != self.name {
             return Err(Miss::of(format_args!("node {} is at its address", reply.letter.from)));
         }
-        let (writes, bytes) = &mut *self.outbox.lock();
-        *bytes -= writes.drain(..call.writes.len()).map(|write| write.size()).sum::<usize>();
-        Ok(reply)
+        Ok((reply, report))
     }
 }

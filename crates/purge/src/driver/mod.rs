@@ -1,36 +1,39 @@
 //! Saves the log and trades it with the other cache nodes, on a thread of its own.
 
-mod confirm;
+mod issue;
 mod lease;
 mod link;
+pub(crate) mod message;
 mod turns;
 mod writes;
 
 use std::io;
-use std::sync::Arc;
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
 use hyper::body::Incoming;
 use parking_lot::Mutex;
-use ringcdn_cluster::{State, View};
+use ringcdn_cluster::{Cluster, Member, View};
 use ringcdn_config::{Config, Keyring, Node, NodeId};
 use serde::{Deserialize, Serialize};
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::Notify;
 use tokio::time::timeout;
 
-pub use confirm::{Outcome, Unconfirmed};
 pub use link::is_letter;
-pub(crate) use link::{Call, Reply};
 pub use writes::{Write, WriteId};
 
 use crate::Ledger;
+use crate::confirm::Relay;
 use crate::journal::{Journal, Keeping};
 use crate::log::{Letter, Start};
+use crate::outcome::Findings;
+use issue::Files;
+use lease::Lease;
 use link::Link;
+use message::{Call, Reply, Report};
 use turns::Turns;
 use writes::Writes;
 
@@ -50,9 +53,9 @@ struct Shared {
     saving: Turns<Keeping>,
     links: Mutex<Arc<[Arc<Link>]>>,
     writes: Writes,
-    lease_millis: AtomicU64,
-    awake_until: AtomicI64,
-    woken: Notify,
+    files: Mutex<Files>,
+    cluster: OnceLock<Cluster>,
+    lease: Lease,
     runtime: Handle,
 }
 
@@ -96,9 +99,9 @@ impl Purges {
             saving: Turns::new(Keeping::Durable),
             links: Mutex::default(),
             writes: Writes::default(),
-            lease_millis: lease::length(config.cluster.failure_timeout).into(),
-            awake_until: i64::MAX.into(),
-            woken: Notify::new(),
+            files: Mutex::default(),
+            cluster: OnceLock::new(),
+            lease: Lease::new(config.cluster.failure_timeout),
             runtime: runtime.handle().clone(),
         };
         let run = move || runtime.block_on(std::future::pending::<()>());
@@ -109,6 +112,7 @@ impl Purges {
     /// Call it before anything is stored. It blocks until the file has this run's first position.
     pub fn start(&self, view: &View, own: NodeId) {
         self.0.saving.finish(0, self.0.journal.lock().save(self.ledger()));
+        self.follow_file(view.config());
         self.follow(view, own);
         self.0.runtime.spawn(self.clone().keep_saving());
         self.0.runtime.spawn(self.clone().keep_watch());
@@ -134,19 +138,24 @@ impl Purges {
         let (config, mut all) = (view.config(), self.0.links.lock());
         self.0.keyring.lock().clone_from(&config.cluster.keyring);
         let mut old = all.to_vec();
-        let link = |node: &Node| {
-            let address = config.peer_address(node.id);
-            let kept = old.iter().position(|link| link.name == node.name && link.address == address);
+        let link = |(name, address, member): (&String, SocketAddr, Member)| {
+            let kept = old.iter().position(|link| link.name == *name && link.address == address);
             let link = kept.map(|at| old.remove(at)).unwrap_or_else(|| {
-                let link = Arc::new(Link::new(node.name.clone(), address));
+                let link = Arc::new(Link::new(name.clone(), address, member));
                 self.0.runtime.spawn(Arc::clone(&link).run(self.clone()));
                 link
             });
-            link.follow(view[node.id].state == State::Down, view[node.id].is_reachable);
+            link.follow(member);
             link
         };
-        *all = peers(config, own).map(link).collect();
-        self.0.lease_millis.store(lease::length(config.cluster.failure_timeout), Relaxed);
+        let listed = peers(config, own).map(|node| (&node.name, config.peer_address(node.id), view[node.id]));
+        let strangers = view.strangers().iter().map(|stranger| {
+            let mut member = Member::assumed(own);
+            member.file = Some(stranger.file);
+            (&stranger.name, stranger.peer_address, member)
+        });
+        *all = listed.chain(strangers).map(link).collect();
+        self.0.lease.set_length(config.cluster.failure_timeout);
         self.ledger().change(|log| {
             log.history = config.cluster.purge_history;
             for gone in old {
@@ -166,15 +175,23 @@ impl Purges {
 
     /// Answers a peer's letter. `apply` gets the writes that came with it.
     pub async fn receive(&self, body: Incoming, apply: impl FnMut(Write)) -> Option<Vec<u8>> {
-        let Call { letter, writes } = link::read(body).await?;
+        let (Call { letter, writes }, relay): (Call, Option<Relay>) = link::read(body).await?;
         writes.into_iter().for_each(apply);
-        self.links()
-            .iter()
-            .filter(|link| link.name == letter.from)
-            .for_each(|link| link.note_letter(&letter));
-        self.take_in(&letter);
+        let has_all = self.take_in(&letter);
+        for link in self.links().iter().filter(|link| link.name == letter.from) {
+            link.note_letter(&letter);
+            if !has_all {
+                // The writer may not go on, and this node does not use its store until it has the rest.
+                link.is_behind.store(true, Relaxed);
+            }
+        }
+        let findings = match relay {
+            Some(relay) => self.carry_on(relay).await,
+            None => Findings::default(),
+        };
         let letter = self.ledger().read().write_letter(Some(&letter.tally));
-        postcard::to_stdvec(&Reply { letter, keeping: self.0.saving.outcome().await }).ok()
+        let reply = Reply { letter, keeping: self.0.saving.outcome().await };
+        Some(message::encode(&reply, Some(&Report { outlook: self.outlook(), findings })))
     }
 
     pub fn figures(&self) -> Figures {
@@ -202,6 +219,7 @@ impl Purges {
         if self.ledger().position() != before {
             self.0.saving.ask();
         }
+        self.note_standing_against(letter, has_all);
         has_all
     }
 

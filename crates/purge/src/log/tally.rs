@@ -34,6 +34,12 @@ impl Tally {
             .filter(|(issuer, last)| *last > other.last(*issuer))
     }
 
+    /// Takes on all that `other` has.
+    pub(crate) fn raise_to(&mut self, other: &Self) {
+        let more: Vec<_> = other.beyond(self).collect();
+        self.0.extend(more);
+    }
+
     pub(crate) fn covers(&self, other: &Self) -> bool {
         other.beyond(self).next().is_none()
     }

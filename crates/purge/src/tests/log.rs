@@ -1,5 +1,5 @@
 use super::{key, start};
-use crate::driver::{Call, Reply};
+use crate::driver::message::{Call, Reply};
 use crate::journal::{Journal, Keeping};
 use crate::log::{Log, Unsaved};
 use crate::{Fate, Ledger, Purge, Tag, Write, WriteId};

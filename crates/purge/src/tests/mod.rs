@@ -1,4 +1,5 @@
 mod log;
+mod rollouts;
 mod simulation;
 
 use ringcdn_rules::{CacheKey, Url};
