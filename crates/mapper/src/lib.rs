@@ -31,7 +31,7 @@ pub use figures::{Figures, NetworkFigures, RegionFigures};
 pub use measure::Gauge;
 pub use redirect::Redirector;
 
-use choice::{Atlas, Governors, Knowledge};
+use choice::{Atlas, Geo, Governors, Knowledge};
 use figures::Counters;
 use upkeep::Upkeep;
 
@@ -47,12 +47,19 @@ pub struct Mapper {
 }
 
 impl Mapper {
-    /// Reads the GeoIP file and the measurements of earlier runs, which can take seconds.
+    /// Reads the GeoIP file and the measurements of earlier runs, which can take seconds. It does without a GeoIP file
+    /// that it cannot read, since that is better than no DNS.
     pub fn start(view: &Arc<View>, own: NodeId) -> Result<Arc<Self>, GeoError> {
         let upkeep = Upkeep::open(view.config(), own);
-        let knowledge = upkeep.knowledge_of(view.config())?;
+        let geo = Geo::open(view.config()).unwrap_or_else(|error| {
+            tracing::warn!("mapping without GeoIP until the file changes: {error}");
+            upkeep.refuse_geoip(view.config());
+            Geo::default()
+        });
+        let atlas = Atlas::new(view, upkeep.knowledge_of(view.config(), geo), None);
+        atlas.fill_in();
         let mapper = Arc::new(Self {
-            atlas: ArcSwap::from_pointee(Atlas::new(view, knowledge, None)),
+            atlas: ArcSwap::from_pointee(atlas),
             next: Mutex::default(),
             governors: Mutex::default(),
             upkeep,
@@ -65,19 +72,29 @@ impl Mapper {
 
     /// Makes the tables for another file. It has to come before a view of that file, and can take seconds.
     pub fn prepare(&self, config: &Arc<Config>) -> Result<(), GeoError> {
-        let knowledge = self.upkeep.knowledge_of(config)?;
+        let former = self.atlas.load().knowledge.clone();
+        let geo = match Geo::open(config) {
+            // The fault is not the new file's, so it is no reason to refuse that.
+            Err(error) if config.dns.geoip == former.config().dns.geoip => {
+                tracing::warn!("keeping to what was known of GeoIP: {error}");
+                former.geo.ranked_for(config)
+            }
+            geo => geo?,
+        };
+        let knowledge = self.upkeep.knowledge_of(config, geo);
         *self.next.lock() = Some(knowledge);
         Ok(())
     }
 
-    /// Answers by `view` from now on.
+    /// Answers by `view` from now on. It returns at once.
     pub fn follow(&self, view: &Arc<View>) {
-        let (mut next, old) = (self.next.lock(), self.atlas.load());
+        let (mut next, old) = (self.next.lock(), self.atlas.load_full());
         let is_for_it = |knowledge: &Knowledge| Arc::ptr_eq(knowledge.config(), view.config());
         if let Some(knowledge) =
             next.take_if(|it| is_for_it(it)).or_else(|| Some(old.knowledge.clone()).filter(is_for_it))
         {
             self.atlas.store(Atlas::new(view, knowledge, Some(&old)).into());
+            self.upkeep.take_over_from(old);
         }
     }
 
@@ -100,6 +117,12 @@ impl Mapper {
         let site: &Site = atlas.view.config().sites.iter().find(|known| known.name == site)?;
         let figures = |region: &str| self.upkeep.figure(client?, region);
         Some(choice::explain(&atlas.view, &atlas.knowledge, site, client, figures))
+    }
+
+    /// Whether the file names a GeoIP database, and it has not been possible to read that.
+    pub fn lacks_geoip(&self) -> bool {
+        let knowledge = &self.atlas.load().knowledge;
+        knowledge.config().dns.geoip.is_some() && !knowledge.geo.is_loaded()
     }
 
     /// Writes the measurements down, for the next start.

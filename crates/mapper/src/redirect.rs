@@ -16,6 +16,7 @@ use ringcdn_rules::{Scheme, Signature, Target};
 use ringcdn_tls::Certificates;
 
 use crate::Mapper;
+use crate::choice::Family;
 
 /// Load is the number of recent redirects, each counting half as much with every such time that passes.
 const HALF_LIFE_SECONDS: f64 = 2.0;
@@ -77,7 +78,8 @@ impl Redirector {
         let url = unsigned.as_ref().map_or(path, |(_, url)| url);
         // The node will read either form of its own name as the site's first host.
         let key = Target::new(SiteHost { site, host: &site.hosts[0] }, scheme, url).key();
-        let region = atlas.choose(site.index, ends.client.ip(), &mut fastrand::Rng::new()).region;
+        let family = Family::of(ends.client.ip().to_canonical());
+        let region = atlas.choose(site.index, family, ends.client.ip(), &mut fastrand::Rng::new()).region;
         self.mapper.counters.note_choice(Instant::now(), ends.client.ip(), region);
         let no_node =
             || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no-node", "No node can take the request.");

@@ -1,19 +1,20 @@
-//! The mapper's slow work, on a thread of its own: it weighs measurements, keeps them on disk, and follows
-//! the GeoIP file.
+//! The mapper's slow work, on a thread of its own: it weighs measurements, keeps them on disk, follows
+//! the GeoIP file, and makes and frees large tables.
 
 use std::fs;
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 use ringcdn_config::{Config, NodeId};
 
 use crate::Mapper;
-use crate::choice::{Atlas, Geo, GeoError, Knowledge, network_of};
+use crate::choice::{Atlas, Geo, Knowledge, Stamp, network_of};
 use crate::measure::{Figure, Measurements, read_notes};
 
 const FILE: &str = "round-trips.txt";
@@ -33,6 +34,11 @@ pub(crate) struct Upkeep {
     is_unsaved: AtomicBool,
     /// Held while the file is written.
     saving: Mutex<()>,
+    /// The GeoIP file that could not be used, as one cannot while it is being written. It is tried when it next changes.
+    refused_geoip: Mutex<Option<Stamp>>,
+    /// Atlases that are out of use, and wait to be freed.
+    retired: Mutex<Vec<Arc<Atlas>>>,
+    thread: OnceLock<Thread>,
 }
 
 fn now() -> u64 {
@@ -58,11 +64,26 @@ impl Upkeep {
             measurements: Mutex::new(saved.unwrap_or_default()),
             is_unsaved: false.into(),
             saving: Mutex::new(()),
+            refused_geoip: Mutex::default(),
+            retired: Mutex::default(),
+            thread: OnceLock::new(),
         }
     }
 
-    pub(crate) fn knowledge_of(&self, config: &Arc<Config>) -> Result<Knowledge, GeoError> {
-        Ok(self.measure(Knowledge::new(config, Geo::open(config)?)))
+    pub(crate) fn knowledge_of(&self, config: &Arc<Config>, geo: Geo) -> Knowledge {
+        self.measure(Knowledge::new(config, geo))
+    }
+
+    pub(crate) fn refuse_geoip(&self, config: &Config) {
+        *self.refused_geoip.lock() = config.dns.geoip.as_deref().map(Geo::stamp);
+    }
+
+    /// Has the thread free `old`, and fill in the atlas that has replaced it.
+    pub(crate) fn take_over_from(&self, old: Arc<Atlas>) {
+        if let Some(thread) = self.thread.get() {
+            self.retired.lock().push(old);
+            thread.unpark();
+        }
     }
 
     fn measure(&self, knowledge: Knowledge) -> Knowledge {
@@ -125,11 +146,13 @@ pub(crate) fn spawn(mapper: &Arc<Mapper>) {
     let run = move || {
         let (mut is_due, mut reviewed_at, mut save_at, mut review_at) =
             (false, Instant::now(), Instant::now(), Instant::now());
-        let mut refused = None;
         while let Some(mapper) = weak.upgrade() {
+            let retired = std::mem::take(&mut *mapper.upkeep.retired.lock());
+            drop(retired);
+            mapper.atlas.load_full().fill_in();
             let (upkeep, mut knowledge) = (&mapper.upkeep, mapper.atlas.load().knowledge.clone());
             is_due |= upkeep.read_inbox(&knowledge) || reviewed_at.elapsed() > REVIEW_EVERY;
-            if let Some(geo) = changed_geo(&knowledge, &mut refused) {
+            if let Some(geo) = changed_geo(&knowledge, &mut upkeep.refused_geoip.lock()) {
                 (knowledge.geo, is_due, review_at) = (geo.into(), true, Instant::now());
             }
             if is_due && Instant::now() >= review_at {
@@ -143,16 +166,16 @@ pub(crate) fn spawn(mapper: &Arc<Mapper>) {
                 save_at = began + SAVE_EVERY.max(began.elapsed() * REST * 10);
             }
             drop(mapper);
-            std::thread::sleep(TURN);
+            std::thread::park_timeout(TURN);
         }
     };
-    if let Err(error) = std::thread::Builder::new().name("mapper-upkeep".into()).spawn(run) {
-        tracing::error!("nothing will be measured, since a thread cannot be started: {error}");
+    match std::thread::Builder::new().name("mapper-upkeep".into()).spawn(run) {
+        Ok(handle) => drop(mapper.upkeep.thread.set(handle.thread().clone())),
+        Err(error) => tracing::error!("nothing will be measured, since a thread cannot be started: {error}"),
     }
 }
 
-/// A file that cannot be used, as one is while it is being written, is tried again when it next changes.
-fn changed_geo(knowledge: &Knowledge, refused: &mut Option<crate::choice::Stamp>) -> Option<Geo> {
+fn changed_geo(knowledge: &Knowledge, refused: &mut Option<Stamp>) -> Option<Geo> {
     let path = knowledge.config().dns.geoip.as_ref()?;
     let stamp =
         Some(Geo::stamp(path)).filter(|stamp| *stamp != knowledge.geo.stamp && Some(*stamp) != *refused)?;
@@ -167,6 +190,7 @@ fn install(mapper: &Mapper, knowledge: Knowledge) {
     let is_for = |atlas: &Atlas| Arc::ptr_eq(atlas.view.config(), knowledge.config());
     let Some(old) = Some(mapper.atlas.load_full()).filter(|old| is_for(old)) else { return };
     let draft = Atlas::new(&old.view, knowledge.clone(), Some(&old));
+    draft.fill_in();
     let _making = mapper.next.lock();
     if let Some(current) = Some(mapper.atlas.load_full()).filter(|current| is_for(current)) {
         mapper.atlas.store(Atlas::new(&current.view, knowledge, Some(&draft)).into());

@@ -1,34 +1,53 @@
 //! All that the mapper answers from, frozen, and swapped whole when anything changes.
 
-use std::net::IpAddr;
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use ringcdn_cluster::View;
-use ringcdn_config::{RegionId, Site};
+use ringcdn_config::{Region, RegionId, Site};
 
 use super::rotation::{Family, Rotation};
-use super::spans::AddressMap;
+use super::table::{Fitness, Table, Verdict, candidates, open_regions};
 use super::{Knowledge, Rank, network_of};
 
 /// How many regions after the first are likely enough to be tried.
 const LIKELY: usize = 2;
 /// A region with no figure yet is tried this many times as often.
 const EAGERNESS: f64 = 5.0;
+/// Tables with this many spans in all take about a millisecond to make.
+const SPANS_MADE_AT_ONCE: usize = 20_000;
+
+/// Networks that exist in many places at once (RFC 6890), so that an address in one says nothing of where it is.
+const UNROUTABLE: [IpNet; 10] = [
+    v4([0, 0], 8),
+    v4([10, 0], 8),
+    v4([100, 64], 10),
+    v4([127, 0], 8),
+    v4([169, 254], 16),
+    v4([172, 16], 12),
+    v4([192, 168], 16),
+    v6(0, 16),
+    v6(0xfc00, 7),
+    v6(0xfe80, 10),
+];
+
+const fn v4([first, second]: [u8; 2], length: u8) -> IpNet {
+    IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(first, second, 0, 0)), length)
+}
+
+const fn v6(first: u16, length: u8) -> IpNet {
+    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(first, 0, 0, 0, 0, 0, 0, 0)), length)
+}
 
 pub(crate) struct Atlas {
     pub(crate) view: Arc<View>,
     pub(crate) knowledge: Knowledge,
-    /// For each site. Those with the same regions share one.
-    tables: Vec<Arc<Table>>,
+    /// For each site and family. Those with the same open regions share one.
+    tables: Vec<[Arc<Table>; 2]>,
     /// For each region and family.
     rotations: Vec<[Rotation; 2]>,
-}
-
-struct Table {
-    /// For each region, whether it may be chosen.
-    is_open: Vec<bool>,
-    /// Each address's first open region, and whether others are being tried for it.
-    map: AddressMap<(RegionId, bool)>,
 }
 
 /// Where a client is sent.
@@ -39,75 +58,78 @@ pub(crate) struct Choice {
     pub(crate) scope: u8,
 }
 
-/// For each region, whether it carries `site` and takes clients. If every one looks down, the fault is more
-/// likely with the one who looks, so all that have nodes are open.
-pub(super) fn open_regions(view: &View, site: &Site) -> Vec<bool> {
-    let config = view.config();
-    let fitness = |region: &ringcdn_config::Region| {
-        let could = region.tier == ringcdn_config::Tier::Edge
-            && site.is_carried_by(region.id)
-            && !region.nodes.is_empty();
-        u8::from(could) + u8::from(could && region.nodes.iter().any(|node| view.takes_clients(*node)))
-    };
-    let best = config.regions.iter().map(fitness).max();
-    config.regions.iter().map(|region| Some(fitness(region)) == best).collect()
-}
-
-pub(super) fn candidates<'a>(
-    rank: &'a Rank,
-    is_open: &'a [bool],
-) -> impl Iterator<Item = RegionId> + Clone + use<'a> {
-    rank.order.iter().copied().filter(|region| is_open[region.index()])
-}
-
-impl Table {
-    fn new(knowledge: &Knowledge, is_open: Vec<bool>) -> Self {
-        let explores = knowledge.config().dns.explore > 0.0;
-        let verdict = |rank: &Rank| {
-            let mut candidates = candidates(rank, &is_open);
-            (
-                candidates.next().unwrap_or(rank.order[0]),
-                explores && rank.unmeasured.is_some() && candidates.next().is_some(),
-            )
-        };
-        let (layers, default) = (knowledge.layers(), verdict(&knowledge.file.default));
-        let verdicts = layers.map(|layer| layer.ranks.iter().map(verdict).collect::<Vec<_>>());
-        let first_known = |ranks: [Option<u32>; 3]| {
-            (0..3).find_map(|layer| Some(verdicts[layer][ranks[layer]? as usize])).unwrap_or(default)
-        };
-        Self { map: AddressMap::overlay(layers.map(|layer| &layer.map), first_known), is_open }
-    }
-}
-
 impl Atlas {
-    /// The tables of `previous` are used again where they still hold.
+    /// It is quick, since it runs between heartbeats. Large tables are left to [`Self::fill_in`], and until then answers
+    /// are as right but have a narrower scope. The tables of `previous` are used again where they still hold.
     pub(crate) fn new(view: &Arc<View>, knowledge: Knowledge, previous: Option<&Self>) -> Self {
-        let mut made: Vec<Arc<Table>> = Vec::new();
-        let old = previous
-            .filter(|old| old.knowledge.is_the_same_as(&knowledge))
-            .map_or(&[][..], |old| &old.tables);
-        let mut table = |site: &Arc<Site>| {
-            let is_open = open_regions(view, site);
-            made.iter().find(|table| table.is_open == is_open).cloned().unwrap_or_else(|| {
-                let kept = old.iter().find(|table| table.is_open == is_open).cloned();
-                made.push(kept.unwrap_or_else(|| Table::new(&knowledge, is_open).into()));
-                Arc::clone(&made[made.len() - 1])
-            })
+        let previous = previous.filter(|old| old.knowledge.is_the_same_as(&knowledge));
+        let old_tables = previous.into_iter().flat_map(|old| old.tables.iter().flatten());
+        let kept: HashMap<&[bool], &Arc<Table>> =
+            old_tables.map(|table| (&table.is_open[..], table)).collect();
+        let mut made: HashMap<Vec<bool>, Arc<Table>> = HashMap::new();
+        let mut table = |is_open: Vec<bool>| {
+            let table = made.entry(is_open).or_insert_with_key(|is_open| match kept.get(&is_open[..]) {
+                Some(table) => Arc::clone(table),
+                None => Table::new(is_open.clone()).into(),
+            });
+            Arc::clone(table)
         };
-        let config = view.config();
-        let rotations = |region: &ringcdn_config::Region| {
-            [Family::V4, Family::V6].map(|family| Rotation::new(view, region.id, family))
-        };
-        let (tables, rotations) =
-            (config.sites.iter().map(&mut table).collect(), config.regions.iter().map(rotations).collect());
-        Self { view: Arc::clone(view), knowledge, tables, rotations }
+        let fitness = Family::BOTH.map(|family| Fitness::of_regions(view, family));
+        let tables_of =
+            |site: &Arc<Site>| fitness.each_ref().map(|fitness| table(open_regions(view, fitness, site)));
+        let tables = view.config().sites.iter().map(tables_of).collect();
+        let rotations_of =
+            |region: &Region| Family::BOTH.map(|family| Rotation::new(view, region.id, family));
+        let rotations = view.config().regions.iter().map(rotations_of).collect();
+        let is_small = made.len() * knowledge.spans() <= SPANS_MADE_AT_ONCE;
+        let atlas = Self { view: Arc::clone(view), knowledge, tables, rotations };
+        if is_small {
+            atlas.fill_in();
+        }
+        atlas
     }
 
-    /// `site` is a place in the file's list.
-    pub(crate) fn choose(&self, site: usize, client: IpAddr, rng: &mut fastrand::Rng) -> Choice {
-        let (table, client, shedding) =
-            (&*self.tables[site], client.to_canonical(), &self.knowledge.file.shedding);
-        let ((region, explores), scope) = table.map.find(client);
+    /// It can take seconds.
+    pub(crate) fn fill_in(&self) {
+        for table in self.tables.iter().flatten() {
+            table.fill_in(&self.knowledge);
+        }
+    }
+
+    /// For a query with a client subnet. A private subnet of which nothing is known goes by its resolver
+    /// (RFC 7871 §11.3).
+    pub(crate) fn choose_for_subnet(
+        &self,
+        site: usize,
+        family: Family,
+        subnet: IpAddr,
+        resolver: IpAddr,
+        rng: &mut fastrand::Rng,
+    ) -> Choice {
+        let subnet = subnet.to_canonical();
+        let by_subnet = self.choose(site, family, subnet, rng);
+        let Some(block) = UNROUTABLE.iter().find(|block| block.contains(&subnet)) else { return by_subnet };
+        if self.knowledge.knows(subnet) {
+            return by_subnet;
+        }
+        match self.choose(site, family, resolver, rng).region {
+            region if region == by_subnet.region => by_subnet,
+            region => Choice { region, scope: self.knowledge.scope(subnet).max(block.prefix_len()) },
+        }
+    }
+
+    /// `site` is a place in the file's list, and `family` that of the address that the client wants.
+    pub(crate) fn choose(
+        &self,
+        site: usize,
+        family: Family,
+        client: IpAddr,
+        rng: &mut fastrand::Rng,
+    ) -> Choice {
+        let table = &*self.tables[site][family as usize];
+        let client = client.to_canonical();
+        let shedding = &self.knowledge.file.shedding;
+        let (Verdict { region, explores }, scope) = table.find(&self.knowledge, client);
         if !explores && shedding.threshold(region) == 0 {
             return Choice { region, scope };
         }
@@ -138,8 +160,8 @@ impl Atlas {
     }
 
     /// Where the clients of `region` go for `site` while that region is passed over.
-    pub(crate) fn stand_in(&self, site: usize, region: RegionId) -> RegionId {
-        let is_open = &self.tables[site].is_open;
+    pub(crate) fn stand_in(&self, site: usize, family: Family, region: RegionId) -> RegionId {
+        let is_open = &self.tables[site][family as usize].is_open;
         candidates(&self.knowledge.layers()[0].ranks[region.index()], is_open).next().unwrap_or(region)
     }
 }

@@ -6,8 +6,8 @@ use ringcdn_cluster::{State, View};
 use ringcdn_config::{Region, RegionId, Site};
 use serde::{Deserialize, Serialize};
 
-use super::atlas::{candidates, open_regions};
-use super::{Basis, Geo, GeoError, Knowledge, network_of};
+use super::table::{Fitness, candidates, open_regions};
+use super::{Basis, Family, Geo, GeoError, Knowledge, network_of};
 use crate::measure::Figure;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -49,8 +49,8 @@ pub(crate) fn explain(
     figure: impl Fn(&str) -> Option<Figure>,
 ) -> Explanation {
     let (config, client) = (view.config(), client.map(|client| client.to_canonical()));
-    let (rank, is_open) =
-        (client.map_or(&knowledge.file.default, |client| knowledge.rank(client)), open_regions(view, site));
+    let rank = client.map_or(&knowledge.file.default, |client| knowledge.rank(client));
+    let is_open = open_regions(view, &Fitness::of_regions(view, client.map_or(Family::V4, Family::of)), site);
     let (first, place) = (
         &config[rank.order[0]],
         client.filter(|_| rank.basis != Basis::Listed).and_then(|client| knowledge.geo.locate(client)),
@@ -106,6 +106,9 @@ fn why_closed(view: &View, site: &Site, region: &Region) -> &'static str {
     match () {
         () if !site.is_carried_by(region.id) => "does not carry the site",
         () if region.nodes.is_empty() => "has no nodes",
+        () if region.nodes.iter().any(|node| view.takes_clients(*node)) => {
+            "has no address of the client's family"
+        }
         () if has(State::Drained) || has(State::Leaving) => "is drained",
         () => "is down",
     }

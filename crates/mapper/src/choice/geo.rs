@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use maxminddb::{LookupResult, Reader, path};
@@ -24,7 +25,7 @@ pub(crate) type Stamp = Option<(u64, u64, i64, i64)>;
 
 #[derive(Default)]
 pub(crate) struct Geo {
-    reader: Option<Reader<Vec<u8>>>,
+    reader: Option<Arc<Reader<Vec<u8>>>>,
     pub(super) layer: Layer,
     pub(crate) stamp: Stamp,
 }
@@ -39,36 +40,47 @@ fn place(found: &LookupResult<'_, Vec<u8>>) -> Option<Location> {
     Location::new(degrees("latitude")?, degrees("longitude")?)
 }
 
+fn rank_all(config: &Config, reader: &Reader<Vec<u8>>) -> Result<Layer, String> {
+    let mut layer = Layer::default();
+    let mut numbers = HashMap::new();
+    let mut by_record = HashMap::new();
+    for found in reader.networks(Default::default()).map_err(|error| error.to_string())? {
+        let found = found.map_err(|error| error.to_string())?;
+        let rank = *by_record.entry(found.offset()).or_insert_with(|| {
+            let rank = by_distance(config, None, Some(place(&found)?), Basis::Geoip);
+            Some(number(&mut layer.ranks, &mut numbers, rank))
+        });
+        let network =
+            found.network().ok().and_then(|network| IpNet::new(network.network(), network.prefix()).ok());
+        if rank.is_some() && !network.is_some_and(|network| layer.map.append(network, rank)) {
+            return Err("its networks overlap".into());
+        }
+    }
+    if layer.ranks.is_empty() {
+        return Err(
+            "it has no coordinates. Use a City database, not one of countries or of AS numbers.".into()
+        );
+    }
+    Ok(layer)
+}
+
 impl Geo {
     pub(crate) fn stamp(path: &Path) -> Stamp {
         path.metadata().ok().map(|it| (it.ino(), it.size(), it.ctime(), it.ctime_nsec()))
     }
 
     pub(crate) fn open(config: &Config) -> Result<Self, GeoError> {
-        Self::read(config, |reader| {
-            let (mut layer, mut numbers, mut by_record) = (Layer::default(), HashMap::new(), HashMap::new());
-            for found in reader.networks(Default::default()).map_err(|error| error.to_string())? {
-                let found = found.map_err(|error| error.to_string())?;
-                let rank = *by_record.entry(found.offset()).or_insert_with(|| {
-                    let rank = by_distance(config, None, Some(place(&found)?), Basis::Geoip);
-                    Some(number(&mut layer.ranks, &mut numbers, rank))
-                });
-                let network = found
-                    .network()
-                    .ok()
-                    .and_then(|network| IpNet::new(network.network(), network.prefix()).ok());
-                if rank.is_some() && !network.is_some_and(|network| layer.map.append(network, rank)) {
-                    return Err("its networks overlap".into());
-                }
-            }
-            match layer.ranks.is_empty() {
-                true => {
-                    Err("it has no coordinates. Use a City database, not one of countries or of AS numbers."
-                        .into())
-                }
-                false => Ok(layer),
-            }
-        })
+        Self::read(config, |reader| rank_all(config, reader))
+    }
+
+    /// The database that was read before, with the regions of another file.
+    pub(crate) fn ranked_for(&self, config: &Config) -> Self {
+        let layer = self.reader.as_ref().and_then(|reader| rank_all(config, reader).ok());
+        Self { reader: self.reader.clone(), layer: layer.unwrap_or_default(), stamp: self.stamp }
+    }
+
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.reader.is_some()
     }
 
     /// Right for `client` alone, and so made at once.
@@ -90,7 +102,7 @@ impl Geo {
                 return Err("it is compressed. Unpack it, and name the .mmdb file.".into());
             }
             let reader = Reader::from_source(bytes).map_err(|error| error.to_string())?;
-            Ok(Self { layer: rank(&reader)?, reader: Some(reader), stamp })
+            Ok(Self { layer: rank(&reader)?, reader: Some(reader.into()), stamp })
         };
         read().map_err(|cause| GeoError { path: path.clone(), cause })
     }

@@ -139,6 +139,21 @@ impl Knowledge {
         self.layers().into_iter().find_map(|layer| layer.rank(client)).unwrap_or(&self.file.default)
     }
 
+    /// Whether `client` is listed, measured or in the GeoIP database.
+    pub(super) fn knows(&self, client: IpAddr) -> bool {
+        self.layers().into_iter().any(|layer| layer.rank(client).is_some())
+    }
+
+    /// A prefix length under which all addresses have the ranking of `client`.
+    pub(super) fn scope(&self, client: IpAddr) -> u8 {
+        self.layers().into_iter().map(|layer| layer.map.find(client).1).max().unwrap_or(0)
+    }
+
+    /// What it costs to make one table of it.
+    pub(super) fn spans(&self) -> usize {
+        self.layers().into_iter().map(|layer| layer.map.spans() + layer.ranks.len()).sum()
+    }
+
     /// The ranking that measurements would have to overturn. Nothing if the operator has listed all of `network`.
     pub(crate) fn presumed(&self, network: IpNet) -> Option<&Rank> {
         let (listed, scope) = self.file.listed.map.find(network.addr());

@@ -10,6 +10,7 @@ mod knowledge;
 mod rotation;
 mod shedding;
 mod spans;
+mod table;
 
 #[cfg(test)]
 mod tests;

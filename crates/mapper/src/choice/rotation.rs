@@ -1,12 +1,13 @@
 //! Which of a region's addresses go into one answer.
 //!
 //! Resolvers shuffle an answer, so weights have to decide who is in it, and not only who is first. The nodes
-//! lie round a circle by weight, and evenly spaced points from a random start pick them.
+//! lie round a circle by weight, and evenly spaced points from a random start pick them. A node with more than half
+//! of the weight is therefore sometimes alone in an answer.
 
 use std::net::IpAddr;
 
-use ringcdn_cluster::View;
-use ringcdn_config::RegionId;
+use ringcdn_cluster::{State, View};
+use ringcdn_config::{NodeId, RegionId};
 
 /// Enough for a client to fall back on, and few enough for a 512-byte answer in either family.
 const MOST_ADDRESSES: u64 = 8;
@@ -19,8 +20,14 @@ pub(crate) enum Family {
 }
 
 impl Family {
+    pub(crate) const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
+    pub(crate) fn of(ip: IpAddr) -> Self {
+        if ip.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
+
     pub(crate) fn has(self, ip: IpAddr) -> bool {
-        ip.is_ipv4() == (self == Self::V4)
+        Self::of(ip) == self
     }
 }
 
@@ -41,16 +48,11 @@ pub(crate) struct Rotation {
 impl Rotation {
     pub(super) fn new(view: &View, region: RegionId, family: Family) -> Self {
         let (mut entries, mut end, mut heaviest) = (Vec::new(), 0, 1);
-        for node in view.entries(region) {
+        for (node, ip) in addresses(view, region, family) {
             let weight = (view.weight(node) * 10_000.0).round() as u64;
-            for ip in view.config()[node].public_ips().filter(|ip| family.has(*ip)) {
-                (end, heaviest) = (end + weight, heaviest.max(weight));
-                entries.push(Entry {
-                    ip,
-                    record: crate::dns::address_record(ip, view.config().dns.ttl),
-                    end,
-                });
-            }
+            end += weight;
+            heaviest = heaviest.max(weight);
+            entries.push(Entry { ip, record: crate::dns::address_record(ip, view.config().dns.ttl), end });
         }
         Self {
             points: (end / heaviest).clamp(LEAST_ADDRESSES, MOST_ADDRESSES).min(entries.len() as u64),
@@ -61,12 +63,28 @@ impl Rotation {
     pub(crate) fn pick(&self, rng: &mut fastrand::Rng) -> impl Iterator<Item = &Entry> + use<'_> {
         let circle = self.entries.last().map_or(1, |last| last.end);
         let (start, mut previous) = (rng.u64(..circle), usize::MAX);
-        (0..self.points).map(move |point| {
+        (0..self.points).filter_map(move |point| {
             let at = (start + point * circle / self.points) % circle;
             let under = self.entries.partition_point(|entry| entry.end <= at);
-            // Both points fall on a node that has more than half of the weight.
-            previous = if under == previous { (under + 1) % self.entries.len() } else { under };
-            &self.entries[previous]
+            if std::mem::replace(&mut previous, under) == under { None } else { Some(&self.entries[under]) }
         })
     }
+}
+
+/// Those that take clients, or else those of the nodes that run, or else all.
+fn addresses(view: &View, region: RegionId, family: Family) -> Vec<(NodeId, IpAddr)> {
+    let nodes = &view.config()[region].nodes;
+    let mut all = Vec::new();
+    for node in nodes.iter().copied() {
+        for ip in view.config()[node].public_ips().filter(|ip| family.has(*ip)) {
+            let takes_clients = view.addresses_for_clients(node).any(|it| it == ip);
+            all.push(((takes_clients, view[node].state != State::Down), node, ip));
+        }
+    }
+    // With no IPv6 address at all, clients go straight to one for IPv4 that works.
+    if family == Family::V6 && nodes.iter().any(|node| view.takes_clients(*node)) {
+        all.retain(|((takes_clients, _), ..)| *takes_clients);
+    }
+    let best = all.iter().map(|(fitness, ..)| *fitness).max();
+    all.into_iter().filter(|(fitness, ..)| Some(*fitness) == best).map(|(_, node, ip)| (node, ip)).collect()
 }

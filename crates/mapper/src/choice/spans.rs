@@ -91,6 +91,10 @@ impl<T: Copy + PartialEq> AddressMap<T> {
         }
     }
 
+    pub(super) fn spans(&self) -> usize {
+        self.v4.all.len() + self.v6.all.len()
+    }
+
     /// The value, and the shortest prefix of `address` under which everyone has that value.
     pub(super) fn find(&self, address: IpAddr) -> (T, u8) {
         if address.is_ipv4() { self.v4.find(bits(address)) } else { self.v6.find(bits(address)) }

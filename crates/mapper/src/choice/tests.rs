@@ -17,14 +17,15 @@ const WWW: usize = 0;
 const VIDEO: usize = 1;
 
 fn region<'a>(atlas: &'a Atlas, site: usize, client: &str) -> &'a str {
-    &atlas.view.config()[atlas.choose(site, ip(client), &mut fastrand::Rng::with_seed(1)).region].name
+    &atlas.view.config()[atlas.choose(site, Family::V4, ip(client), &mut fastrand::Rng::with_seed(1)).region]
+        .name
 }
 
 /// How many of 10,000 lookups each region gets.
 fn spread<'a>(atlas: &'a Atlas, client: &str) -> BTreeMap<&'a str, u32> {
     let (mut counts, mut rng) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
     for _ in 0..10_000 {
-        let choice = atlas.choose(WWW, ip(client), &mut rng);
+        let choice = atlas.choose(WWW, Family::V4, ip(client), &mut rng);
         *counts.entry(atlas.view.config()[choice.region].name.as_str()).or_default() += 1;
     }
     counts
@@ -65,7 +66,7 @@ proptest! {
         for first in 0..=255 {
             let expected = regions[usize::from(first)];
             let holds = |length: u8| (0..256).all(|other| (other ^ usize::from(first)) >> (8 - length) != 0 || regions[other] == expected);
-            let choice = atlas.choose(WWW, address(first), &mut fastrand::Rng::with_seed(1));
+            let choice = atlas.choose(WWW, Family::V4, address(first), &mut fastrand::Rng::with_seed(1));
             prop_assert_eq!(&atlas.view.config()[choice.region].name, expected);
             prop_assert_eq!(Some(choice.scope), (0..=8).find(|length| holds(*length)));
         }
@@ -123,7 +124,7 @@ fn the_first_source_that_knows_a_client_ranks_its_regions() {
             assert_eq!((offline.region, offline.reason), (explained.region, explained.reason));
         }
     }
-    assert_eq!(atlas.choose(WWW, ip("9.1.1.1"), &mut fastrand::Rng::new()).scope, 8);
+    assert_eq!(atlas.choose(WWW, Family::V4, ip("9.1.1.1"), &mut fastrand::Rng::new()).scope, 8);
 }
 
 #[test]
@@ -178,7 +179,7 @@ fn a_small_share_tries_other_regions_and_only_for_that_network() {
         spread(&eager, "8.0.0.9").into_values().collect::<Vec<_>>()[..],
         [900..1100, _, 900..1100]
     ));
-    assert_eq!(eager.choose(WWW, ip("8.0.0.9"), &mut fastrand::Rng::new()).scope, 24);
+    assert_eq!(eager.choose(WWW, Family::V4, ip("8.0.0.9"), &mut fastrand::Rng::new()).scope, 24);
     assert_eq!(spread(&eager, "8.0.1.9"), [("eu", 10_000)].into());
     measure(&mut knowledge, "us", 90_000);
     assert!((9500..9700).contains(&spread(&measure(&mut knowledge, "ap", 90_000), "8.0.0.9")["eu"]));
@@ -216,4 +217,80 @@ fn answers_follow_weights_and_hold_more_than_one_address() {
     }
     let counts: Vec<u32> = counts.into_values().collect();
     assert!(matches!(counts[..], [1800..2200, 1800..2200, 5800..6200, 5800..6200]), "{counts:?}");
+}
+
+#[test]
+fn clients_follow_the_weights_behind_a_resolver_that_shuffles() {
+    let heavy = "[[node]]\nname = 'big'\nregion = 'eu'\nip = '192.0.2.100'\nweight = 100\n";
+    let atlas = atlas_without(knowledge(&config(heavy)), &["eu-2"], State::Down);
+    let rotation = atlas.rotation(atlas.view.config().regions[0].id, Family::V4);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut to_the_light = 0;
+    for _ in 0..20_200 {
+        let picked: Vec<IpAddr> = rotation.pick(&mut rng).map(|it| it.ip).collect();
+        to_the_light += u32::from(rng.choice(picked) == Some(ip("192.0.2.11")));
+    }
+    assert!((150..250).contains(&to_the_light), "{to_the_light}");
+}
+
+#[test]
+fn a_region_with_no_address_of_a_family_left_is_passed_over_for_that_family() {
+    let chosen = |extra: &str, away: &[&str]| {
+        let atlas = atlas_without(knowledge(&config(extra)), away, State::Down);
+        Family::BOTH.map(|family| {
+            let mut rng = fastrand::Rng::with_seed(1);
+            let region = atlas.choose(WWW, family, ip("8.8.8.8"), &mut rng).region;
+            (atlas.view.config()[region].name.clone(), atlas.rotation(region, family).pick(&mut rng).count())
+        })
+    };
+    let in_eu = |address: &str| format!("[[node]]\nname = 'last'\nregion = 'eu'\nip = '{address}'\n");
+    assert_eq!(chosen(&in_eu("2001:db8::99"), &["eu-"]), [("us".into(), 2), ("eu".into(), 1)]);
+    assert_eq!(chosen(&in_eu("192.0.2.99"), &["eu-"]), [("eu".into(), 1), ("us".into(), 2)]);
+
+    // Clients would prefer a distant IPv6 address to the IPv4 of a region that never had IPv6.
+    let only_ipv4 = "[[region]]\nname = 'old'\nclients = '8.0.0.0/8'\n\
+        [[node]]\nname = 'old-1'\nregion = 'old'\nip = '192.0.2.99'\n";
+    assert_eq!(chosen(only_ipv4, &[]), [("old".into(), 1), ("old".into(), 0)]);
+}
+
+#[test]
+fn a_private_subnet_that_no_region_lists_goes_by_its_resolver() {
+    let atlas = atlas(knowledge(&config("us:clients = '203.0.113.0/24'\nap:clients = '10.9.0.0/16'")));
+    for (subnet, region, scope) in [
+        ("192.168.1.0", "us", 16),
+        ("100.64.0.0", "us", 10),
+        ("fd00::", "us", 7),
+        ("10.200.0.0", "us", 9),
+        ("10.9.0.0", "ap", 16),
+        ("64.0.0.0", "eu", 2),
+    ] {
+        let choice = atlas.choose_for_subnet(
+            WWW,
+            Family::V4,
+            ip(subnet),
+            ip("203.0.113.53"),
+            &mut fastrand::Rng::new(),
+        );
+        assert_eq!(
+            (atlas.view.config()[choice.region].name.as_str(), choice.scope),
+            (region, scope),
+            "{subnet}"
+        );
+    }
+}
+
+#[test]
+fn large_tables_are_left_for_later_and_the_answers_meanwhile_are_right() {
+    let networks = |first| (0..20_000).map(move |n| format!("'{first}.{}.{}.0/24'", n / 128, n % 128 * 2));
+    let listed =
+        |region, first| format!("{region}:clients = [{}]\n", networks(first).collect::<Vec<_>>().join(","));
+    let atlas =
+        atlas_without(knowledge(&config(&(listed("eu", 20) + &listed("ap", 30)))), &["ap"], State::Down);
+    let choices = || {
+        ["20.1.2.3", "30.1.2.3"].map(|it| atlas.choose(WWW, Family::V4, ip(it), &mut fastrand::Rng::new()))
+    };
+    let before = choices();
+    atlas.fill_in();
+    assert_eq!(before.map(|it| it.region), choices().map(|it| it.region));
+    assert_eq!([before[0].scope, choices()[0].scope], [24, 0]);
 }

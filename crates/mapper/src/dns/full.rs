@@ -12,7 +12,7 @@ use hickory_server::zone_handler::MessageResponseBuilder;
 use ipnet::IpNet;
 
 use super::zone::Answer;
-use super::{Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS};
+use super::{Client, Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS, malformed};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Transport {
@@ -29,12 +29,15 @@ pub(super) fn answer(
     source: SocketAddr,
     transport: Transport,
 ) -> Option<Vec<u8>> {
-    let [id_high, id_low, flags @ ..0x80, ..] = *query.first_chunk::<12>()? else { return None };
+    let [_, _, ..0x80, ..] = *query.first_chunk::<12>()? else { return None };
     let protocol = if transport == Transport::Tcp { Protocol::Tcp } else { Protocol::Udp };
     let Ok(request) = Request::from_bytes(query.to_vec(), source, protocol) else {
-        let code = if flags & 0x78 == 0 { ResponseCode::FormErr } else { ResponseCode::NotImp };
-        return Some(vec![id_high, id_low, 0x80 | flags & 0x79, code.low(), 0, 0, 0, 0, 0, 0, 0, 0]);
+        return malformed::answer(query);
     };
+    // A later version of EDNS may have other options, and gets BADVERS.
+    if request.edns.as_ref().is_some_and(|edns| edns.version() == 0) && malformed::has_bad_option(query) {
+        return malformed::answer(query);
+    }
     let subnet = match request.edns.as_ref().and_then(|edns| edns.option(EdnsCode::Subnet)) {
         Some(EdnsOption::Subnet(subnet)) => Some(subnet),
         _ => None,
@@ -85,7 +88,12 @@ fn look_up(
     // A subnet of no bits is a client that asks not to be located, which leaves its resolver.
     let located = network.filter(|network| network.prefix_len() > 0).map(|network| network.addr());
     let zone = &desk.atlas.knowledge.file.zone;
-    let answer = zone.answer(desk, query.name(), query.query_type(), located.unwrap_or(request.src().ip()));
+    let answer = zone.answer(
+        desk,
+        query.name(),
+        query.query_type(),
+        Client { resolver: request.src().ip(), subnet: located },
+    );
     let scope = match located {
         None => 0,
         Some(address) if address == address.to_canonical() || answer.scope == 0 => answer.scope,

@@ -3,6 +3,7 @@
 
 mod full;
 mod limiter;
+mod malformed;
 mod quick;
 mod tcp;
 mod udp;
@@ -21,7 +22,7 @@ pub(crate) use quick::address_record;
 pub(crate) use zone::Zone;
 
 use crate::Mapper;
-use crate::choice::{Atlas, Choice};
+use crate::choice::{Atlas, Choice, Family};
 use crate::figures::Counters;
 
 /// The largest datagram that no common path fragments.
@@ -42,10 +43,21 @@ struct Desk<'a> {
     now: Instant,
 }
 
+/// Who a query is for.
+#[derive(Clone, Copy)]
+struct Client {
+    resolver: IpAddr,
+    /// Absent if the query has no client subnet, or one of no bits.
+    subnet: Option<IpAddr>,
+}
+
 impl Desk<'_> {
-    fn choose(&mut self, site: usize, client: IpAddr) -> Choice {
-        let choice = self.atlas.choose(site, client, self.rng);
-        self.counters.note_choice(self.now, client, choice.region);
+    fn choose(&mut self, site: usize, family: Family, client: Client) -> Choice {
+        let choice = match client.subnet {
+            Some(subnet) => self.atlas.choose_for_subnet(site, family, subnet, client.resolver, self.rng),
+            None => self.atlas.choose(site, family, client.resolver, self.rng),
+        };
+        self.counters.note_choice(self.now, client.subnet.unwrap_or(client.resolver), choice.region);
         choice
     }
 }

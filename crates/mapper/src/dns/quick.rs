@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS};
+use super::{Client, Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS};
 use crate::choice::Family;
 
 const HEADER: usize = 12;
@@ -12,7 +12,7 @@ const LONGEST_NAME: usize = 255;
 const A: u16 = 1;
 const AAAA: u16 = 28;
 const HTTPS: u16 = 65;
-const CLIENT_SUBNET: u16 = 8;
+pub(super) const CLIENT_SUBNET: u16 = 8;
 const COOKIE: u16 = 10;
 /// The name in the question, which follows the header.
 const SAME_NAME: [u8; 2] = [0xc0, HEADER as u8];
@@ -133,7 +133,7 @@ pub(super) fn answer(desk: &mut Desk<'_>, query: &[u8], source: IpAddr, out: &mu
     out.extend_from_slice(question);
     let (located, mut scope) = (edns.as_ref().and_then(|edns| edns.subnet.as_ref()?.address), 0);
     if let Some(family) = family.filter(|family| zone.has_edges_in(*family)) {
-        let choice = desk.choose(site, located.unwrap_or(source));
+        let choice = desk.choose(site, family, Client { resolver: source, subnet: located });
         for entry in atlas.rotation(choice.region, family).pick(desk.rng) {
             out.extend_from_slice(&entry.record);
             out[7] += 1;

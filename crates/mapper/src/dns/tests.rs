@@ -166,6 +166,25 @@ fn what_is_malformed_or_not_offered_gets_its_error() {
 }
 
 #[test]
+fn a_malformed_subnet_gets_formerr_with_the_question_and_an_opt_record() {
+    for (what, option) in [
+        ("an unknown family", &[0, 8, 0, 4, 0, 9, 0, 0][..]),
+        ("too short for its fields", &[0, 8, 0, 2, 0, 1]),
+        ("too few bytes of address", &[0, 8, 0, 5, 0, 1, 24, 0, 10]),
+        ("too many", &[0, 8, 0, 8, 0, 1, 8, 0, 10, 0, 0, 0]),
+        ("a prefix of 33 bits", &[0, 8, 0, 9, 0, 1, 33, 0, 1, 2, 3, 4, 0]),
+        ("bits past the prefix", &[0, 8, 0, 5, 0, 1, 4, 0, 0xff]),
+        ("empty", &[0, 8, 0, 0]),
+        ("longer than the record", &[0, 8, 0, 9, 0, 1, 8, 0, 10]),
+    ] {
+        let answer = ask(&query("www.cdn.test", 1, Some(option)), Transport::Udp);
+        let has_question = answer.queries.iter().any(|it| it.name().to_ascii() == "www.cdn.test.");
+        let expected = (ResponseCode::FormErr, true, true);
+        assert_eq!((answer.metadata.response_code, has_question, answer.edns.is_some()), expected, "{what}");
+    }
+}
+
+#[test]
 fn records_from_the_file_stand_beside_the_mapped_ones() {
     for (name, kind, expected) in [
         ("cdn.test", 15, &["10 mail.example.com."][..]),

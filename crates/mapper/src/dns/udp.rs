@@ -9,7 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use nix::errno::Errno;
-use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmmsg};
+use nix::libc::{in_pktinfo, in6_pktinfo};
+use nix::sys::socket::sockopt::{Ipv4PacketInfo, Ipv6RecvPacketInfo};
+use nix::sys::socket::{
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmmsg,
+    sendmsg, setsockopt,
+};
 use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 
 use super::full::{self, Transport};
@@ -24,7 +29,13 @@ const RECEIVE_BUFFER: usize = 4 << 20;
 pub(super) fn serve(socket: UdpSocket, mapper: &Arc<Mapper>, threads: usize) -> io::Result<()> {
     socket.set_nonblocking(false)?;
     socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
-    if socket.local_addr()?.is_ipv4() {
+    let local = socket.local_addr()?;
+    let is_on_any_address = local.ip().is_unspecified();
+    match local {
+        SocketAddr::V4(_) => setsockopt(&socket, Ipv4PacketInfo, &is_on_any_address)?,
+        SocketAddr::V6(_) => setsockopt(&socket, Ipv6RecvPacketInfo, &is_on_any_address)?,
+    }
+    if local.is_ipv4() {
         // No answer needs fragments (RFC 9715), and the kernel then need not draw an id for each.
         set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::PROBE)?;
     }
@@ -32,7 +43,7 @@ pub(super) fn serve(socket: UdpSocket, mapper: &Arc<Mapper>, threads: usize) -> 
         let (socket, mapper) = (socket.try_clone()?, Arc::clone(mapper));
         std::thread::Builder::new().name(format!("dns-{number}")).spawn(move || {
             // Should a packet make the parser panic, only its batch is lost.
-            while catch_unwind(AssertUnwindSafe(|| run(&socket, &mapper))).is_err() {}
+            while catch_unwind(AssertUnwindSafe(|| run(&socket, &mapper, is_on_any_address))).is_err() {}
         })?;
     }
     Ok(())
@@ -45,9 +56,43 @@ fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
         .or_else(|| address.as_sockaddr_in6().map(|v6| (*v6).into()))
 }
 
-fn run(socket: &UdpSocket, mapper: &Mapper) {
-    let (mut receiving, mut sending) =
-        (MultiHeaders::<SockaddrStorage>::preallocate(BATCH, None), MultiHeaders::preallocate(BATCH, None));
+/// The address that a query was sent to. A socket on `0.0.0.0` or `::` has to be told to answer from there, since the
+/// kernel would choose by the route, and the resolver would drop the answer.
+#[derive(Clone, Copy)]
+enum Asked {
+    V4(in_pktinfo),
+    V6(in6_pktinfo),
+}
+
+impl Asked {
+    /// It leaves the way out to the routes, which need not be the way in.
+    fn of(message: ControlMessageOwned) -> Option<Self> {
+        match message {
+            ControlMessageOwned::Ipv4PacketInfo(info) => {
+                Some(Self::V4(in_pktinfo { ipi_ifindex: 0, ..info }))
+            }
+            ControlMessageOwned::Ipv6PacketInfo(info) => {
+                Some(Self::V6(in6_pktinfo { ipi6_ifindex: 0, ..info }))
+            }
+            _ => None,
+        }
+    }
+
+    fn send(&self, socket: &UdpSocket, answer: &[u8], to: Option<&SockaddrStorage>) {
+        let source = match self {
+            Self::V4(info) => ControlMessage::Ipv4PacketInfo(info),
+            Self::V6(info) => ControlMessage::Ipv6PacketInfo(info),
+        };
+        // An answer that cannot be sent is lost like any other.
+        let _ = sendmsg(socket.as_raw_fd(), &[IoSlice::new(answer)], &[source], MsgFlags::MSG_DONTWAIT, to);
+    }
+}
+
+fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
+    let room_for_address = is_on_any_address.then(|| nix::cmsg_space!(in6_pktinfo));
+    let mut receiving = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, room_for_address);
+    let mut sending = MultiHeaders::preallocate(BATCH, None);
+    let mut asked = [None; BATCH];
     let mut queries = [[0; UDP_PAYLOAD as usize]; BATCH];
     let mut answers: [Vec<u8>; BATCH] = std::array::from_fn(|_| Vec::with_capacity(UDP_PAYLOAD.into()));
     let (mut lengths, mut senders, mut rng) = ([0; BATCH], [None; BATCH], fastrand::Rng::new());
@@ -61,6 +106,9 @@ fn run(socket: &UdpSocket, mapper: &Mapper) {
         let mut count = 0;
         for message in received {
             (lengths[count], senders[count]) = (message.bytes, message.address);
+            if is_on_any_address {
+                asked[count] = message.cmsgs().into_iter().flatten().find_map(Asked::of);
+            }
             count += 1;
         }
         mapper.counters.queries.fetch_add(count as u64, Relaxed);
@@ -69,9 +117,15 @@ fn run(socket: &UdpSocket, mapper: &Mapper) {
         let mut desk = Desk { atlas: &atlas, counters: &mapper.counters, rng: &mut rng, now: Instant::now() };
         for at in 0..count {
             let Some(source) = senders[at].as_ref().and_then(socket_address) else { continue };
-            if answer(&mut desk, mapper, &queries[at][..lengths[at]], source, &mut answers[ready]) {
-                senders.swap(ready, at);
-                ready += 1;
+            if !answer(&mut desk, mapper, &queries[at][..lengths[at]], source, &mut answers[ready]) {
+                continue;
+            }
+            match &asked[at] {
+                Some(asked) => asked.send(socket, &answers[ready], senders[at].as_ref()),
+                None => {
+                    senders.swap(ready, at);
+                    ready += 1;
+                }
             }
         }
         drop(atlas);

@@ -9,7 +9,7 @@ use hickory_proto::rr::{Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::{BinEncodable, BinEncoder, NameEncoding};
 use ringcdn_config::{Config, RecordData, Tier};
 
-use super::Desk;
+use super::{Client, Desk};
 use crate::choice::Family;
 
 const NAME_SERVER_TTL: u32 = 3600;
@@ -146,7 +146,7 @@ impl Zone {
                 .filter_map(|(name, site)| Some((on_the_wire(&absolute(&name)?), site)))
                 .collect(),
             soa_bytes: soa.as_ref().and_then(uncompressed),
-            edge_families: [Family::V4, Family::V6]
+            edge_families: Family::BOTH
                 .map(|family| edges.clone().any(|node| config[*node].public_ips().any(|ip| family.has(ip)))),
             apex,
             ttl,
@@ -174,7 +174,7 @@ impl Zone {
         desk: &mut Desk<'_>,
         name: &Name,
         kind: RecordType,
-        client: IpAddr,
+        client: Client,
     ) -> Answer {
         let (mut answer, mut name) = (Answer::default(), name.clone());
         for step in 0..LONGEST_CHAIN {
@@ -224,7 +224,7 @@ impl Zone {
         name: &Name,
         lower: &str,
         kind: RecordType,
-        client: IpAddr,
+        client: Client,
     ) -> (Vec<IpAddr>, u8) {
         let family = match kind {
             RecordType::ANY if !self.has_edges_in(Family::V4) => Family::V6,
@@ -235,15 +235,18 @@ impl Zone {
         let (atlas, config) = (desk.atlas, desk.atlas.view.config());
         let (region, scope) = match (self.site_of(&on_the_wire(name)), config.node_for_name(lower)) {
             (Some(site), _) if self.has_edges_in(family) => {
-                let choice = desk.choose(site, client);
+                let choice = desk.choose(site, family, client);
                 (Some(choice.region), choice.scope)
             }
-            (None, Some((node, _))) if atlas.view.takes_clients(node) => {
-                return (config[node].public_ips().filter(|ip| family.has(*ip)).collect(), 0);
-            }
-            // A player stays with the name that it was redirected to, so the name has to outlive the node.
             (None, Some((node, site))) => {
-                (config[node].region.map(|region| atlas.stand_in(site.index, region)), 0)
+                let own: Vec<IpAddr> =
+                    atlas.view.addresses_for_clients(node).filter(|ip| family.has(*ip)).collect();
+                let has_the_family = config[node].public_ips().any(|ip| family.has(ip));
+                if !own.is_empty() || !has_the_family && atlas.view.takes_clients(node) {
+                    return (own, 0);
+                }
+                // A player stays with the name that it was redirected to, so the name has to outlive the node.
+                (config[node].region.map(|region| atlas.stand_in(site.index, family, region)), 0)
             }
             _ => (None, 0),
         };
