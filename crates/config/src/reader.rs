@@ -265,6 +265,17 @@ impl<'a> Value<'a> {
         self.read(|text| Ok(text.to_owned()))
     }
 
+    /// The name of a file of certificates or keys.
+    pub(crate) fn pem_path(self) -> Option<PathBuf> {
+        self.read(|text| {
+            if text.contains("-----") || text.contains('\n') {
+                let fix = "Put that text in a file of its own, and give the file's path.";
+                return Err(Problem::new("is the content of a PEM file", fix).withholding_value());
+            }
+            Ok(self.report.beside_file(text))
+        })
+    }
+
     pub(crate) fn flag(self) -> Option<bool> {
         self.read(|text| match text.to_lowercase().as_str() {
             "true" | "yes" | "on" | "1" => Ok(true),

@@ -97,6 +97,33 @@ fn the_peer_port_takes_the_next_one_too() {
 }
 
 #[test]
+fn a_secret_that_stands_where_a_path_should_is_not_repeated() {
+    let secret = "secret = \"sixteen-characters-or-more\"";
+    let pem = "'-----BEGIN PRIVATE KEY----- hunter2'";
+    for (place, lines) in [
+        (secret, "secret_file = 'hunter2'".to_owned()),
+        (secret, format!("{secret}\nsecret_file = 'hunter2'")),
+        (secret, format!("{secret}\nprevious_secret_file = 'hunter2'\nadmin_token_file = 'hunter2'")),
+        ("default = true", "signing_key_file = 'hunter2'\nprevious_signing_key_file = 'hunter2'".to_owned()),
+        ("default = true", format!("tls = {{ cert = 'a.pem', key = {pem} }}")),
+        ("default = true", format!("origin_ca = {pem}")),
+    ] {
+        let found = mistakes(&VALID.replace(place, &lines)).join("\n");
+        assert!(!found.is_empty() && !found.contains("hunter2"), "{found}");
+    }
+}
+
+#[test]
+fn a_dns_ttl_that_outlasts_a_drain_gets_a_warning() {
+    for (ttl, is_warned) in [(30, false), (31, true)] {
+        let loaded =
+            parse(&VALID.replace("[dns]", &format!("[dns]\nttl = {ttl}")), Path::new("cdn.toml")).unwrap();
+        let warnings: String = loaded.warnings.iter().map(ToString::to_string).collect();
+        assert_eq!(warnings.contains("cdn.toml:4: the DNS ttl"), is_warned, "{warnings}");
+    }
+}
+
+#[test]
 fn authorization_is_always_a_credential() {
     let found = mistakes(&VALID.replace("default = true", "not_credentials = ['X-App-*', 'Authorization']"));
     assert!(found.len() == 1 && found[0].contains("is always a credential"), "{found:?}");

@@ -65,15 +65,19 @@ fn keyring(table: &Table<'_>) -> Keyring {
 pub(super) fn secret(table: &Table<'_>, key: &'static str, file_key: &'static str) -> Option<Secret> {
     let (value, secret) = match (table.get(key), table.get(file_key)) {
         (None, None) => return None,
+        // What stands under the key for a file may be the secret itself, so no message shows it.
         (Some(_), Some(file)) => {
-            return file.refuse(Problem::new(format!("is given beside {key}"), "Keep one of the two."));
+            let problem = Problem::new(format!("is given beside {key}"), "Keep one of the two.");
+            return file.refuse(problem.withholding_value());
         }
         (Some(inline), None) => (inline, inline.text()?),
         (None, Some(file)) => {
             let contents = file.read(|name| {
-                let unreadable = |error| {
-                    Problem::new(format!("cannot be read: {error}"), "The path is relative to this file.")
-                };
+                let fix = format!(
+                    "Give a path, which is relative to this file. The secret itself goes under {key}."
+                );
+                let unreadable =
+                    |error| Problem::new(format!("cannot be read: {error}"), fix).withholding_value();
                 text::read(&table.report.beside_file(name)).map_err(unreadable)
             })?;
             (file, contents.trim().to_owned())

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::address;
 use crate::hosts::host_name;
 use crate::reader::{Problem, Report, Table, Value};
+use crate::units::format_duration;
 use crate::{Config, Dns, DnsRecord, RecordData, RegionId};
 
 const RECORD_TTL: Duration = Duration::from_secs(300);
@@ -76,6 +77,20 @@ fn leads_back(records: &[DnsRecord], name: &str, data: &RecordData) -> bool {
 }
 
 /// A mapper's name and `<site>.<zone>` are what other zones point at, so no site may take another's.
+pub(super) fn check_ttl(config: &Config, dns: &Table<'_>) {
+    let (ttl, drain_timeout) = (config.dns.ttl, config.cluster.drain_timeout);
+    if ttl > drain_timeout && config.nodes.iter().any(|node| node.mapper) {
+        let cause = format!(
+            "the DNS ttl of {} is longer than the drain_timeout of {}, so a node with no buddy may stop while clients \
+             are still sent to it",
+            format_duration(ttl),
+            format_duration(drain_timeout),
+        );
+        let line = dns.get("ttl").map_or(dns.line, |value| value.line);
+        dns.report.warn(line, cause, "Lower ttl, or raise drain_timeout in [cluster].");
+    }
+}
+
 pub(super) fn check_names(config: &Config, report: &Report) {
     let Some(zone) = &config.dns.zone else { return };
     let in_zone = |label: &str| format!("{}.{zone}", label.to_ascii_lowercase());

@@ -143,6 +143,7 @@ fn config(root: &Table<'_>, digest: u32) -> Config {
     config.digest ^= secrets_digest(&config);
     config.dns.records = dns::records(&dns_table, &config);
     dns::check_names(&config, root.report);
+    dns::check_ttl(&config, &dns_table);
     config
 }
 

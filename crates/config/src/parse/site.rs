@@ -64,7 +64,7 @@ fn tls(site: &Table<'_>) -> Option<Tls> {
     let value = site.get("tls")?;
     let source = if value.is_table() {
         let table = site.section("tls", "tls");
-        let path = |value: Value<'_>| value.text().map(|name| site.report.beside_file(&name));
+        let path = Value::pem_path;
         let (cert, key) =
             (table.require("cert", "\"fullchain.pem\"").and_then(path), table.get("key").and_then(path));
         TlsSource::Files { key: key.or(cert.clone())?, cert: cert? }
@@ -155,7 +155,10 @@ fn origin_settings(table: &Table<'_>) -> OriginSettings {
     OriginSettings {
         servers: servers.into_iter().filter_map(|item| item.read(Origin::read)).collect(),
         host: table.get("origin_host").and_then(|value| value.read(origin_host)).unwrap_or(OriginHost::Site),
-        ca_file: table.get("origin_ca").and_then(|value| value.read(ca_file)),
+        ca_file: table
+            .get("origin_ca")
+            .filter(|value| value.pem_path().is_some())
+            .and_then(|value| value.read(ca_file)),
         location: table.get("origin_location").and_then(location),
         connect_timeout: timeout("connect_timeout", 5),
         first_byte_timeout: timeout("first_byte_timeout", 30),
