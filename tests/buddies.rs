@@ -1,5 +1,6 @@
 //! A node's address outlives the node. How fast is for the simulations and `bench/`.
 
+use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 
 use rustix::process::Signal;
@@ -79,40 +80,70 @@ async fn a_node_that_is_started_twice_says_so_and_disturbs_nothing() {
     assert_eq!(cdn.get_at("eu-1", "/a").entry_node().await.unwrap(), "eu-1");
 }
 
+/// A cluster whose `takeover_command` writes down each call. It is not started.
+fn with_command(origin: &Origin) -> Cdn {
+    let setup = Setup::new(origin).regions(&[("eu", 3), ("core", 1)]).noticing_failures().with_peer_ips();
+    let cdn = setup.with("eu", "takeover_command = ['./move', 'a b']").write();
+    let script = cdn.folder.path().join("move");
+    let log = cdn.folder.path().join("moves");
+    let text = format!("#!/bin/sh\necho \"$RINGCDN_NODE,$1,$2,$3,$RINGCDN_OWNER\" >> {}\n", log.display());
+    std::fs::write(&script, text).unwrap();
+    std::fs::set_permissions(&script, PermissionsExt::from_mode(0o755)).unwrap();
+    cdn
+}
+
+fn moves_of(cdn: &Cdn, ip: IpAddr) -> Vec<String> {
+    let log = std::fs::read_to_string(cdn.folder.path().join("moves")).unwrap_or_default();
+    log.lines().filter(|line| line.contains(&format!(",{ip},"))).map(str::to_owned).collect()
+}
+
+async fn until_last_taken(cdn: &Cdn, ip: IpAddr, by: &str, owner: &str) {
+    let line = format!("{by},a b,take,{ip},{owner}");
+    until(&line, async || moves_of(cdn, ip).last() == Some(&line)).await;
+}
+
 #[tokio::test]
 async fn the_operators_command_moves_an_address_there_and_back() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh()).await;
-    let mut cdn = Setup::new(&origin)
-        .noticing_failures()
-        .with("eu", "takeover_command = ['./move', 'a b']")
-        .with_peer_ips()
-        .write();
-    let (script, log) = (cdn.folder.path().join("move"), cdn.folder.path().join("moves"));
-    std::fs::write(
-        &script,
-        format!("#!/bin/sh\necho \"$RINGCDN_NODE,$1,$2,$3,$RINGCDN_OWNER\" >> {}\n", log.display()),
-    )
-    .unwrap();
-    std::fs::set_permissions(&script, PermissionsExt::from_mode(0o755)).unwrap();
+    let mut cdn = with_command(&origin);
     let ip = cdn.http("eu-1").ip();
-    let moves = || {
-        std::fs::read_to_string(&log)
-            .unwrap_or_default()
-            .lines()
-            .filter(|line| line.ends_with("eu-1"))
-            .map(str::to_owned)
-            .collect::<Vec<_>>()
-    };
-    let last_is = async |line: String| until(&line, async || moves().last() == Some(&line)).await;
-
     cdn.start_all().await;
-    last_is(format!("eu-1,a b,take,{ip},eu-1")).await;
+    until_last_taken(&cdn, ip, "eu-1", "eu-1").await;
     cdn.kill("eu-1").await;
-    last_is(format!("eu-2,a b,take,{ip},eu-1")).await;
+    until_last_taken(&cdn, ip, "eu-2", "eu-1").await;
     until_answering(&cdn, "eu-2", "eu-1").await;
 
     cdn.start("eu-1").await;
-    until("the buddy has let go", async || moves().contains(&format!("eu-2,a b,release,{ip},eu-1"))).await;
-    last_is(format!("eu-1,a b,take,{ip},eu-1")).await;
+    let release = format!("eu-2,a b,release,{ip},eu-1");
+    until("the buddy has let go", async || moves_of(&cdn, ip).contains(&release)).await;
+    until_last_taken(&cdn, ip, "eu-1", "eu-1").await;
     until_answering(&cdn, "eu-1", "eu-1").await;
+}
+
+#[tokio::test]
+async fn a_node_that_thaws_takes_its_address_from_a_buddy_that_has_died_with_it() {
+    let mut cdn = with_command(&Origin::start().await);
+    let ip = cdn.http("eu-1").ip();
+    cdn.start_all().await;
+    cdn.signal("eu-1", Signal::STOP);
+    until_last_taken(&cdn, ip, "eu-2", "eu-1").await;
+    cdn.kill("eu-2").await;
+    cdn.signal("eu-1", Signal::CONT);
+    until_last_taken(&cdn, ip, "eu-1", "eu-1").await;
+}
+
+#[tokio::test]
+async fn a_new_node_keeps_the_address_of_the_dead_one_that_it_replaces() {
+    let mut cdn = with_command(&Origin::start().await);
+    let ip = cdn.http("eu-2").ip();
+    cdn.start_all().await;
+    cdn.kill("eu-2").await;
+    until_last_taken(&cdn, ip, "eu-3", "eu-2").await;
+
+    cdn.rewrite(|text| text.replace("eu-2", "eu-4").replace(".112\"", ".114\""));
+    cdn.start("eu-4").await;
+    cdn.reload_all().await;
+    let release = format!("eu-3,a b,release,{ip},eu-2");
+    until("the buddy has let go", async || moves_of(&cdn, ip).contains(&release)).await;
+    until_last_taken(&cdn, ip, "eu-4", "eu-4").await;
 }

@@ -76,6 +76,58 @@ async fn a_drained_node_finishes_its_transfers_and_gives_its_copies_to_the_next_
 }
 
 #[tokio::test]
+async fn a_drained_node_stays_drained_over_a_restart_until_that_is_undone() {
+    let mut cdn = Setup::new(&Origin::start().await).regions(&[("eu", 2)]).with_mapper().start().await;
+    for (command, expected) in
+        [(&["drain", "eu-1"][..], &["eu-2"][..]), (&["drain", "eu-1", "--undo"], &["eu-1", "eu-2"])]
+    {
+        assert_eq!(cdn.run(command).await.code, 0);
+        cdn.kill("eu-1").await;
+        cdn.start("eu-1").await;
+        assert_eq!(handed_out(&cdn).await, expected);
+    }
+
+    // The file as this release writes it.
+    std::fs::write(cdn.data_folder("eu-2").join("drained"), "ringcdn drained 1\n").unwrap();
+    cdn.kill("eu-2").await;
+    cdn.start("eu-2").await;
+    assert_eq!(handed_out(&cdn).await, ["eu-1"]);
+}
+
+#[tokio::test]
+async fn the_reload_command_fails_for_a_file_that_the_node_refuses() {
+    let mut cdn = Setup::new(&Origin::start().await).one_node().start().await;
+    cdn.rewrite(|text| text.replace("[cache]", "[cache]\nmemory = '64MiB'"));
+    let run = cdn.run(&["reload", "eu-1"]).await;
+    assert!(run.code == 0 && run.stdout.contains("needs a restart for: memory"), "{run:?}");
+
+    cdn.rewrite(|text| text.replace("http = 17080", "http = 17079"));
+    let run = cdn.run(&["reload", "eu-1"]).await;
+    assert!(run.code == 1 && run.stderr.contains("refuses the new file"), "{run:?}");
+
+    cdn.rewrite(|text| text.replace("[cluster]", "[cluster]\nadmin_token_file = 'hunter2-hunter2-hunter2'"));
+    let run = cdn.run(&["reload", "eu-1"]).await;
+    assert_eq!(run.code, 2);
+    cdn.reload("eu-1").await;
+    let said = [run.stderr, cdn.log("eu-1"), cdn.report("eu-1").await.reload.error.unwrap()];
+    assert!(said.iter().all(|it| it.contains("admin_token_file") && !it.contains("hunter2")), "{said:?}");
+}
+
+#[tokio::test]
+async fn a_core_node_that_becomes_an_edge_is_handed_out_only_once_it_speaks_https() {
+    let (origin, authority) = (Origin::serving("*", Reply::ok("x")).await, Authority::new());
+    let setup = Setup::new(&origin).regions(&[("eu", 1), ("core", 1)]).with_mapper();
+    let mut cdn = setup.with("site", &authority.issue_for_www()).start().await;
+    cdn.rewrite(|text| text.replace("tier = \"core\"", "clients = '127.0.0.0/8'"));
+    cdn.reload("map-1").await;
+    assert_eq!(handed_out(&cdn).await, ["eu-1"]);
+
+    cdn.reload("core-1").await;
+    until("it is in DNS", async || handed_out(&cdn).await == ["core-1"]).await;
+    authority.browser(H2).get(&cdn, "core-1", "/").await.is(200, "x");
+}
+
+#[tokio::test]
 async fn sigterm_lets_a_download_finish_but_not_past_the_limit() {
     let origin = Origin::serving("*", Reply::file(1, 2 * MIB).pausing_at(MIB)).await;
     let mut cdn = Setup::new(&origin).one_node().with("cluster", "drain_timeout = 80").start().await;

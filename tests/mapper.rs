@@ -193,12 +193,29 @@ async fn the_geoip_file_is_followed_as_it_changes_and_locate_reads_it_with_nothi
     assert_eq!((&located["region"], &located["basis"]), (&"us".into(), &"geoip".into()));
     assert!(located["ranking"][0]["distance_km"].as_u64() < located["ranking"][1]["distance_km"].as_u64());
 
+    std::fs::write(&path, "cut off").unwrap();
     cdn.start("map-1").await;
+    assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "eu");
+    assert!(cdn.run(&["status"]).await.stdout.contains("map-1 maps without GeoIP"));
+    place_at(-73.0);
+    until("the mapper has read it", async || region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "us").await;
+
     std::fs::write(&path, "half a download").unwrap();
-    until("the mapper has refused it", async || cdn.log("map-1").contains("city.mmdb")).await;
+    until("the mapper has refused it", async || cdn.log("map-1").contains("keeping the former")).await;
+    assert_eq!(cdn.run(&["reload", "map-1"]).await.code, 0);
     assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "us");
     place_at(2.0);
     until("the client has moved", async || region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "eu").await;
+}
+
+#[tokio::test]
+async fn a_mapper_that_starts_does_not_hand_out_a_silent_node() {
+    let mut cdn = Setup::new(&Origin::start().await).regions(&[("eu", 1), ("us", 1)]).with_mapper().write();
+    cdn.start("eu-1").await;
+    cdn.start("us-1").await;
+    cdn.signal("eu-1", rustix::process::Signal::STOP);
+    cdn.start("map-1").await;
+    assert_eq!(handed_out(&cdn).await, ["us-1"]);
 }
 
 #[tokio::test]

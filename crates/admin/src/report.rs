@@ -1,6 +1,7 @@
 //! What a node says of itself, and of the others.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use ringcdn_cluster::{Member, State, View};
 use ringcdn_config::{Config, NodeId};
@@ -27,11 +28,17 @@ pub struct Report {
     pub shed_percent: u8,
     /// The other nodes on whose addresses it serves.
     pub answers_for: Vec<String>,
-    /// Its failures to take addresses.
+    /// What is wrong with its addresses or its mapping. Each is a sentence that goes on from its name.
     pub troubles: Vec<String>,
     /// The nodes that it does not hear, and those that it makes wait.
     pub sees_down: Vec<String>,
     pub(crate) sees_damped: Vec<String>,
+    /// On a mapper, the edge nodes that it leaves out of its answers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) leaves_out: Option<Vec<String>>,
+    /// Whether clients should be sent to it, by its own view. Absent from version 0.1.0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) takes_clients: Option<bool>,
     /// Answers that are on their way, to clients and to peers.
     pub transfers: usize,
     pub connections: usize,
@@ -51,7 +58,7 @@ pub struct Reload {
     /// Why the last was refused.
     pub error: Option<String>,
     /// The keys whose new values are not in force.
-    pub(crate) needs_restart: Vec<String>,
+    pub needs_restart: Vec<String>,
 }
 
 pub(crate) fn digest(file: u32) -> String {
@@ -72,6 +79,12 @@ impl Admin {
                 .map(|node| node.name.clone())
                 .collect()
         };
+        let mut troubles = parts.cluster.troubles();
+        if parts.mapper.as_ref().is_some_and(|mapper| mapper.lacks_geoip()) {
+            troubles.push("maps without GeoIP, since it cannot read the database.".into());
+        }
+        let left_out =
+            config.nodes.iter().filter(|node| config.is_edge(node.id) && !view.takes_clients(node.id));
         Report {
             name: config[own].name.clone(),
             state: view[own].state,
@@ -83,9 +96,11 @@ impl Admin {
             weight_percent: view[own].weight_percent,
             shed_percent: view[own].shed_percent,
             answers_for: others(&|member| member.holder == Some(own)),
-            troubles: parts.cluster.troubles(),
+            troubles,
             sees_down: others(&|member| !member.is_reachable),
             sees_damped: others(&|member| member.state == State::Damped),
+            leaves_out: parts.mapper.as_ref().map(|_| left_out.map(|node| node.name.clone()).collect()),
+            takes_clients: Some(config.is_edge(own) && view.takes_clients(own)),
             transfers: activity.iter().map(|it| it.busy).sum(),
             connections: activity.iter().map(|it| it.open).sum(),
             certificates: parts.certificates.expiries().into_iter().collect(),
@@ -106,6 +121,9 @@ pub(crate) struct Sighting {
     /// Who serves on its address.
     holder: Option<String>,
     file: Option<String>,
+    /// Those of its addresses at which probes do not reach it.
+    #[serde(default)]
+    lost_addresses: Vec<IpAddr>,
 }
 
 impl Sighting {
@@ -114,7 +132,17 @@ impl Sighting {
         let sighting = |node: &ringcdn_config::Node| {
             let Member { state, is_reachable: reachable, weight_percent, holder, file, .. } = view[node.id];
             let holder = holder.map(|holder| config[holder].name.clone());
-            Self { name: node.name.clone(), state, reachable, weight_percent, holder, file: file.map(digest) }
+            let addresses = node.public_ips().zip(view[node.id].lost_addresses);
+            let lost_addresses = addresses.filter(|(_, is_lost)| *is_lost).map(|(ip, _)| ip).collect();
+            Self {
+                name: node.name.clone(),
+                state,
+                reachable,
+                weight_percent,
+                holder,
+                file: file.map(digest),
+                lost_addresses,
+            }
         };
         config.nodes.iter().map(sighting).collect()
     }
@@ -126,6 +154,9 @@ impl Sighting {
         member.state = sighting.map_or(State::Down, |it| it.state);
         member.weight_percent = sighting.map_or(100, |it| it.weight_percent);
         member.holder = sighting.and_then(|it| Some(config.node_named(it.holder.as_ref()?)?.id));
+        for (ip, is_lost) in config[node].public_ips().zip(&mut member.lost_addresses) {
+            *is_lost = sighting.is_some_and(|it| it.lost_addresses.contains(&ip));
+        }
         member
     }
 }

@@ -42,6 +42,8 @@ pub(crate) enum Command {
     /// Measure the ways to place an object among nodes, and to find it
     #[command(subcommand)]
     Lab(crate::commands::lab::Lab),
+    /// Have a node on this machine read its file again, and fail if it refuses that
+    Reload(Named),
     /// Take a node out of DNS and off the ring, while its transfers go on
     Drain(Drain),
     /// End a node of `ringcdn up` as a crash would, and watch its buddy take over

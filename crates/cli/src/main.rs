@@ -52,6 +52,7 @@ fn run(Args { config, command }: Args) -> anyhow::Result<()> {
             Command::Sign(args) => commands::sign::run(config, &args),
             Command::Completions { shell } => commands::help_files::completions(shell),
             Command::Manual => commands::help_files::manual(),
+            Command::Reload(args) => commands::reload::run(config, &args).await,
             Command::Drain(args) => commands::drain::run(config, &args).await,
             Command::Kill(args) => commands::kill::kill(config, &args).await,
             Command::Revive(args) => commands::kill::revive(config, &args).await,

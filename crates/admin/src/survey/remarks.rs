@@ -4,6 +4,7 @@ use ringcdn_cluster::State;
 use ringcdn_config::Config;
 
 use super::{NodeStatus, Survey};
+use crate::Report;
 
 /// All that is out of the ordinary about one node.
 pub(super) fn remarks(config: &Config, survey: &Survey, node: &NodeStatus) -> Vec<String> {
@@ -15,13 +16,11 @@ pub(super) fn remarks(config: &Config, survey: &Survey, node: &NodeStatus) -> Ve
     }
     remarks
         .extend(node.answered_by.iter().map(|buddy| format!("{buddy} answers for {name} at {}.", node.ip)));
-    if let Some(buddy) =
-        node.buddy.as_ref().filter(|_| node.state == State::Down && node.answered_by.is_none())
-    {
-        let why = if survey.up == 1 {
-            format!(": {buddy} hears no other node, so it takes no address")
-        } else {
-            String::new()
+    let is_edge = config.node_named(name).is_some_and(|listed| config.is_edge(listed.id));
+    if node.state == State::Down && node.answered_by.is_none() && (is_edge || node.buddy.is_some()) {
+        let why = match &node.buddy {
+            Some(buddy) if survey.up == 1 => format!(": {buddy} hears no other node, so it takes no address"),
+            _ => String::new(),
         };
         remarks.push(format!("No node answers for {name} at {}{why}.", node.ip));
     }
@@ -80,7 +79,27 @@ pub(super) fn remarks(config: &Config, survey: &Survey, node: &NodeStatus) -> Ve
             region.shed * 100.0
         ));
     }
+    remarks.extend(differences_in_dns(config, survey, name, report));
     remarks
         .extend(report.reload.error.iter().map(|error| format!("{name} refused its last reload: {error}")));
     remarks
+}
+
+/// Where the answers of a mapper differ from what the nodes and most of their peers say.
+fn differences_in_dns(config: &Config, survey: &Survey, mapper: &str, report: &Report) -> Vec<String> {
+    let Some(leaves_out) = report.leaves_out.as_ref().filter(|_| report.file == survey.file) else {
+        return Vec::new();
+    };
+    let mut differences = Vec::new();
+    for (node, _) in survey.nodes.iter().zip(&config.nodes).filter(|(_, listed)| config.is_edge(listed.id)) {
+        let is_left_out = leaves_out.contains(&node.name);
+        let is_willing = node.report.as_ref().is_some_and(|it| it.takes_clients != Some(false));
+        if is_left_out && node.state == State::Up && is_willing {
+            differences.push(format!("{mapper} leaves {} out of DNS, although that is up.", node.name));
+        } else if !is_left_out && node.state != State::Up {
+            differences
+                .push(format!("{mapper} still has {} in DNS, although that is {}.", node.name, node.state));
+        }
+    }
+    differences
 }

@@ -14,8 +14,8 @@ pub(super) struct Doors {
     pub(super) server: Arc<Server<Entrance>>,
     pub(super) workers: Workers,
     pub(super) ports: Ports,
-    /// Absent on a core node, which no client is sent to.
-    pub(super) tls: Option<Speaks>,
+    pub(super) tls: Speaks,
+    /// Never on a core node, which no client is sent to.
     pub(super) has_https: AtomicBool,
     /// The addresses that have no HTTPS port yet.
     pub(super) plain: Mutex<Vec<(IpAddr, Binding, Listening)>>,
@@ -35,7 +35,7 @@ impl Doors {
         Ok(listening)
     }
 
-    /// For when the first site gets a certificate.
+    /// For when the first site gets a certificate, or the node becomes an edge.
     pub(super) fn open_https(&self) -> io::Result<()> {
         let mut plain = self.plain.lock();
         plain.retain(|(.., listening)| !listening.is_closed());
@@ -48,8 +48,7 @@ impl Doors {
     }
 
     fn add_https(&self, ip: IpAddr, binding: Binding, listening: &Listening) -> io::Result<()> {
-        let Some(tls) = self.tls.clone() else { return Ok(()) };
         let https = binding.tcp("https", SocketAddr::new(ip, self.ports.https))?;
-        self.server.listen_with(listening, https, tls, &self.workers)
+        self.server.listen_with(listening, https, self.tls.clone(), &self.workers)
     }
 }

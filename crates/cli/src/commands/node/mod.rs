@@ -1,6 +1,7 @@
 //! `ringcdn node`: runs one node, from its start through its reloads to its end.
 
 mod doors;
+mod mapper_ports;
 mod reload;
 mod start;
 mod stop;

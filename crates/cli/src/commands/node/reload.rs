@@ -44,7 +44,10 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
             "its new secret would cut this node off. Keep the old one as previous_secret until all nodes have the new"
         );
         let (id, shelf) = (node.id, super::start::shelf(&config, node)?);
-        cache.iter().filter(|_| config.has_tls()).try_for_each(|(_, doors)| doors.open_https())?;
+        cache
+            .iter()
+            .filter(|_| config.has_tls() && config.is_edge(id))
+            .try_for_each(|(_, doors)| doors.open_https())?;
         mapper.iter().try_for_each(|mapper| mapper.prepare(&config))?;
         // The last step that can fail.
         cache.iter().try_for_each(|(cache, _)| cache.reload(&config, id))?;

@@ -2,22 +2,28 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use ringcdn_admin::{Admin, Parts};
 use ringcdn_cluster::{Cluster, Host, View, Work};
 use ringcdn_config::{Config, Limits, Node, NodeId, Region, Tier};
-use ringcdn_mapper::{Gauge, Mapper, Redirector, serve_dns};
+use ringcdn_mapper::{Gauge, Mapper};
 use ringcdn_net::{Binding, Listening, Server, Speaks, Workers, bind_tcp, raise_file_limit};
 use ringcdn_proxy::{CacheNode, Options};
 use ringcdn_tls::{Certificates, Shelf};
+use tokio::time::timeout;
 
 use super::doors::Doors;
+use super::mapper_ports::MapperPorts;
 use super::{Caching, Rekey, Running};
 use crate::commands::child::UP_KEY;
 
 const ADMIN_CONNECTIONS: usize = 256;
+/// Two round trips to the other side of the world, which it takes to hear a node for the first time.
+const WAIT_FOR_A_VIEW: Duration = Duration::from_millis(600);
 
 /// What follows the membership.
 struct Services {
@@ -101,8 +107,8 @@ pub(super) async fn start(
             server: clients,
             workers: workers.clone(),
             ports,
-            tls: config.is_edge(id).then(|| Speaks::tls(&certificates)),
-            has_https: config.has_tls().into(),
+            tls: Speaks::tls(&certificates),
+            has_https: (config.has_tls() && config.is_edge(id)).into(),
             plain: Default::default(),
         });
         cache = Some(Caching {
@@ -114,9 +120,23 @@ pub(super) async fn start(
         rekeys.push(Box::new(move |keyring| peers.rekey(keyring)));
         services.cache = Some((node, doors));
     }
-    let mapper = own.mapper.then(|| start_mapper(&view, own, limits, &workers, &certificates)).transpose()?;
+    let mapper = own.mapper.then(|| Mapper::start(&view, id)).transpose()?;
+    let mapper_ports = MapperPorts::open(&config, own)?;
     services.mapper.clone_from(&mapper);
-    let cluster = Cluster::join(view, id, Arc::new(services)).await?;
+
+    // Queries wait in the sockets until the mapper knows which nodes run, but not for long.
+    let mut joining = pin!(Cluster::join(view, id, Arc::new(services)));
+    let joined = timeout(WAIT_FOR_A_VIEW, &mut joining).await.ok().transpose()?;
+    if let Some(mapper) = &mapper {
+        mapper_ports.serve(mapper, limits, &workers, &certificates)?;
+    }
+    let cluster = match joined {
+        Some(cluster) => cluster,
+        None => joining.await?,
+    };
+    if let Some(cache) = &cache {
+        cache.node.purges().consult(&cluster);
+    }
 
     // These stay on the main thread, where they answer however busy the workers are.
     let admin = Admin::new(Parts {
@@ -162,31 +182,4 @@ fn claim_identity(config: &Config, own: &Node) -> anyhow::Result<TcpListener> {
             _ => error.into(),
         }
     })
-}
-
-fn start_mapper(
-    view: &Arc<View>,
-    own: &Node,
-    limits: Limits,
-    workers: &Workers,
-    certificates: &Arc<Certificates>,
-) -> anyhow::Result<Arc<Mapper>> {
-    let (config, mapper) = (view.config(), Mapper::start(view, own.id)?);
-    let is_floating = own.region.is_some_and(|region| config[region].takeover.moves_addresses());
-    let (binding, redirector) = (
-        Binding { is_floating, ..Binding::default() },
-        Server::public(Redirector::new(&mapper, certificates), limits),
-    );
-    for ip in own.public_binds() {
-        let dns = SocketAddr::new(ip, config.ports.dns);
-        serve_dns(&mapper, binding.udp("dns", dns)?, binding.tcp("dns", dns)?, workers.count())?;
-        if let Some(port) = config.ports.redirect {
-            redirector.listen(
-                binding.tcp("redirect", SocketAddr::new(ip, port))?,
-                Speaks::either(certificates),
-                workers,
-            )?;
-        }
-    }
-    Ok(mapper)
 }
