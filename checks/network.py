@@ -79,6 +79,14 @@ class Network:
     def set_cable(self, name, is_in):
         self.ip("switches", f"link set dev {name} {'up' if is_in else 'down'}")
 
+    def filter(self, host, *rules, hook="input"):
+        """Replaces the host's firewall with these rules of nftables."""
+        chain = f"chain rules {{ type filter hook {hook} priority 0; {''.join(f'{rule}; ' for rule in rules)}}}"
+        self.nft(host, f"flush ruleset; table inet firewall {{ {chain}; }}")
+
+    def nft(self, host, commands):
+        output("ip", "netns", "exec", self.prefix + host, "nft", commands)
+
     def addresses(self, host):
         (interface,) = json.loads(self.ip(host, "-json address show dev eth0"))
         return {address["local"] for address in interface["addr_info"]}

@@ -119,6 +119,8 @@ def test_the_page_leads_to_https_by_name_with_nothing_readable_between_the_tiers
         assert client.sh("dig +short @192.0.2.53 www.cdn.example.com") == "192.0.2.1\n"
         assert client.sh("dig +short @2001:db8:2::1 www.cdn.example.com AAAA") == "2001:db8:1::1\n"
         client.sh("ringcdn purge https://www.example.com/")
+        reload = '$(sed -n "s/%i/$NODE/; s/^ExecReload=//p" /lib/systemd/system/ringcdn@.service)'
+        assert "has reloaded" in servers[0].sh(f"setpriv --reuid=ringcdn --regid=ringcdn --init-groups {reload}")
         assert all(min(network.users(node, "ringcdn")) > 0 for node in NODES)
         files = "usr/share/man/man1/ringcdn.1.gz usr/share/bash-completion/completions/ringcdn"
         assert "sign" in servers[0].sh(f"dpkg-deb --fsys-tarfile *.deb | tar -x; zcat -f {files}")

@@ -58,5 +58,6 @@ def test_systemd_accepts_the_unit_and_finds_it_hardened(tmp_path):
     unit = tmp_path / "ringcdn@eu-1.service"
     unit.write_text((ROOT / "deploy/debian/ringcdn@.service").read_text().replace("/usr/bin/ringcdn", BINARY))
     assert output("sh", "-c", f"systemd-analyze verify --man=no {unit} 2>&1 | grep ringcdn || true") == ""
+    assert "StartLimitIntervalSec=0" in unit.read_text().partition("[Service]")[0]
     said = output("systemd-analyze", "security", "--offline=true", str(unit))
     assert float(re.search(r"exposure level for \S+ ([\d.]+)", said)[1]) < 2.5
