@@ -107,7 +107,7 @@ impl Cluster {
         let is_unserved = |owner: &str| {
             view.config()
                 .node_named(owner)
-                .is_some_and(|it| view[it.id].holder.is_none_or(|holder| holder == own))
+                .is_some_and(|it| it.id == own || view[it.id].holder.is_none_or(|holder| holder == own))
         };
         let mut troubles: Vec<String> = self
             .troubles

@@ -14,6 +14,11 @@ use crate::view::{can_stand_in, succession};
 /// A node that has never been heard may only be starting later than this one.
 const WAIT_FOR_THE_UNHEARD: Duration = Duration::from_secs(3);
 
+/// A `take` can outlive the node that ran it, for as long as a command may run. So an address is taken again at these
+/// times after a node has vanished that may have been taking it.
+const RETAKE_AFTER: [Duration; 3] =
+    [Duration::from_secs(5), Duration::from_secs(15), Duration::from_secs(35)];
+
 /// How far a leaving node is with passing on its addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Handover {
@@ -118,6 +123,19 @@ impl Membership {
         }
     }
 
+    /// How many of [`RETAKE_AFTER`] have passed, if `node` may have left a `take` of `address` running.
+    fn retakes_due_to(&self, node: NodeId, address: Tag, is_earlier: bool) -> Option<usize> {
+        let (vanished_at, claims) = self.contact(node).vanished.as_ref()?;
+        let may_have_been_taking = if is_earlier {
+            !claims.contains(&(address, Claim::Held))
+        } else {
+            self.missed_at.is_some_and(|at| at.abs_diff(*vanished_at) < RETAKE_AFTER[2])
+        };
+        let passed = RETAKE_AFTER.iter().filter(|time| self.now - *vanished_at >= **time).count();
+        let runs_commands = matches!(self.takeover(), Takeover::Command { .. });
+        (runs_commands && may_have_been_taking && passed > 0).then_some(passed)
+    }
+
     fn situation(&self, owner: NodeId) -> Situation {
         let tag = self.contact(owner).tag;
         let heir = self.heir(owner);
@@ -142,6 +160,7 @@ impl Membership {
         let mut rivalry = DefaultHasher::new();
         for node in succession(&self.config, owner) {
             is_earlier &= node != self.own;
+            self.retakes_due_to(node, tag, is_earlier).inspect(|retakes| retakes.hash(&mut rivalry));
             if let Some(claim) =
                 self.claim_of(node, owner).filter(|claim| node != self.own && *claim != Claim::Unable)
             {

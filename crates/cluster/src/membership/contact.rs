@@ -86,6 +86,8 @@ pub(super) struct Contact {
     /// What this node is to it.
     pub(super) regard: Regard,
     pub(super) announced_at: Option<Duration>,
+    /// When it was last found dead or restarted, and what it had claimed until then.
+    pub(super) vanished: Option<(Duration, Vec<(Tag, Claim)>)>,
     flaps: f64,
     flapped_at: Duration,
     damped_until: Duration,
@@ -133,6 +135,7 @@ impl Contact {
             is_new,
             regard: Regard::Known,
             announced_at: None,
+            vanished: None,
             flaps: 0.0,
             flapped_at: Duration::ZERO,
             damped_until: Duration::ZERO,
@@ -179,6 +182,7 @@ impl Contact {
             Health::Down => {}
             _ => {
                 self.health = Health::Down;
+                self.note_vanished(now);
                 if has_company {
                     self.note_failure(now);
                 }
@@ -201,6 +205,7 @@ impl Contact {
     pub(super) fn hear(&mut self, now: Duration, status: Status, is_new_boot: bool) -> bool {
         // A node that crashes and is restarted at once is never found silent.
         if is_new_boot && self.health != Health::Down {
+            self.note_vanished(now);
             self.note_failure(now);
         }
         if is_new_boot || self.health == Health::Down {
@@ -218,6 +223,12 @@ impl Contact {
             self.times_reported = self.times_reported % u8::MAX + 1;
         }
         is_news
+    }
+
+    fn note_vanished(&mut self, now: Duration) {
+        if let Some(status) = self.status.as_ref().filter(|status| status.standing != Standing::Gone) {
+            self.vanished = Some((now, status.claims.clone()));
+        }
     }
 
     fn note_failure(&mut self, now: Duration) {

@@ -76,6 +76,7 @@ pub(crate) struct Membership {
     company: Option<(Duration, Duration)>,
     /// Changes whenever others may have taken this node for dead, and so may have moved its addresses.
     times_missed: u64,
+    missed_at: Option<Duration>,
     probed_at: Option<Duration>,
     doubts: Vec<Tag>,
     alarmed_at: Option<Duration>,
@@ -115,6 +116,7 @@ impl Membership {
             announced: status.serial,
             company: None,
             times_missed: 0,
+            missed_at: None,
             probed_at: None,
             doubts: Vec::new(),
             alarmed_at: None,
@@ -155,11 +157,17 @@ impl Membership {
     fn advance(&mut self, time: Duration) {
         let passed = time.saturating_sub(self.real_time);
         if passed >= self.config.cluster.failure_timeout {
-            self.times_missed += 1;
+            self.note_missed();
             self.company = None;
         }
         self.now += passed.min(2 * TICK);
         self.real_time = self.real_time.max(time);
+    }
+
+    /// Others may have taken this node for dead.
+    fn note_missed(&mut self) {
+        self.times_missed += 1;
+        self.missed_at = Some(self.now);
     }
 
     pub(crate) fn tick(&mut self, time: Duration, work: Work) {

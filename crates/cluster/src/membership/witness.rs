@@ -66,7 +66,7 @@ impl Membership {
         let own = self.contact(self.own).tag;
         // Those who could tell this node that it was missed may all have died since.
         if self.contacts[index].health == Health::Down && self.is_in_minority() {
-            self.times_missed += 1;
+            self.note_missed();
         }
         let sender = &mut self.contacts[index];
         let witness = sender.tag;
@@ -95,10 +95,10 @@ impl Membership {
         for missed in extension.misses.iter().filter_map(|tag| self.index.get(tag)) {
             self.contacts[*missed].missed_by.insert(witness, self.now);
         }
-        let sender = &mut self.contacts[index];
-        if extension.times_missed != sender.times_reported_us && extension.times_missed != 0 {
-            self.times_missed += 1;
+        if extension.times_missed != self.contacts[index].times_reported_us && extension.times_missed != 0 {
+            self.note_missed();
         }
+        let sender = &mut self.contacts[index];
         sender.times_reported_us = extension.times_missed;
         sender.has_probed = extension.probes;
         if extension.identity.is_some() {

@@ -215,7 +215,9 @@ impl Address {
             }
             _ => error.to_string(),
         };
-        let trouble = format!("cannot take the address of {owner}: {cause}");
+        let address =
+            if taker == owner { "its own address".into() } else { format!("the address of {owner}") };
+        let trouble = format!("cannot take {address}: {cause}");
         if self.troubles.lock().insert(owner.clone(), trouble.clone()).is_none() {
             tracing::warn!("{taker} {trouble}");
         }

@@ -65,6 +65,21 @@ fn an_owner_takes_its_address_again_from_a_buddy_that_has_died_with_it() {
 }
 
 #[test]
+fn a_take_that_outlives_its_node_is_undone_even_where_no_probe_would_tell() {
+    each_seed(SMALL, |world| {
+        let names: Vec<String> = world.processes.keys().cloned().collect();
+        world.public_cut = names.iter().flat_map(|a| names.iter().map(|b| (a.clone(), b.clone()))).collect();
+        world.commands.millis = 4000..4001;
+        world.freeze("eu-1", ms(2000));
+        assert!(world.within(ms(1500), |world| takes_by(world, "eu-2") == [ip(1)]));
+        world.commands.millis = 5..6;
+        world.kill("eu-2");
+        assert!(world.within(ms(5000), |world| world.routes[&ip(1)] == "eu-2"));
+        assert!(world.within(ms(5000), |world| world.listener_at(ip(1)) == Some("eu-1")));
+    });
+}
+
+#[test]
 fn a_new_node_keeps_the_address_of_the_dead_one_that_it_replaces() {
     each_seed(SMALL, |world| {
         world.kill("eu-2");
