@@ -39,7 +39,8 @@ def test_a_node_that_is_cut_off_serves_on_and_applies_the_purge_when_the_link_he
         network.set_cable("us-1", False)
         for node, other, name in (("eu-1", "us-1", "a"), ("us-1", "eu-1", "b")):
             purged = network.run(node, BINARY, "purge", f"/{name}", "--json")
-            assert (purged.returncode, json.loads(purged.stdout)["down"]) == (0, [other])
+            unconfirmed = [it["name"] for it in json.loads(purged.stdout)["unconfirmed"]]
+            assert (purged.returncode, unconfirmed) == (1, [other])
         assert [served("eu-1", "a"), served("us-1", "a")] == ["new", "old"]
 
         network.set_cable("us-1", True)

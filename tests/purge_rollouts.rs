@@ -1,5 +1,6 @@
 //! Purging while the nodes' files differ.
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::harness::*;
@@ -69,6 +70,54 @@ async fn a_purge_still_holds_when_a_change_of_the_file_is_undone() {
     cdn.rewrite(|text| text.replace("name = \"renamed\"", "name = \"www\""));
     cdn.reload_all().await;
     cdn.all_give("/a", "v1").await;
+}
+
+#[tokio::test]
+async fn so_it_does_if_the_node_is_restarted_with_each_file() {
+    let origin = Origin::counting().await;
+    let mut cdn = Setup::new(&origin).one_node().start().await;
+    cdn.all_give("/a", "v0").await;
+    for (old, new) in [("name = \"www\"", "name = \"renamed\""), ("name = \"renamed\"", "name = \"www\"")] {
+        cdn.stop("eu-1").await;
+        cdn.rewrite(|text| text.replace(old, new));
+        cdn.start("eu-1").await;
+        if new.contains("renamed") {
+            cdn.purge("/a").await;
+        }
+    }
+    cdn.all_give("/a", "v1").await;
+}
+
+#[tokio::test]
+async fn a_node_that_was_frozen_applies_a_purge_that_was_given_under_another_file() {
+    for (new, keeps_the_rest) in
+        [("name = \"renamed\"", false), ("name = \"www\"\nnot_found_ttl = '7s'", true)]
+    {
+        let origin = Origin::counting().await;
+        let mut cdn = Setup::new(&origin).regions(&[("eu", 1), ("us", 1)]).noticing_failures().start().await;
+        cdn.get_at("us-1", "/a").await.is(200, "v0");
+        let other = cdn.get_at("us-1", "/other").await.text().to_owned();
+        cdn.signal("us-1", Signal::STOP);
+        cdn.rewrite(|text| text.replace("name = \"www\"", new));
+        cdn.stop("eu-1").await;
+        cdn.start("eu-1").await;
+        assert_eq!(cdn.purge("/a").await["down"], json!(["us-1"]));
+        cdn.signal("us-1", Signal::CONT);
+        assert_ne!(cdn.get_at("us-1", "/a").await.text(), "v0");
+        assert_eq!(cdn.get_at("us-1", "/other").await.text() == other, keeps_the_rest);
+    }
+}
+
+#[tokio::test]
+async fn a_node_on_another_peer_port_is_not_taken_for_stopped() {
+    let origin = Origin::counting().await;
+    let mut cdn = two_nodes(&origin).await;
+    cdn.stop("us-1").await;
+    cdn.rewrite(|text| text.replace("peer = 17400", "peer = 17410"));
+    cdn.start("us-1").await;
+    for call in purge_at(&cdn, "us-1") {
+        call.await.says(503, "eu-1 has not confirmed the purge: it runs");
+    }
 }
 
 #[tokio::test]

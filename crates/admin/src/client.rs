@@ -132,6 +132,14 @@ pub(crate) async fn fetch_ranking(
     tokio::time::timeout(TIMEOUT / 2, answers.next()).await.ok()?
 }
 
+/// As far as `node` knows.
+pub(crate) async fn nodes_with_another_file_than(node: NodeId, config: &Config) -> Vec<NodeId> {
+    let asking = call_for::<Vec<Sighting>>(config, node, Method::GET, "/v1/members");
+    let sightings = in_time(TIMEOUT, asking).await.unwrap_or_default();
+    let file_of = |node: NodeId| Sighting::member(&sightings, config, node).file;
+    config.nodes.iter().map(|other| other.id).filter(|other| file_of(*other) != file_of(node)).collect()
+}
+
 /// The view of a mapper, which watches every edge, or else of whichever node answers first.
 pub async fn live_view(view: &View) -> Option<View> {
     let config = view.config();

@@ -14,7 +14,7 @@ use ringcdn_rules::Url;
 use serde::{Deserialize, Serialize};
 
 use crate::api::parameters;
-use crate::client::{connect, in_time, send, whole, why_refused};
+use crate::client::{connect, in_time, nodes_with_another_file_than, send, whole, why_refused};
 
 /// The first node that answers gets the order, and each has this much of a start on the next.
 const HEAD_START: Duration = Duration::from_millis(30);
@@ -114,11 +114,14 @@ impl PurgeOrder {
         let mut untried: Vec<NodeId> =
             config.nodes.iter().filter(|node| node.region.is_some()).map(|node| node.id).collect();
         let (mut outcome, mut trouble) = (None::<Outcome>, None);
+        let mut with_other_files = None;
         while let Some((node, stream)) = first_to_answer(config, &untried, outcome.is_none()).await {
             untried.retain(|other| *other != node);
+            let mut is_old_version = false;
             let asking = async {
                 let answer = send(stream, Method::POST, "/v1/purge", body.clone().into()).await?;
                 let answer: serde_json::Value = serde_json::from_slice(&whole(answer.into_body()).await?)?;
+                is_old_version = answer["warnings"].is_null();
                 Outcome::deserialize(&answer).ok().with_context(|| {
                     let cause = answer["message"].as_str().unwrap_or_default();
                     format!("it has purged nothing. Does it run an older file? It says: {cause}")
@@ -129,8 +132,15 @@ impl PurgeOrder {
                 (Ok(first), None) => outcome = Some(first),
                 (Err(error), _) => trouble = Some(error.context(config[node].name.clone())),
             }
-            untried
-                .retain(|node| outcome.as_ref().is_none_or(|it| !it.confirmed.contains(&config[*node].name)));
+            // Version 0.1.0 counts a node as confirmed although its file may give the URL another key.
+            if is_old_version && with_other_files.is_none() {
+                with_other_files = Some(nodes_with_another_file_than(node, config).await);
+            }
+            let is_confirmed = |node: &NodeId| {
+                outcome.as_ref().is_some_and(|it| it.confirmed.contains(&config[*node].name))
+                    && with_other_files.as_ref().is_none_or(|nodes| !nodes.contains(node))
+            };
+            untried.retain(|node| !is_confirmed(node));
         }
         match (outcome, trouble) {
             (Some(outcome), _) => Ok(outcome),

@@ -153,6 +153,7 @@ impl Sighting {
         let sighting = sightings.iter().find(|sighting| sighting.name == config[node].name);
         member.state = sighting.map_or(State::Down, |it| it.state);
         member.weight_percent = sighting.map_or(100, |it| it.weight_percent);
+        member.file = sighting.and_then(|it| u32::from_str_radix(it.file.as_ref()?, 16).ok());
         member.holder = sighting.and_then(|it| Some(config.node_named(it.holder.as_ref()?)?.id));
         for (ip, is_lost) in config[node].public_ips().zip(&mut member.lost_addresses) {
             *is_lost = sighting.is_some_and(|it| it.lost_addresses.contains(&ip));

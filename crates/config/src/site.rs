@@ -64,6 +64,17 @@ impl Site {
         self.regions.as_ref().is_none_or(|regions| regions.contains(&region))
     }
 
+    /// A text that differs between two sites if their rules may give one URL different keys.
+    pub fn query_rules(&self) -> String {
+        let Rules { listed, base, .. } = &self.rules;
+        let base = base.query.describe();
+        let last_special = listed.iter().rposition(|rule| rule.query.describe() != base);
+        let deciding = &listed[..last_special.map_or(0, |last| last + 1)];
+        let rules =
+            deciding.iter().map(|rule| format!("{} {}\n", rule.paths.join(" "), rule.query.describe()));
+        rules.chain([base.clone()]).collect()
+    }
+
     /// The first rule that matches a decoded path, or else the site's own settings.
     pub fn rule_for(&self, path: &str) -> &Arc<Rule> {
         self.rules.patterns.first_match(path).map_or(&self.rules.base, |rule| &self.rules.listed[rule])
@@ -164,6 +175,11 @@ pub struct QueryKey {
 }
 
 impl QueryKey {
+    fn describe(&self) -> String {
+        let join = |patterns: &[WildMatch]| patterns.iter().map(|it| format!("{it}&")).collect::<String>();
+        format!("keep {} ignore {}", self.keep.as_deref().map_or("all".into(), join), join(&self.ignore))
+    }
+
     pub fn keeps_all(&self) -> bool {
         self.keep.is_none() && self.ignore.is_empty()
     }

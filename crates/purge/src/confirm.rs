@@ -39,7 +39,7 @@ pub(crate) trait Network {
     /// Leaves each side with all that the other had.
     async fn talk(&self, peer: &Self::Peer) -> Result<Receipt, Miss>;
     async fn relay(&self, peer: &Self::Peer, relay: &Relay) -> Result<Findings, Miss>;
-    /// Whether its hellos still come.
+    /// Whether its hellos still come, or it gives another sign that it runs.
     async fn hears(&self, peer: &Self::Peer) -> bool;
     /// How many nodes that are only mappers it hears.
     async fn mappers_heard(&self) -> usize;

@@ -12,6 +12,7 @@ mod driver;
 #[doc(hidden)]
 pub mod fuzz;
 mod journal;
+mod key_rules;
 mod ledger;
 mod log;
 mod order;

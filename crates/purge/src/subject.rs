@@ -20,11 +20,15 @@ pub struct Purge {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Kind {
     Url,
-    /// With its length.
+    /// With its length, or [`NOTICE`].
     Prefix(u32),
     Tag,
     Everything,
 }
+
+/// Marks an entry of the log that is meant for one node. No key is this long, so any other node, and any version
+/// that does not know notices, finds nothing to purge for it.
+const NOTICE: Kind = Kind::Prefix(u32::MAX);
 
 /// The hash of a tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +83,20 @@ impl Scope {
     pub(crate) fn everything(self) -> u64 {
         self.0
     }
+
+    pub(crate) fn everything_on(self, node: NodeHash) -> u64 {
+        self.0 ^ u64::from(node.0)
+    }
+}
+
+/// The hash of a node's name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct NodeHash(u32);
+
+impl NodeHash {
+    pub(crate) fn of(name: &str) -> Self {
+        Self(XxHash3_64::oneshot(name.as_bytes()) as u32)
+    }
 }
 
 impl Purge {
@@ -106,6 +124,22 @@ impl Purge {
 
     pub fn everything(site: Option<&str>) -> Self {
         Self { kind: Kind::Everything, subject: Scope::of(site).everything(), is_soft: false }
+    }
+
+    /// All of one site, on one node.
+    pub(crate) fn site_on(node: NodeHash, site: &str) -> Self {
+        Self { kind: Kind::Everything, subject: Scope::of(Some(site)).everything_on(node), is_soft: false }
+    }
+
+    /// Tells a node that was away under which key rules the purges that it has missed were worked out.
+    pub(crate) fn notice(node: NodeHash, key_rules: u32) -> Self {
+        Self { kind: NOTICE, subject: u64::from(node.0) << 32 | u64::from(key_rules), is_soft: false }
+    }
+
+    /// The digest of the key rules, if this is a notice for `node`.
+    pub(crate) fn as_notice_for(self, node: NodeHash) -> Option<u32> {
+        let key_rules = self.subject as u32;
+        (self == Self::notice(node, key_rules)).then_some(key_rules)
     }
 
     /// A soft purge makes objects stale, where a hard one removes them.

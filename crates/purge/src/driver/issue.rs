@@ -1,13 +1,15 @@
 //! Issuing purges, and the real network under [`confirm`].
 
 use std::collections::VecDeque;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ringcdn_cluster::Cluster;
 use ringcdn_config::Config;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -15,22 +17,30 @@ use super::Purges;
 use super::link::Link;
 use crate::confirm::{self, Miss, Network, Outlook, PeerState, Receipt, Relay};
 use crate::journal::Keeping;
+use crate::key_rules;
 use crate::outcome::Findings;
+use crate::subject::NodeHash;
 use crate::{Order, Outcome, Purge};
 
 const KNOCK_TIMEOUT: Duration = Duration::from_secs(1);
+const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_millis(300);
 
-/// The file in force, and the one before it. What was stored under that would be back if the change were undone.
+/// The file in force, and the last one with other key rules. A node that is away may still run that.
 pub(super) type Files = VecDeque<Arc<Config>>;
 
 impl Purges {
     /// Call it just before the node serves by another file.
     pub fn follow_file(&self, config: &Arc<Config>) {
         let mut files = self.0.files.lock();
-        if files.front().is_none_or(|newest| newest.digest != config.digest) {
-            files.push_front(Arc::clone(config));
-            files.truncate(2);
+        if files.front().is_some_and(|newest| newest.digest == config.digest) {
+            return;
         }
+        let digest = key_rules::digest(config);
+        files.retain(|earlier| key_rules::digest(earlier) != digest);
+        files.push_front(Arc::clone(config));
+        files.truncate(2);
+        self.ledger().change(|log| log.follow_key_rules(config));
+        self.0.saving.ask();
     }
 
     /// Lets purges ask the membership whether a node that refuses connections still runs.
@@ -42,7 +52,29 @@ impl Purges {
     pub async fn carry_out(&self, order: Order) -> Outcome {
         let mut relay = Relay::new(order, Vec::new());
         let file = self.issue(&mut relay);
-        confirm::confirm(self, file, relay).await
+        let outcome = confirm::confirm(self, file, relay).await;
+        let notices = self.notices_for(&outcome.down);
+        if outcome.failure().is_some() {
+            self.ledger().issue(&notices);
+        } else if !notices.is_empty() {
+            return self.purge(&notices).await;
+        }
+        outcome
+    }
+
+    /// Nodes that are down cannot work the order out by their own files. One whose file this node does not know
+    /// gets a notice, once in each absence, and empties its cache if its key rules differ.
+    fn notices_for(&self, down: &[String]) -> Vec<Purge> {
+        let known: Vec<u32> = self.0.files.lock().iter().map(|config| config.digest).collect();
+        let key_rules = self.ledger().read().key_rules.digest();
+        let mut notices = Vec::new();
+        for link in self.links().iter().filter(|link| down.contains(&link.name)) {
+            let is_known = link.state().file.is_some_and(|file| known.contains(&file));
+            if !is_known && link.last_notice.lock().replace(key_rules) != Some(key_rules) {
+                notices.push(Purge::notice(NodeHash::of(&link.name), key_rules));
+            }
+        }
+        notices
     }
 
     /// The same for purges that have been worked out already, and so hold only under files like this node's.
@@ -107,10 +139,14 @@ impl Network for Purges {
     }
 
     async fn hears(&self, link: &Arc<Link>) -> bool {
-        match self.0.cluster.get() {
-            Some(cluster) => cluster.hears(&link.name, link.address).await,
-            None => false,
+        let Some(cluster) = self.0.cluster.get() else { return false };
+        // A node with another peer port, or behind a firewall for that port, still answers on its admin port.
+        let admin_address = SocketAddr::new(link.address.ip(), cluster.view().0.config().ports.admin);
+        let health_check = timeout(HEALTH_CHECK_TIMEOUT, is_running(admin_address));
+        if !link.state().has_left && matches!(health_check.await, Ok(Ok(true))) {
+            return true;
         }
+        cluster.hears(&link.name, link.address).await
     }
 
     async fn mappers_heard(&self) -> usize {
@@ -127,4 +163,13 @@ impl Network for Purges {
             Err(_) => false,
         }
     }
+}
+
+/// Whether a node answers at this admin address.
+async fn is_running(admin_address: SocketAddr) -> io::Result<bool> {
+    let mut stream = TcpStream::connect(admin_address).await?;
+    stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n").await?;
+    let mut response = Vec::new();
+    stream.take(1024).read_to_end(&mut response).await?;
+    Ok(response.starts_with(b"HTTP/1.1 200") && response.ends_with(b"\r\n\r\nok\n"))
 }

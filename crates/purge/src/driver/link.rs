@@ -68,6 +68,8 @@ pub(crate) struct Link {
     pub(super) is_behind: AtomicBool,
     /// The last talk got no answer of any kind.
     pub(super) is_silent: AtomicBool,
+    /// The key rules in the last notice for it, if it has not been heard since.
+    pub(super) last_notice: Mutex<Option<u32>>,
     /// When the last call went out that it has replied to.
     replied_as_of: Mutex<Option<Instant>>,
     heard: Mutex<Option<(Instant, Tally)>>,
@@ -85,6 +87,7 @@ impl Link {
             member: member.into(),
             is_silent: false.into(),
             replied_as_of: Mutex::default(),
+            last_notice: Mutex::default(),
             is_behind: true.into(),
             heard: Mutex::default(),
             outbox: Mutex::default(),
@@ -121,6 +124,7 @@ impl Link {
 
     pub(super) fn note_letter(&self, letter: &Letter) {
         *self.heard.lock() = Some((Instant::now(), letter.tally.clone()));
+        *self.last_notice.lock() = None;
     }
 
     /// It goes with the next talk, unless too many wait already.

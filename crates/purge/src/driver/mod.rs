@@ -111,8 +111,8 @@ impl Purges {
 
     /// Call it before anything is stored. It blocks until the file has this run's first position.
     pub fn start(&self, view: &View, own: NodeId) {
-        self.0.saving.finish(0, self.0.journal.lock().save(self.ledger()));
         self.follow_file(view.config());
+        self.0.saving.finish(0, self.0.journal.lock().save(self.ledger()));
         self.follow(view, own);
         self.0.runtime.spawn(self.clone().keep_saving());
         self.0.runtime.spawn(self.clone().keep_watch());

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use crate::subject::{Kind, Purge, Scope, Tag};
+use crate::subject::{Kind, NodeHash, Purge, Scope, Tag};
 
 /// What the purges since some position have done to an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,6 +22,7 @@ struct Mark {
 
 #[derive(Default)]
 pub(super) struct Marks {
+    pub(super) node: NodeHash,
     by_subject: HashMap<u64, Mark>,
     /// With the last position of a prefix of that length.
     prefix_lengths: BTreeMap<u32, u64>,
@@ -29,6 +30,10 @@ pub(super) struct Marks {
 }
 
 impl Marks {
+    pub(super) fn of(node: NodeHash) -> Self {
+        Self { node, ..Self::default() }
+    }
+
     pub(super) fn add(&mut self, purge: Purge, position: u64) {
         let mark = self.by_subject.entry(purge.subject).or_default();
         *if purge.is_soft { &mut mark.soft } else { &mut mark.hard } = position;
@@ -51,7 +56,8 @@ impl Marks {
         let prefixes = lengths.map(|(length, _)| site.prefix(&path[..*length as usize]));
         let tags = if self.last_tag > since { tags() } else { Vec::new() };
         let tags = tags.into_iter().flat_map(|tag| [site.tag(tag), Scope::ALL.tag(tag)]);
-        let subjects = [site.url(&path), site.everything(), Scope::ALL.everything()];
+        let subjects =
+            [site.url(&path), site.everything(), site.everything_on(self.node), Scope::ALL.everything()];
         let fate = |subject| match self.by_subject.get(&subject) {
             Some(mark) if mark.hard > since => Fate::Dead,
             Some(mark) if mark.soft > since => Fate::Stale,

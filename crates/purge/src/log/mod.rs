@@ -8,6 +8,7 @@ mod tally;
 
 use std::collections::VecDeque;
 
+use ringcdn_config::Config;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use catch_up::CatchUp;
@@ -16,6 +17,8 @@ pub use marks::Fate;
 pub(crate) use saved::{Saved, Unsaved};
 pub(crate) use tally::{Issuer, Tally};
 
+use crate::key_rules::KeyRules;
+use crate::subject::NodeHash;
 use crate::{Horizon, Purge, Stamp, Tag};
 use marks::Marks;
 
@@ -63,6 +66,7 @@ pub(crate) struct Log {
     entries: VecDeque<Entry>,
     pub(crate) history: usize,
     marks: Marks,
+    pub(crate) key_rules: KeyRules,
     pub(crate) tally: Tally,
     forgotten: Tally,
     pub(crate) digest: u64,
@@ -82,6 +86,8 @@ impl Log {
     pub(crate) fn new(Start { name, peers, history, seed, position }: Start) -> Self {
         let position = position + 1;
         Self {
+            marks: Marks::of(NodeHash::of(&name)),
+            key_rules: KeyRules::default(),
             name,
             id: seed,
             position,
@@ -91,7 +97,6 @@ impl Log {
             swept_in_memory: 0,
             entries: VecDeque::new(),
             history,
-            marks: Marks::default(),
             tally: Tally::default(),
             forgotten: Tally::default(),
             digest: 0,
@@ -117,6 +122,19 @@ impl Log {
         self.compact();
     }
 
+    pub(crate) fn follow_key_rules(&mut self, config: &Config) {
+        let before = self.key_rules.digest();
+        for site in self.key_rules.follow(config, self.digest) {
+            tracing::info!(
+                "site {site} has its former key rules again, so this node drops what it has of it"
+            );
+            self.issue(&[Purge::site_on(self.marks.node, site)]);
+        }
+        if self.key_rules.digest() != before {
+            self.edition += 1;
+        }
+    }
+
     /// Leaves this run's issuer to the next.
     pub(crate) fn rest(&mut self) {
         let issuer = self.resumable.take().unwrap_or(self.issuer);
@@ -127,6 +145,10 @@ impl Log {
     fn append(&mut self, numbered: Numbered) {
         self.position += 1;
         self.insert(Entry { position: self.position, numbered });
+        if numbered.purge.as_notice_for(self.marks.node).is_some_and(|rules| rules != self.key_rules.digest())
+        {
+            self.distrust_store();
+        }
     }
 
     fn insert(&mut self, entry: Entry) {
@@ -147,7 +169,12 @@ impl Log {
         self.count(issuer, last);
         self.forgotten.set(issuer, last);
         self.position += 1;
-        (self.floor, self.edition) = (self.position, self.edition + 1);
+        self.distrust_store();
+    }
+
+    fn distrust_store(&mut self) {
+        self.floor = self.position;
+        self.edition += 1;
     }
 
     fn compact(&mut self) {

@@ -4,6 +4,8 @@
 //! file:    "ringcdn purges 1\n", then frames: a base, and after it purges and sweeps
 //! frame:   length u32, XXH3-64 of the record (both little-endian), the record in postcard's format
 //! ```
+//!
+//! Within its frame, the base is followed by the node's key rules. Version 0.1.0 neither writes nor reads them.
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -34,19 +36,20 @@ pub(crate) enum Unsaved {
     Whole(Vec<u8>),
 }
 
-fn write_frame(out: &mut Vec<u8>, record: &Record) {
+fn write_frame(out: &mut Vec<u8>, record: &impl Serialize) {
     let bytes = postcard::to_stdvec(record).expect("a vector has room");
     out.extend((bytes.len() as u32).to_le_bytes());
     out.extend(XxHash3_64::oneshot(&bytes).to_le_bytes());
     out.extend(bytes);
 }
 
-fn take_frame(input: &mut &[u8]) -> Option<Record> {
+/// The record, and what follows it within the frame.
+fn take_frame<'a>(input: &mut &'a [u8]) -> Option<(Record, &'a [u8])> {
     let (length, rest) = input.split_first_chunk()?;
     let (checksum, rest) = rest.split_first_chunk()?;
     let (bytes, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     let is_whole = XxHash3_64::oneshot(bytes) == u64::from_le_bytes(*checksum);
-    postcard::from_bytes(Some(bytes).filter(|_| is_whole)?).ok().inspect(|_| *input = rest)
+    postcard::take_from_bytes(Some(bytes).filter(|_| is_whole)?).ok().inspect(|_| *input = rest)
 }
 
 impl Log {
@@ -63,7 +66,8 @@ impl Log {
             let (name, forgotten) = (self.name.clone(), self.forgotten.clone());
             let Self { id, position, floor, resting, .. } = *self;
             out.extend(HEADING);
-            write_frame(&mut out, &Record::Base { name, id, position, floor, forgotten, resting });
+            let base = Record::Base { name, id, position, floor, forgotten, resting };
+            write_frame(&mut out, &(base, &self.key_rules));
         }
         let first =
             self.entries.partition_point(|entry| saved.is_some_and(|it| entry.position <= it.position));
@@ -78,14 +82,16 @@ impl Log {
     /// that can be read are kept for the others' sake, and all that the node has stored is dead.
     pub(crate) fn resume(start: Start, bytes: &[u8]) -> (Self, bool) {
         let (mut log, mut input) = (Self::new(start), bytes.strip_prefix(HEADING).unwrap_or_default());
-        let Some(Record::Base { name, id, position, floor, forgotten, resting }) = take_frame(&mut input)
+        let Some((Record::Base { name, id, position, floor, forgotten, resting }, key_rules)) =
+            take_frame(&mut input)
         else {
             return (log, false);
         };
         forgotten.beyond(&Tally::default()).for_each(|(issuer, last)| log.count(issuer, last));
         log.forgotten = forgotten;
+        log.key_rules = postcard::from_bytes(key_rules).unwrap_or_default();
         let (least, mut swept) = (log.position.max(position), None);
-        while let Some(record) = take_frame(&mut input) {
+        while let Some((record, _)) = take_frame(&mut input) {
             match record {
                 Record::Purges(entries) => entries.into_iter().for_each(|entry| log.insert(entry)),
                 Record::Swept(position) => swept = Some(position),
