@@ -1,8 +1,10 @@
 //! Accounts for the memory of bodies in transit, which displaces what is stored.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use tokio::sync::Notify;
 
 use crate::SLICE;
 use crate::memory::Memory;
@@ -18,6 +20,9 @@ pub struct Buffers {
     reported: AtomicU64,
     step: u64,
     most_reported: u64,
+    /// Wakes those who wait for a share of the allowance. It takes a lock, so it is used only if there are any.
+    released: Notify,
+    waiting: AtomicUsize,
 }
 
 impl Buffers {
@@ -31,6 +36,8 @@ impl Buffers {
             reported: 0.into(),
             step: (capacity / 32).max(SLICE),
             most_reported: capacity / 4 * 3,
+            released: Notify::new(),
+            waiting: 0.into(),
         }
     }
 
@@ -38,6 +45,25 @@ impl Buffers {
     pub fn lease(self: &Arc<Self>, for_connections: u64) -> Lease {
         self.add_to_total(for_connections);
         Lease { buffers: Arc::clone(self), spooled: 0, for_connections }
+    }
+
+    /// Calls `try_to_lease` now, and again whenever memory has been given back, until it returns true.
+    pub async fn wait_until(&self, mut try_to_lease: impl FnMut() -> bool) {
+        struct Waiting<'a>(&'a AtomicUsize);
+        impl Drop for Waiting<'_> {
+            fn drop(&mut self) {
+                self.0.fetch_sub(1, SeqCst);
+            }
+        }
+        self.waiting.fetch_add(1, SeqCst);
+        let _waiting = Waiting(&self.waiting);
+        loop {
+            let released = self.released.notified();
+            if try_to_lease() {
+                return;
+            }
+            released.await;
+        }
     }
 
     /// `change` wraps, and so may be negative.
@@ -61,17 +87,22 @@ pub struct Lease {
 impl Lease {
     /// Records the bytes that are spooled, whatever the allowance.
     pub fn set(&mut self, bytes: u64) {
-        let change = bytes.wrapping_sub(std::mem::replace(&mut self.spooled, bytes));
-        if change != 0 {
-            self.buffers.spooled.fetch_add(change, Relaxed);
-            self.buffers.add_to_total(change);
+        let before = std::mem::replace(&mut self.spooled, bytes);
+        if bytes == before {
+            return;
+        }
+        let change = bytes.wrapping_sub(before);
+        self.buffers.spooled.fetch_add(change, SeqCst);
+        self.buffers.add_to_total(change);
+        if bytes < before && self.buffers.waiting.load(SeqCst) > 0 {
+            self.buffers.released.notify_waiters();
         }
     }
 
     /// Like [`Self::set`], unless that would exceed the allowance.
     pub fn try_set(&mut self, bytes: u64) -> bool {
         let more = bytes.saturating_sub(self.spooled);
-        let fits = more == 0 || self.buffers.spooled.load(Relaxed) + more <= self.buffers.allowance;
+        let fits = more == 0 || self.buffers.spooled.load(SeqCst) + more <= self.buffers.allowance;
         if fits {
             self.set(bytes);
         }

@@ -215,11 +215,17 @@ impl Store {
         self.memory.slice(key.as_str()).map(Slice::Memory)
     }
 
+    /// A hit on a slice that can be had without waiting: its file is open already, or it is in memory.
+    pub fn ready_slice(&self, key: &str, version: Version, index: SliceIndex) -> Option<Slice> {
+        let key = SliceKey::under(key, version, index);
+        let on_disk = self.disk.as_ref().and_then(|disk| disk.open_slice(&key));
+        on_disk.or_else(|| self.memory.slice(key.as_str()).map(Slice::Memory))
+    }
+
     /// A hit on an object of one slice: the file that begins with all of its body, if that is open already.
     pub fn whole_file(&self, key: &str, object: &Object) -> Option<Arc<File>> {
         let whole = object.length().filter(|length| *length <= SLICE)?;
-        let slice = SliceKey::under(key, object.head.version, SliceIndex::containing(0));
-        match self.disk.as_ref()?.open_slice(&slice)? {
+        match self.ready_slice(key, object.head.version, SliceIndex::containing(0))? {
             Slice::File { file, length } if length == whole => Some(file),
             _ => None,
         }

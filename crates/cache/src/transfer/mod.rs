@@ -1,0 +1,9 @@
+//! A transfer is the body of one upstream response on its way in, which any number of readers can follow.
+
+mod shared;
+mod spool;
+mod table;
+
+pub(crate) use shared::{Cursor, NEAR, Progress, Transfer};
+pub(crate) use spool::{Read, Spool};
+pub(crate) use table::{Shard, Transfers};

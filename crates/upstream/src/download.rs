@@ -1,0 +1,119 @@
+//! Reads the body of a response from its connection.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use ringcdn_fetch::{BodySource, ErrorKind, ResponseBody, UpstreamError};
+use ringcdn_store::{BLOCK, Buffers, Lease};
+
+use crate::http1::{Connection, READ_BUFFER};
+use crate::metrics::{Counter, Metrics};
+use crate::peer_link::PeerLink;
+use crate::pool::Pool;
+use crate::upload::Progress;
+
+/// A long body has a few read buffers in use at any time, here and in the client's connection.
+const BUFFERS_IN_USE: u64 = 5 * READ_BUFFER as u64;
+
+/// Who sends a body. That decides how to tell that a silent one will not go on.
+pub(crate) enum Sender {
+    /// A peer is silent whenever its origin is, so it is asked whether it lives.
+    Peer(Arc<PeerLink>),
+    Origin {
+        /// Absent for a stream of events, which may be far apart. TCP keep-alive then notices a dead origin.
+        stall_timeout: Option<Duration>,
+        metrics: Arc<Metrics>,
+    },
+}
+
+/// Its connection goes back to the pool when the body has been read, and is closed otherwise.
+pub(crate) struct Download {
+    /// Present until the body has ended.
+    connection: Option<Box<Connection>>,
+    received: u64,
+    pool: Pool,
+    upload: Option<Arc<Progress>>,
+    sender: Sender,
+    lease: Option<Lease>,
+}
+
+impl Download {
+    pub(crate) fn new(
+        connection: Box<Connection>,
+        pool: Pool,
+        upload: Option<Arc<Progress>>,
+        sender: Sender,
+    ) -> Self {
+        Self { connection: Some(connection), received: 0, pool, upload, sender, lease: None }
+    }
+
+    pub(crate) fn into_body(mut self, buffers: &Arc<Buffers>) -> ResponseBody {
+        let length = self.connection.as_ref().and_then(|connection| connection.remaining());
+        // Most bodies are short and come together with their heads. They need no stream.
+        if length.is_some_and(|length| length <= BLOCK)
+            && let Some(bytes) = self.connection.as_mut().and_then(|connection| connection.rest())
+        {
+            self.note_received(bytes.len());
+            return ResponseBody::whole(bytes);
+        }
+        if length.is_none_or(|length| length > BUFFERS_IN_USE) {
+            self.lease = Some(buffers.lease(BUFFERS_IN_USE));
+        }
+        ResponseBody::arriving(length, self)
+    }
+
+    async fn read(&mut self) -> Result<Option<Bytes>, UpstreamError> {
+        let Some(connection) = &mut self.connection else { return Ok(None) };
+        let bytes = tokio::select! {
+            biased;
+            bytes = connection.next() => bytes?,
+            error = self.sender.until_dead(self.upload.as_deref()) => return Err(error),
+        };
+        self.note_received(bytes.as_ref().map_or(0, Bytes::len));
+        Ok(bytes)
+    }
+
+    fn note_received(&mut self, count: usize) {
+        self.received += count as u64;
+        if let Sender::Origin { metrics, .. } = &self.sender {
+            metrics.add(Counter::OriginBytes, count as u64);
+        }
+        if let Some(connection) = self.connection.take_if(|connection| connection.remaining() == Some(0)) {
+            self.pool.put(connection, self.received > BUFFERS_IN_USE);
+        }
+    }
+}
+
+impl BodySource for Download {
+    fn next(&mut self) -> BoxFuture<'_, Result<Option<Bytes>, UpstreamError>> {
+        Box::pin(self.read())
+    }
+
+    fn has_lost_its_peer(&self) -> BoxFuture<'_, bool> {
+        let sender = &self.sender;
+        Box::pin(async move {
+            match sender {
+                Sender::Peer(peer) => peer.is_lost().await,
+                Sender::Origin { .. } => false,
+            }
+        })
+    }
+}
+
+impl Sender {
+    async fn until_dead(&self, upload: Option<&Progress>) -> UpstreamError {
+        match self {
+            Self::Peer(peer) => {
+                peer.until_down().await;
+                ErrorKind::Cut.into()
+            }
+            Self::Origin { stall_timeout: Some(limit), .. } => {
+                Progress::silence(upload, *limit).await;
+                ErrorKind::Stalled.into()
+            }
+            Self::Origin { stall_timeout: None, .. } => std::future::pending().await,
+        }
+    }
+}
