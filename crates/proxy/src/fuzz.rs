@@ -1,65 +1,36 @@
-//! The headers of peers and of proxies, and the answers of servers, for the fuzzer.
+//! The headers of peers and of proxies, and the responses of servers, for the fuzzer.
 
-use bytes::BytesMut;
-use http::HeaderMap;
+use http::{HeaderMap, Request, header};
 use ringcdn_config::Config;
-use ringcdn_rules::Scheme;
-
-use crate::forwarding::{self, Entry};
-use crate::protocol::{self, Ask, Description, Signal};
-use crate::upstream::http1::{Opening, Step};
+use ringcdn_fetch::{ObjectInfo, PeerRequest, Signal, take_write_id};
+use ringcdn_route::{Downstream, Forwarding, Ingress, Route, is_peer_header, move_url};
+use ringcdn_rules::{Handling, Scheme};
+pub use ringcdn_upstream::fuzz::response as answer;
 
 pub fn headers(config: &Config, mut headers: HeaderMap) {
     let mut again = HeaderMap::new();
-    if let Some(ask) = Ask::take(&mut headers) {
-        ask.write(&mut again);
-        assert_eq!(
-            Ask::take(&mut again).map(|it| (it.stage, it.hops, it.purges)),
-            Some((ask.stage, ask.hops, ask.purges))
-        );
+    if let Some(request) = PeerRequest::take(&mut headers) {
+        request.write(&mut again);
+        let reread = PeerRequest::take(&mut again).map(|it| (it.stage, it.hops, it.purges));
+        assert_eq!(reread, Some((request.stage, request.hops, request.purges)));
     }
-    if let Some(description) = Description::take(&mut headers) {
-        description.write(&mut again);
-        assert_eq!(Description::take(&mut again), Some(description));
+    if let Some(info) = ObjectInfo::take(&mut headers) {
+        info.write(&mut again);
+        assert_eq!(ObjectInfo::take(&mut again), Some(info));
     }
     Signal::take(&mut headers);
-    protocol::take_write(&mut headers);
+    take_write_id(&mut headers);
 
-    let (client, host) = ([10, 0, 0, 1].into(), "www.test");
-    assert!(config.is_trusted_proxy(client));
-    forwarding::real_client(config, &headers, client, false);
-    forwarding::move_url(&mut headers, &http::header::LOCATION, "http://www.test", "");
-    let scheme = forwarding::stated_scheme(&headers).unwrap_or(Scheme::Http);
-    Entry { config, client, is_trusted: true, scheme, host }.describe_in(&mut headers);
-    assert!(!headers.keys().any(protocol::is_internal));
-}
-
-/// It has to mean the same in one read as in many.
-pub fn answer(bytes: &[u8]) {
-    assert_eq!(read_answer(bytes, bytes.len().max(1)), read_answer(bytes, 1 + bytes.len() / 50));
-}
-
-/// Its fields, its body and what follows that, if it is valid and whole.
-fn read_answer(bytes: &[u8], part: usize) -> Option<(HeaderMap, Vec<u8>, Vec<u8>)> {
-    let (mut parts, mut input, mut body) = (bytes.chunks(part), BytesMut::new(), Vec::new());
-    let (head, mut framing) = loop {
-        match Opening::take(&mut input, false).ok()? {
-            Some(Opening::Final { head, framing, .. }) => break (head, framing),
-            Some(Opening::Interim(_)) => {}
-            None => input.extend(parts.next()?),
-        }
-    };
-    loop {
-        match framing.step(&mut input) {
-            Step::Bytes(bytes) => body.extend(bytes),
-            Step::More => match parts.next() {
-                Some(part) => input.extend(part),
-                None => framing.close().then_some(())?,
-            },
-            Step::End => {
-                return Some((head.headers, body, input.iter().chain(parts.flatten()).copied().collect()));
-            }
-            Step::Malformed => return None,
-        }
-    }
+    let host = "www.test";
+    let downstream = Downstream { ingress: Ingress::Http, address: [10, 0, 0, 1].into(), has_body: false };
+    assert!(config.is_trusted_proxy(downstream.address));
+    downstream.client(config, &headers);
+    move_url(&mut headers, &header::LOCATION, "http://www.test", "");
+    let mut head = Request::new(()).into_parts().0;
+    head.headers = headers;
+    let route = Route::resolve(config, &downstream, &head, host, None);
+    let scheme = route.map_or(Scheme::Http, |route| route.target.scheme);
+    let forwarding = Forwarding { config, caller: downstream.address, scheme, host };
+    forwarding.apply(&mut head.headers, Handling::Lookup, Some("www.test:8080"));
+    assert!(!head.headers.keys().any(is_peer_header));
 }

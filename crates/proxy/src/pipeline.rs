@@ -1,138 +1,126 @@
-//! The way of a request through a node: admit, key, guard, look up, fill, respond.
+//! The way of a request through a node: admit, try for a hit, and otherwise look up and fill, or pass.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
+use http::Response;
 use http::request::Parts;
-use http::{Method, Response};
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
+use ringcdn_cache::{HitRequest, Obtained};
+use ringcdn_fetch::{CacheStatus, FetchRequest, Forward, Role, Signal, boxed, debug_step, now};
 use ringcdn_net::{Body, Reply};
-use ringcdn_rules::{Handling, Reuse, is_failure};
+use ringcdn_route::{Downstream, Recipient, Route, is_purge};
+use ringcdn_rules::Handling;
+use ringcdn_upstream::{Upload, resumable};
 
-use crate::admit::{Door, Envelope, admit};
-use crate::fault::Fault;
-use crate::fill::{self, Attempt, Obtained};
-use crate::job::{Job, Role};
-use crate::lookup::{self, CatchUp, Found};
-use crate::node::Node;
-use crate::observe::Visit;
-use crate::protocol::{Errand, Signal};
-use crate::respond::{self, Forward, Mark, Served};
-use crate::upstream::Upload;
-use crate::{boxed, guard, invalidate, pass, peek, purge, replicate};
-
-/// How often a request starts again because the file was replaced before its first byte went out.
-const MOST_RESTARTS: u32 = 2;
+use crate::admit::{Caller, admit};
+use crate::context::PartialCtx;
+use crate::observe::RequestLog;
+use crate::proxy::Proxy;
+use crate::purge::{self, CatchUp};
+use crate::{pass, respond};
 
 pub(crate) fn handle(
-    node: &Arc<Node>,
-    door: Door,
-    mut request: Parts,
+    proxy: &Arc<Proxy>,
+    downstream: Downstream,
+    mut head: Parts,
     body: Option<Incoming>,
-    from: IpAddr,
 ) -> Reply {
-    let (mut visit, sites) = (Visit::begin(), node.sites.load());
-    let (config, envelope) =
-        (&sites.config, Envelope::open(&sites, door, from, &mut request, body.is_some()));
-    let admitted = admit(node, config, &envelope, &request)
-        .and_then(|it| guard::check(node, config, &envelope, &request, &it).map(|()| it));
-    visit.note(node, config, &envelope, &request, admitted.as_ref().ok());
-    let admitted = match admitted {
-        Ok(admitted) => admitted,
-        Err(why) => return Reply::Now(visit.end_now(node, None, respond::turned_away(node, door, &why))),
+    let mut log = RequestLog::begin();
+    let sites = proxy.sites.load();
+    let config = &*sites.config;
+    let caller = Caller::take(&sites, downstream, &mut head);
+    let admitted = admit(proxy, config, &caller, &head);
+    log.note_request(&proxy.observer, config, &downstream, caller.stage(), &head, admitted.as_ref().ok());
+    let route = match admitted {
+        Ok(route) => route,
+        Err(reply) => {
+            let response = proxy.responder.not_admitted(&reply, downstream.ingress);
+            return Reply::Now(log.end(&proxy.observer, None, response));
+        }
     };
+    let traffic = sites.traffic(route.target.site);
 
-    if let Some(hit) = lookup::plain_hit(node, &envelope, &admitted, &request) {
-        let response = respond::plain_hit(node, &envelope, &admitted, hit);
-        return Reply::Now(visit.end(node, &sites, admitted.target.site, response));
+    if let Some(response) = try_hit(proxy, &caller, &route, &head) {
+        return Reply::Now(log.end(&proxy.observer, Some(traffic), response));
     }
 
-    let mut job = Job::new(node, &sites, &admitted, &request.method, envelope);
-    let (is_trusted, id) = (admitted.is_trusted, visit.id(&request.headers, Some(&admitted)));
-    job.adopt(request.headers, from, is_trusted, id);
-    let upgrade = request.extensions.remove().filter(|_| job.traits.upgrade);
-    let (upload, job) = (body.map(|body| Upload::new(&job, body)), Arc::new(job));
+    // Everything else may have to wait, and so needs its own copy of the request.
+    let id = log.id(&head.headers, Some(&route));
+    let traffic = Arc::clone(traffic);
+    let ctx = PartialCtx::new(&route, &head.method, caller).with_headers(config, head.headers, id);
+    let upgrade = if ctx.request.traits.upgrade { head.extensions.remove() } else { None };
+    let upload = body.map(|body| Upload::new(&ctx.request, body, config.limits.idle_timeout));
+    let proxy = Arc::clone(proxy);
     Reply::Later(boxed(|| async move {
-        let response = respond::deliver(&job, carry_out(&job, upload, upgrade).await);
-        visit.end(&job.node, &job.sites, &job.site, response)
+        let mut response = carry_out(&proxy, &ctx.request, upload, upgrade).await;
+        ctx.finish(&mut response);
+        log.end(&proxy.observer, Some(&traffic), response)
     }))
 }
 
-async fn carry_out(job: &Arc<Job>, mut upload: Option<Upload>, upgrade: Option<OnUpgrade>) -> Response<Body> {
-    if job.handling == Handling::Lookup {
-        match lookup::catch_up(job).await {
-            CatchUp::Done => {}
-            CatchUp::BehindTheAsker => return respond::signal(job, Signal::Behind),
-            // Every version takes this signal to mean that it should ask another node.
-            CatchUp::Unfinished if job.ask().is_some() => return respond::signal(job, Signal::UnknownSite),
-            CatchUp::Unfinished => {
-                return Box::pin(pass::relay(job, Forward::Bypass, Some("catching-up"))).await;
-            }
-        }
+fn try_hit(proxy: &Proxy, caller: &Caller, route: &Route<'_>, head: &Parts) -> Option<Response<Body>> {
+    // A node that was frozen may have missed purges.
+    if !proxy.purges.is_awake(now()) {
+        return None;
     }
-    if let Some(upload) = &mut upload
-        && let Err(fault) = Box::pin(upload.find_length(job)).await
+    let peer = caller.peer.as_ref();
+    let delivery =
+        proxy.cache.try_hit(&HitRequest { route, method: &head.method, headers: &head.headers, peer })?;
+    let mut response = proxy.responder.object(delivery, peer);
+    if peer.is_none() {
+        Recipient::of(route, caller.signed.as_deref()).edit(response.headers_mut());
+    }
+    Some(response)
+}
+
+/// The rare cases are boxed, so that they do not add to the size of every miss's future.
+async fn carry_out(
+    proxy: &Proxy,
+    request: &Arc<FetchRequest>,
+    mut upload: Option<Upload>,
+    upgrade: Option<OnUpgrade>,
+) -> Response<Body> {
+    debug_step!(request, "handling: {:?}, in the role {:?}", request.handling, request.role());
+    if request.role() == Role::Entry
+        && let Some(upload) = &mut upload
+        && let Err(error) = Box::pin(upload.find_length(proxy.cache.store().buffers())).await
     {
-        return respond::fault(job, &fault, Mark::passed(Forward::Method));
+        return proxy.responder.error(request, &error, CacheStatus::pass(Forward::Method));
     }
-    match (job.handling, job.ask().map(|ask| &ask.errand)) {
-        _ if purge::is_purge(&job.method) => Box::pin(purge::answer(job)).await,
-        _ if job.role() == Role::Peek => Box::pin(peek::answer(job)).await,
-        _ if job.role() == Role::Replica => Box::pin(replicate::copy(job)).await,
-        (Handling::Bypass(why), _) => boxed(|| pass::bypass(job, why, upload, upgrade)).await,
-        (Handling::Write, _) => Box::pin(pass::write(job, upload)).await,
-        (_, Some(Errand::Bytes(pin, range))) => {
-            Box::pin(respond::bytes(job, pin.clone(), range.clone())).await
-        }
-        (_, Some(Errand::Forget(version))) => {
-            Box::pin(invalidate::forget(job, *version)).await;
-            Response::default()
-        }
-        (Handling::Lookup, _) => look_up_or_fill(job).await,
+    match request.handling {
+        _ if is_purge(&request.method) => Box::pin(purge::answer_purge(proxy, request)).await,
+        Handling::Lookup => look_up(proxy, request).await,
+        // Neither may ever cause a request upstream.
+        _ if matches!(request.role(), Role::Peek | Role::Replica) => proxy.responder.signal(Signal::Absent),
+        Handling::Bypass(reason) => boxed(|| pass::bypass(proxy, request, reason, upload, upgrade)).await,
+        Handling::Write => Box::pin(pass::write(proxy, request, upload)).await,
     }
 }
 
-async fn look_up_or_fill(job: &Arc<Job>) -> Response<Body> {
-    let mut attempt = Attempt::default();
-    let mut restarts = 0;
-    loop {
-        let found = lookup::find(job).await;
-        let forward = found.forward();
-        let served = match found {
-            Found::Usable(object, reuse) => {
-                if reuse == Reuse::StaleUsable && !job.traits.wishes.only_if_cached {
-                    fill::refresh(job, &object);
-                }
-                Served::hit(object, reuse)
-            }
-            _ if job.traits.wishes.only_if_cached => return Box::pin(pass::relay(job, forward, None)).await,
-            _ if job.traits.wishes.no_store => {
-                return Box::pin(pass::relay(job, forward, Some("no-store"))).await;
-            }
-            found => match boxed(|| fill::obtain(job, found, &mut attempt)).await {
-                Obtained::Object(served) => served,
-                Obtained::Response(response) => return response,
-                Obtained::TryAgain => continue,
-                Obtained::Resend(detail) => return Box::pin(pass::resend(job, forward, detail)).await,
-                Obtained::Unfilled if job.object_ask().is_some() => {
-                    return respond::signal(job, Signal::OwnRange);
-                }
-                Obtained::Unfilled => {
-                    let detail = if job.method == Method::HEAD { "head" } else { "not-shared" };
-                    return Box::pin(pass::relay(job, forward, Some(detail))).await;
-                }
-            },
-        };
-        match respond::object(job, served).await {
-            Ok(Some(response)) => return response,
-            Ok(None) => return Box::pin(pass::relay(job, Forward::Request, Some("precondition"))).await,
-            Err(Fault::Changed) if restarts < MOST_RESTARTS => restarts += 1,
-            // The origin has refused a slice. A signature may cover the client's own range.
-            Err(Fault::Status(status)) if !is_failure(status) && job.object_ask().is_none() => {
-                return Box::pin(pass::resend(job, Forward::Partial, "not-shared")).await;
-            }
-            Err(fault) => return respond::fault(job, &fault, Mark::forwarded(Forward::Partial)),
+async fn look_up(proxy: &Proxy, request: &Arc<FetchRequest>) -> Response<Body> {
+    let obtained = match purge::catch_up(proxy, request).await {
+        CatchUp::Done => proxy.cache.get(request).await,
+        CatchUp::BehindThePeer => Obtained::Signal(Signal::Behind),
+        // Every version takes this signal to mean that it should ask another node.
+        CatchUp::Unfinished if request.peer.is_some() => Obtained::Signal(Signal::UnknownSite),
+        CatchUp::Unfinished => Obtained::Pass { forward: Forward::Bypass, detail: Some("catching-up") },
+    };
+    let responder = &proxy.responder;
+    match obtained {
+        Obtained::Object(delivery) => responder.object(delivery, request.peer.as_ref()),
+        Obtained::Bytes { headers, body, cache_status } => responder.bytes(headers, body, cache_status),
+        Obtained::Unstored { response, cache_status, signal } => {
+            let response = resumable(&proxy.upstreams, request, respond::cut_to_range(request, response));
+            responder.unstored(request, response, cache_status, signal)
         }
+        Obtained::Withheld { status, headers, cache_status } => {
+            responder.withheld(status, headers, cache_status)
+        }
+        Obtained::Error { error, cache_status } => responder.error(request, &error, cache_status),
+        Obtained::Pass { forward, detail } => Box::pin(pass::relay(proxy, request, forward, detail)).await,
+        Obtained::Resend { forward, detail } => Box::pin(pass::resend(proxy, request, forward, detail)).await,
+        Obtained::Signal(signal) => responder.signal(signal),
+        Obtained::Done => Response::default(),
     }
 }

@@ -1,78 +1,105 @@
 //! Purges that come over HTTP: the `PURGE` method, in the forms that plugins for Varnish, nginx and Fastly send it,
-//! and the letters in which peers pass theirs on.
+//! and the messages in which peers pass theirs on.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, Response, StatusCode, header};
+use http::{HeaderValue, Response, StatusCode, header};
 use hyper::body::Incoming;
-use ringcdn_net::{Body, Refusal, has_token};
-use ringcdn_purge::{Order, Tag};
+use ringcdn_fetch::{CacheOutcome, CacheStatus, FetchKind, FetchRequest, now};
+use ringcdn_net::{Body, Refusal};
+use ringcdn_purge::{Order, Tag, Write};
 use ringcdn_rules::Url;
 
-use crate::invalidate;
-use crate::job::Job;
-use crate::node::Node;
-use crate::observe::Counter;
-use crate::respond::{self, Mark};
+use crate::proxy::Proxy;
+use crate::writes;
 
-pub(crate) fn is_purge(method: &Method) -> bool {
-    method.as_str().eq_ignore_ascii_case("PURGE")
+/// Whether the store may be used for a request.
+pub(crate) enum CatchUp {
+    Done,
+    /// The peer that asks has to pass on its purges first.
+    BehindThePeer,
+    /// This node is still reading a backlog of purges.
+    Unfinished,
 }
 
-pub(crate) fn authorize(config: &ringcdn_config::Config, request: &http::HeaderMap) -> Result<(), Refusal> {
-    let is_allowed =
-        config.cluster.admin_token.as_ref().is_some_and(|token| has_token(request, token.expose()));
-    let message = "PURGE needs the header Authorization: Bearer <admin_token>.";
-    is_allowed.then_some(()).ok_or_else(|| Refusal::new(StatusCode::FORBIDDEN, "no-token", message))
-}
-
-fn order_in(job: &Job) -> Result<Order, Refusal> {
-    let tags = Tag::all_in(&job.headers);
-    let is_pattern = job.headers.get("x-purge-method").is_some_and(|method| method == "regex");
-    let start = job.url.strip_suffix(".*").filter(|_| is_pattern).or(job.url.strip_suffix('*'));
-    if is_pattern && start.is_none_or(|start| start.contains(['*', '(', '[', '|', '\\', '^', '$', '+'])) {
-        return Err(Refusal::new(
-            StatusCode::BAD_REQUEST,
-            "pattern",
-            "The only pattern is a prefix and then .*",
-        ));
+/// Sees to it that the store gives nothing that has been invalidated, as far as this node or the peer can know.
+pub(crate) async fn catch_up(proxy: &Proxy, request: &FetchRequest) -> CatchUp {
+    let purges = &proxy.purges;
+    if !purges.is_awake(now()) {
+        Box::pin(purges.until_awake()).await;
+        // These name one version, so no purge can make them wrong.
+        let is_for_a_version =
+            matches!(request.peer_kind(), Some(FetchKind::Bytes(..) | FetchKind::Forget(_)));
+        if !purges.is_awake(now()) && !is_for_a_version {
+            return CatchUp::Unfinished;
+        }
     }
-    let is_set = |name: &&str| job.headers.get(*name).is_some_and(|value| value == "1");
-    let mut order = Order::new(["soft-purge", "fastly-soft-purge"].iter().any(is_set));
-    let url = |path_and_query: &str| Url {
-        scheme: job.scheme,
-        authority: job.site_host().host.to_owned(),
-        path_and_query: path_and_query.to_owned(),
-    };
-    match start {
-        _ if !tags.is_empty() => tags.into_iter().for_each(|tag| order.add_tag(Some(&job.site), tag)),
-        Some(start) => order.add_prefix(&job.site, url(start)),
-        None => order.add_url(&job.site, url(&job.url)),
+    let Some(peer) = &request.peer else { return CatchUp::Done };
+    if let Some(id) = peer.written {
+        writes::invalidate(&proxy.cache, purges, request.site_host(), request.key.path_and_query(), id);
     }
-    Ok(order)
+    if purges.ledger().has_been_at(peer.purges) { CatchUp::Done } else { CatchUp::BehindThePeer }
 }
 
-pub(crate) async fn answer(job: &Job) -> Response<Body> {
-    let order = match order_in(job) {
+/// The token has been checked by now.
+pub(crate) async fn answer_purge(proxy: &Proxy, request: &FetchRequest) -> Response<Body> {
+    let order = match order_in(request) {
         Ok(order) => order,
-        Err(refusal) => return respond::refusal(&job.node, &refusal),
+        Err(reply) => return proxy.responder.refusal(&reply),
     };
-    tracing::debug!("purging {} for a client", job.key);
-    let outcome = job.node.purges.carry_out(order).await;
+    let outcome = proxy.purges.carry_out(order).await;
     if let Some(failure) = outcome.failure() {
-        return respond::refusal(
-            &job.node,
-            &Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "unconfirmed", failure),
-        );
+        return proxy.responder.refusal(&Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "unconfirmed",
+            failure,
+        ));
     }
     let mut response = Response::new(Body::from(format!("{}\n", serde_json::json!(outcome))));
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
     response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    Mark { detail: Some("purged"), ..Mark::new(Counter::Pass) }.on(&job.node, response)
+    proxy.responder.with_status(response, CacheStatus::new(CacheOutcome::Pass).with_detail("purged"))
 }
 
-pub(crate) async fn answer_letter(node: Arc<Node>, letter: Incoming) -> Response<Body> {
-    let reply = node.purges.receive(letter, |write| invalidate::heard_of(&node, &write)).await;
+fn order_in(request: &FetchRequest) -> Result<Order, Refusal> {
+    let has_header = |name: &str, value: &str| request.headers.get(name).is_some_and(|given| given == value);
+    let mut prefix = request.url.strip_suffix('*');
+    if has_header("x-purge-method", "regex") {
+        prefix = request.url.strip_suffix(".*").or(prefix);
+        if prefix.is_none_or(|prefix| prefix.contains(['*', '(', '[', '|', '\\', '^', '$', '+'])) {
+            return Err(Refusal::new(
+                StatusCode::BAD_REQUEST,
+                "pattern",
+                "The only pattern is a prefix and then .*",
+            ));
+        }
+    }
+    let url_of = |path_and_query: &str| Url {
+        scheme: request.scheme,
+        authority: request.host.clone(),
+        path_and_query: path_and_query.to_owned(),
+    };
+    let mut order = Order::new(has_header("soft-purge", "1") || has_header("fastly-soft-purge", "1"));
+    let tags = Tag::all_in(&request.headers);
+    if !tags.is_empty() {
+        for tag in tags {
+            order.add_tag(Some(&request.site), tag);
+        }
+    } else if let Some(prefix) = prefix {
+        order.add_prefix(&request.site, url_of(prefix));
+    } else {
+        order.add_url(&request.site, url_of(&request.url));
+    }
+    Ok(order)
+}
+
+pub(crate) async fn answer_sync_message(proxy: Arc<Proxy>, message: Incoming) -> Response<Body> {
+    let apply_write = |write: Write| {
+        if let Some(at) = proxy.sites.load().config.site_for(&write.host) {
+            writes::invalidate(&proxy.cache, &proxy.purges, at, &write.path_and_query, write.id);
+        }
+    };
+    let reply = proxy.purges.receive(message, apply_write).await;
     Response::new(Bytes::from(reply.unwrap_or_default()).into())
 }

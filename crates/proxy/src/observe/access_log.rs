@@ -15,7 +15,7 @@ use arc_swap::ArcSwapOption;
 use ringcdn_config::{Config, LogFormat, NodeId};
 
 use super::line::Line;
-use crate::StartError;
+use crate::start::StartError;
 
 const MOST_WAITING: usize = 16_384;
 /// Lines gather for this long, so that a worker seldom has to wake the thread.
@@ -86,7 +86,7 @@ impl AccessLog {
         }
     }
 
-    pub(super) fn dropped(&self) -> u64 {
+    pub(crate) fn dropped(&self) -> u64 {
         self.shared.dropped.load(Relaxed)
     }
 

@@ -1,172 +1,175 @@
-//! Counters that workers add to without sharing a cache line.
+//! The counts of responses, by outcome, by site and by latency.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use http::StatusCode;
 use parking_lot::Mutex;
 use ringcdn_cluster::Work;
-use ringcdn_net::Workers;
+use ringcdn_fetch::CacheOutcome;
+use ringcdn_upstream::PerWorker;
+use serde::{Deserialize, Serialize};
 
-use super::{Latency, Traffic};
+/// The responses to one kind of caller.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// How many.
+    pub responses: u64,
+    /// From 1xx to 5xx.
+    pub by_class: [u64; 5],
+    /// Of bodies.
+    pub bytes: u64,
+    /// Bodies that broke off, through no doing of their receiver's.
+    pub cut: u64,
+}
+
+/// The time from a client's request to the head of its response, in seconds.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Latency {
+    /// The upper bounds of the buckets.
+    pub bounds: Vec<f64>,
+    /// Up to each bound and above the one before, and last those above all.
+    pub counts: Vec<u64>,
+    /// Of all the times.
+    pub sum: f64,
+}
 
 #[derive(Clone, Copy)]
 pub(crate) enum Counter {
-    Hit,
-    Stale,
-    Miss,
-    Collapsed,
-    Pass,
-    Refused,
-    OriginRequests,
-    OriginFailures,
-    OriginBytes,
-    PeerRequests,
-    /// Those of the peer requests that went to another region.
-    ParentRequests,
-    /// Peeks of other nodes that found something here.
-    Peek,
     /// Requests past a client's rate.
-    Limited,
-    /// Fetches that were not begun, for overload.
-    Shed,
-    StreamedToClients,
-    StreamedToPeers,
-    Waiting,
+    RateLimited,
+    BytesStreamedToClients,
+    BytesStreamedToPeers,
 }
 
-pub(super) const OUTCOMES: [Counter; 6] =
-    [Counter::Hit, Counter::Stale, Counter::Miss, Counter::Collapsed, Counter::Pass, Counter::Refused];
 /// Sending this much of a body is about the work of one request.
 const BYTES_LIKE_A_REQUEST: u64 = 128 << 10;
-/// The upper bounds of the latency buckets. One more takes the rest.
-const MICROS: [u64; 16] = [
+/// The upper bounds of the latency buckets, in microseconds. One more takes the rest.
+const LATENCY_BOUNDS: [u64; 16] = [
     100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000,
     10_000_000, 30_000_000,
 ];
 
-/// `N` sums, each kept in a part for every worker.
-struct Sums<const N: usize>(Box<[Row<N>]>);
+const LATENCY_BUCKETS: usize = LATENCY_BOUNDS.len() + 1;
 
-#[repr(align(128))]
-struct Row<const N: usize>([AtomicU64; N]);
+/// The counters behind [`Traffic`]. The first five are the classes of status.
+pub(crate) struct TrafficCounters(PerWorker<7>);
 
-impl<const N: usize> Sums<N> {
-    fn new(workers: usize) -> Self {
-        Self((0..workers).map(|_| Row(std::array::from_fn(|_| 0.into()))).collect())
+impl TrafficCounters {
+    const BYTES: usize = 5;
+    const CUT: usize = 6;
+
+    fn new(workers: usize) -> Arc<Self> {
+        Arc::new(Self(PerWorker::new(workers)))
     }
 
-    /// `change` wraps, and so may be negative.
-    fn add(&self, which: usize, change: u64) {
-        self.0[Workers::current_index()].0[which].fetch_add(change, Ordering::Relaxed);
-    }
-
-    fn total(&self, which: usize) -> u64 {
-        let sum = self.0.iter().map(|row| row.0[which].load(Ordering::Relaxed)).fold(0, u64::wrapping_add);
-        sum.cast_signed().max(0).cast_unsigned()
-    }
-}
-
-/// The responses to one kind of caller: five classes of status, then bytes, then bodies that broke off.
-pub(crate) struct Tally(Sums<7>);
-
-impl Tally {
     pub(super) fn count_response(&self, status: StatusCode) {
         self.0.add(usize::from(status.as_u16() / 100).min(5) - 1, 1);
     }
 
     pub(super) fn count_bytes(&self, bytes: u64) {
-        self.0.add(5, bytes);
+        self.0.add(Self::BYTES, bytes);
     }
 
     pub(super) fn count_cut(&self) {
-        self.0.add(6, 1);
+        self.0.add(Self::CUT, 1);
     }
 
-    pub(super) fn traffic(&self) -> Traffic {
+    pub(crate) fn total(&self) -> Traffic {
         let by_class: [u64; 5] = std::array::from_fn(|class| self.0.total(class));
-        Traffic { responses: by_class.iter().sum(), by_class, bytes: self.0.total(5), cut: self.0.total(6) }
+        Traffic {
+            responses: by_class.iter().sum(),
+            by_class,
+            bytes: self.0.total(Self::BYTES),
+            cut: self.0.total(Self::CUT),
+        }
     }
 }
 
 pub(crate) struct Counters {
-    plain: Sums<{ Counter::Waiting as usize + 1 }>,
+    workers: usize,
+    outcomes: PerWorker<{ CacheOutcome::Peek as usize + 1 }>,
+    others: PerWorker<{ Counter::BytesStreamedToPeers as usize + 1 }>,
     /// The buckets, and then the sum in microseconds.
-    latency: Sums<{ MICROS.len() + 2 }>,
+    latency: PerWorker<{ LATENCY_BUCKETS + 1 }>,
     /// For clients. A site that leaves the file keeps its place, so that no total falls.
-    pub(super) sites: Mutex<BTreeMap<String, Arc<Tally>>>,
-    pub(super) no_site: Tally,
-    pub(super) peers: Tally,
-    pub(super) copies: Tally,
+    sites: Mutex<BTreeMap<String, Arc<TrafficCounters>>>,
+    pub(super) no_site: Arc<TrafficCounters>,
+    pub(crate) peers: Arc<TrafficCounters>,
+    /// For peeks and replicas, which are kept out of the traffic to peers.
+    pub(super) copies: Arc<TrafficCounters>,
 }
 
 impl Counters {
-    pub(crate) fn new(workers: usize) -> Self {
-        let tally = || Tally(Sums::new(workers));
+    pub(super) fn new(workers: usize) -> Self {
         Self {
-            plain: Sums::new(workers),
-            latency: Sums::new(workers),
+            workers,
+            outcomes: PerWorker::new(workers),
+            others: PerWorker::new(workers),
+            latency: PerWorker::new(workers),
             sites: Mutex::default(),
-            no_site: tally(),
-            peers: tally(),
-            copies: tally(),
+            no_site: TrafficCounters::new(workers),
+            peers: TrafficCounters::new(workers),
+            copies: TrafficCounters::new(workers),
         }
     }
 
-    pub(crate) fn of_site(&self, name: &str) -> Arc<Tally> {
-        Arc::clone(
-            self.sites
-                .lock()
-                .entry(name.to_owned())
-                .or_insert_with(|| Tally(Sums::new(self.plain.0.len())).into()),
-        )
+    pub(crate) fn of_site(&self, name: &str) -> Arc<TrafficCounters> {
+        let mut sites = self.sites.lock();
+        Arc::clone(sites.entry(name.to_owned()).or_insert_with(|| TrafficCounters::new(self.workers)))
     }
 
-    pub(crate) fn count(&self, counter: Counter) {
-        self.add(counter, 1);
+    pub(crate) fn count_outcome(&self, outcome: CacheOutcome) {
+        self.outcomes.add(outcome as usize, 1);
     }
 
     pub(crate) fn add(&self, counter: Counter, amount: u64) {
-        self.plain.add(counter as usize, amount);
-    }
-
-    /// Counts until the result is dropped.
-    pub(crate) fn while_alive(&self, counter: Counter) -> impl Drop + use<'_> {
-        struct Guard<'a>(&'a Counters, Counter);
-        impl Drop for Guard<'_> {
-            fn drop(&mut self) {
-                self.0.add(self.1, u64::MAX);
-            }
-        }
-        self.count(counter);
-        Guard(self, counter)
+        self.others.add(counter as usize, amount);
     }
 
     pub(super) fn count_latency(&self, time: Duration) {
         let micros = time.as_micros() as u64;
-        self.latency.add(MICROS.iter().position(|bound| micros <= *bound).unwrap_or(MICROS.len()), 1);
-        self.latency.add(MICROS.len() + 1, micros);
+        let bucket = LATENCY_BOUNDS.iter().position(|bound| micros <= *bound);
+        self.latency.add(bucket.unwrap_or(LATENCY_BOUNDS.len()), 1);
+        self.latency.add(LATENCY_BUCKETS, micros);
     }
 
-    pub(super) fn total(&self, counter: Counter) -> u64 {
-        self.plain.total(counter as usize)
+    pub(crate) fn outcomes(&self, outcome: CacheOutcome) -> u64 {
+        self.outcomes.total(outcome as usize)
+    }
+
+    pub(crate) fn total(&self, counter: Counter) -> u64 {
+        self.others.total(counter as usize)
     }
 
     pub(crate) fn work(&self) -> Work {
-        let requests: u64 = OUTCOMES.iter().map(|outcome| self.total(*outcome)).sum();
-        let for_clients: u64 = (0..=MICROS.len()).map(|bucket| self.latency.total(bucket)).sum();
-        let [to_clients, to_peers] = [Counter::StreamedToClients, Counter::StreamedToPeers]
-            .map(|bytes| self.total(bytes) / BYTES_LIKE_A_REQUEST);
-        Work { all: requests + to_clients + to_peers, for_clients: for_clients + to_clients }
+        use CacheOutcome::{Collapsed, Hit, Miss, Pass, Refused, Stale};
+        let requests: u64 =
+            [Hit, Stale, Miss, Collapsed, Pass, Refused].map(|outcome| self.outcomes(outcome)).iter().sum();
+        let from_clients: u64 = (0..LATENCY_BUCKETS).map(|bucket| self.latency.total(bucket)).sum();
+        let streams_to_clients = self.total(Counter::BytesStreamedToClients) / BYTES_LIKE_A_REQUEST;
+        let streams_to_peers = self.total(Counter::BytesStreamedToPeers) / BYTES_LIKE_A_REQUEST;
+        Work {
+            all: requests + streams_to_clients + streams_to_peers,
+            for_clients: from_clients + streams_to_clients,
+        }
     }
 
-    pub(super) fn latency(&self) -> Latency {
+    /// Requests for no known site are under the empty name.
+    pub(crate) fn traffic_by_site(&self) -> BTreeMap<String, Traffic> {
+        let sites = self.sites.lock();
+        let known = sites.iter().map(|(name, counters)| (name.clone(), counters.total()));
+        known.chain([(String::new(), self.no_site.total())]).collect()
+    }
+
+    pub(crate) fn latency(&self) -> Latency {
         Latency {
-            bounds: MICROS.iter().map(|micros| *micros as f64 / 1e6).collect(),
-            counts: (0..=MICROS.len()).map(|bucket| self.latency.total(bucket)).collect(),
-            sum: self.latency.total(MICROS.len() + 1) as f64 / 1e6,
+            bounds: LATENCY_BOUNDS.iter().map(|micros| *micros as f64 / 1e6).collect(),
+            counts: (0..LATENCY_BUCKETS).map(|bucket| self.latency.total(bucket)).collect(),
+            sum: self.latency.total(LATENCY_BUCKETS) as f64 / 1e6,
         }
     }
 }

@@ -7,9 +7,8 @@ use std::time::{Duration, SystemTime};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, Version, header};
 use ringcdn_config::LogFormat;
+use ringcdn_fetch::Stage;
 use time::OffsetDateTime;
-
-use crate::protocol::Stage;
 
 /// Of each text. It bounds the memory of the lines that wait.
 const LONGEST_TEXT: usize = 2048;

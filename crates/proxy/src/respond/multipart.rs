@@ -6,10 +6,9 @@ use std::ops::Range;
 use bytes::Bytes;
 use futures_util::stream;
 use http::{HeaderMap, HeaderValue, header};
+use ringcdn_cache::Reader;
 use ringcdn_net::{Body, Piece};
 use ringcdn_rules::ContentRange;
-
-use crate::content::Reader;
 
 enum Step {
     Text(Bytes),
@@ -19,7 +18,7 @@ enum Step {
 }
 
 /// `reader` is at the first of `parts`. The object's media type moves from `headers` into each part.
-pub(super) fn body(headers: &mut HeaderMap, reader: Reader, parts: &[Range<u64>], length: u64) -> Body {
+pub(super) fn body(headers: &mut HeaderMap, reader: Box<Reader>, parts: &[Range<u64>], length: u64) -> Body {
     let boundary = format!("{:032x}", fastrand::u128(..));
     let multipart =
         HeaderValue::try_from(format!("multipart/byteranges; boundary={boundary}")).expect("it is ASCII");
@@ -34,7 +33,9 @@ pub(super) fn body(headers: &mut HeaderMap, reader: Reader, parts: &[Range<u64>]
         let text =
             [start.as_bytes(), &media_type, b"Content-Range: ", range.as_bytes(), b"\r\n\r\n"].concat();
         steps.push_back(Step::Text(text.into()));
-        steps.extend((i > 0).then(|| Step::Seek(part.clone())));
+        if i > 0 {
+            steps.push_back(Step::Seek(part.clone()));
+        }
         steps.push_back(Step::Read);
     }
     steps.push_back(Step::Text(format!("\r\n--{boundary}--\r\n").into()));

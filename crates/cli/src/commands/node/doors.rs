@@ -8,10 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use ringcdn_config::Ports;
 use ringcdn_net::{Binding, Listening, Server, Speaks, Workers};
-use ringcdn_proxy::Entrance;
+use ringcdn_proxy::ProxyService;
 
 pub(super) struct Doors {
-    pub(super) server: Arc<Server<Entrance>>,
+    pub(super) server: Arc<Server<ProxyService>>,
     pub(super) workers: Workers,
     pub(super) ports: Ports,
     pub(super) tls: Speaks,

@@ -1,11 +1,13 @@
 //! A node's figures, as the admin API gives them.
 
 use std::collections::BTreeMap;
+use std::time::Instant;
 
+use ringcdn_fetch::CacheOutcome::{Collapsed, Hit, Miss, Pass, Peek, Refused, Stale};
 use serde::{Deserialize, Serialize};
 
-use super::counters::{Counter, OUTCOMES};
-use crate::node::Node;
+use crate::observe::{Counter, Latency, Traffic};
+use crate::proxy::Proxy;
 
 /// Counts run from the node's start, and include requests from peers.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -14,21 +16,29 @@ use crate::node::Node;
 pub struct Stats {
     /// The sum of the next six.
     pub requests: u64,
+    /// Answered from a fresh copy.
     pub hits: u64,
+    /// Answered from a stale copy.
     pub stale: u64,
+    /// Answered by a fetch of their own.
     pub misses: u64,
+    /// Answered by waiting for another request's fetch.
     pub collapsed: u64,
+    /// Sent upstream as they were.
     pub passed: u64,
+    /// Turned away.
     pub refused: u64,
     /// Those of the refused that were past their client's rate.
     pub rate_limited: u64,
     /// Fetches that were not begun, since the node was overloaded.
     pub shed_misses: u64,
+    /// Requests to origins.
     pub origin_requests: u64,
-    /// Those that got no answer, or a 5xx.
+    /// Those that got no response, or a 5xx.
     pub origin_failures: u64,
     /// Of bodies.
     pub origin_bytes: u64,
+    /// Requests to other nodes.
     pub peer_requests: u64,
     /// Those of the peer requests that went to another region.
     pub parent_requests: u64,
@@ -40,64 +50,49 @@ pub struct Stats {
     pub waiting: u64,
     /// Objects in memory, hot copies included.
     pub objects: u64,
+    /// Objects in memory that another node owns.
     pub hot_copies: u64,
+    /// What the memory store takes.
     pub memory_bytes: u64,
+    /// Heads and slices on disk.
     pub disk_records: u64,
+    /// What they take.
     pub disk_bytes: u64,
+    /// The responses to clients.
     pub to_clients: Traffic,
+    /// The responses to other nodes.
     pub to_peers: Traffic,
     /// `to_clients` by site. Requests for no known site are under the empty name.
     pub sites: BTreeMap<String, Traffic>,
+    /// How long clients have waited.
     pub latency: Latency,
+    /// The URLs that clients ask for most.
     pub hottest: Vec<HotUrl>,
+    /// Lines that the access log could not take in time.
     pub log_lines_dropped: u64,
+    /// The state of its purge log.
     pub purges: ringcdn_purge::Figures,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Traffic {
-    pub responses: u64,
-    /// From 1xx to 5xx.
-    pub by_class: [u64; 5],
-    /// Of bodies.
-    pub bytes: u64,
-    /// Bodies that broke off, through no doing of their receiver's.
-    pub cut: u64,
-}
-
-/// The time from a client's request to the head of its answer, in seconds.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Latency {
-    pub bounds: Vec<f64>,
-    /// Up to each bound and above the one before, and last those above all.
-    pub counts: Vec<u64>,
-    pub sum: f64,
-}
-
+/// One of the URLs that clients ask for most.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct HotUrl {
+    /// It is cut off if it is very long.
     pub url: String,
     /// An estimate of clients' requests, each counting half as much with every 30 s that pass.
     pub requests: f64,
 }
 
 impl Stats {
-    pub(crate) fn of(node: &Node) -> Self {
-        let (counters, usage) = (&node.counters, node.store.usage());
-        let outcomes = OUTCOMES.map(|counter| counters.total(counter));
+    pub(crate) fn of(proxy: &Proxy) -> Self {
+        let counters = &proxy.observer.counters;
+        let outcomes = [Hit, Stale, Miss, Collapsed, Pass, Refused].map(|outcome| counters.outcomes(outcome));
         let [hits, stale, misses, collapsed, passed, refused] = outcomes;
-        let mut sites: BTreeMap<String, Traffic> =
-            counters.sites.lock().iter().map(|(name, tally)| (name.clone(), tally.traffic())).collect();
-        sites.insert(String::new(), counters.no_site.traffic());
-        let add = |sum: Traffic, site: &Traffic| Traffic {
-            responses: sum.responses + site.responses,
-            by_class: std::array::from_fn(|class| sum.by_class[class] + site.by_class[class]),
-            bytes: sum.bytes + site.bytes,
-            cut: sum.cut + site.cut,
-        };
+        let upstream = proxy.upstreams.totals();
+        let usage = proxy.cache.store().usage();
+        let sites = counters.traffic_by_site();
+        let hottest = proxy.observer.hottest.top(Instant::now());
         Self {
             requests: outcomes.iter().sum(),
             hits,
@@ -106,33 +101,37 @@ impl Stats {
             collapsed,
             passed,
             refused,
-            rate_limited: counters.total(Counter::Limited),
-            shed_misses: counters.total(Counter::Shed),
-            origin_requests: counters.total(Counter::OriginRequests),
-            origin_failures: counters.total(Counter::OriginFailures),
-            origin_bytes: counters.total(Counter::OriginBytes),
-            peer_requests: counters.total(Counter::PeerRequests),
-            parent_requests: counters.total(Counter::ParentRequests),
-            copies_given: counters.total(Counter::Peek),
-            unreplicated: node.replications.len() as u64,
-            waiting: counters.total(Counter::Waiting),
+            rate_limited: counters.total(Counter::RateLimited),
+            shed_misses: upstream.shed,
+            origin_requests: upstream.origin_requests,
+            origin_failures: upstream.origin_failures,
+            origin_bytes: upstream.origin_bytes,
+            peer_requests: upstream.peer_requests,
+            parent_requests: upstream.parent_requests,
+            copies_given: counters.outcomes(Peek),
+            unreplicated: proxy.upstreams.unreplicated() as u64,
+            waiting: proxy.cache.waiting(),
             objects: usage.objects,
             hot_copies: usage.hot_copies,
             memory_bytes: usage.memory_bytes,
             disk_records: usage.disk_records,
             disk_bytes: usage.disk_bytes,
             to_clients: sites.values().fold(Traffic::default(), add),
-            to_peers: counters.peers.traffic(),
+            to_peers: counters.peers.total(),
             sites,
             latency: counters.latency(),
-            hottest: node
-                .hottest
-                .top(std::time::Instant::now())
-                .into_iter()
-                .map(|(url, requests)| HotUrl { url, requests })
-                .collect(),
-            log_lines_dropped: node.access_log.dropped(),
-            purges: node.purges.figures(),
+            hottest: hottest.into_iter().map(|(url, requests)| HotUrl { url, requests }).collect(),
+            log_lines_dropped: proxy.observer.access_log.dropped(),
+            purges: proxy.purges.figures(),
         }
+    }
+}
+
+fn add(sum: Traffic, site: &Traffic) -> Traffic {
+    Traffic {
+        responses: sum.responses + site.responses,
+        by_class: std::array::from_fn(|class| sum.by_class[class] + site.by_class[class]),
+        bytes: sum.bytes + site.bytes,
+        cut: sum.cut + site.cut,
     }
 }

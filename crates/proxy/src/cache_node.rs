@@ -1,0 +1,119 @@
+//! A cache node, as the rest of the program sees it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Request, Response};
+use ringcdn_cluster::{View, Work};
+use ringcdn_config::{Config, NodeId};
+use ringcdn_net::{Body, Handler, Reply};
+use ringcdn_purge::Purges;
+use ringcdn_route::{Downstream, Ingress};
+
+use crate::observe::AccessLog;
+use crate::pipeline;
+use crate::proxy::Proxy;
+use crate::service::ProxyService;
+use crate::sites::Sites;
+use crate::start::{Options, StartError};
+use crate::stats::Stats;
+
+/// How often idle connections and evicted entries are let go.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A running cache node.
+#[derive(Clone)]
+pub struct CacheNode(Arc<Proxy>);
+
+impl CacheNode {
+    /// Opens the store, and starts its upkeep on the calling runtime.
+    pub fn start(view: &Arc<View>, id: NodeId, options: Options) -> Result<Self, StartError> {
+        let node = Self(Arc::new(Proxy::new(view, id, options)?));
+        let proxy = Arc::clone(&node.0);
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(UPKEEP_INTERVAL).await;
+                proxy.cache.store().tidy();
+                proxy.upstreams.close_idle();
+            }
+        });
+        Ok(node)
+    }
+
+    /// Serves the sites and rules of another file from now on, in which this node is `id`.
+    pub fn reload(&self, config: &Arc<Config>, id: NodeId) -> Result<(), StartError> {
+        // What can fail comes first, and changes nothing for requests.
+        self.0.upstreams.reload(config, id)?;
+        self.reopen_log(config, id)?;
+        self.0.purges.follow_file(config);
+        self.0.sites.store(Arc::new(Sites::new(config, &self.0.observer.counters)));
+        Ok(())
+    }
+
+    /// For after the access log has been moved away.
+    pub fn reopen_log(&self, config: &Config, id: NodeId) -> Result<(), StartError> {
+        self.0.observer.access_log.switch_to(AccessLog::open(config, id)?);
+        Ok(())
+    }
+
+    /// For the next `time`, URLs that contain `marker` go from this node's region straight to the origin.
+    /// It is how a load test shows what the parents are worth.
+    pub fn skip_parents(&self, marker: String, time: Duration) {
+        self.0.upstreams.skip_parents(marker, time);
+    }
+
+    /// Chooses its peers by `view` from now on.
+    pub fn follow(&self, view: &Arc<View>, id: NodeId) {
+        self.0.purges.follow(view, id);
+        self.0.upstreams.follow(view, id);
+    }
+
+    /// Its part in the purges of the cluster.
+    pub fn purges(&self) -> &Purges {
+        &self.0.purges
+    }
+
+    /// The names of the peers that requests have been waiting for.
+    pub fn awaited(&self) -> Vec<String> {
+        self.0.upstreams.awaited()
+    }
+
+    /// What the node has served since its start. A long body counts as several requests.
+    pub fn work(&self) -> Work {
+        self.0.observer.counters.work()
+    }
+
+    /// The handler for the ports that clients use.
+    pub fn for_clients(&self) -> ProxyService {
+        ProxyService { proxy: Arc::clone(&self.0), is_for_peers: false }
+    }
+
+    /// The handler for the peer port. Its server must let in only those who have the secret.
+    pub fn for_peers(&self) -> impl Handler + use<> {
+        ProxyService { proxy: Arc::clone(&self.0), is_for_peers: true }
+    }
+
+    /// Answers a request of this node's own, for an absolute URL, as if a client had made it.
+    pub async fn fetch(&self, request: Request<()>) -> Response<Body> {
+        let address = self.0.upstreams.own_address();
+        let downstream = Downstream { ingress: Ingress::Internal, address, has_body: false };
+        match pipeline::handle(&self.0, downstream, request.into_parts().0, None) {
+            Reply::Now(response) => response,
+            Reply::Later(response) => response.await,
+        }
+    }
+
+    /// Returns once the disk and the replicas have caught up with memory, so that a restart loses nothing.
+    pub async fn settle(&self) {
+        self.0.purges.rest().await;
+        self.0.observer.access_log.flush().await;
+        while !self.0.cache.store().is_settled() || self.0.upstreams.unreplicated() > 0 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// Walks the store, so keep it off the workers.
+    pub fn stats(&self) -> Stats {
+        Stats::of(&self.0)
+    }
+}

@@ -1,0 +1,22 @@
+//! Where the figures and the lines of all requests go.
+
+use ringcdn_net::Hottest;
+
+use super::access_log::AccessLog;
+use super::counters::Counters;
+
+pub(crate) struct Observer {
+    pub(crate) counters: Counters,
+    pub(crate) hottest: Hottest<String>,
+    pub(crate) access_log: AccessLog,
+}
+
+impl Observer {
+    pub(crate) fn new(workers: usize) -> Self {
+        Self {
+            counters: Counters::new(workers),
+            hottest: Hottest::default(),
+            access_log: AccessLog::default(),
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Follows one request from its arrival to the last byte of its response.
+
+use std::io;
+use std::sync::Arc;
+use std::task::{Poll, ready};
+use std::time::{Instant, SystemTime};
+
+use futures_util::{StreamExt, stream};
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Response};
+use ringcdn_config::Config;
+use ringcdn_fetch::{CACHE_STATUS, REQUEST_ID, STEP_TARGET, Stage};
+use ringcdn_net::{Body, Piece};
+use ringcdn_route::{Downstream, Route};
+use ringcdn_rules::Handling;
+use tracing::Level;
+
+use super::counters::{Counter, TrafficCounters};
+use super::line::Line;
+use super::observer::Observer;
+
+const MAX_HOT_URL_LENGTH: usize = 300;
+
+pub(crate) struct RequestLog {
+    began: Instant,
+    /// Nothing for a client.
+    stage: Option<Stage>,
+    id: Option<HeaderValue>,
+    /// Present while the access log is on.
+    line: Option<Box<Line>>,
+}
+
+impl RequestLog {
+    pub(crate) fn begin() -> Self {
+        Self { began: Instant::now(), stage: None, id: None, line: None }
+    }
+
+    /// Takes what it needs of a request. One that is being refused has no `route`.
+    pub(crate) fn note_request(
+        &mut self,
+        observer: &Observer,
+        config: &Config,
+        downstream: &Downstream,
+        stage: Option<Stage>,
+        head: &Parts,
+        route: Option<&Route<'_>>,
+    ) {
+        self.stage = stage;
+        if stage.is_none()
+            && let Some(route) = route
+        {
+            observer.hottest.note(self.began, || {
+                let key = route.target.key();
+                let (_site, url) = key.as_str().split_once(' ').unwrap_or_default();
+                url[..url.floor_char_boundary(MAX_HOT_URL_LENGTH)].to_owned()
+            });
+        }
+        if observer.access_log.is_on() && stage != Some(Stage::Peek) {
+            let id = self.id(&head.headers, route);
+            let client = downstream.client(config, &head.headers);
+            self.line = Some(Box::new(Line::new(head, client, stage, id, SystemTime::now())));
+        }
+        if tracing::enabled!(target: STEP_TARGET, Level::DEBUG) {
+            self.debug_request(downstream, head, route);
+        }
+    }
+
+    /// The id that goes through all tiers and on to the origin.
+    pub(crate) fn id(&mut self, request: &HeaderMap, route: Option<&Route<'_>>) -> HeaderValue {
+        // A client's own is kept only where it cannot reach a response that is stored for others.
+        let may_keep = self.stage.is_some()
+            || route.is_some_and(|route| route.is_from_trusted_proxy || route.handling != Handling::Lookup);
+        let id = self.id.get_or_insert_with(|| {
+            let given = if may_keep { plain_id_in(request) } else { None };
+            given.unwrap_or_else(random_id)
+        });
+        id.clone()
+    }
+
+    /// Counts a response. A streamed body is counted as it goes, and logged when it ends.
+    pub(crate) fn end(
+        mut self,
+        observer: &Arc<Observer>,
+        site: Option<&Arc<TrafficCounters>>,
+        mut response: Response<Body>,
+    ) -> Response<Body> {
+        let counters = &observer.counters;
+        let traffic = match self.stage {
+            None => site.unwrap_or(&counters.no_site),
+            Some(Stage::Peek | Stage::Replica) => &counters.copies,
+            Some(_) => &counters.peers,
+        };
+        traffic.count_response(response.status());
+        if self.stage.is_none() {
+            counters.count_latency(self.began.elapsed());
+        }
+        if let Some(line) = &mut self.line {
+            line.answered(&response);
+            if let (None, Some(id)) = (self.stage, &self.id) {
+                response.headers_mut().insert(REQUEST_ID, id.clone());
+            }
+        }
+        if tracing::enabled!(target: STEP_TARGET, Level::DEBUG) {
+            self.debug_response(&response);
+        }
+        if let Body::Whole(bytes) = response.body() {
+            traffic.count_bytes(bytes.len() as u64);
+            self.write_line(observer, bytes.len() as u64, true);
+            return response;
+        }
+        response.map(|body| CountedBody::wrap(body, self, observer, traffic))
+    }
+
+    fn write_line(&mut self, observer: &Observer, bytes: u64, is_complete: bool) {
+        if let Some(mut line) = self.line.take() {
+            line.bytes = bytes;
+            line.took = self.began.elapsed();
+            line.is_complete = is_complete;
+            observer.access_log.write(line);
+        }
+    }
+
+    #[cold]
+    fn debug_request(&mut self, downstream: &Downstream, head: &Parts, route: Option<&Route<'_>>) {
+        let id = self.id(&head.headers, route);
+        let key = route.map_or("none".into(), |route| format!("{:?}", route.target.key().as_str()));
+        tracing::debug!(
+            target: STEP_TARGET,
+            id = %id.to_str().unwrap_or_default(),
+            "request: {} from {} {}, key {key}",
+            head.method,
+            if self.stage.is_some() { "node" } else { "client" },
+            downstream.address,
+        );
+    }
+
+    #[cold]
+    fn debug_response(&self, response: &Response<Body>) {
+        let id = self.id.as_ref().and_then(|id| id.to_str().ok()).unwrap_or("-");
+        let cache_status: Vec<_> = response.headers().get_all(CACHE_STATUS).iter().collect();
+        tracing::debug!(target: STEP_TARGET, %id, "response: {}, Cache-Status {cache_status:?}", response.status());
+    }
+}
+
+/// The request's own id, if that is safe to put in a log.
+fn plain_id_in(request: &HeaderMap) -> Option<HeaderValue> {
+    let id = request.get(REQUEST_ID)?.as_bytes();
+    let is_plain = id.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/".contains(byte));
+    if !is_plain || !(1..=128).contains(&id.len()) {
+        return None;
+    }
+    // It is copied, since the original would keep the connection's read buffer alive.
+    HeaderValue::from_bytes(id).ok()
+}
+
+fn random_id() -> HeaderValue {
+    let number = fastrand::u128(..);
+    let digits: [u8; 32] = std::array::from_fn(|at| b"0123456789abcdef"[(number >> (4 * at)) as usize % 16]);
+    HeaderValue::from_bytes(&digits).expect("digits are ASCII")
+}
+
+/// A body on its way out.
+struct CountedBody {
+    log: RequestLog,
+    observer: Arc<Observer>,
+    traffic: Arc<TrafficCounters>,
+    length: Option<u64>,
+    sent: u64,
+    has_ended: bool,
+}
+
+impl CountedBody {
+    fn wrap(body: Body, log: RequestLog, observer: &Arc<Observer>, traffic: &Arc<TrafficCounters>) -> Body {
+        let Body::Stream { length, mut pieces } = body else { return body };
+        let observer = Arc::clone(observer);
+        let mut counted =
+            Self { log, observer, traffic: Arc::clone(traffic), length, sent: 0, has_ended: false };
+        let pieces = stream::poll_fn(move |cx| {
+            let piece = ready!(pieces.poll_next_unpin(cx));
+            counted.count(piece.as_ref());
+            Poll::Ready(piece)
+        });
+        Body::stream(length, pieces)
+    }
+
+    fn count(&mut self, piece: Option<&io::Result<Piece>>) {
+        match piece {
+            Some(Ok(piece)) => {
+                self.sent += piece.size();
+                self.traffic.count_bytes(piece.size());
+                let counter = match self.log.stage {
+                    None => Counter::BytesStreamedToClients,
+                    Some(_) => Counter::BytesStreamedToPeers,
+                };
+                self.observer.counters.add(counter, piece.size());
+            }
+            Some(Err(_)) => self.traffic.count_cut(),
+            None => self.has_ended = true,
+        }
+    }
+}
+
+impl Drop for CountedBody {
+    fn drop(&mut self) {
+        // The server does not ask for more once it has the length that was announced.
+        let is_complete = self.has_ended || self.length == Some(self.sent);
+        self.log.write_line(&self.observer, self.sent, is_complete);
+    }
+}

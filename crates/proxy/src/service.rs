@@ -1,0 +1,54 @@
+//! Where the servers of `ringcdn-net` hand a request to a cache node.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{Request, Response};
+use hyper::body::{Body as _, Incoming};
+use ringcdn_fetch::is_ping;
+use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
+use ringcdn_purge::is_letter;
+use ringcdn_route::{Downstream, Ingress};
+
+use crate::observe::RequestLog;
+use crate::proxy::Proxy;
+use crate::{pipeline, purge};
+
+/// The [`Handler`] for one of a cache node's listeners.
+pub struct ProxyService {
+    pub(crate) proxy: Arc<Proxy>,
+    pub(crate) is_for_peers: bool,
+}
+
+impl Handler for ProxyService {
+    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
+        let ingress = if self.is_for_peers {
+            if is_ping(&request) {
+                return Reply::Now(Response::default());
+            }
+            if is_letter(&request) {
+                return Reply::later(purge::answer_sync_message(
+                    Arc::clone(&self.proxy),
+                    request.into_body(),
+                ));
+            }
+            Ingress::Peer
+        } else if ends.is_encrypted {
+            Ingress::Https
+        } else {
+            Ingress::Http
+        };
+        let (head, body) = request.into_parts();
+        let body = if body.is_end_stream() { None } else { Some(body) };
+        let downstream = Downstream { ingress, address: ends.client.ip(), has_body: body.is_some() };
+        pipeline::handle(&self.proxy, downstream, head, body)
+    }
+
+    fn refuse(&self, reply: Refusal) -> Response<Body> {
+        RequestLog::begin().end(&self.proxy.observer, None, self.proxy.responder.refusal(&reply))
+    }
+
+    fn is_proxy(&self, ip: IpAddr) -> bool {
+        self.proxy.sites.load().config.is_trusted_proxy(ip)
+    }
+}
