@@ -8,7 +8,6 @@ use anyhow::Context;
 use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, header};
 use hyper::body::Incoming;
-use percent_encoding::percent_decode_str;
 use ringcdn_cluster::State;
 use ringcdn_net::{Body, Ends, Handler, Refusal, Reply, has_token};
 use ringcdn_rules::Url;
@@ -16,6 +15,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::access::{Guard, is_from_this_host};
+use crate::message::{answer, parameter};
 use crate::report::{Sighting, digest};
 use crate::{Admin, Order, PurgeOrder, Survey, Trace, client, dashboard, give_order, metrics, warm};
 
@@ -271,16 +271,6 @@ async fn order(admin: &Admin, name: &str, order: Order) -> Answer {
     }
 }
 
-pub(crate) fn parameters(uri: &Uri) -> impl Iterator<Item = (&str, String)> {
-    let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
-    let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs.map(|(name, value)| (name, percent_decode_str(value).decode_utf8_lossy().into_owned()))
-}
-
-pub(crate) fn parameter(uri: &Uri, name: &str) -> Option<String> {
-    parameters(uri).find(|(other, _)| *other == name).map(|(_, value)| value)
-}
-
 fn required(uri: &Uri, name: &str) -> Result<String, Refusal> {
     parameter(uri, name).ok_or_else(|| bad(format!("Give ?{name}=, percent-encoded.")))
 }
@@ -300,12 +290,4 @@ fn refusal(why: &Refusal) -> Response<Body> {
 
 fn as_json(value: &impl Serialize) -> Response<Body> {
     answer("application/json", format!("{}\n", json!(value)))
-}
-
-pub(crate) fn answer(media_type: &'static str, body: impl Into<Body>) -> Response<Body> {
-    let mut response = Response::new(body.into());
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(media_type));
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response
 }

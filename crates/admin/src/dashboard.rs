@@ -3,7 +3,7 @@
 use http::{HeaderValue, Response, header};
 use ringcdn_net::Body;
 
-use crate::api::answer;
+use crate::message::answer;
 
 /// Nothing runs or loads but these files, and no other page may frame them to have a button pressed.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \

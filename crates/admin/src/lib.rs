@@ -8,6 +8,7 @@ mod access;
 mod api;
 mod client;
 mod dashboard;
+mod message;
 mod metrics;
 mod purge;
 mod report;
@@ -15,6 +16,7 @@ mod supervisor;
 mod survey;
 mod trace;
 mod warm;
+mod warm_event;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -32,7 +34,7 @@ pub use report::{Reload, Report};
 pub use supervisor::{Order, Outcome, Post, give_order, is_run_by_up};
 pub use survey::{NodeStatus, RegionStatus, SiteStatus, Survey};
 pub use trace::{Hop, MatchedRule, Trace};
-pub use warm::WarmEvent;
+pub use warm_event::WarmEvent;
 
 /// The parts of one running node.
 pub struct Parts {

@@ -13,8 +13,8 @@ use ringcdn_purge::{Order, Outcome, Purge, Tag};
 use ringcdn_rules::Url;
 use serde::{Deserialize, Serialize};
 
-use crate::api::parameters;
 use crate::client::{connect, in_time, nodes_with_another_file_than, send, whole, why_refused};
+use crate::message::parameters;
 
 /// The first node that answers gets the order, and each has this much of a start on the next.
 const HEAD_START: Duration = Duration::from_millis(30);

@@ -8,37 +8,16 @@ use futures_util::{StreamExt, stream};
 use http::{HeaderMap, Request, StatusCode, Uri, header};
 use ringcdn_net::{Body, Piece, Refusal};
 use ringcdn_proxy::CacheNode;
-use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use crate::Admin;
-use crate::api::parameter;
+use crate::message::parameter;
+use crate::warm_event::WarmEvent;
 
 /// What browsers accept, as the CDN spells it. An object that varies on this is fetched for each.
 const CODINGS: [&str; 3] = ["gzip", "gzip, br", "gzip, br, zstd"];
 const LONGEST_PLAYLIST: usize = 16 << 20;
 const REPORT_EVERY: Duration = Duration::from_millis(100);
-
-/// One line of the answer. The last is `done` or `failed`.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(tag = "event", rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum WarmEvent {
-    Started {
-        length: Option<u64>,
-    },
-    /// So many more bytes have been read.
-    Progress {
-        bytes: u64,
-    },
-    /// With the text of the object if it is an HLS playlist.
-    Done {
-        playlist: Option<String>,
-    },
-    Failed {
-        cause: String,
-    },
-}
 
 pub(crate) fn start(admin: &Admin, request: &Uri) -> Result<Body, Refusal> {
     let bad = |message| Refusal::new(StatusCode::BAD_REQUEST, "bad-warm", message);

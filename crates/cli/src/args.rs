@@ -1,62 +1,9 @@
-//! The command line.
+//! The arguments of the simpler commands. The others have theirs in their own modules.
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
-use clap::{Parser, Subcommand};
 use ringcdn_config::Origin;
-
-/// A whole CDN in one binary and one TOML file. Try `ringcdn up`.
-#[derive(Parser)]
-#[command(name = "ringcdn", version)]
-pub(crate) struct Args {
-    /// The topology file [default: $RINGCDN_CONFIG, then ./ringcdn.toml, then the running demo]
-    #[arg(long, short, global = true, value_name = "FILE")]
-    pub(crate) config: Option<PathBuf>,
-    #[command(subcommand)]
-    pub(crate) command: Command,
-}
-
-#[derive(Subcommand)]
-pub(crate) enum Command {
-    /// Run every node of a local topology, or with no file the built-in demo
-    Up(Up),
-    /// Run one node in the foreground
-    Node(Node),
-    /// Write a starter file with fresh secrets
-    Init(Init),
-    /// Validate a file, and show how it was read
-    Check(Format),
-    /// Show the state of every node
-    Status(Format),
-    /// Explain the region, rule, key and owners for a URL
-    Locate(Locate),
-    /// Remove URLs, a prefix, a tag or everything from every node, for good
-    Purge(crate::commands::purge::Purge),
-    /// Make a link that opens a signed URL, or all below a prefix, for a time
-    Sign(crate::commands::sign::Sign),
-    /// Fill regions with URLs, a list of URLs or a whole HLS stream, ahead of demand
-    Warm(Warm),
-    /// Throw a flash crowd at the running demo, or at a URL of your own CDN
-    Crowd(Box<crate::commands::crowd::Crowd>),
-    /// Measure the ways to place an object among nodes, and to find it
-    #[command(subcommand)]
-    Lab(crate::commands::lab::Lab),
-    /// Have a node on this machine read its file again, and fail if it refuses that
-    Reload(Named),
-    /// Take a node out of DNS and off the ring, while its transfers go on
-    Drain(Drain),
-    /// End a node of `ringcdn up` as a crash would, and watch its buddy take over
-    Kill(Named),
-    /// Start a node of `ringcdn up` again
-    Revive(Named),
-    /// Print the script that completes these commands in a shell
-    Completions { shell: clap_complete::Shell },
-    /// Print the man page
-    Manual,
-    #[command(hide = true)]
-    DemoOrigin(DemoOrigin),
-}
 
 #[derive(clap::Args, Clone, Copy)]
 pub(crate) struct Format {

@@ -2,6 +2,7 @@
 
 mod allocator;
 mod args;
+mod command_line;
 mod commands;
 mod demo_folder;
 mod lists;
@@ -11,11 +12,11 @@ mod topology;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use ringcdn_config::Mistakes;
 use ringcdn_rules::NotAUrl;
 
-use args::{Args, Command};
+use command_line::{Args, Command};
 
 /// A mistake in how a command was called.
 #[derive(Debug, thiserror::Error)]
@@ -50,8 +51,8 @@ fn run(Args { config, command }: Args) -> anyhow::Result<()> {
             Command::Lab(args) => commands::lab::run(config, &args),
             Command::Purge(args) => commands::purge::run(config, &args).await,
             Command::Sign(args) => commands::sign::run(config, &args),
-            Command::Completions { shell } => commands::help_files::completions(shell),
-            Command::Manual => commands::help_files::manual(),
+            Command::Completions { shell } => commands::help_files::completions(Args::command(), shell),
+            Command::Manual => commands::help_files::manual(Args::command()),
             Command::Reload(args) => commands::reload::run(config, &args).await,
             Command::Drain(args) => commands::drain::run(config, &args).await,
             Command::Kill(args) => commands::kill::kill(config, &args).await,

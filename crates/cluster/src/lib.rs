@@ -5,11 +5,13 @@
 //! This crate knows nothing of HTTP or of what is stored.
 
 mod driver;
+mod host;
 mod membership;
 mod takeover;
 mod view;
 
-pub use driver::{Cluster, Host};
+pub use driver::Cluster;
+pub use host::Host;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub use membership::fuzz;

@@ -5,14 +5,21 @@
 
 mod changes;
 mod dns;
+mod host_name;
 mod hosts;
+mod ids;
+mod location;
 mod model;
 mod networks;
+mod node;
 mod origin;
 mod parse;
 mod patterns;
+mod problem;
 mod reader;
+mod secret;
 mod site;
+mod site_lookup;
 mod text;
 mod units;
 
@@ -24,13 +31,17 @@ use std::path::{Path, PathBuf};
 
 pub use changes::Changes;
 pub use dns::{Dns, DnsRecord, RecordData};
-pub use hosts::{SiteHost, split_port};
+pub use host_name::split_port;
+pub use ids::{NodeId, RegionId};
+pub use location::Location;
 pub use model::{
-    Cluster, Config, Keyring, Limits, Location, Log, LogFormat, Node, NodeId, PlacementScheme, Ports, Rate,
-    Region, RegionId, Secret, Takeover, Tier, WEIGHTS,
+    Cluster, Config, Limits, Log, LogFormat, PlacementScheme, Ports, Rate, Region, Takeover, Tier, WEIGHTS,
 };
+pub use node::Node;
 pub use origin::{Origin, OriginHost, OriginSettings};
+pub use secret::{Keyring, Secret};
 pub use site::{HeaderEdits, QueryKey, Rule, SetCookie, Site, Tls, TlsSource};
+pub use site_lookup::SiteHost;
 pub use text::read as read_text;
 pub use units::{format_duration, format_size, parse_duration};
 

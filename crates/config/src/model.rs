@@ -1,7 +1,7 @@
 //! What a valid topology file says about the cluster.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Index;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use ipnet::IpNet;
 use crate::hosts::Hosts;
 use crate::networks::Networks;
 use crate::{Dns, Origin, OriginHost, Site};
+use crate::{Keyring, Location, Node, NodeId, RegionId, Secret};
 
 /// What a node may weigh.
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
@@ -111,41 +112,6 @@ pub struct Cluster {
     pub purge_history: usize,
 }
 
-/// How nodes and the CLI prove themselves to each other.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Keyring {
-    /// The secret, and during a rotation the one before it.
-    pub(crate) secrets: Arc<[Secret]>,
-    pub encrypts_loopback: bool,
-}
-
-impl Keyring {
-    /// The current one first.
-    pub fn secrets(&self) -> &[Secret] {
-        &self.secrets
-    }
-
-    pub fn meets(&self, other: &Self) -> bool {
-        self.secrets.iter().any(|secret| other.secrets.contains(secret))
-    }
-}
-
-/// Text that must stay out of logs and messages.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Secret(pub(crate) Arc<str>);
-
-impl Secret {
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Secret(..)")
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Ports {
@@ -219,26 +185,6 @@ impl Default for Limits {
     }
 }
 
-/// A region's place in [`Config::regions`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct RegionId(pub(crate) usize);
-
-/// A node's place in [`Config::nodes`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct NodeId(pub(crate) usize);
-
-impl RegionId {
-    pub fn index(self) -> usize {
-        self.0
-    }
-}
-
-impl NodeId {
-    pub fn index(self) -> usize {
-        self.0
-    }
-}
-
 impl Index<RegionId> for Config {
     type Output = Region;
 
@@ -309,72 +255,5 @@ impl Takeover {
     /// Whether an address is on one machine at a time, so that moving it cuts its connections.
     pub fn moves_addresses(&self) -> bool {
         matches!(self, Self::Interface | Self::Command(_))
-    }
-}
-
-/// A place on Earth, in degrees.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Location {
-    pub(crate) latitude: f64,
-    pub(crate) longitude: f64,
-}
-
-impl Location {
-    /// Nothing if that is not a place on Earth.
-    pub fn new(latitude: f64, longitude: f64) -> Option<Self> {
-        (latitude.abs() <= 90.0 && longitude.abs() <= 180.0).then_some(Self { latitude, longitude })
-    }
-
-    /// The great-circle distance.
-    pub fn kilometres_to(self, other: Self) -> f64 {
-        const EARTH_RADIUS: f64 = 6371.0;
-        let (a, b) = (self.latitude.to_radians(), other.latitude.to_radians());
-        let apart = (self.longitude - other.longitude).to_radians();
-        EARTH_RADIUS * (a.sin() * b.sin() + a.cos() * b.cos() * apart.cos()).clamp(-1.0, 1.0).acos()
-    }
-
-    /// A typical round trip: light in fibre goes 100 km and back in a millisecond, and routes are some
-    /// 30% longer than the great circle.
-    pub fn round_trip_to(self, other: Self) -> Duration {
-        Duration::from_millis((self.kilometres_to(other) / 100.0 * 1.3).round() as u64)
-    }
-}
-
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Node {
-    pub id: NodeId,
-    pub name: String,
-    /// What DNS hands out.
-    pub ip: IpAddr,
-    pub ipv6: Option<Ipv6Addr>,
-    pub(crate) peer_ip: Option<IpAddr>,
-    pub(crate) bind: Option<IpAddr>,
-    /// Where addresses are added under [`Takeover::Interface`], if that is not left to the node.
-    pub interface: Option<String>,
-    /// Absent on a node that is only a mapper.
-    pub region: Option<RegionId>,
-    pub mapper: bool,
-    pub weight: f64,
-    pub memory: u64,
-    pub disk: u64,
-    /// The clients' requests that it can serve in a second.
-    pub capacity: Option<u32>,
-}
-
-impl Node {
-    /// The addresses that clients are sent to.
-    pub fn public_ips(&self) -> impl Iterator<Item = IpAddr> + use<> {
-        [Some(self.ip), self.ipv6.map(IpAddr::V6)].into_iter().flatten()
-    }
-
-    /// The addresses that the listeners for clients bind.
-    pub fn public_binds(&self) -> impl Iterator<Item = IpAddr> + use<> {
-        [Some(self.bind.unwrap_or(self.ip)), self.ipv6.map(IpAddr::V6)].into_iter().flatten()
-    }
-
-    /// The address that the peer and admin listeners bind.
-    pub fn private_bind(&self) -> IpAddr {
-        self.peer_ip.or(self.bind).unwrap_or(self.ip)
     }
 }

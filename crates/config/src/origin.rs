@@ -8,8 +8,8 @@ use std::time::Duration;
 use http::uri::PathAndQuery;
 
 use crate::Location;
-use crate::hosts::{host_name, split_port};
-use crate::reader::Problem;
+use crate::host_name::{host_name, split_port};
+use crate::problem::Problem;
 
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]

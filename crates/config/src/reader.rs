@@ -10,26 +10,8 @@ use std::time::Duration;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+pub(crate) use crate::problem::Problem;
 use crate::{Finding, Reading, units};
-
-/// What is wrong with one value. `cause` continues a sentence that begins with the key and the value.
-#[derive(Debug)]
-pub(crate) struct Problem {
-    pub(crate) cause: String,
-    pub(crate) fix: String,
-    show_value: bool,
-}
-
-impl Problem {
-    pub(crate) fn new(cause: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { cause: cause.into(), fix: fix.into(), show_value: true }
-    }
-
-    /// For a value that holds a secret.
-    pub(crate) fn withholding_value(self) -> Self {
-        Self { show_value: false, ..self }
-    }
-}
 
 /// A value and the line that it stands on.
 #[derive(Clone, Debug)]

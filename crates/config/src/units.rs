@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::reader::Problem;
+use crate::problem::Problem;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

@@ -20,37 +20,14 @@ use tokio::net::TcpSocket;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use twox_hash::XxHash3_64;
 
-use crate::run::{OpenConnection, Shared};
-use crate::tally::Sample;
+use crate::sample::Failure;
+use crate::sample::Sample;
+use crate::shared::{OpenConnection, Shared};
 use crate::{Digest, Visit, Way};
 
 const LONGEST_TEXT: usize = 4 << 20;
 /// The redirector's, and those of the nodes that it has sent the client to.
 const MOST_CONNECTIONS: usize = 4;
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub(crate) enum Failure {
-    #[error("no DNS answer")]
-    Dns,
-    #[error("cannot connect")]
-    Connect,
-    #[error("this machine ran out of sockets")]
-    Exhausted,
-    #[error("TLS failed: {0}")]
-    Tls(String),
-    #[error("closed with no answer")]
-    Closed,
-    #[error("status {}", .0.as_u16())]
-    Status(StatusCode),
-    #[error("body broke off")]
-    Cut,
-    #[error("wrong body")]
-    WrongBody,
-    #[error("unfinished at the time limit")]
-    Late,
-    #[error("not an HLS playlist")]
-    NotHls,
-}
 
 /// Where a request goes, and as what.
 struct Aim<'a> {

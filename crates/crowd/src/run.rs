@@ -1,8 +1,8 @@
 //! Starts the clients, and waits for them.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::ToSocketAddrs;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -15,54 +15,14 @@ use tokio::time::Instant;
 
 use crate::check::Checker;
 use crate::client::{Client, Extras};
+use crate::shared::Shared;
 use crate::tally::Tally;
 use crate::way::Quarter;
-use crate::{MOST_REQUESTS, Plan, Report, Scenario, Way, viewer};
+use crate::{Plan, Report, Scenario, Way, viewer};
 
 /// The time to get every client ready for its first request.
 const LEAD: Duration = Duration::from_millis(30);
 const LEAD_PER_CLIENT: Duration = Duration::from_micros(10);
-
-pub(crate) struct Shared {
-    pub(crate) config: Arc<Config>,
-    pub(crate) plan: Plan,
-    /// One for each region of the plan.
-    pub(crate) quarters: Vec<Quarter>,
-    /// One for each site, if the clients go there.
-    pub(crate) origins: Vec<(Vec<SocketAddr>, Option<TlsClient>)>,
-    /// By site.
-    pub(crate) https: Vec<Option<TlsClient>>,
-    pub(crate) start: Instant,
-    pub(crate) deadline: Instant,
-    pub(crate) checker: Checker,
-    pub(crate) tally: Mutex<Tally>,
-    open: Arc<AtomicUsize>,
-    most_open: AtomicUsize,
-    unplanned: AtomicU64,
-    /// Gets a permit from each client that has finished.
-    finished: Semaphore,
-    over: SetOnce<()>,
-}
-
-pub(crate) struct OpenConnection(Arc<AtomicUsize>);
-
-impl Drop for OpenConnection {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
-}
-
-impl Shared {
-    pub(crate) fn count_connection(&self) -> OpenConnection {
-        self.most_open.fetch_max(self.open.fetch_add(1, Relaxed) + 1, Relaxed);
-        OpenConnection(Arc::clone(&self.open))
-    }
-
-    /// Bounds the requests that no plan has counted.
-    pub(crate) fn has_requests_left(&self) -> bool {
-        self.unplanned.fetch_add(1, Relaxed) < MOST_REQUESTS
-    }
-}
 
 /// A run that is under way.
 pub struct Crowd {

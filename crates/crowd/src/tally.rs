@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use http::{HeaderValue, StatusCode};
+use http::HeaderValue;
 use ringcdn_config::{Config, Tier};
 
-use crate::client::Failure;
+use crate::playback::Playback;
 use crate::report::Moment;
 use crate::report::{Generator, RegionReport, Served};
-use crate::viewer::Playback;
+use crate::sample::Failure;
+use crate::sample::Sample;
 use crate::{OriginLoad, Percentiles, Plan, Report, Scenario, Video, Way};
 
 const MOST_MOMENTS: u32 = 120;
@@ -18,23 +19,6 @@ const SHORTEST_MOMENT: Duration = Duration::from_millis(100);
 /// The generator is the limit if it is this late, and that is a good part of the latency; or this busy.
 const LATE_MILLIS: f64 = 20.0;
 const BUSY: f64 = 0.9;
-
-/// One request.
-#[derive(Default)]
-pub(crate) struct Sample {
-    pub(crate) region: usize,
-    /// When it was planned. The other times count from then.
-    pub(crate) at: Duration,
-    /// How late the generator began it, if its client was free.
-    pub(crate) lag: Option<Duration>,
-    pub(crate) first_byte: Option<Duration>,
-    pub(crate) latency: Duration,
-    pub(crate) status: Option<StatusCode>,
-    pub(crate) cache_status: Option<HeaderValue>,
-    pub(crate) bytes: u64,
-    pub(crate) retries: u64,
-    pub(crate) failure: Option<Failure>,
-}
 
 #[derive(Clone)]
 struct Times(Histogram<u64>);

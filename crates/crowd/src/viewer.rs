@@ -6,6 +6,7 @@ use ringcdn_rules::Url;
 
 use crate::Visit;
 use crate::client::{Client, Extras};
+use crate::playback::Playback;
 
 /// A player starts this many segments behind the live edge, and keeps about as many ahead of itself.
 const SEGMENTS_AHEAD: usize = 3;
@@ -64,34 +65,6 @@ fn parse(text: &str) -> Playlist<'_> {
         }
     }
     playlist
-}
-
-/// A player's buffer, in the time of the run.
-#[derive(Debug, Default)]
-pub(crate) struct Playback {
-    /// Nothing before the first picture.
-    runs_dry_at: Option<Duration>,
-    pub(crate) stalls: u64,
-    pub(crate) stalled_for: Duration,
-}
-
-impl Playback {
-    fn add(&mut self, now: Duration, length: Duration) {
-        self.note_time(now);
-        self.runs_dry_at = Some(self.runs_dry_at.map_or(now, |at| at.max(now)) + length);
-    }
-
-    fn note_time(&mut self, now: Duration) {
-        if let Some(dry_for) =
-            self.runs_dry_at.and_then(|at| now.checked_sub(at)).filter(|time| !time.is_zero())
-        {
-            (self.stalls, self.stalled_for) = (self.stalls + 1, self.stalled_for + dry_for);
-        }
-    }
-
-    pub(crate) fn has_started(&self) -> bool {
-        self.runs_dry_at.is_some()
-    }
 }
 
 /// Plays until the end of the run. The viewers take the renditions in turn.

@@ -10,14 +10,14 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header
 use ringcdn_net::{Body, Piece};
 use ringcdn_rules::{ContentRange, Precondition, RangeRequest, Selection, preconditions};
 
-use crate::download;
+use crate::noise::noise;
 
 const PIECE: u64 = 128 << 10;
 
 #[derive(Clone, Hash)]
 pub(crate) enum Source {
     Bytes(Bytes),
-    /// This many bytes of [`download::noise`].
+    /// This many bytes of [`noise`].
     Noise(u64),
     /// `start`, and then `again` this many times.
     Looped {
@@ -48,7 +48,7 @@ impl Source {
     /// From one byte up to `most`, beginning at `offset`.
     pub(crate) fn read(&self, offset: u64, most: u64) -> Bytes {
         let rest = match self {
-            Self::Noise(_) => return download::noise(offset, most as usize),
+            Self::Noise(_) => return noise(offset, most as usize),
             Self::Looped { start, again, .. } if offset >= start.len() as u64 => {
                 again.slice((offset as usize - start.len()) % again.len()..)
             }

@@ -7,6 +7,7 @@ mod capacity;
 mod download;
 mod file;
 mod mp4;
+mod noise;
 mod video;
 
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -4,15 +4,20 @@
 //! mapper makes of it, and `upkeep` is the thread that feeds that and the GeoIP file into new tables.
 //! The mapper never sees content, and knows nothing of what a node has stored.
 
+mod address;
 mod choice;
 mod dns;
+mod figure;
 mod figures;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub mod fuzz;
 mod measure;
 mod redirect;
+mod redirect_loads;
 mod upkeep;
+mod wire;
+mod zone;
 
 #[cfg(test)]
 mod testing;

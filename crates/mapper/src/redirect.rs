@@ -7,46 +7,19 @@ use std::time::Instant;
 
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
-use parking_lot::Mutex;
-use ringcdn_cluster::View;
-use ringcdn_config::{Config, NodeId, RegionId, SiteHost, split_port};
+use ringcdn_config::{SiteHost, split_port};
 use ringcdn_net::{Body, Ends, Handler, RateLimiter, Refusal, Reply};
-use ringcdn_ring::LoadBound;
 use ringcdn_rules::{Scheme, Signature, Target};
 use ringcdn_tls::Certificates;
 
 use crate::Mapper;
 use crate::choice::Family;
 
-/// Load is the number of recent redirects, each counting half as much with every such time that passes.
-const HALF_LIFE_SECONDS: f64 = 2.0;
-/// The floor is some 20 redirects a second, below which no node needs relief.
-const BOUND: LoadBound = LoadBound { factor: 1.15, floor: 64.0 };
-
 /// Redirects each request to a node of the client's region.
 pub struct Redirector {
     mapper: Arc<Mapper>,
     certificates: Arc<Certificates>,
     rates: RateLimiter,
-}
-
-/// The recent redirects to each node.
-pub(crate) struct Loads(Mutex<Vec<(f64, Instant)>>);
-
-impl Loads {
-    pub(crate) fn new(config: &Config) -> Self {
-        Self(Mutex::new(vec![(0.0, Instant::now()); config.nodes.len()]))
-    }
-
-    fn pick(&self, view: &View, region: RegionId, key: &str) -> Option<NodeId> {
-        let (mut loads, now) = (self.0.lock(), Instant::now());
-        let decayed = |(load, as_of): (f64, Instant)| {
-            load * 0.5f64.powf((now - as_of).as_secs_f64() / HALF_LIFE_SECONDS)
-        };
-        let node = view.entry_within(region, key, |node| decayed(loads[node.index()]), BOUND)?;
-        loads[node.index()] = (decayed(loads[node.index()]) + 1.0, now);
-        Some(node)
-    }
 }
 
 impl Redirector {

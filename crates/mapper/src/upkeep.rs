@@ -15,7 +15,8 @@ use ringcdn_config::{Config, NodeId};
 
 use crate::Mapper;
 use crate::choice::{Atlas, Geo, Knowledge, Stamp, network_of};
-use crate::measure::{Figure, Measurements, read_notes};
+use crate::figure::Figure;
+use crate::measure::{Measurements, read_notes};
 
 const FILE: &str = "round-trips.txt";
 const TURN: Duration = Duration::from_secs(1);

@@ -1,7 +1,6 @@
 //! One HTTP/1 connection: hyper, with the limits and refusals that hyper leaves to its user.
 
 use std::convert::Infallible;
-use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -15,23 +14,23 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use ringcdn_config::Secret;
 use socket2::SockRef;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use crate::dormant::dormant;
 use crate::outgoing::{Follower, Outgoing};
+use crate::service::Service;
 use crate::socket::{Ending, Socket, Tracker, Wire};
+use crate::socket::{LINGER, linger};
 use crate::spelling::spell_head;
-use crate::{Body, Ends, Handler, Piece, Reply, Server};
+use crate::{Body, Ends, Handler, Piece, Reply};
 
-/// How long a client that is still sending gets to read its answer before the connection is reset.
-const LINGER: Duration = Duration::from_secs(2);
 /// hyper's limit of 100 for a client, and those that nodes add.
 const MOST_PEER_HEADERS: usize = 128;
 
 /// `secret` is the one that a peer has proven.
 pub(crate) async fn serve<H: Handler>(
-    server: &Server<H>,
+    server: &Service<H>,
     mut wire: Wire,
     ends: Ends,
     tracker: Arc<Tracker>,
@@ -101,17 +100,6 @@ pub(crate) async fn turn_away(mut wire: Wire, response: Response<Body>) {
     if let Ok(Ok(())) = timeout(LINGER, wire.io().write_all(&bytes)).await {
         linger(wire).await;
     }
-}
-
-/// Closing with unread input resets the connection, which can destroy the answer on its way.
-pub(crate) async fn linger(mut wire: Wire) {
-    let drain = async {
-        let mut sink = vec![0; 16 << 10];
-        wire.io().shutdown().await?;
-        while wire.tcp().read(&mut sink).await? > 0 {}
-        io::Result::Ok(())
-    };
-    let _ = timeout(LINGER, drain).await;
 }
 
 /// A [`Reply`] as the future that hyper wants.

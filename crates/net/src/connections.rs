@@ -8,10 +8,16 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
-use crate::socket::Tracker;
-
 /// A connection that has been idle for less than this may be about to carry a request.
 const LIVELY_FOR: Duration = Duration::from_secs(1);
+
+/// One open connection.
+pub(crate) trait Tracked: Send + Sync {
+    /// Nothing while it is busy.
+    fn idle_for(&self) -> Option<Duration>;
+    /// The listener that accepted it.
+    fn listening(&self) -> &Listening;
+}
 
 /// What some connections are doing.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,7 +35,7 @@ pub struct Connections(Arc<Mutex<Register>>);
 
 #[derive(Default)]
 struct Register {
-    by_address: HashMap<usize, Weak<Tracker>>,
+    by_address: HashMap<usize, Weak<dyn Tracked>>,
     last_closed: Option<Instant>,
     listeners: Vec<Weak<Listener>>,
 }
@@ -51,12 +57,14 @@ impl Connections {
         listeners.into_iter().for_each(|listener| Listening(listener).close());
     }
 
-    fn census(&self, counts: impl Fn(&Tracker) -> bool) -> Activity {
+    fn census(&self, counts: impl Fn(&dyn Tracked) -> bool) -> Activity {
         // Dropping a tracker takes the lock, so none is dropped under it.
-        let trackers: Vec<Arc<Tracker>> =
+        let trackers: Vec<Arc<dyn Tracked>> =
             self.0.lock().by_address.values().filter_map(Weak::upgrade).collect();
         let mut activity = Activity::default();
-        for idle_for in trackers.iter().filter(|tracker| counts(tracker)).map(|tracker| tracker.idle_for()) {
+        for idle_for in
+            trackers.iter().filter(|tracker| counts(&***tracker)).map(|tracker| tracker.idle_for())
+        {
             activity.open += 1;
             activity.busy += usize::from(idle_for.is_none());
             activity.lively += usize::from(idle_for.is_none_or(|time| time < LIVELY_FOR));
@@ -104,7 +112,7 @@ impl Listening {
     }
 
     pub fn activity(&self) -> Activity {
-        self.0.connections.census(|tracker| Arc::ptr_eq(&tracker.listening.0, &self.0))
+        self.0.connections.census(|tracker| Arc::ptr_eq(&tracker.listening().0, &self.0))
     }
 
     pub(crate) fn is_winding_down(&self) -> bool {
@@ -115,11 +123,16 @@ impl Listening {
         self.0.closed.wait().await;
     }
 
-    pub(crate) fn add(&self, tracker: &Arc<Tracker>) {
-        self.0.connections.0.lock().by_address.insert(Arc::as_ptr(tracker).addr(), Arc::downgrade(tracker));
+    pub(crate) fn add(&self, tracker: &Arc<impl Tracked + 'static>) {
+        self.0
+            .connections
+            .0
+            .lock()
+            .by_address
+            .insert(Arc::as_ptr(tracker).addr(), Arc::downgrade(tracker) as _);
     }
 
-    pub(crate) fn remove(&self, tracker: &Tracker) {
+    pub(crate) fn remove(&self, tracker: &impl Tracked) {
         let mut register = self.0.connections.0.lock();
         register.by_address.remove(&std::ptr::from_ref(tracker).addr());
         register.last_closed = Some(Instant::now());

@@ -21,9 +21,8 @@ use sha2::Sha256;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use crate::connection::linger;
 use crate::keep_alive;
-use crate::socket::{Duplex, Wire};
+use crate::socket::{Duplex, Wire, linger};
 
 /// No HTTP request begins with a zero byte.
 const MAGIC: &[u8; 8] = b"\0ringcdn";

@@ -5,6 +5,7 @@
 
 mod body;
 mod clients;
+mod clock;
 mod connection;
 mod connections;
 mod dormant;
@@ -13,11 +14,14 @@ mod hottest;
 mod http2;
 mod listen;
 mod outgoing;
+mod permit;
 mod refusal;
 mod round_trip;
 mod server;
+mod service;
 mod socket;
 mod spelling;
+mod streams;
 mod workers;
 
 use std::net::{IpAddr, SocketAddr};

@@ -11,13 +11,15 @@ use ringcdn_config::{Keyring, Limits, Secret};
 use ringcdn_tls::Certificates;
 use socket2::SockRef;
 use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::clients::{Seat, Seats};
+use crate::clients::Seats;
 use crate::handshake::accept_peer;
+use crate::permit::Permit;
 use crate::round_trip::round_trip;
+use crate::service::Service;
 use crate::socket::{Tracker, Wire};
 use crate::{Acceptor, Connections, Ends, Handler, Listening, Refusal, Workers, connection, http2};
 
@@ -51,18 +53,9 @@ impl Speaks {
     }
 }
 
-/// A connection's part of its server's limits.
-pub(crate) struct Permit {
-    _of_all: OwnedSemaphorePermit,
-    _of_client: Option<Seat>,
-}
-
 /// An HTTP server. It may listen on several addresses, which share its limits.
 pub struct Server<H> {
-    pub(crate) handler: H,
-    pub(crate) limits: Limits,
-    /// Present on a peer port.
-    keyring: Option<RwLock<Keyring>>,
+    service: Service<H>,
     open: Arc<Semaphore>,
     seats: Seats,
     refusing: Semaphore,
@@ -88,9 +81,7 @@ impl<H: Handler> Server<H> {
 
     fn new(handler: H, limits: Limits, keyring: Option<Keyring>) -> Arc<Self> {
         Arc::new(Self {
-            handler,
-            limits,
-            keyring: keyring.map(RwLock::new),
+            service: Service { handler, limits, keyring: keyring.map(RwLock::new) },
             open: Semaphore::new(limits.connections).into(),
             seats: Seats::default(),
             refusing: Semaphore::new(MOST_REFUSING),
@@ -101,11 +92,7 @@ impl<H: Handler> Server<H> {
 
     /// A connection that was opened with a secret which is no longer there ends with its next answer.
     pub fn rekey(&self, keyring: &Keyring) {
-        self.keyring.iter().for_each(|own| own.write().clone_from(keyring));
-    }
-
-    pub(crate) fn has_dropped(&self, secret: &Secret) -> bool {
-        self.keyring.as_ref().is_some_and(|keyring| !keyring.read().secrets().contains(secret))
+        self.service.keyring.iter().for_each(|own| own.write().clone_from(keyring));
     }
 
     /// Has `gauge` told the round trip to each new client.
@@ -136,21 +123,16 @@ impl<H: Handler> Server<H> {
         speaks: Speaks,
         workers: &Workers,
     ) -> io::Result<()> {
-        if self.keyring.is_none() {
+        if self.service.keyring.is_none() {
             // The kernel sees every acknowledgement, so unlike a write timer it does not mistake a slow
             // client for a stuck one.
-            SockRef::from(&listener).set_tcp_user_timeout(Some(self.stall_timeout()))?;
+            SockRef::from(&listener).set_tcp_user_timeout(Some(self.service.stall_timeout()))?;
         }
         let _context = workers.for_accepting().enter();
         let acceptor = Acceptor::new(tokio::net::TcpListener::from_std(listener)?);
         let door = Door { server: Arc::clone(self), speaks, listening: listening.clone() };
         tokio::spawn(Arc::new(door).accept(acceptor, workers.clone()));
         Ok(())
-    }
-
-    /// For how long a client may take nothing of its answer.
-    pub(crate) fn stall_timeout(&self) -> Duration {
-        self.limits.idle_timeout.max(Duration::from_secs(60))
     }
 
     fn permit(&self, client: IpAddr) -> Result<Permit, Refusal> {
@@ -160,9 +142,10 @@ impl<H: Handler> Server<H> {
             self.seats.take(client, most).ok_or_else(refusal)
         };
         let seat = self
+            .service
             .limits
             .client_connections
-            .filter(|_| !self.handler.is_proxy(client))
+            .filter(|_| !self.service.handler.is_proxy(client))
             .map(seat)
             .transpose()?;
         let of_all = Arc::clone(&self.open).try_acquire_owned().map_err(|_| {
@@ -175,8 +158,10 @@ impl<H: Handler> Server<H> {
     async fn turn_away(&self, stream: TcpStream, refusal: Refusal) {
         if let Ok(_permit) = self.refusing.try_acquire() {
             // Some clients take an answer that comes before their request for a broken connection.
-            let _ = timeout(self.limits.header_timeout.min(Duration::from_secs(1)), stream.readable()).await;
-            connection::turn_away(Wire::Plain(stream), self.handler.refuse(refusal)).await;
+            let _ =
+                timeout(self.service.limits.header_timeout.min(Duration::from_secs(1)), stream.readable())
+                    .await;
+            connection::turn_away(Wire::Plain(stream), self.service.handler.refuse(refusal)).await;
         }
     }
 }
@@ -229,9 +214,11 @@ impl<H: Handler> Door<H> {
         {
             gauge(client.ip(), time);
         }
-        let (wire, secret) = match (&server.keyring, &self.speaks.tls) {
+        let (wire, secret) = match (&server.service.keyring, &self.speaks.tls) {
             (None, None) => (Wire::Plain(stream), None),
-            _ => match timeout(server.limits.header_timeout, Box::pin(self.shake_hands(stream))).await? {
+            _ => match timeout(server.service.limits.header_timeout, Box::pin(self.shake_hands(stream)))
+                .await?
+            {
                 Ok(opened) => opened,
                 Err(error) => {
                     tracing::debug!("no handshake with {client}: {error}");
@@ -240,19 +227,20 @@ impl<H: Handler> Door<H> {
             },
         };
         let ends = Ends { client, server: own, is_encrypted: wire.is_encrypted() };
-        let tracker = Tracker::new(server.limits, secret.is_none(), permit, self.listening.clone());
+        let tracker = Tracker::new(server.service.limits, secret.is_none(), permit, self.listening.clone());
         match wire {
             Wire::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2") => {
-                Box::pin(http2::serve(server, tls, ends, tracker)).await;
+                Box::pin(http2::serve(&server.service, tls, ends, tracker)).await;
             }
-            wire => connection::serve(server, wire, ends, tracker, secret).await,
+            wire => connection::serve(&server.service, wire, ends, tracker, secret).await,
         }
         Ok(())
     }
 
     /// For a peer, it also gives the secret that it has proven.
     async fn shake_hands(&self, stream: TcpStream) -> io::Result<(Wire, Option<Secret>)> {
-        let (mut first, keyring) = ([0], self.server.keyring.as_ref().map(|keyring| keyring.read().clone()));
+        let (mut first, keyring) =
+            ([0], self.server.service.keyring.as_ref().map(|keyring| keyring.read().clone()));
         if stream.peek(&mut first).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }

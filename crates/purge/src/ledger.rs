@@ -6,38 +6,8 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::log::{Log, Start};
+use crate::stamp::{Horizon, Stamp};
 use crate::{Fate, Purge, Tag};
-
-/// A place in one node's log: for an object, that at which its fetch began.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Stamp {
-    pub log: u64,
-    pub position: u64,
-}
-
-/// How to take the stamps on disk. It holds for what is read after it was taken.
-#[derive(Clone, Copy, Debug)]
-pub struct Horizon {
-    pub(crate) log: u64,
-    pub(crate) swept: u64,
-    pub(crate) trusted_from: u64,
-}
-
-impl Horizon {
-    /// The position up to which something with this stamp is known to be untouched.
-    pub fn checked(self, stamp: Stamp) -> u64 {
-        if stamp.log == self.log { stamp.position.max(self.swept) } else { 0 }
-    }
-
-    /// False for what an earlier run has stored, until the node knows what was purged meanwhile.
-    pub fn trusts(self, stamp: Stamp) -> bool {
-        stamp.position >= self.trusted_from
-    }
-
-    pub fn swept(self) -> u64 {
-        self.swept
-    }
-}
 
 pub struct Ledger {
     log: RwLock<Log>,

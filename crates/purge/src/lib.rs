@@ -17,14 +17,16 @@ mod ledger;
 mod log;
 mod order;
 mod outcome;
+mod stamp;
 mod subject;
 
 #[cfg(test)]
 mod tests;
 
 pub use driver::{Figures, Purges, Write, WriteId, is_letter};
-pub use ledger::{Horizon, Ledger, Stamp};
+pub use ledger::Ledger;
 pub use log::Fate;
 pub use order::Order;
 pub use outcome::{Outcome, Unconfirmed};
+pub use stamp::{Horizon, Stamp};
 pub use subject::{Purge, Tag};

@@ -8,8 +8,10 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
-use crate::disk::Pinned;
 use crate::{SliceKey, Version};
+
+/// While it lives, the disk does not evict some slices.
+type Pinned = Box<dyn Send + Sync>;
 
 #[derive(Default)]
 pub(crate) struct Holds(Mutex<State>);

@@ -11,6 +11,7 @@ mod disk;
 mod holds;
 mod memory;
 mod object;
+mod pace;
 mod popularity;
 mod review;
 mod sweep;
@@ -190,7 +191,7 @@ impl Store {
         self.holds.hold(version, || {
             let slices =
                 SliceIndex::covering(0..irreplaceable).map(|index| SliceKey::new(key, version, index));
-            self.disk.as_ref()?.pin(slices, irreplaceable)
+            Some(Box::new(self.disk.as_ref()?.pin(slices, irreplaceable)?))
         })
     }
 

@@ -15,8 +15,8 @@ use ringcdn_purge::Ledger;
 use ringcdn_rules::CacheKey;
 
 use crate::holds::Holds;
+use crate::pace::Pace;
 use crate::review::review;
-use crate::sweep::Pace;
 use crate::{Holding, Label, Object, SliceKey, Usage, Variants, Version};
 
 /// moka's bookkeeping for one entry, and this module's.

@@ -10,38 +10,9 @@ use ringcdn_purge::Ledger;
 use crate::disk::Disk;
 use crate::holds::Holds;
 use crate::memory::Memory;
+use crate::pace::{LOOK_EVERY, Pace};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
-/// Time spent on what stays is made up for by this many times as much rest, unless the log is waiting.
-const REST: u32 = 20;
-/// A small store is swept in one go, and rests afterwards.
-const FIRST_REST_AFTER: Duration = Duration::from_millis(500);
 const RECORD_EVERY: Duration = Duration::from_secs(60);
-
-pub(crate) struct Pace<'a> {
-    ledger: &'a Ledger,
-    last_step: Instant,
-    wasted: Duration,
-}
-
-impl Pace<'_> {
-    pub(crate) fn step(&mut self, has_changed_something: bool) {
-        let spent = std::mem::replace(&mut self.last_step, Instant::now()).elapsed();
-        self.wasted += if has_changed_something { Duration::ZERO } else { spent };
-        if self.wasted > FIRST_REST_AFTER + LOOK_EVERY / REST {
-            self.rest_down_to(FIRST_REST_AFTER);
-        }
-    }
-
-    fn rest_down_to(&mut self, least: Duration) {
-        while self.wasted > least && !self.ledger.wants_room() {
-            let part = (self.wasted - least).min(LOOK_EVERY / REST);
-            sleep(part * REST);
-            self.wasted -= part;
-        }
-        (self.wasted, self.last_step) = (least, Instant::now());
-    }
-}
 
 pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>, disk: Option<Weak<Disk>>) {
     let run = move || {
@@ -60,7 +31,7 @@ pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>
                 continue;
             }
             let (position, disk) = (ledger.position(), disk.as_ref().map(Weak::upgrade));
-            let mut pace = Pace { ledger: &ledger, last_step: Instant::now(), wasted: Duration::ZERO };
+            let mut pace = Pace::new(&ledger);
             memory.upgrade().inspect(|memory| memory.sweep(&ledger, &holds, &mut pace));
             let on_disk = |work: &mut dyn FnMut(&Disk) -> bool| {
                 disk.as_ref().is_none_or(|it| it.as_deref().is_some_and(work))

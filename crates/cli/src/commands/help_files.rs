@@ -1,14 +1,13 @@
 //! `ringcdn completions` and `ringcdn manual`: the command line, for shells and for `man`.
 
-use clap::CommandFactory;
+use clap::Command;
 use clap_mangen::Man;
 
-use crate::args::Args;
 use crate::output;
 
-pub(crate) fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+pub(crate) fn completions(mut root: Command, shell: clap_complete::Shell) -> anyhow::Result<()> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Args::command(), "ringcdn", &mut script);
+    clap_complete::generate(shell, &mut root, "ringcdn", &mut script);
     output::print(String::from_utf8(script)?.trim_end());
     Ok(())
 }
@@ -26,8 +25,8 @@ A node reloads its file on SIGHUP, reopens its access log on SIGUSR1, and drains
 0 for done, 1 for failed, and 2 for wrong usage or a bad file.";
 
 /// One page, with a part for each command.
-pub(crate) fn manual() -> anyhow::Result<()> {
-    let (mut page, mut root) = (Vec::new(), Args::command().disable_help_subcommand(true));
+pub(crate) fn manual(root: Command) -> anyhow::Result<()> {
+    let (mut page, mut root) = (Vec::new(), root.disable_help_subcommand(true));
     root.build();
     let man = Man::new(root.clone());
     for render in [

@@ -5,18 +5,19 @@ mod engine;
 mod probe;
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringcdn_config::{Config, NodeId, Region};
-use ringcdn_net::{Binding, Listening, bind_udp};
+use ringcdn_config::{Config, NodeId};
+use ringcdn_net::bind_udp;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use crate::host::Host;
 use crate::membership::{Handover, Membership, Standing, Tag};
 use crate::takeover::{Place, Troubles};
-use crate::{State, View, Work};
+use crate::{State, View};
 use drain_marker::DrainMarker;
 use engine::{Call, Engine};
 
@@ -24,24 +25,6 @@ use engine::{Call, Engine};
 const WAIT_FOR_THE_OTHERS: Duration = Duration::from_secs(3);
 const ROLL_CALL_EVERY: Duration = Duration::from_millis(20);
 const ASK_EVERY: Duration = Duration::from_millis(2);
-
-/// The rest of a node, as its membership needs it. These calls have to return at once.
-pub trait Host: Send + Sync + 'static {
-    /// The others are told that this node has seen their change only after this has returned.
-    fn follow(&self, view: &Arc<View>, own: NodeId);
-    fn work(&self) -> Work;
-    /// Called every second, with each node's work for clients. Gives notes for the mappers, of up to
-    /// 900 bytes each.
-    fn trade_figures(&self, view: &View, client_loads: &[u32]) -> Vec<Vec<u8>>;
-    /// Notes from a node of `region`.
-    fn read_notes(&self, region: &Region, notes: &[u8]);
-    /// Whether it is a mapper that has answered somebody.
-    fn has_mapped(&self) -> bool;
-    /// The names of the nodes that requests have been waiting for since the last call.
-    fn awaited(&self) -> Vec<String>;
-    /// Opens the ports for clients on `ip`.
-    fn serve_clients(&self, ip: IpAddr, binding: Binding) -> io::Result<Vec<Listening>>;
-}
 
 /// A node's part in its cluster.
 #[derive(Clone)]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::address;
-use crate::hosts::host_name;
+use crate::host_name::host_name;
 use crate::reader::{Problem, Report, Table, Value};
 use crate::units::format_duration;
 use crate::{Config, Dns, DnsRecord, RecordData, RegionId};

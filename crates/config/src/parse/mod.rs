@@ -16,7 +16,8 @@ use ipnet::IpNet;
 use toml::de::{DeTable, DeValue};
 use twox_hash::XxHash3_64;
 
-use crate::hosts::{Hosts, is_label};
+use crate::host_name::is_label;
+use crate::hosts::Hosts;
 use crate::reader::{At, Problem, Report, Table, Value};
 use crate::{Config, Loaded, Location, Mistakes, text};
 

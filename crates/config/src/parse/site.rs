@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::cluster::secret;
 use super::topology::find_region;
 use super::{Seen, location, name, rule};
-use crate::hosts::{host_name, split_port};
+use crate::host_name::{host_name, split_port};
 use crate::reader::{At, Problem, Table, Value};
 use crate::{Origin, OriginHost, OriginSettings, Region, RegionId, Site, Tier, Tls, TlsSource};
 

@@ -8,9 +8,10 @@ use ipnet::IpNet;
 use ringcdn_cluster::View;
 use ringcdn_config::{Region, RegionId, Site};
 
-use super::rotation::{Family, Rotation};
+use super::rotation::Rotation;
 use super::table::{Fitness, Table, Verdict, candidates, open_regions};
 use super::{Knowledge, Rank, network_of};
+use crate::address::Family;
 
 /// How many regions after the first are likely enough to be tried.
 const LIKELY: usize = 2;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::table::{Fitness, candidates, open_regions};
 use super::{Basis, Family, Geo, GeoError, Knowledge, network_of};
-use crate::measure::Figure;
+use crate::figure::Figure;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use maxminddb::{LookupResult, Reader, path};
 use ringcdn_config::{Config, Location};
 
-use super::knowledge::{Basis, Layer, by_distance, number};
+use super::rank::{Basis, Layer, by_distance, number};
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the GeoIP database {}: {cause}", path.display())]

@@ -7,6 +7,7 @@ mod atlas;
 mod explain;
 mod geo;
 mod knowledge;
+mod rank;
 mod rotation;
 mod shedding;
 mod spans;
@@ -15,21 +16,12 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use crate::address::{Family, network_of};
 pub(crate) use atlas::{Atlas, Choice};
 pub(crate) use explain::explain;
 pub use explain::{Explanation, RankedRegion, explain_from_file};
 pub(crate) use geo::{Geo, Stamp};
 pub use geo::{GeoError, check_geoip};
-pub(crate) use knowledge::{Basis, Knowledge, Layer, Rank};
-pub(crate) use rotation::Family;
+pub(crate) use knowledge::Knowledge;
+pub(crate) use rank::{Basis, Layer, Rank};
 pub(crate) use shedding::Governors;
-
-use std::net::IpAddr;
-
-use ipnet::IpNet;
-
-/// The unit in which clients are measured and moved.
-pub(crate) fn network_of(client: IpAddr) -> IpNet {
-    let client = client.to_canonical();
-    IpNet::new_assert(client, if client.is_ipv4() { 24 } else { 48 }).trunc()
-}

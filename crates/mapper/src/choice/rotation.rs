@@ -9,27 +9,12 @@ use std::net::IpAddr;
 use ringcdn_cluster::{State, View};
 use ringcdn_config::{NodeId, RegionId};
 
+use crate::address::Family;
+use crate::wire::address_record;
+
 /// Enough for a client to fall back on, and few enough for a 512-byte answer in either family.
 const MOST_ADDRESSES: u64 = 8;
 const LEAST_ADDRESSES: u64 = 2;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Family {
-    V4,
-    V6,
-}
-
-impl Family {
-    pub(crate) const BOTH: [Self; 2] = [Self::V4, Self::V6];
-
-    pub(crate) fn of(ip: IpAddr) -> Self {
-        if ip.is_ipv4() { Self::V4 } else { Self::V6 }
-    }
-
-    pub(crate) fn has(self, ip: IpAddr) -> bool {
-        Self::of(ip) == self
-    }
-}
 
 pub(crate) struct Entry {
     pub(crate) ip: IpAddr,
@@ -52,7 +37,7 @@ impl Rotation {
             let weight = (view.weight(node) * 10_000.0).round() as u64;
             end += weight;
             heaviest = heaviest.max(weight);
-            entries.push(Entry { ip, record: crate::dns::address_record(ip, view.config().dns.ttl), end });
+            entries.push(Entry { ip, record: address_record(ip, view.config().dns.ttl), end });
         }
         Self {
             points: (end / heaviest).clamp(LEAST_ADDRESSES, MOST_ADDRESSES).min(entries.len() as u64),

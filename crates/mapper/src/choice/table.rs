@@ -6,9 +6,9 @@ use std::sync::OnceLock;
 use ringcdn_cluster::View;
 use ringcdn_config::{Region, RegionId, Site, Tier};
 
-use super::rotation::Family;
 use super::spans::AddressMap;
 use super::{Knowledge, Rank};
+use crate::address::Family;
 
 pub(super) struct Table {
     /// For each region, whether it may be chosen.

@@ -11,7 +11,7 @@ use hickory_server::server::Request;
 use hickory_server::zone_handler::MessageResponseBuilder;
 use ipnet::IpNet;
 
-use super::zone::Answer;
+use super::answer::Answer;
 use super::{Client, Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS, malformed};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,13 +1,13 @@
 //! The DNS front end. `quick` answers the common query from prepared bytes, and `full` all the rest through
 //! hickory. Both choose by the same atlas, so they say the same.
 
+mod answer;
 mod full;
 mod limiter;
 mod malformed;
 mod quick;
 mod tcp;
 mod udp;
-mod zone;
 
 #[cfg(test)]
 mod tests;
@@ -18,8 +18,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 pub(crate) use limiter::Limiter;
-pub(crate) use quick::address_record;
-pub(crate) use zone::Zone;
 
 use crate::Mapper;
 use crate::choice::{Atlas, Choice, Family};

@@ -2,38 +2,15 @@
 //! to `full`.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
 use super::{Client, Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS};
 use crate::choice::Family;
+use crate::wire::{A, AAAA};
 
-const HEADER: usize = 12;
 const LONGEST_NAME: usize = 255;
-const A: u16 = 1;
-const AAAA: u16 = 28;
 const HTTPS: u16 = 65;
 pub(super) const CLIENT_SUBNET: u16 = 8;
 const COOKIE: u16 = 10;
-/// The name in the question, which follows the header.
-const SAME_NAME: [u8; 2] = [0xc0, HEADER as u8];
-
-/// A whole record for the name in the question.
-pub(crate) fn address_record(ip: IpAddr, ttl: Duration) -> Box<[u8]> {
-    let (kind, data) = match ip {
-        IpAddr::V4(v4) => (A, v4.octets().to_vec()),
-        IpAddr::V6(v6) => (AAAA, v6.octets().to_vec()),
-    };
-    [
-        &SAME_NAME[..],
-        &kind.to_be_bytes(),
-        &[0, 1],
-        &(ttl.as_secs() as u32).to_be_bytes(),
-        &[0, data.len() as u8],
-        &data,
-    ]
-    .concat()
-    .into()
-}
 
 struct Edns<'a> {
     payload: u16,

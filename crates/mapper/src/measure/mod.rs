@@ -9,4 +9,4 @@ mod tests;
 
 pub use gauge::Gauge;
 pub(crate) use gauge::read_notes;
-pub(crate) use table::{Figure, Measurements};
+pub(crate) use table::Measurements;

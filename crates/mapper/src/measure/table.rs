@@ -7,15 +7,13 @@ use ringcdn_config::RegionId;
 
 use super::gauge::Reading;
 use crate::choice::{Basis, Knowledge, Layer, Rank, network_of};
+use crate::figure::Figure;
+use crate::figure::{GAIN_MICROS, LEAST_CLIENTS, is_clear_gain};
 
 pub(super) const MOST_NETWORKS: usize = 100_000;
 /// For each region. Each client has one voice, however often it connects.
 pub(super) const MOST_CLIENTS: usize = 5;
-const LEAST_CLIENTS: usize = 2;
 const FADED_AFTER_SECONDS: u64 = 3600;
-/// A clear gain is both of these.
-const GAIN_MICROS: u32 = 5000;
-const GAIN_SHARE: f64 = 0.2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Sample {
@@ -34,30 +32,6 @@ pub(super) struct Network {
     pub(super) order: Vec<u16>,
     /// The first region with the best figure that it has had, as the measure of a change for the worse.
     baseline: Option<(u16, u32)>,
-}
-
-/// The two medians of a network's clients for one region. They differ where the count is even.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Figure {
-    low: u32,
-    high: u32,
-    pub(crate) clients: usize,
-}
-
-impl Figure {
-    pub(crate) fn millis(self) -> f64 {
-        (f64::from(self.low) + f64::from(self.high)) / 2000.0
-    }
-
-    /// A client can only lengthen its own round trip, which moves no lower median. So none can bring a switch
-    /// about by itself.
-    fn clearly_beats(self, other: Self) -> bool {
-        self.clients.min(other.clients) >= LEAST_CLIENTS && is_clear_gain(other.low, self.high)
-    }
-}
-
-fn is_clear_gain(from: u32, to: u32) -> bool {
-    from.saturating_sub(to) >= GAIN_MICROS.max((f64::from(from) * GAIN_SHARE) as u32)
 }
 
 #[derive(Debug, Default, PartialEq)]

@@ -2,7 +2,6 @@
 
 mod at_once;
 mod batch;
-mod streams;
 
 use std::convert::Infallible;
 use std::pin::pin;
@@ -18,19 +17,19 @@ use tokio::time::timeout;
 
 use crate::dormant::dormant;
 use crate::outgoing::{CHUNK, Follower, Outgoing};
+use crate::service::Service;
 use crate::socket::{Encrypted, Tracker};
-use crate::{Body, Ends, Handler, Refusal, Reply, Server};
+use crate::streams::{Stream, Streams, Verdict};
+use crate::{Body, Ends, Handler, Refusal, Reply};
 use at_once::AtOnce;
 use batch::Batch;
-pub(crate) use streams::Streams;
-use streams::{Stream, Verdict};
 
 const MOST_STREAMS: u32 = 128;
 /// As on HTTP/1, so that a peer takes whatever a client may send.
 const MOST_HEADERS: usize = 100;
 
 pub(crate) async fn serve<H: Handler>(
-    server: &Server<H>,
+    server: &Service<H>,
     stream: Encrypted,
     ends: Ends,
     tracker: Arc<Tracker>,

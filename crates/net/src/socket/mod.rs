@@ -16,9 +16,9 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-pub(crate) use tracker::{Ending, Tracker, now};
+pub(crate) use tracker::{Ending, Tracker};
 pub use wire::Duplex;
-pub(crate) use wire::{Encrypted, Wire};
+pub(crate) use wire::{Encrypted, LINGER, Wire, linger};
 
 use crate::spelling::spell_head;
 

@@ -10,15 +10,16 @@ use http::{Request, StatusCode, Version, header};
 use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
 use ringcdn_config::Limits;
-use rustix::time::{ClockId, clock_gettime};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 use super::Wire;
 use super::input::Input;
 use super::zero_copy::Files;
-use crate::http2::Streams;
-use crate::server::Permit;
+use crate::clock::now;
+use crate::connections::Tracked;
+use crate::permit::Permit;
+use crate::streams::Streams;
 use crate::{FileSpan, Listening, Refusal};
 
 /// A client that closes its sending side this soon after a request still wants the answer, as `nc`
@@ -65,6 +66,16 @@ pub(crate) struct Tracker {
     _permit: Permit,
 }
 
+impl Tracked for Tracker {
+    fn idle_for(&self) -> Option<Duration> {
+        Tracker::idle_for(self)
+    }
+
+    fn listening(&self) -> &Listening {
+        &self.listening
+    }
+}
+
 impl Drop for Tracker {
     fn drop(&mut self) {
         self.listening.remove(self);
@@ -88,11 +99,6 @@ pub(super) struct State {
     half_closed: Option<Waker>,
     pub(super) files: Files,
     pub(super) returned: Option<Wire>,
-}
-
-/// Good to a few milliseconds, and several times cheaper than `Instant::now`.
-pub(crate) fn now() -> Duration {
-    clock_gettime(ClockId::MonotonicCoarse).try_into().unwrap_or_default()
 }
 
 impl State {

@@ -3,9 +3,11 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
@@ -84,4 +86,18 @@ impl AsyncWrite for Records {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.0).poll_shutdown(cx)
     }
+}
+
+/// How long a client that is still sending gets to read its answer before the connection is reset.
+pub(crate) const LINGER: Duration = Duration::from_secs(2);
+
+/// Closing with unread input resets the connection, which can destroy the answer on its way.
+pub(crate) async fn linger(mut wire: Wire) {
+    let drain = async {
+        let mut sink = vec![0; 16 << 10];
+        wire.io().shutdown().await?;
+        while wire.tcp().read(&mut sink).await? > 0 {}
+        io::Result::Ok(())
+    };
+    let _ = timeout(LINGER, drain).await;
 }

@@ -28,7 +28,6 @@ use folder::{Folder, size_on_disk};
 use index::Index;
 use objects::Backlog;
 use slices::OpenFiles;
-pub(crate) use slices::Pinned;
 
 /// How long a disk that failed a write is left alone.
 const REST: Duration = Duration::from_secs(5);

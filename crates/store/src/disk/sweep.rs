@@ -9,8 +9,8 @@ use super::Disk;
 use super::format::{self, Trailer};
 use crate::Variants;
 use crate::holds::Holds;
+use crate::pace::Pace;
 use crate::review::review;
-use crate::sweep::Pace;
 
 enum Action {
     Keep,

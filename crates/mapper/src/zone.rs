@@ -1,55 +1,42 @@
-//! The records of the zone: from a question and a client to an answer, with no I/O.
+//! The records of the zone, as the file gives them.
 
 use std::net::IpAddr;
 
 use foldhash::{HashMap, HashSet};
-use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::rdata::{CNAME, MX, NS, NULL, SOA, TXT};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::{BinEncodable, BinEncoder, NameEncoding};
 use ringcdn_config::{Config, RecordData, Tier};
 
-use super::{Client, Desk};
-use crate::choice::Family;
+use crate::address::Family;
 
 const NAME_SERVER_TTL: u32 = 3600;
-const LONGEST_CHAIN: usize = 8;
 
 pub(crate) struct Zone {
-    apex: String,
-    ttl: u32,
+    pub(crate) apex: String,
+    pub(crate) ttl: u32,
     /// The names that stand for a site, as they are on the wire and in lower case: its hosts in the zone, and
     /// `<site>.<zone>`.
     sites: HashMap<Box<[u8]>, usize>,
     /// What is the same for everyone.
-    fixed: HashMap<String, Vec<Record>>,
+    pub(crate) fixed: HashMap<String, Vec<Record>>,
     /// Names that exist, if only because there are names below them.
-    existing: HashSet<String>,
-    soa: Option<Record>,
+    pub(crate) existing: HashSet<String>,
+    pub(crate) soa: Option<Record>,
     soa_bytes: Option<Vec<u8>>,
     edge_families: [bool; 2],
 }
 
-#[derive(Default)]
-pub(super) struct Answer {
-    pub(super) code: ResponseCode,
-    pub(super) records: Vec<Record>,
-    pub(super) soa: Option<Record>,
-    pub(super) glue: Vec<Record>,
-    /// Zero where the answer is the same for all.
-    pub(super) scope: u8,
-}
-
-fn absolute(name: &str) -> Option<Name> {
+pub(crate) fn absolute(name: &str) -> Option<Name> {
     Name::from_labels(name.split('.').filter(|label| !label.is_empty()).map(str::as_bytes)).ok()
 }
 
-fn on_the_wire(name: &Name) -> Box<[u8]> {
+pub(crate) fn on_the_wire(name: &Name) -> Box<[u8]> {
     let label = |label: &[u8]| [&[label.len() as u8], &label.to_ascii_lowercase()[..]].concat();
     name.iter().flat_map(label).chain([0]).collect()
 }
 
-fn address(ip: IpAddr) -> RData {
+pub(crate) fn address(ip: IpAddr) -> RData {
     match ip {
         IpAddr::V4(v4) => RData::A(v4.into()),
         IpAddr::V6(v6) => RData::AAAA(v6.into()),
@@ -156,117 +143,16 @@ impl Zone {
         }
     }
 
-    pub(super) fn site_of(&self, name: &[u8]) -> Option<usize> {
+    pub(crate) fn site_of(&self, name: &[u8]) -> Option<usize> {
         self.sites.get(name).copied()
     }
 
-    pub(super) fn has_edges_in(&self, family: Family) -> bool {
+    pub(crate) fn has_edges_in(&self, family: Family) -> bool {
         self.edge_families[family as usize]
     }
 
-    pub(super) fn soa_bytes(&self) -> Option<&[u8]> {
+    pub(crate) fn soa_bytes(&self) -> Option<&[u8]> {
         self.soa_bytes.as_deref()
-    }
-
-    /// Answers under `name` as it was sent, since resolvers use its letter case against forgery.
-    pub(super) fn answer(
-        &self,
-        desk: &mut Desk<'_>,
-        name: &Name,
-        kind: RecordType,
-        client: Client,
-    ) -> Answer {
-        let (mut answer, mut name) = (Answer::default(), name.clone());
-        for step in 0..LONGEST_CHAIN {
-            let lower = name.to_lowercase().to_ascii();
-            let lower = lower.strip_suffix('.').unwrap_or(&lower);
-            if !absolute(&self.apex).is_some_and(|apex| apex.zone_of(&name)) {
-                answer.code = if step == 0 { ResponseCode::Refused } else { ResponseCode::NoError };
-                break;
-            }
-            let fixed = self.fixed.get(lower).map_or(&[][..], Vec::as_slice);
-            let as_asked =
-                |record: &Record| Record::from_rdata(name.clone(), record.ttl, record.data.clone());
-            if let [alias @ Record { data: RData::CNAME(target), .. }] = fixed
-                && !matches!(kind, RecordType::CNAME | RecordType::ANY)
-            {
-                answer.records.push(as_asked(alias));
-                name = target.0.clone();
-                continue;
-            }
-            let (mapped, scope) = self.mapped(desk, &name, lower, kind, client);
-            let mut found: Vec<Record> = mapped
-                .into_iter()
-                .map(|ip| Record::from_rdata(name.clone(), self.ttl, address(ip)))
-                .collect();
-            if found.is_empty() {
-                // ANY gets one set of records and not all (RFC 8482).
-                let wanted =
-                    if kind == RecordType::ANY { fixed.first().map(Record::record_type) } else { Some(kind) };
-                found
-                    .extend(fixed.iter().filter(|record| Some(record.record_type()) == wanted).map(as_asked));
-            }
-            if !self.existing.contains(lower) && desk.atlas.view.config().node_for_name(lower).is_none() {
-                answer.code = ResponseCode::NXDomain;
-            }
-            (answer.scope, answer.soa, answer.glue) =
-                (scope, self.soa.clone().filter(|_| found.is_empty()), self.glue(&found));
-            answer.records.extend(found);
-            break;
-        }
-        answer
-    }
-
-    /// The addresses of a name that stands for a site or for one node of it, and their scope.
-    fn mapped(
-        &self,
-        desk: &mut Desk<'_>,
-        name: &Name,
-        lower: &str,
-        kind: RecordType,
-        client: Client,
-    ) -> (Vec<IpAddr>, u8) {
-        let family = match kind {
-            RecordType::ANY if !self.has_edges_in(Family::V4) => Family::V6,
-            RecordType::A | RecordType::ANY => Family::V4,
-            RecordType::AAAA => Family::V6,
-            _ => return (Vec::new(), 0),
-        };
-        let (atlas, config) = (desk.atlas, desk.atlas.view.config());
-        let (region, scope) = match (self.site_of(&on_the_wire(name)), config.node_for_name(lower)) {
-            (Some(site), _) if self.has_edges_in(family) => {
-                let choice = desk.choose(site, family, client);
-                (Some(choice.region), choice.scope)
-            }
-            (None, Some((node, site))) => {
-                let own: Vec<IpAddr> =
-                    atlas.view.addresses_for_clients(node).filter(|ip| family.has(*ip)).collect();
-                let has_the_family = config[node].public_ips().any(|ip| family.has(ip));
-                if !own.is_empty() || !has_the_family && atlas.view.takes_clients(node) {
-                    return (own, 0);
-                }
-                // A player stays with the name that it was redirected to, so the name has to outlive the node.
-                (config[node].region.map(|region| atlas.stand_in(site.index, family, region)), 0)
-            }
-            _ => (None, 0),
-        };
-        let picked = region
-            .map(|region| atlas.rotation(region, family).pick(desk.rng).map(|entry| entry.ip).collect());
-        (picked.unwrap_or_default(), scope)
-    }
-
-    fn glue(&self, records: &[Record]) -> Vec<Record> {
-        let server = |record: &Record| match &record.data {
-            RData::NS(server) => self.fixed.get(server.0.to_ascii().trim_end_matches('.')),
-            _ => None,
-        };
-        records
-            .iter()
-            .filter_map(server)
-            .flatten()
-            .filter(|record| record.data.ip_addr().is_some())
-            .cloned()
-            .collect()
     }
 }
 

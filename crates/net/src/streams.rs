@@ -1,4 +1,4 @@
-//! Follows the streams of a connection, to time it out and to see it abused.
+//! Follows the streams of an HTTP/2 connection, to time it out and to see it abused.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,9 +6,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use crate::clock::now;
 use crate::outgoing::Follower;
-use crate::socket::now;
-use crate::{Handler, Server};
+use crate::service::Service;
 
 /// Requests that a client may take back before their answer, beyond one for each that it has waited for. Each can
 /// have started a fetch, and no longer counts among its streams.
@@ -34,10 +34,10 @@ struct Counts {
 
 pub(crate) struct Streams {
     counts: Mutex<Counts>,
-    pub(super) changed: Notify,
+    pub(crate) changed: Notify,
 }
 
-pub(super) enum Verdict {
+pub(crate) enum Verdict {
     /// It is looked at again after this long at the latest.
     Keep(Duration),
     Idle,
@@ -45,21 +45,21 @@ pub(super) enum Verdict {
 }
 
 impl Streams {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { counts: Counts { moved_at: now(), ..Counts::default() }.into(), changed: Notify::new() }
     }
 
     /// Whether the client is to be sent GOAWAY.
-    pub(super) fn is_ending(&self) -> bool {
+    pub(crate) fn is_ending(&self) -> bool {
         self.counts.lock().is_ending
     }
 
-    pub(super) fn begin_ending(&self) {
+    pub(crate) fn begin_ending(&self) {
         let mut counts = self.counts.lock();
         (counts.is_ending, counts.moved_at) = (true, now());
     }
 
-    pub(super) fn note_traffic(&self) {
+    pub(crate) fn note_traffic(&self) {
         let mut counts = self.counts.lock();
         if counts.is_ending && counts.open == 0 && counts.sent > SOON_READ {
             counts.moved_at = now();
@@ -76,16 +76,16 @@ impl Streams {
         (counts.open == 0).then(|| now().saturating_sub(counts.moved_at))
     }
 
-    pub(super) fn judge<H: Handler>(&self, server: &Server<H>) -> Verdict {
-        let (counts, limits) = (self.counts.lock(), &server.limits);
+    pub(crate) fn judge<H>(&self, service: &Service<H>) -> Verdict {
+        let (counts, limits) = (self.counts.lock(), &service.limits);
         let (allowed, then) = match *counts {
             Counts { reset, answered, .. } if reset > answered + SPARE_RESETS => return Verdict::Drop,
             Counts { open: 0, is_ending: true, sent: ..=SOON_READ, .. } => (FAREWELL, Verdict::Drop),
-            Counts { open: 0, is_ending: true, .. } => (server.stall_timeout(), Verdict::Drop),
+            Counts { open: 0, is_ending: true, .. } => (service.stall_timeout(), Verdict::Drop),
             Counts { open: 0, answered: 0, .. } => (limits.header_timeout, Verdict::Idle),
             Counts { open: 0, .. } => (limits.idle_timeout, Verdict::Idle),
             // A client can hold answers back with its windows, which the kernel's timeout does not see.
-            Counts { waiting: 0, .. } => (server.stall_timeout(), Verdict::Drop),
+            Counts { waiting: 0, .. } => (service.stall_timeout(), Verdict::Drop),
             _ => (Duration::MAX, Verdict::Drop),
         };
         match allowed.saturating_sub(now().saturating_sub(counts.moved_at)) {
@@ -96,15 +96,15 @@ impl Streams {
 }
 
 /// One request, from its head to the end of its answer.
-pub(super) struct Stream {
+pub(crate) struct Stream {
     streams: Arc<Streams>,
     is_waiting: bool,
-    pub(super) is_answered: bool,
-    pub(super) body_length: Option<u64>,
+    pub(crate) is_answered: bool,
+    pub(crate) body_length: Option<u64>,
 }
 
 impl Stream {
-    pub(super) fn begin(streams: &Arc<Streams>, is_last: bool) -> Self {
+    pub(crate) fn begin(streams: &Arc<Streams>, is_last: bool) -> Self {
         let mut counts = streams.counts.lock();
         counts.open += 1;
         if is_last && !std::mem::replace(&mut counts.is_ending, true) {

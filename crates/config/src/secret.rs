@@ -1,0 +1,39 @@
+//! Secrets, which are never printed.
+
+use std::fmt;
+use std::sync::Arc;
+
+/// How nodes and the CLI prove themselves to each other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Keyring {
+    /// The secret, and during a rotation the one before it.
+    pub(crate) secrets: Arc<[Secret]>,
+    pub encrypts_loopback: bool,
+}
+
+impl Keyring {
+    /// The current one first.
+    pub fn secrets(&self) -> &[Secret] {
+        &self.secrets
+    }
+
+    pub fn meets(&self, other: &Self) -> bool {
+        self.secrets.iter().any(|secret| other.secrets.contains(secret))
+    }
+}
+
+/// Text that must stay out of logs and messages.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(pub(crate) Arc<str>);
+
+impl Secret {
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
