@@ -98,7 +98,7 @@ async fn a_frozen_owner_or_core_fails_no_request() {
 async fn a_peer_that_says_hello_and_answers_no_request_is_trusted_again_only_after_a_success() {
     let origin = Origin::serving("*", Reply::ok("x")).await;
     let mut cdn = Setup::new(&origin).regions(&[("eu", 1), ("core", 1)]).write();
-    // As a mapper under its own file, the core trades hellos but leaves its peer port to the test.
+    // As a mapper under its own file, the core trades heartbeats but leaves its peer port to the test.
     let as_mapper = cdn.folder.path().join("mapper.toml");
     std::fs::write(
         &as_mapper,

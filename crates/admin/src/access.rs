@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use http::{Request, StatusCode};
 use ringcdn_config::split_port;
-use ringcdn_net::{Ends, Refusal, has_token};
+use ringcdn_net::{Endpoints, LocalReply, has_token};
 
 pub(crate) enum Guard<'a> {
-    /// No other web page can send it, since no answer here lets a browser add that header for one.
+    /// No other web page can send it, since no response here lets a browser add that header for one.
     Token(&'a str),
     SameHost,
     /// The connection has proved itself already.
@@ -15,7 +15,7 @@ pub(crate) enum Guard<'a> {
 }
 
 impl Guard<'_> {
-    pub(crate) fn deny<B>(&self, request: &Request<B>, ends: Ends) -> Option<Refusal> {
+    pub(crate) fn deny<B>(&self, request: &Request<B>, ends: Endpoints) -> Option<LocalReply> {
         let (status, detail, message) = match self {
             Self::Token(token) if !has_token(request.headers(), token) => {
                 (StatusCode::UNAUTHORIZED, "no-token", "Send the header Authorization: Bearer <admin_token>.")
@@ -30,12 +30,12 @@ impl Guard<'_> {
             }
             _ => return None,
         };
-        Some(Refusal::new(status, detail, message))
+        Some(LocalReply::new(status, detail, message))
     }
 }
 
 /// A web page can make a browser on this host connect here under a name of the page's own.
-pub(crate) fn is_from_this_host<B>(request: &Request<B>, ends: Ends) -> bool {
+pub(crate) fn is_from_this_host<B>(request: &Request<B>, ends: Endpoints) -> bool {
     let authority = ringcdn_net::authority(request.uri(), request.version(), request.headers());
     let is_own_name = |host: &str| {
         ["", "localhost"].contains(&host) || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
@@ -51,7 +51,7 @@ mod tests {
     #[test]
     fn without_a_token_only_the_same_host_is_answered() {
         let denied = |client: &str, host: &str| {
-            let ends = Ends {
+            let ends = Endpoints {
                 is_encrypted: false,
                 client: format!("{client}:5000").parse().unwrap(),
                 server: "192.0.2.1:7500".parse().unwrap(),

@@ -9,15 +9,15 @@ use bytes::Bytes;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use ringcdn_cluster::State;
-use ringcdn_net::{Body, Ends, Handler, Refusal, Reply, has_token};
+use ringcdn_net::{Body, Endpoints, Handler, LocalReply, Reply, has_token};
 use ringcdn_rules::Url;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::access::{Guard, is_from_this_host};
 use crate::message::{answer, parameter};
-use crate::report::{Sighting, digest};
-use crate::{Admin, Order, PurgeOrder, Survey, Trace, client, dashboard, give_order, metrics, warm};
+use crate::report::{MemberReport, digest};
+use crate::{Admin, ClusterStatus, Order, PurgeOrder, Trace, client, dashboard, give_order, metrics, warm};
 
 const READ: &str = "GET, HEAD";
 const ROUTES: [(&str, &str); 16] = [
@@ -39,15 +39,15 @@ const ROUTES: [(&str, &str); 16] = [
     ("/v1/up/crowd", "POST"),
 ];
 /// However many watch, the cluster is asked no more often than this.
-const SURVEY_EVERY: Duration = Duration::from_millis(400);
+const SURVEY_INTERVAL: Duration = Duration::from_millis(400);
 /// So that no marker can match the URLs of real clients.
-const SHORTEST_MARKER: usize = 16;
-const LONGEST_SKIP: u64 = 2 * 3600;
+const MIN_MARKER_LENGTH: usize = 16;
+const MAX_SKIP: u64 = 2 * 3600;
 /// After this long, a node is ready without what it had stored.
-const TIME_TO_CATCH_UP: Duration = Duration::from_secs(5);
-const TIME_FOR_A_BODY: Duration = Duration::from_secs(30);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
-type Answer = Result<Response<Body>, Refusal>;
+type ApiResult = Result<Response<Body>, LocalReply>;
 
 pub(crate) struct Api {
     pub(crate) admin: Arc<Admin>,
@@ -55,7 +55,7 @@ pub(crate) struct Api {
 }
 
 impl Handler for Api {
-    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
+    fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
         let path = request.uri().path();
         if let Some(file) = dashboard::file(path).filter(|_| request.method().is_safe()) {
             return Reply::Now(file);
@@ -68,10 +68,10 @@ impl Handler for Api {
         }
         let Some((_, allowed)) = ROUTES.into_iter().find(|(route, _)| *route == path) else {
             let message = format!("The routes are {}.", ROUTES.map(|(route, _)| route).join(", "));
-            return Reply::Now(refusal(&Refusal::new(StatusCode::NOT_FOUND, "no-route", message)));
+            return Reply::Now(refusal(&LocalReply::new(StatusCode::NOT_FOUND, "no-route", message)));
         };
         if !allowed.split(", ").any(|allowed| allowed == request.method()) {
-            let mut answer = refusal(&Refusal::new(
+            let mut answer = refusal(&LocalReply::new(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "method",
                 format!("This route takes {allowed}."),
@@ -87,7 +87,7 @@ impl Handler for Api {
 }
 
 impl Api {
-    fn deny<B>(&self, request: &Request<B>, ends: Ends) -> Option<Refusal> {
+    fn deny<B>(&self, request: &Request<B>, ends: Endpoints) -> Option<LocalReply> {
         let (view, _) = self.admin.parts.cluster.view();
         let guard = match &view.config().cluster.admin_token {
             _ if self.is_for_peers => Guard::Handshake,
@@ -98,7 +98,7 @@ impl Api {
     }
 
     /// Whether the caller may give orders to the `up` that runs this node.
-    fn may_order<B>(&self, request: &Request<B>, ends: Ends) -> bool {
+    fn may_order<B>(&self, request: &Request<B>, ends: Endpoints) -> bool {
         let (view, _) = self.admin.parts.cluster.view();
         self.admin.parts.up_key.as_deref().is_some_and(|key| {
             let token = view.config().cluster.admin_token.as_ref().map_or(key, |token| token.expose());
@@ -107,9 +107,10 @@ impl Api {
     }
 }
 
-async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -> Answer {
+async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -> ApiResult {
     let ((view, own), uri) = (admin.parts.cluster.view(), request.uri().clone());
-    let unready = |message: String| Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "not-ready", message));
+    let unready =
+        |message: String| Err(LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "not-ready", message));
     match request.uri().path() {
         "/healthz" => Ok(answer("text/plain", "ok\n")),
         "/ready" if view[own].state != State::Up => unready(format!("This node is {}.", view[own].state)),
@@ -129,7 +130,7 @@ async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -
             .await
         }
         "/v1/node" => off_thread(move || Ok(as_json(&admin.report()))).await,
-        "/v1/members" => Ok(as_json(&Sighting::all_in(&view))),
+        "/v1/members" => Ok(as_json(&MemberReport::all_in(&view))),
         "/v1/cluster" => Ok(answer("application/json", survey(&admin).await)),
         "/v1/locate" => locate(&admin, &uri).await,
         "/v1/ranking" => off_thread(move || ranking(&admin, &uri)).await,
@@ -140,7 +141,7 @@ async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -
         "/v1/up" => Ok(as_json(
             &json!({ "node": view.config()[own].name, "run_by_up": admin.parts.up_key.is_some(), "may_order": may_order }),
         )),
-        _ if !may_order => Err(Refusal::new(
+        _ if !may_order => Err(LocalReply::new(
             StatusCode::FORBIDDEN,
             "no-up",
             "Only `ringcdn up` takes orders, from its own machine.",
@@ -161,21 +162,21 @@ async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -
     }
 }
 
-async fn off_thread(work: impl FnOnce() -> Answer + Send + 'static) -> Answer {
+async fn off_thread(work: impl FnOnce() -> ApiResult + Send + 'static) -> ApiResult {
     let broken = |error: tokio::task::JoinError| {
-        Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "broken", error.to_string())
+        LocalReply::new(StatusCode::INTERNAL_SERVER_ERROR, "broken", error.to_string())
     };
     tokio::task::spawn_blocking(work).await.map_err(broken)?
 }
 
 fn is_catching_up(admin: &Admin) -> bool {
-    let is_behind = admin.parts.cache.as_ref().is_some_and(|cache| !cache.purges().figures().is_caught_up);
-    is_behind && admin.started.elapsed() < TIME_TO_CATCH_UP
+    let is_behind = admin.parts.cache.as_ref().is_some_and(|cache| !cache.purges().stats().is_caught_up);
+    is_behind && admin.started.elapsed() < CATCH_UP_TIMEOUT
 }
 
-async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> Answer {
+async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> ApiResult {
     let (view, _) = admin.parts.cluster.view();
-    let body = client::in_time(TIME_FOR_A_BODY, client::whole(body)).await;
+    let body = client::in_time(BODY_TIMEOUT, client::whole(body)).await;
     let order = body
         .context("cannot read the body, which may have 4 MiB")
         .and_then(|body| PurgeOrder::of(uri, &body));
@@ -186,7 +187,7 @@ async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> Answer {
         Some(cache) => cache.purges().carry_out(checked).await,
         None => {
             let failed =
-                |error| Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "not-done", format!("{error:#}"));
+                |error| LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "not-done", format!("{error:#}"));
             order.give(view.config()).await.map_err(failed)?
         }
     };
@@ -201,43 +202,43 @@ async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> Answer {
 
 async fn survey(admin: &Admin) -> Bytes {
     let mut last = admin.surveyed.lock().await;
-    if let Some((_, text)) = last.as_ref().filter(|(at, _)| at.elapsed() < SURVEY_EVERY) {
+    if let Some((_, text)) = last.as_ref().filter(|(at, _)| at.elapsed() < SURVEY_INTERVAL) {
         return text.clone();
     }
     let began = std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
-    let mut survey = json!(Survey::take(&admin.parts.cluster.view().0).await);
+    let mut survey = json!(ClusterStatus::take(&admin.parts.cluster.view().0).await);
     survey["time"] = began.as_secs_f64().into();
     last.insert((Instant::now(), format!("{survey}\n").into())).1.clone()
 }
 
-fn client(uri: &Uri) -> Result<Option<IpAddr>, Refusal> {
+fn client(uri: &Uri) -> Result<Option<IpAddr>, LocalReply> {
     let client = parameter(uri, "client").filter(|client| !client.trim().is_empty());
     client
         .map(|client| client.trim().parse().map_err(|_| bad(format!("{client:?} is not an IP address."))))
         .transpose()
 }
 
-async fn locate(admin: &Admin, uri: &Uri) -> Answer {
+async fn locate(admin: &Admin, uri: &Uri) -> ApiResult {
     let url = Url::parse(&required(uri, "url")?).map_err(|error| bad(error.to_string()))?;
     let trace = Trace::new(&admin.parts.cluster.view().0, true, &url, client(uri)?).await;
-    Ok(as_json(&trace.map_err(|error| Refusal::new(StatusCode::NOT_FOUND, "no-way", error.to_string()))?))
+    Ok(as_json(&trace.map_err(|error| LocalReply::new(StatusCode::NOT_FOUND, "no-way", error.to_string()))?))
 }
 
-fn ranking(admin: &Admin, uri: &Uri) -> Answer {
+fn ranking(admin: &Admin, uri: &Uri) -> ApiResult {
     let mapper = admin.parts.mapper.as_ref().ok_or_else(|| bad("This node is no mapper.".into()))?;
     if parameter(uri, "file").is_some_and(|file| file != digest(admin.parts.cluster.view().0.config().digest))
     {
-        return Err(Refusal::new(StatusCode::CONFLICT, "other-file", "This mapper runs another file."));
+        return Err(LocalReply::new(StatusCode::CONFLICT, "other-file", "This mapper runs another file."));
     }
     let explanation = mapper.explain(&required(uri, "site")?, client(uri)?);
     Ok(as_json(
         &explanation
-            .ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no-site", "The file has no such site."))?,
+            .ok_or_else(|| LocalReply::new(StatusCode::NOT_FOUND, "no-site", "The file has no such site."))?,
     ))
 }
 
-async fn drain(admin: Arc<Admin>, is_drained: bool) -> Answer {
-    let conflict = |message| Err(Refusal::new(StatusCode::CONFLICT, "cannot-drain", message));
+async fn drain(admin: Arc<Admin>, is_drained: bool) -> ApiResult {
+    let conflict = |message| Err(LocalReply::new(StatusCode::CONFLICT, "cannot-drain", message));
     if admin.parts.cache.is_none() {
         return conflict("It is only a mapper, so it is neither in DNS answers nor on a ring.");
     }
@@ -247,39 +248,39 @@ async fn drain(admin: Arc<Admin>, is_drained: bool) -> Answer {
     }
 }
 
-fn skip_parents(admin: &Admin, uri: &Uri) -> Answer {
+fn skip_parents(admin: &Admin, uri: &Uri) -> ApiResult {
     let cache = admin.parts.cache.as_ref().ok_or_else(|| bad("This node is only a mapper.".into()))?;
-    let marker = Some(required(uri, "marker")?).filter(|marker| marker.len() >= SHORTEST_MARKER);
+    let marker = Some(required(uri, "marker")?).filter(|marker| marker.len() >= MIN_MARKER_LENGTH);
     let marker =
-        marker.ok_or_else(|| bad(format!("The marker needs {SHORTEST_MARKER} characters or more.")))?;
-    let seconds = required(uri, "seconds")?.parse().ok().filter(|seconds| *seconds <= LONGEST_SKIP);
-    let seconds = seconds.ok_or_else(|| bad(format!("Give up to {LONGEST_SKIP} seconds.")))?;
+        marker.ok_or_else(|| bad(format!("The marker needs {MIN_MARKER_LENGTH} characters or more.")))?;
+    let seconds = required(uri, "seconds")?.parse().ok().filter(|seconds| *seconds <= MAX_SKIP);
+    let seconds = seconds.ok_or_else(|| bad(format!("Give up to {MAX_SKIP} seconds.")))?;
     cache.skip_parents(marker, Duration::from_secs(seconds));
     Ok(as_json(&json!({ "seconds": seconds })))
 }
 
-async fn order(admin: &Admin, name: &str, order: Order) -> Answer {
+async fn order(admin: &Admin, name: &str, order: Order) -> ApiResult {
     let (view, _) = admin.parts.cluster.view();
     let node = view.config().node_named(name);
     let node = node.ok_or_else(|| {
-        Refusal::new(StatusCode::NOT_FOUND, "no-node", format!("The file has no node {name:?}."))
+        LocalReply::new(StatusCode::NOT_FOUND, "no-node", format!("The file has no node {name:?}."))
     })?;
     match give_order(view.config(), node.id, order).await {
         Ok(serde_json::Value::Null) => Ok(as_json(&json!({ "name": node.name }))),
         Ok(report) => Ok(as_json(&report)),
-        Err(error) => Err(Refusal::new(StatusCode::CONFLICT, "not-done", error.to_string())),
+        Err(error) => Err(LocalReply::new(StatusCode::CONFLICT, "not-done", error.to_string())),
     }
 }
 
-fn required(uri: &Uri, name: &str) -> Result<String, Refusal> {
+fn required(uri: &Uri, name: &str) -> Result<String, LocalReply> {
     parameter(uri, name).ok_or_else(|| bad(format!("Give ?{name}=, percent-encoded.")))
 }
 
-fn bad(message: String) -> Refusal {
-    Refusal::new(StatusCode::BAD_REQUEST, "bad-parameter", message)
+fn bad(message: String) -> LocalReply {
+    LocalReply::new(StatusCode::BAD_REQUEST, "bad-parameter", message)
 }
 
-fn refusal(why: &Refusal) -> Response<Body> {
+fn refusal(why: &LocalReply) -> Response<Body> {
     let mut response = as_json(&json!({ "error": why.detail, "message": why.message }));
     *response.status_mut() = why.status;
     if why.status == StatusCode::UNAUTHORIZED {

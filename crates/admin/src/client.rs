@@ -21,11 +21,11 @@ use ringcdn_mapper::Explanation;
 use ringcdn_net::{PeerError, PeerStream, connect_peer};
 use serde::de::DeserializeOwned;
 
-use crate::report::{Sighting, digest};
+use crate::report::{MemberReport, digest};
 use crate::{Report, WarmEvent};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
-const LONGEST_BODY: usize = 4 << 20;
+const MAX_BODY_LENGTH: usize = 4 << 20;
 
 pub(crate) async fn connect(config: &Config, node: NodeId) -> anyhow::Result<PeerStream> {
     connect_peer(config.control_address(node), &config.cluster.keyring)
@@ -70,7 +70,7 @@ async fn call(config: &Config, node: NodeId, method: Method, route: &str) -> any
 }
 
 pub(crate) async fn whole(body: Incoming) -> anyhow::Result<Bytes> {
-    Ok(Limited::new(body, LONGEST_BODY).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes())
+    Ok(Limited::new(body, MAX_BODY_LENGTH).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes())
 }
 
 async fn call_for<T: DeserializeOwned>(
@@ -128,15 +128,15 @@ pub(crate) async fn fetch_ranking(
         .iter()
         .filter(|node| node.mapper)
         .map(|node| call_for(config, node.id, Method::GET, &route));
-    let mut answers = asking.collect::<FuturesUnordered<_>>().filter_map(|answer| ready(answer.ok()));
+    let mut answers = asking.collect::<FuturesUnordered<_>>().filter_map(|response| ready(response.ok()));
     tokio::time::timeout(TIMEOUT / 2, answers.next()).await.ok()?
 }
 
 /// As far as `node` knows.
 pub(crate) async fn nodes_with_another_file_than(node: NodeId, config: &Config) -> Vec<NodeId> {
-    let asking = call_for::<Vec<Sighting>>(config, node, Method::GET, "/v1/members");
-    let sightings = in_time(TIMEOUT, asking).await.unwrap_or_default();
-    let file_of = |node: NodeId| Sighting::member(&sightings, config, node).file;
+    let asking = call_for::<Vec<MemberReport>>(config, node, Method::GET, "/v1/members");
+    let member_reports = in_time(TIMEOUT, asking).await.unwrap_or_default();
+    let file_of = |node: NodeId| MemberReport::member(&member_reports, config, node).file;
     config.nodes.iter().map(|other| other.id).filter(|other| file_of(*other) != file_of(node)).collect()
 }
 
@@ -145,17 +145,18 @@ pub async fn live_view(view: &View) -> Option<View> {
     let config = view.config();
     let ask = async |only_mappers: bool| {
         let nodes = config.nodes.iter().filter(|node| node.mapper == only_mappers);
-        let asking = nodes.map(|node| call_for::<Vec<Sighting>>(config, node.id, Method::GET, "/v1/members"));
-        let mut answers = asking.collect::<FuturesUnordered<_>>().filter_map(|answer| ready(answer.ok()));
+        let asking =
+            nodes.map(|node| call_for::<Vec<MemberReport>>(config, node.id, Method::GET, "/v1/members"));
+        let mut answers = asking.collect::<FuturesUnordered<_>>().filter_map(|response| ready(response.ok()));
         tokio::time::timeout(TIMEOUT / 4, answers.next()).await.ok()?
     };
-    let sightings = match ask(true).await {
+    let member_reports = match ask(true).await {
         None => ask(false).await?,
-        Some(sightings) => sightings,
+        Some(member_reports) => member_reports,
     };
     Some(view.with(
         Arc::clone(config),
-        config.nodes.iter().map(|node| Sighting::member(&sightings, config, node.id)).collect(),
+        config.nodes.iter().map(|node| MemberReport::member(&member_reports, config, node.id)).collect(),
     ))
 }
 

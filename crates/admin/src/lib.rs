@@ -7,6 +7,7 @@
 mod access;
 mod api;
 mod client;
+mod compat;
 mod dashboard;
 mod message;
 mod metrics;
@@ -29,10 +30,11 @@ use ringcdn_net::{Connections, Handler, Workers};
 use ringcdn_proxy::CacheNode;
 
 pub use client::{Warming, fetch_report, live_view, set_drained, skip_parents, why_refused};
+pub use compat::*;
 pub use purge::PurgeOrder;
 pub use report::{Reload, Report};
 pub use supervisor::{Order, Outcome, Post, give_order, is_run_by_up};
-pub use survey::{NodeStatus, RegionStatus, SiteStatus, Survey};
+pub use survey::{ClusterStatus, NodeStatus, RegionStatus, SiteStatus};
 pub use trace::{Hop, MatchedRule, Trace};
 pub use warm_event::WarmEvent;
 

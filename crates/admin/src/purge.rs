@@ -18,10 +18,10 @@ use crate::message::parameters;
 
 /// The first node that answers gets the order, and each has this much of a start on the next.
 const HEAD_START: Duration = Duration::from_millis(30);
-const FIRST_TRY: Duration = Duration::from_secs(5);
+const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a node that the first has not reached.
-const SECOND_TRY: Duration = Duration::from_millis(500);
-const TIME_TO_CONFIRM: Duration = Duration::from_secs(25);
+const SECOND_TRY_TIMEOUT: Duration = Duration::from_millis(500);
+const CONFIRM_TIMEOUT: Duration = Duration::from_secs(25);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -127,7 +127,7 @@ impl PurgeOrder {
                     format!("it has purged nothing. Does it run an older file? It says: {cause}")
                 })
             };
-            match (in_time(TIME_TO_CONFIRM, asking).await, &mut outcome) {
+            match (in_time(CONFIRM_TIMEOUT, asking).await, &mut outcome) {
                 (Ok(more), Some(outcome)) => outcome.merge(more),
                 (Ok(first), None) => outcome = Some(first),
                 (Err(error), _) => trouble = Some(error.context(config[node].name.clone())),
@@ -168,5 +168,5 @@ async fn first_to_answer(config: &Config, nodes: &[NodeId], is_first: bool) -> O
             }
         }
     };
-    tokio::time::timeout(if is_first { FIRST_TRY } else { SECOND_TRY }, first).await.ok()?
+    tokio::time::timeout(if is_first { FIRST_TRY_TIMEOUT } else { SECOND_TRY_TIMEOUT }, first).await.ok()?
 }

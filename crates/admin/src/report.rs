@@ -5,13 +5,12 @@ use std::net::IpAddr;
 
 use ringcdn_cluster::{Member, State, View};
 use ringcdn_config::{Config, NodeId};
-use ringcdn_mapper::Figures;
 use ringcdn_proxy::{CacheNode, Stats};
 use serde::{Deserialize, Serialize};
 
 use crate::Admin;
 
-/// The answer at `/v1/node`.
+/// The response at `/v1/node`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
@@ -33,7 +32,7 @@ pub struct Report {
     /// The nodes that it does not hear, and those that it makes wait.
     pub sees_down: Vec<String>,
     pub(crate) sees_damped: Vec<String>,
-    /// On a mapper, the edge nodes that it leaves out of its answers.
+    /// On a mapper, the edge nodes that it leaves out of its responses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) leaves_out: Option<Vec<String>>,
     /// Whether clients should be sent to it, by its own view. Absent from version 0.1.0.
@@ -47,7 +46,7 @@ pub struct Report {
     pub(crate) certificate_troubles: Vec<String>,
     /// Absent on a node that is only a mapper.
     pub cache: Option<Stats>,
-    pub mapping: Option<Figures>,
+    pub mapping: Option<ringcdn_mapper::Stats>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -106,14 +105,14 @@ impl Admin {
             certificates: parts.certificates.expiries().into_iter().collect(),
             certificate_troubles: parts.certificates.troubles(),
             cache: parts.cache.as_ref().map(CacheNode::stats),
-            mapping: parts.mapper.as_ref().map(|mapper| mapper.figures()),
+            mapping: parts.mapper.as_ref().map(|mapper| mapper.stats()),
         }
     }
 }
 
 /// An entry of `/v1/members`: one node, as the node that is asked sees it.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Sighting {
+pub(crate) struct MemberReport {
     name: String,
     state: State,
     reachable: bool,
@@ -126,10 +125,10 @@ pub(crate) struct Sighting {
     lost_addresses: Vec<IpAddr>,
 }
 
-impl Sighting {
+impl MemberReport {
     pub(crate) fn all_in(view: &View) -> Vec<Self> {
         let config = view.config();
-        let sighting = |node: &ringcdn_config::Node| {
+        let member_report = |node: &ringcdn_config::Node| {
             let Member { state, is_reachable: reachable, weight_percent, holder, file, .. } = view[node.id];
             let holder = holder.map(|holder| config[holder].name.clone());
             let addresses = node.public_ips().zip(view[node.id].lost_addresses);
@@ -144,19 +143,20 @@ impl Sighting {
                 lost_addresses,
             }
         };
-        config.nodes.iter().map(sighting).collect()
+        config.nodes.iter().map(member_report).collect()
     }
 
-    /// A node that is not among `sightings` is down, as far as their author goes.
-    pub(crate) fn member(sightings: &[Self], config: &Config, node: NodeId) -> Member {
+    /// A node that is not among `member_reports` is down, as far as their author goes.
+    pub(crate) fn member(member_reports: &[Self], config: &Config, node: NodeId) -> Member {
         let mut member = Member::assumed(node);
-        let sighting = sightings.iter().find(|sighting| sighting.name == config[node].name);
-        member.state = sighting.map_or(State::Down, |it| it.state);
-        member.weight_percent = sighting.map_or(100, |it| it.weight_percent);
-        member.file = sighting.and_then(|it| u32::from_str_radix(it.file.as_ref()?, 16).ok());
-        member.holder = sighting.and_then(|it| Some(config.node_named(it.holder.as_ref()?)?.id));
+        let member_report =
+            member_reports.iter().find(|member_report| member_report.name == config[node].name);
+        member.state = member_report.map_or(State::Down, |it| it.state);
+        member.weight_percent = member_report.map_or(100, |it| it.weight_percent);
+        member.file = member_report.and_then(|it| u32::from_str_radix(it.file.as_ref()?, 16).ok());
+        member.holder = member_report.and_then(|it| Some(config.node_named(it.holder.as_ref()?)?.id));
         for (ip, is_lost) in config[node].public_ips().zip(&mut member.lost_addresses) {
-            *is_lost = sighting.is_some_and(|it| it.lost_addresses.contains(&ip));
+            *is_lost = member_report.is_some_and(|it| it.lost_addresses.contains(&ip));
         }
         member
     }

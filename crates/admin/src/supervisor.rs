@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
-const LONGEST_LINE: u64 = 1 << 20;
+const MAX_LINE_LENGTH: u64 = 1 << 20;
 
 /// The report of a crowd, or nothing; or else why the order was not carried out.
 pub type Outcome = Result<serde_json::Value, String>;
@@ -33,7 +33,7 @@ fn socket_name(config: &Config, node: NodeId) -> String {
 
 async fn read_line<T: for<'de> Deserialize<'de>>(stream: &mut UnixStream) -> io::Result<T> {
     let mut line = String::new();
-    BufReader::new(stream.take(LONGEST_LINE)).read_line(&mut line).await?;
+    BufReader::new(stream.take(MAX_LINE_LENGTH)).read_line(&mut line).await?;
     Ok(serde_json::from_str(&line)?)
 }
 

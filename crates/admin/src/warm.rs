@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, stream};
 use http::{HeaderMap, Request, StatusCode, Uri, header};
-use ringcdn_net::{Body, Piece, Refusal};
+use ringcdn_net::{Body, LocalReply, Piece};
 use ringcdn_proxy::CacheNode;
 use tokio::sync::mpsc;
 
@@ -16,11 +16,11 @@ use crate::warm_event::WarmEvent;
 
 /// What browsers accept, as the CDN spells it. An object that varies on this is fetched for each.
 const CODINGS: [&str; 3] = ["gzip", "gzip, br", "gzip, br, zstd"];
-const LONGEST_PLAYLIST: usize = 16 << 20;
-const REPORT_EVERY: Duration = Duration::from_millis(100);
+const MAX_PLAYLIST_LENGTH: usize = 16 << 20;
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(crate) fn start(admin: &Admin, request: &Uri) -> Result<Body, Refusal> {
-    let bad = |message| Refusal::new(StatusCode::BAD_REQUEST, "bad-warm", message);
+pub(crate) fn start(admin: &Admin, request: &Uri) -> Result<Body, LocalReply> {
+    let bad = |message| LocalReply::new(StatusCode::BAD_REQUEST, "bad-warm", message);
     let cache = admin.parts.cache.clone().ok_or_else(|| bad("This node is only a mapper."))?;
     let url = parameter(request, "url").and_then(|url| Uri::try_from(url).ok());
     let url = url
@@ -81,11 +81,11 @@ async fn read(
         unreported += piece.size();
         if is_playlist {
             text.extend_from_slice(&piece.into_bytes().await.map_err(|error| error.to_string())?);
-            if text.len() > LONGEST_PLAYLIST {
+            if text.len() > MAX_PLAYLIST_LENGTH {
                 return Err("it is too long for a playlist".into());
             }
         }
-        if reported_at.elapsed() > REPORT_EVERY {
+        if reported_at.elapsed() > REPORT_INTERVAL {
             let _ = events.send(WarmEvent::Progress { bytes: std::mem::take(&mut unreported) }).await;
             reported_at = Instant::now();
         }

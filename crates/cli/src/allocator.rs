@@ -11,7 +11,7 @@ use mimalloc::MiMalloc;
 
 /// Above a TLS record, so that glibc's lock is taken about once for each 64 KiB that a node moves. Other C libraries
 /// get nothing.
-const LARGEST_SMALL: usize = if cfg!(target_env = "gnu") { 20 << 10 } else { usize::MAX };
+const MAX_SMALL_SIZE: usize = if cfg!(target_env = "gnu") { 20 << 10 } else { usize::MAX };
 
 struct BySize;
 
@@ -32,7 +32,7 @@ pub(crate) fn set_up() {
 }
 
 fn is_small(size: usize) -> bool {
-    size <= LARGEST_SMALL
+    size <= MAX_SMALL_SIZE
 }
 
 // SAFETY: the caller gives a block's size with every call, so each block goes back to the allocator that made it, with

@@ -19,8 +19,8 @@ use crate::output;
 
 const WINDOW: Duration = Duration::from_secs(30);
 /// In one window: of one text, and of all the texts of one place in the code.
-const MOST_ALIKE: u64 = 3;
-const MOST_KINDS: usize = 30;
+const MAX_ALIKE: u64 = 3;
+const MAX_KINDS: usize = 30;
 const SUMMARY: &str = "ringcdn::summary";
 
 pub(crate) fn start(shares_terminal: bool) {
@@ -58,23 +58,23 @@ impl Repeats {
     /// Whether it is to be shown.
     fn note(&mut self, place: Identifier, text: String) -> bool {
         let Place { times, others } = self.0.entry(place).or_default();
-        if times.len() >= MOST_KINDS && !times.contains_key(&text) {
+        if times.len() >= MAX_KINDS && !times.contains_key(&text) {
             *others = (others.0 + 1, text);
             return false;
         }
         let times = times.entry(text).or_default();
         *times += 1;
-        *times <= MOST_ALIKE
+        *times <= MAX_ALIKE
     }
 
     fn summaries(self) -> Vec<String> {
         let (mut lines, seconds) = (Vec::new(), WINDOW.as_secs());
         for Place { times, others } in self.0.into_values() {
-            let repeated = times.into_iter().filter(|(_, times)| *times > MOST_ALIKE);
-            lines
-                .extend(repeated.map(|(text, times)| {
-                    format!("{} more times in {seconds} s: {text}", times - MOST_ALIKE)
-                }));
+            let repeated = times.into_iter().filter(|(_, times)| *times > MAX_ALIKE);
+            lines.extend(
+                repeated
+                    .map(|(text, times)| format!("{} more times in {seconds} s: {text}", times - MAX_ALIKE)),
+            );
             lines.extend(
                 (others.0 > 0).then(|| format!("{} more in {seconds} s like: {}", others.0, others.1)),
             );

@@ -13,7 +13,7 @@ mod topology;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use ringcdn_config::Mistakes;
+use ringcdn_config::ConfigErrors;
 use ringcdn_rules::NotAUrl;
 
 use command_line::{Args, Command};
@@ -28,11 +28,15 @@ fn main() -> ExitCode {
     let args = Args::parse();
     logging::start(matches!(&args.command, Command::Node(node) if node.shares_terminal));
     let Err(error) = run(args) else { return ExitCode::SUCCESS };
-    match error.downcast_ref::<Mistakes>() {
+    match error.downcast_ref::<ConfigErrors>() {
         Some(mistakes) => output::note(mistakes),
         None => output::note(format_args!("error: {error:#}")),
     }
-    ExitCode::from(if error.is::<Mistakes>() || error.is::<Usage>() || error.is::<NotAUrl>() { 2 } else { 1 })
+    ExitCode::from(if error.is::<ConfigErrors>() || error.is::<Usage>() || error.is::<NotAUrl>() {
+        2
+    } else {
+        1
+    })
 }
 
 fn run(Args { config, command }: Args) -> anyhow::Result<()> {

@@ -10,7 +10,7 @@ use ringcdn_ring::{LoadBound, Placement};
 use serde::{Deserialize, Serialize};
 
 /// Past this many, asking round for a copy costs more than fetching it.
-const MOST_KEEPERS: usize = 3;
+const MAX_KEEPERS: usize = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -228,7 +228,7 @@ impl View {
         };
         let mut settled_wanted = (self.config[region].replicas - 1).max(1);
         let mut keepers = Vec::new();
-        for other in self.order(region, key).filter(can_be_asked).take(MOST_KEEPERS.max(settled_wanted)) {
+        for other in self.order(region, key).filter(can_be_asked).take(MAX_KEEPERS.max(settled_wanted)) {
             keepers.push(other);
             settled_wanted -= usize::from(self[other].is_on_ring() && !self[other].has_joined);
             if settled_wanted == 0 {

@@ -4,6 +4,7 @@
 //! placement. A [`Config`] is valid by construction: every id in it refers to something that exists.
 
 mod changes;
+mod compat;
 mod dns;
 mod host_name;
 mod hosts;
@@ -30,6 +31,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub use changes::Changes;
+pub use compat::*;
 pub use dns::{Dns, DnsRecord, RecordData};
 pub use host_name::split_port;
 pub use ids::{NodeId, RegionId};
@@ -86,21 +88,21 @@ pub struct Reading {
 
 /// Every mistake in a file, in line order.
 #[derive(Debug)]
-pub struct Mistakes(pub Vec<Finding>);
+pub struct ConfigErrors(pub Vec<Finding>);
 
-impl fmt::Display for Mistakes {
+impl fmt::Display for ConfigErrors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let lines: Vec<String> = self.0.iter().map(Finding::to_string).collect();
         f.write_str(&lines.join("\n"))
     }
 }
 
-impl std::error::Error for Mistakes {}
+impl std::error::Error for ConfigErrors {}
 
 /// Reads and validates the topology file at `path`.
-pub fn load(path: &Path) -> Result<Loaded, Mistakes> {
+pub fn load(path: &Path) -> Result<Loaded, ConfigErrors> {
     let text = text::read(path).map_err(|error| {
-        Mistakes(vec![Finding {
+        ConfigErrors(vec![Finding {
             file: path.to_owned(),
             line: None,
             cause: format!("cannot read the file: {error}"),
@@ -111,6 +113,6 @@ pub fn load(path: &Path) -> Result<Loaded, Mistakes> {
 }
 
 /// Validates `text` as if it were the file at `path`.
-pub fn parse(text: &str, path: &Path) -> Result<Loaded, Mistakes> {
+pub fn parse(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
     parse::file(text, path)
 }

@@ -102,7 +102,7 @@ pub struct Cluster {
     pub data_dir: PathBuf,
     /// Proxies in front of the CDN, whose forwarding headers are believed.
     pub(crate) trusted_proxies: Networks,
-    /// How long a node of the same region may leave hellos unanswered.
+    /// How long a node of the same region may leave heartbeats unanswered.
     pub failure_timeout: Duration,
     /// How long a node that is told to stop, or to hand an address back, lets transfers finish.
     pub drain_timeout: Duration,

@@ -23,7 +23,7 @@ pub struct OriginSettings {
     pub connect_timeout: Duration,
     pub first_byte_timeout: Duration,
     pub stall_timeout: Duration,
-    /// How many of a node's requests may await an answer from one origin.
+    /// How many of a node's requests may await a response from one origin.
     pub max_requests: usize,
     /// How many more may wait for their turn.
     pub max_queue: usize,

@@ -8,12 +8,12 @@ use wildmatch::WildMatch;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Patterns {
-    by_start: Shelf,
-    by_end: Shelf,
+    by_start: PatternGroup,
+    by_end: PatternGroup,
 }
 
 #[derive(Clone, Debug, Default)]
-struct Shelf {
+struct PatternGroup {
     /// With the number of each pattern's rule, in order.
     filed: HashMap<String, Vec<(usize, WildMatch)>>,
     /// Of the keys, in order.
@@ -26,14 +26,15 @@ impl Patterns {
         let (start, end) = (pattern.split('*').next(), pattern.rsplit('*').next());
         let (start, end) = (start.unwrap_or_default(), end.unwrap_or_default());
         // Every path begins with a slash.
-        let cost = |shelf: &Shelf, text: &str| (text.len() < 2, shelf.filed.get(text).map_or(0, Vec::len));
-        let (shelf, text) = match cost(&self.by_start, start) <= cost(&self.by_end, end) {
+        let cost =
+            |group: &PatternGroup, text: &str| (text.len() < 2, group.filed.get(text).map_or(0, Vec::len));
+        let (group, text) = match cost(&self.by_start, start) <= cost(&self.by_end, end) {
             true => (&mut self.by_start, start),
             false => (&mut self.by_end, end),
         };
-        shelf.filed.entry(text.to_owned()).or_default().push((rule, WildMatch::new(pattern)));
-        if let Err(place) = shelf.lengths.binary_search(&text.len()) {
-            shelf.lengths.insert(place, text.len());
+        group.filed.entry(text.to_owned()).or_default().push((rule, WildMatch::new(pattern)));
+        if let Err(place) = group.lengths.binary_search(&text.len()) {
+            group.lengths.insert(place, text.len());
         }
     }
 
@@ -47,7 +48,7 @@ impl Patterns {
     }
 }
 
-impl Shelf {
+impl PatternGroup {
     fn under<'a>(
         &self,
         path: &str,

@@ -159,7 +159,7 @@ impl Rule {
     }
 }
 
-/// What becomes of a cacheable answer that sets a cookie.
+/// What becomes of a cacheable response that sets a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetCookie {
     Bypass,

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::Path;
 
-const LARGEST_FILE: u64 = 256 << 20;
+const MAX_FILE_SIZE: u64 = 256 << 20;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends.
 ///
@@ -11,8 +11,8 @@ const LARGEST_FILE: u64 = 256 << 20;
 /// in a value.
 pub fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
-    std::fs::File::open(path)?.take(LARGEST_FILE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > LARGEST_FILE {
+    std::fs::File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(io::Error::other("it is larger than 256 MiB"));
     }
     let text = match bytes.as_slice() {

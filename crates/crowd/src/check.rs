@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
 /// Past this many, further objects are checked for their length alone.
-const MOST_REMEMBERED: usize = 2_000_000;
+const MAX_REMEMBERED: usize = 2_000_000;
 
 /// A checksum of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,16 +24,16 @@ impl Digest {
 }
 
 /// The right body for a path, where that is known.
-pub type Truth = Arc<dyn Fn(&str) -> Option<Digest> + Send + Sync>;
+pub type ExpectedBodies = Arc<dyn Fn(&str) -> Option<Digest> + Send + Sync>;
 
 pub(crate) struct Checker {
-    truth: Option<Truth>,
+    truth: Option<ExpectedBodies>,
     known: Mutex<HashMap<String, Option<Digest>>>,
     seen: Mutex<HashMap<u64, Digest>>,
 }
 
 impl Checker {
-    pub(crate) fn new(truth: Option<Truth>) -> Self {
+    pub(crate) fn new(truth: Option<ExpectedBodies>) -> Self {
         Self { truth, known: Mutex::default(), seen: Mutex::default() }
     }
 
@@ -42,7 +42,7 @@ impl Checker {
         let mut known = self.known.lock();
         match known.get(path) {
             Some(digest) => *digest,
-            None if known.len() >= MOST_REMEMBERED => truth(path),
+            None if known.len() >= MAX_REMEMBERED => truth(path),
             None => *known.entry(path.to_owned()).or_insert(truth(path)),
         }
     }
@@ -76,7 +76,7 @@ impl Checker {
         ];
         let key = Digest::of(subject.into_iter().chain(version).flat_map(|part| [part, b"\n"])).0;
         let mut seen = self.seen.lock();
-        if seen.len() < MOST_REMEMBERED {
+        if seen.len() < MAX_REMEMBERED {
             seen.entry(key).or_insert(body);
         }
         seen.get(&key).is_none_or(|first| *first == body)

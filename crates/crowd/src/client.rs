@@ -23,14 +23,14 @@ use twox_hash::XxHash3_64;
 use crate::sample::Failure;
 use crate::sample::Sample;
 use crate::shared::{OpenConnection, Shared};
-use crate::{Digest, Visit, Way};
+use crate::{Digest, PlannedRequest, Way};
 
-const LONGEST_TEXT: usize = 4 << 20;
+const MAX_TEXT_LENGTH: usize = 4 << 20;
 /// The redirector's, and those of the nodes that it has sent the client to.
-const MOST_CONNECTIONS: usize = 4;
+const MAX_CONNECTIONS: usize = 4;
 
 /// Where a request goes, and as what.
-struct Aim<'a> {
+struct Destination<'a> {
     addresses: Vec<SocketAddr>,
     host: String,
     url: String,
@@ -63,8 +63,8 @@ pub(crate) struct Extras<'a> {
 impl Client {
     pub(crate) fn new(shared: Arc<Shared>, number: usize) -> Self {
         Self {
-            region: number % shared.quarters.len(),
-            number: number / shared.quarters.len(),
+            region: number % shared.client_regions.len(),
+            number: number / shared.client_regions.len(),
             shared,
             connections: Vec::new(),
             retries: 0,
@@ -72,48 +72,55 @@ impl Client {
     }
 
     /// Waits for its time, makes the request and records it. Gives the body of a playlist.
-    pub(crate) async fn visit(&mut self, visit: &Visit, extras: Extras<'_>) -> Option<Vec<u8>> {
-        let (shared, planned) = (Arc::clone(&self.shared), self.shared.start + visit.at);
+    pub(crate) async fn planned_request(
+        &mut self,
+        planned_request: &PlannedRequest,
+        extras: Extras<'_>,
+    ) -> Option<Vec<u8>> {
+        let (shared, planned) = (Arc::clone(&self.shared), self.shared.start + planned_request.at);
         let is_free = Instant::now() <= planned;
         sleep_until(planned).await;
         // A client that is still busy with its last request is late through the server's doing.
         let lag = is_free.then(|| planned.elapsed());
-        let mut sample = Sample { region: self.region, at: visit.at, lag, ..Sample::default() };
+        let mut sample = Sample { region: self.region, at: planned_request.at, lag, ..Sample::default() };
         let outcome = match Instant::now() < shared.deadline {
-            true => timeout_at(shared.deadline, Box::pin(self.fetch(visit, extras, &mut sample))).await.ok(),
+            true => timeout_at(shared.deadline, Box::pin(self.fetch(planned_request, extras, &mut sample)))
+                .await
+                .ok(),
             false => None,
         };
         let outcome = outcome.unwrap_or(Err(Failure::Late));
         (sample.latency, sample.retries) = (planned.elapsed(), std::mem::take(&mut self.retries));
         sample.failure = outcome.as_ref().err().cloned();
-        shared.tally.lock().record(&shared.config, sample);
+        shared.recorder.lock().record(&shared.config, sample);
         outcome.ok()
     }
 
     async fn fetch(
         &mut self,
-        visit: &Visit,
+        planned_request: &PlannedRequest,
         extras: Extras<'_>,
         sample: &mut Sample,
     ) -> Result<Vec<u8>, Failure> {
         let shared = Arc::clone(&self.shared);
-        let mut url = visit.url.path_and_query.clone();
+        let mut url = planned_request.url.path_and_query.clone();
         if let Some(marker) = &shared.plan.marker {
             url.extend([if url.contains('?') { "&" } else { "?" }, marker]);
         }
-        let aim = self.aim(&shared, visit, url).await?;
-        let (connection, response) = self.send(aim, visit, extras).await?;
-        sample.first_byte = Some((shared.start + visit.at).elapsed());
+        let destination = self.destination(&shared, planned_request, url).await?;
+        let (connection, response) = self.send(destination, planned_request, extras).await?;
+        sample.first_byte = Some((shared.start + planned_request.at).elapsed());
         let (head, body) = response.into_parts();
         (sample.status, sample.cache_status) = (Some(head.status), head.headers.get("cache-status").cloned());
         let (digest, text) = read(body, extras.is_playlist, &mut sample.bytes).await?;
         self.keep(connection, &head);
 
-        let is_refused = head.status.is_client_error() && visit.logged_status != Some(head.status.as_u16());
+        let is_refused =
+            head.status.is_client_error() && planned_request.logged_status != Some(head.status.as_u16());
         let is_right = || {
             shared.checker.is_right(
-                &visit.url.authority,
-                &visit.url.path_and_query,
+                &planned_request.url.authority,
+                &planned_request.url.path_and_query,
                 head.status,
                 &head.headers,
                 digest,
@@ -121,11 +128,13 @@ impl Client {
         };
         match () {
             () if is_refused || head.status.is_server_error() => Err(Failure::Status(head.status)),
-            () if visit.method == http::Method::GET && !is_right() => Err(if head.status.is_redirection() {
-                Failure::Status(head.status)
-            } else {
-                Failure::WrongBody
-            }),
+            () if planned_request.method == http::Method::GET && !is_right() => {
+                Err(if head.status.is_redirection() {
+                    Failure::Status(head.status)
+                } else {
+                    Failure::WrongBody
+                })
+            }
             () if extras.is_playlist
                 && !text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).starts_with(b"#EXTM3U") =>
             {
@@ -135,23 +144,29 @@ impl Client {
         }
     }
 
-    async fn aim<'a>(&mut self, shared: &'a Shared, visit: &Visit, url: String) -> Result<Aim<'a>, Failure> {
-        let (config, quarter, host) =
-            (&*shared.config, &shared.quarters[self.region], visit.url.authority.clone());
+    async fn destination<'a>(
+        &mut self,
+        shared: &'a Shared,
+        planned_request: &PlannedRequest,
+        url: String,
+    ) -> Result<Destination<'a>, Failure> {
+        let (config, client_region, host) =
+            (&*shared.config, &shared.client_regions[self.region], planned_request.url.authority.clone());
         let site = config.site_for(&host).ok_or(Failure::Dns)?.site;
-        let tls = shared.https[site.index].as_ref().filter(|_| visit.url.scheme == Scheme::Https);
+        let tls = shared.https[site.index].as_ref().filter(|_| planned_request.url.scheme == Scheme::Https);
         let port = if tls.is_some() { config.ports.https } else { config.ports.http };
         match shared.plan.way {
-            Way::Dns => Ok(Aim {
-                addresses: quarter.addresses(config, site, port, self.number).await,
+            Way::Dns => Ok(Destination {
+                addresses: client_region.addresses(config, site, port, self.number).await,
                 host,
                 url,
                 tls,
             }),
             Way::Origin => Ok(at_origin(shared, site, host, &url)),
             Way::Redirect => {
-                let redirector = Aim { addresses: quarter.redirectors.clone(), host, url, tls };
-                let (connection, response) = self.send(redirector, visit, Extras::default()).await?;
+                let redirector = Destination { addresses: client_region.redirectors.clone(), host, url, tls };
+                let (connection, response) =
+                    self.send(redirector, planned_request, Extras::default()).await?;
                 let (head, body) = response.into_parts();
                 read(body, false, &mut 0).await?;
                 self.keep(connection, &head);
@@ -167,33 +182,37 @@ impl Client {
                 let addresses =
                     match name.parse().ok().or_else(|| Some(config[config.node_for_name(name)?.0].ip)) {
                         Some(ip) => vec![SocketAddr::new(ip, port)],
-                        None => quarter.addresses(config, site, port, self.number).await,
+                        None => client_region.addresses(config, site, port, self.number).await,
                     };
-                Ok(Aim { addresses, host: authority.to_string(), url: url.to_string(), tls })
+                Ok(Destination { addresses, host: authority.to_string(), url: url.to_string(), tls })
             }
         }
     }
 
     async fn send(
         &mut self,
-        mut aim: Aim<'_>,
-        visit: &Visit,
+        mut destination: Destination<'_>,
+        planned_request: &PlannedRequest,
         extras: Extras<'_>,
     ) -> Result<(Connection, Response<Incoming>), Failure> {
         let mut request = Request::builder()
-            .method(&visit.method)
-            .uri(&aim.url)
-            .header(header::HOST, &aim.host)
+            .method(&planned_request.method)
+            .uri(&destination.url)
+            .header(header::HOST, &destination.host)
             .header(header::USER_AGENT, "ringcdn-crowd");
         // A body that is read, or compared with known bytes, has to come as it is.
         if let Some(range) = extras.range {
             request = request.header(header::RANGE, range);
-        } else if !extras.is_playlist && self.shared.checker.expected(&visit.url.path_and_query).is_none() {
+        } else if !extras.is_playlist
+            && self.shared.checker.expected(&planned_request.url.path_and_query).is_none()
+        {
             request = request.header(header::ACCEPT_ENCODING, "gzip, deflate, br, zstd");
         }
         let request = request.body(Empty::new()).map_err(|_| Failure::Status(StatusCode::BAD_REQUEST))?;
-        // A connection to an address that has left the answer is not used again.
-        if let Some(at) = self.connections.iter().position(|kept| aim.addresses.contains(&kept.address)) {
+        // A connection to an address that has left the response is not used again.
+        if let Some(at) =
+            self.connections.iter().position(|kept| destination.addresses.contains(&kept.address))
+        {
             let mut kept = self.connections.remove(at);
             if kept.sender.ready().await.is_ok() {
                 match kept.sender.send_request(request.clone()).await {
@@ -202,10 +221,10 @@ impl Client {
                 }
             }
         }
-        self.shared.quarters[self.region].rotate(&mut aim.addresses);
+        self.shared.client_regions[self.region].rotate(&mut destination.addresses);
         let mut failure = Failure::Dns;
-        for (address, tried) in aim.addresses.iter().zip(0..) {
-            match self.connect(*address, aim.tls).await {
+        for (address, tried) in destination.addresses.iter().zip(0..) {
+            match self.connect(*address, destination.tls).await {
                 Ok(mut connection) => {
                     self.retries += tried;
                     let response =
@@ -222,12 +241,12 @@ impl Client {
         if head.headers.get(header::CONNECTION).is_none_or(|value| value != "close") {
             self.connections.insert(0, connection);
         }
-        self.connections.truncate(if self.shared.plan.way == Way::Redirect { MOST_CONNECTIONS } else { 1 });
+        self.connections.truncate(if self.shared.plan.way == Way::Redirect { MAX_CONNECTIONS } else { 1 });
     }
 
     async fn connect(&self, address: SocketAddr, tls: Option<&TlsClient>) -> Result<Connection, Failure> {
         let stream =
-            connect_from(self.shared.quarters[self.region].source, address).await.map_err(|error| {
+            connect_from(self.shared.client_regions[self.region].source, address).await.map_err(|error| {
                 use rustix::io::Errno;
                 let is_ours = matches!(
                     Errno::from_io_error(&error),
@@ -243,14 +262,14 @@ impl Client {
     }
 }
 
-fn at_origin<'a>(shared: &'a Shared, site: &Site, host: String, url: &str) -> Aim<'a> {
+fn at_origin<'a>(shared: &'a Shared, site: &Site, host: String, url: &str) -> Destination<'a> {
     let (origin, (addresses, tls)) = (&site.origin.servers[0], &shared.origins[site.index]);
     let host = match &site.origin.host {
         OriginHost::Site => host,
         OriginHost::Origin => origin.authority(),
         OriginHost::Fixed(host) => host.clone(),
     };
-    Aim { addresses: addresses.clone(), host, url: [&origin.prefix, url].concat(), tls: tls.as_ref() }
+    Destination { addresses: addresses.clone(), host, url: [&origin.prefix, url].concat(), tls: tls.as_ref() }
 }
 
 async fn connect_from(source: Option<IpAddr>, address: SocketAddr) -> std::io::Result<tokio::net::TcpStream> {
@@ -280,7 +299,7 @@ async fn read(mut body: Incoming, keeps_text: bool, bytes: &mut u64) -> Result<(
         let data = frame.map_err(|_| Failure::Cut)?.into_data().unwrap_or_default();
         hasher.write(&data);
         *bytes += data.len() as u64;
-        if keeps_text && text.len() < LONGEST_TEXT {
+        if keeps_text && text.len() < MAX_TEXT_LENGTH {
             text.extend_from_slice(&data);
         }
     }

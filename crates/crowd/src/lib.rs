@@ -5,23 +5,25 @@
 
 mod check;
 mod client;
+mod compat;
 mod html;
 mod plan;
 mod playback;
 mod plot;
+mod recorder;
 mod replay;
 mod report;
 mod resolver;
 mod run;
 mod sample;
 mod shared;
-mod tally;
 mod viewer;
 mod way;
 
-pub use check::{Digest, Truth};
+pub use check::{Digest, ExpectedBodies};
+pub use compat::*;
 pub use html::page;
-pub use plan::{MOST_REQUESTS, Plan, Scenario, Visit};
+pub use plan::{MAX_REQUESTS, Plan, PlannedRequest, Scenario};
 pub use replay::Replay;
 pub use report::{NodeLoad, OriginLoad, Percentiles, Report, Video};
 pub use run::{Crowd, Progress};

@@ -7,9 +7,9 @@ use http::Method;
 use ringcdn_config::RegionId;
 use ringcdn_rules::Url;
 
-use crate::{Truth, Way};
+use crate::{ExpectedBodies, Way};
 
-pub const MOST_REQUESTS: u64 = 10_000_000;
+pub const MAX_REQUESTS: u64 = 10_000_000;
 
 #[derive(Clone)]
 pub struct Plan {
@@ -28,7 +28,7 @@ pub struct Plan {
     pub timeout: Duration,
     /// Added to the query of every URL, so that nothing is in a cache yet.
     pub marker: Option<String>,
-    pub truth: Option<Truth>,
+    pub truth: Option<ExpectedBodies>,
     pub seed: u64,
 }
 
@@ -49,12 +49,12 @@ pub enum Scenario {
         /// The chance of each object or an earlier one.
         chances: Arc<[f64]>,
     },
-    Replay(Arc<[Visit]>),
+    Replay(Arc<[PlannedRequest]>),
 }
 
 /// One planned request.
 #[derive(Clone, Debug)]
-pub struct Visit {
+pub struct PlannedRequest {
     pub(crate) at: Duration,
     pub(crate) method: Method,
     pub(crate) url: Url,
@@ -62,7 +62,7 @@ pub struct Visit {
     pub(crate) logged_status: Option<u16>,
 }
 
-impl Visit {
+impl PlannedRequest {
     pub(crate) fn get(at: Duration, url: Url) -> Self {
         Self { at, method: Method::GET, url, logged_status: None }
     }
@@ -104,7 +104,7 @@ impl Plan {
     }
 
     /// The requests are dealt out to the clients in turn.
-    pub(crate) fn visits_of(&self, client: usize) -> impl Iterator<Item = Visit> {
+    pub(crate) fn visits_of(&self, client: usize) -> impl Iterator<Item = PlannedRequest> {
         let total = self.requests().unwrap_or(0);
         let mut rng = fastrand::Rng::with_seed(
             self.seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(client as u64),
@@ -113,13 +113,13 @@ impl Plan {
             let at = self.duration.mul_f64(number as f64 / total as f64);
             match &self.scenario {
                 Scenario::Once(url) | Scenario::Viewers(url) | Scenario::Steady { url, .. } => {
-                    Visit::get(at, url.clone())
+                    PlannedRequest::get(at, url.clone())
                 }
                 Scenario::Replay(visits) => visits[number as usize].clone(),
                 Scenario::Zipf { url, chances, .. } => {
                     let draw = rng.f64();
                     let rank = chances.partition_point(|chance| *chance < draw).min(chances.len() - 1) + 1;
-                    Visit::get(
+                    PlannedRequest::get(
                         at,
                         Url {
                             path_and_query: url.path_and_query.replace("{n}", &rank.to_string()),
@@ -154,12 +154,16 @@ mod tests {
                 truth: None,
                 seed: 1,
             };
-            let visits: Vec<Visit> = (0..7).flat_map(|client| plan.visits_of(client)).collect();
+            let visits: Vec<PlannedRequest> = (0..7).flat_map(|client| plan.visits_of(client)).collect();
             assert_eq!(
-                (visits.len(), visits.iter().filter(|visit| visit.at.as_secs() == 2).count()),
+                (
+                    visits.len(),
+                    visits.iter().filter(|planned_request| planned_request.at.as_secs() == 2).count()
+                ),
                 (40_000, 10_000)
             );
-            visits.iter().filter(|visit| visit.url.path_and_query == path).count() as f64 / 40_000.0
+            visits.iter().filter(|planned_request| planned_request.url.path_and_query == path).count() as f64
+                / 40_000.0
         };
         // The hundredth harmonic number is 5.187.
         for (hot, path, expected) in [(0.0, "/1", 0.193), (0.0, "/4", 0.048), (0.9, "/1", 0.919)] {

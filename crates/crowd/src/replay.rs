@@ -8,13 +8,13 @@ use ringcdn_rules::{Scheme, Url};
 use time::OffsetDateTime;
 use time::format_description::well_known::Rfc3339;
 
-use crate::Visit;
+use crate::PlannedRequest;
 
 /// The requests of a file, in the order of their times.
 #[derive(Debug, Default)]
 pub struct Replay {
     /// With the seconds of each since 1970, if the file has times.
-    lines: Vec<(Option<f64>, Visit)>,
+    lines: Vec<(Option<f64>, PlannedRequest)>,
     /// Lines of a log that are not a client's GET or HEAD for a site of this CDN.
     pub skipped: usize,
 }
@@ -55,7 +55,7 @@ impl Replay {
                     .map_err(|error| error.to_string())
                     .and_then(on_site)
                     .map_err(|cause| (number, cause))?;
-                replay.lines.push((None, Visit::get(Duration::ZERO, url)));
+                replay.lines.push((None, PlannedRequest::get(Duration::ZERO, url)));
                 continue;
             };
             let method = [Method::GET, Method::HEAD].into_iter().find(|method| *method == *logged.method);
@@ -71,7 +71,7 @@ impl Replay {
             ) {
                 (Some(method), Some(url)) => replay.lines.push((
                     logged.time,
-                    Visit { at: Duration::ZERO, method, url, logged_status: logged.status },
+                    PlannedRequest { at: Duration::ZERO, method, url, logged_status: logged.status },
                 )),
                 _ => replay.skipped += 1,
             }
@@ -91,33 +91,33 @@ impl Replay {
     }
 
     /// Evenly, at `rate`.
-    pub fn at_rate(self, rate: f64) -> Vec<Visit> {
-        let timed = |((_, visit), number): ((_, Visit), u32)| Visit {
+    pub fn at_rate(self, rate: f64) -> Vec<PlannedRequest> {
+        let timed = |((_, planned_request), number): ((_, PlannedRequest), u32)| PlannedRequest {
             at: Duration::from_secs_f64(f64::from(number) / rate),
-            ..visit
+            ..planned_request
         };
         self.lines.into_iter().zip(0..).map(timed).collect()
     }
 
     /// At the log's own times, `speed` times as fast. Those that share a whole second are spread over it.
-    pub fn at_speed(self, speed: f64) -> Vec<Visit> {
+    pub fn at_speed(self, speed: f64) -> Vec<PlannedRequest> {
         let first = self.lines.first().and_then(|(time, _)| *time).unwrap_or(0.0);
         let mut visits = Vec::with_capacity(self.lines.len());
         for together in self.lines.chunk_by(|a, b| a.0 == b.0) {
-            for (place, (time, visit)) in together.iter().enumerate() {
+            for (place, (time, planned_request)) in together.iter().enumerate() {
                 let time = time.unwrap_or(first);
                 let spread = if time.fract() == 0.0 { place as f64 / together.len() as f64 } else { 0.0 };
                 let at =
                     Duration::try_from_secs_f64((time - first + spread) / speed).unwrap_or(Duration::MAX);
-                visits.push(Visit { at, ..visit.clone() });
+                visits.push(PlannedRequest { at, ..planned_request.clone() });
             }
         }
-        visits.sort_by_key(|visit| visit.at);
+        visits.sort_by_key(|planned_request| planned_request.at);
         visits
     }
 }
 
-impl Visit {
+impl PlannedRequest {
     pub fn at(&self) -> Duration {
         self.at
     }

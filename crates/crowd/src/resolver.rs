@@ -13,7 +13,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-const WAIT_FOR_ANSWER: Duration = Duration::from_millis(700);
+const RESPONSE_TIMEOUT: Duration = Duration::from_millis(700);
 const ROUNDS: usize = 3;
 const FAILURE_TTL: Duration = Duration::from_millis(200);
 
@@ -43,7 +43,7 @@ impl Resolver {
             .skip(fastrand::usize(..self.mappers.len()))
             .take(ROUNDS * self.mappers.len())
         {
-            answer = timeout(WAIT_FOR_ANSWER, self.ask(*mapper, name)).await.ok().flatten();
+            answer = timeout(RESPONSE_TIMEOUT, self.ask(*mapper, name)).await.ok().flatten();
             if answer.is_some() {
                 break;
             }

@@ -15,9 +15,9 @@ use tokio::time::Instant;
 
 use crate::check::Checker;
 use crate::client::{Client, Extras};
+use crate::recorder::Recorder;
 use crate::shared::Shared;
-use crate::tally::Tally;
-use crate::way::Quarter;
+use crate::way::ClientRegion;
 use crate::{Plan, Report, Scenario, Way, viewer};
 
 /// The time to get every client ready for its first request.
@@ -68,17 +68,17 @@ impl Crowd {
         let start = Instant::now() + LEAD + LEAD_PER_CLIENT * plan.clients as u32;
         let shared = Arc::new(Shared {
             config: Arc::clone(config),
-            quarters: plan
+            client_regions: plan
                 .regions
                 .iter()
-                .map(|region| Quarter::new(config, &config[*region], plan.way, plan.resolvers))
+                .map(|region| ClientRegion::new(config, &config[*region], plan.way, plan.resolvers))
                 .collect(),
             origins,
             https,
             start,
             deadline: start + plan.duration + plan.timeout,
             checker,
-            tally: Mutex::new(Tally::new(&plan)),
+            recorder: Mutex::new(Recorder::new(&plan)),
             open: Arc::default(),
             most_open: 0.into(),
             unplanned: 0.into(),
@@ -88,7 +88,7 @@ impl Crowd {
         });
         for number in 0..shared.plan.clients {
             // So that each worker has clients of every region.
-            workers.spawn(number / shared.quarters.len(), act(Arc::clone(&shared), number));
+            workers.spawn(number / shared.client_regions.len(), act(Arc::clone(&shared), number));
         }
         Ok(Self { shared, workers: workers.count(), cpu_at_start: cpu_time() })
     }
@@ -99,7 +99,7 @@ impl Crowd {
     }
 
     pub fn progress(&self) -> Progress {
-        let (plan, (requests, errors)) = (&self.shared.plan, self.shared.tally.lock().counts());
+        let (plan, (requests, errors)) = (&self.shared.plan, self.shared.recorder.lock().counts());
         let by_time = || self.shared.start.elapsed().div_duration_f64(plan.duration);
         Progress {
             done: plan.requests().map_or_else(by_time, |total| requests as f64 / total as f64).min(1.0),
@@ -115,12 +115,12 @@ impl Crowd {
 
     /// Of all that has ended so far. The clients then hang up.
     pub fn report(self) -> Report {
-        let Shared { config, plan, tally, start, most_open, over, .. } = &*self.shared;
+        let Shared { config, plan, recorder, start, most_open, over, .. } = &*self.shared;
         let elapsed = start.elapsed();
         let cpu = (cpu_time() - self.cpu_at_start).as_secs_f64()
             / (elapsed + LEAD).as_secs_f64()
             / self.workers as f64;
-        let report = tally.lock().report(config, plan, elapsed, cpu, most_open.load(Relaxed));
+        let report = recorder.lock().report(config, plan, elapsed, cpu, most_open.load(Relaxed));
         let _ = over.set(());
         report
     }
@@ -130,10 +130,10 @@ async fn act(shared: Arc<Shared>, number: usize) {
     let mut client = Client::new(Arc::clone(&shared), number);
     if let Scenario::Viewers(url) = &shared.plan.scenario {
         let playback = Box::pin(viewer::watch(&mut client, number, url.clone())).await;
-        shared.tally.lock().record_viewer(&playback);
+        shared.recorder.lock().record_viewer(&playback);
     }
-    for visit in shared.plan.visits_of(number) {
-        client.visit(&visit, Extras::default()).await;
+    for planned_request in shared.plan.visits_of(number) {
+        client.planned_request(&planned_request, Extras::default()).await;
     }
     shared.finished.add_permits(1);
     // Its connection stays open, as a browser's does.

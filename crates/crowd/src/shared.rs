@@ -11,15 +11,15 @@ use tokio::sync::{Semaphore, SetOnce};
 use tokio::time::Instant;
 
 use crate::check::Checker;
-use crate::tally::Tally;
-use crate::way::Quarter;
-use crate::{MOST_REQUESTS, Plan};
+use crate::recorder::Recorder;
+use crate::way::ClientRegion;
+use crate::{MAX_REQUESTS, Plan};
 
 pub(crate) struct Shared {
     pub(crate) config: Arc<Config>,
     pub(crate) plan: Plan,
     /// One for each region of the plan.
-    pub(crate) quarters: Vec<Quarter>,
+    pub(crate) client_regions: Vec<ClientRegion>,
     /// One for each site, if the clients go there.
     pub(crate) origins: Vec<(Vec<SocketAddr>, Option<TlsClient>)>,
     /// By site.
@@ -27,7 +27,7 @@ pub(crate) struct Shared {
     pub(crate) start: Instant,
     pub(crate) deadline: Instant,
     pub(crate) checker: Checker,
-    pub(crate) tally: Mutex<Tally>,
+    pub(crate) recorder: Mutex<Recorder>,
     pub(crate) open: Arc<AtomicUsize>,
     pub(crate) most_open: AtomicUsize,
     pub(crate) unplanned: AtomicU64,
@@ -52,6 +52,6 @@ impl Shared {
 
     /// Bounds the requests that no plan has counted.
     pub(crate) fn has_requests_left(&self) -> bool {
-        self.unplanned.fetch_add(1, Relaxed) < MOST_REQUESTS
+        self.unplanned.fetch_add(1, Relaxed) < MAX_REQUESTS
     }
 }

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use ringcdn_rules::Url;
 
-use crate::Visit;
+use crate::PlannedRequest;
 use crate::client::{Client, Extras};
 use crate::playback::Playback;
 
 /// A player starts this many segments behind the live edge, and keeps about as many ahead of itself.
 const SEGMENTS_AHEAD: usize = 3;
-const SHORTEST_POLL: Duration = Duration::from_millis(250);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The audience arrives within this time, or the first quarter of the run.
 const ARRIVAL: Duration = Duration::from_secs(2);
 
@@ -76,8 +76,12 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
     let (mut playback, mut next, mut is_initialised, mut has_chosen) =
         (Playback::default(), None, false, false);
     while due < end && shared.has_requests_left() {
-        let text =
-            client.visit(&Visit::get(due, url.clone()), Extras { is_playlist: true, range: None }).await;
+        let text = client
+            .planned_request(
+                &PlannedRequest::get(due, url.clone()),
+                Extras { is_playlist: true, range: None },
+            )
+            .await;
         let text = String::from_utf8_lossy(text.as_deref().unwrap_or_default());
         let playlist = parse(&text);
         if let Some(rendition) = playlist.renditions.iter().cycle().nth(number).filter(|_| !has_chosen) {
@@ -87,7 +91,8 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
         if let Some(start) =
             playlist.initialisation.filter(|_| !is_initialised).and_then(|it| on_site(&url, it))
         {
-            is_initialised = client.visit(&Visit::get(now(), start), Extras::default()).await.is_some();
+            is_initialised =
+                client.planned_request(&PlannedRequest::get(now(), start), Extras::default()).await.is_some();
         }
         let first =
             if playlist.has_ended { 0 } else { playlist.segments.len().saturating_sub(SEGMENTS_AHEAD) };
@@ -104,7 +109,10 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
                 break;
             };
             if client
-                .visit(&Visit::get(at, place), Extras { range: segment.range.as_deref(), is_playlist: false })
+                .planned_request(
+                    &PlannedRequest::get(at, place),
+                    Extras { range: segment.range.as_deref(), is_playlist: false },
+                )
                 .await
                 .is_none()
             {
@@ -118,7 +126,7 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
         }
         // RFC 8216 §6.3.4: half as long after a playlist with nothing new.
         let pause = if next == before { playlist.target / 2 } else { playlist.target };
-        due = (due + pause.max(SHORTEST_POLL)).max(now());
+        due = (due + pause.max(MIN_POLL_INTERVAL)).max(now());
     }
     playback.note_time(end);
     playback

@@ -49,7 +49,7 @@ fn local_address(config: &Config, region: &Region) -> Option<IpAddr> {
 }
 
 /// What the clients of one region share.
-pub(crate) struct Quarter {
+pub(crate) struct ClientRegion {
     /// None where the mapper could not place them, and they go by the file.
     resolvers: Vec<Resolver>,
     listed: Vec<IpAddr>,
@@ -58,7 +58,7 @@ pub(crate) struct Quarter {
     turn: AtomicUsize,
 }
 
-impl Quarter {
+impl ClientRegion {
     pub(crate) fn new(config: &Config, region: &Region, way: Way, resolvers: usize) -> Self {
         let mappers = |port| {
             config

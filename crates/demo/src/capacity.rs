@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use http::{Response, StatusCode};
 use parking_lot::Mutex;
-use ringcdn_net::{Body, Refusal, Reply};
+use ringcdn_net::{Body, LocalReply, Reply};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 
@@ -14,8 +14,8 @@ use tokio::time::{Instant, sleep_until};
 const TIME_PER_REQUEST: Duration = Duration::from_micros(2500);
 /// What it saves up while idle, so that a page's worth of requests does not wait.
 const BURST: Duration = Duration::from_millis(100);
-const LONGEST_QUEUE: Duration = Duration::from_secs(2);
-const MOST_DOWNLOADS: usize = 64;
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
+const MAX_DOWNLOADS: usize = 64;
 /// A longer body is a download.
 const PAGE: u64 = 1 << 20;
 
@@ -26,20 +26,21 @@ pub(crate) struct Capacity {
 
 impl Default for Capacity {
     fn default() -> Self {
-        Self { free_at: Mutex::new(Instant::now()), downloads: Semaphore::new(MOST_DOWNLOADS).into() }
+        Self { free_at: Mutex::new(Instant::now()), downloads: Semaphore::new(MAX_DOWNLOADS).into() }
     }
 }
 
 fn overloaded() -> Reply {
     Reply::Now(
-        Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", "The demo origin is overloaded.").page(),
+        LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", "The demo origin is overloaded.")
+            .page(),
     )
 }
 
 impl Capacity {
     fn turn(&self, now: Instant) -> Option<Instant> {
         let mut free_at = self.free_at.lock();
-        let turn = Some((*free_at + BURST).max(now) - BURST).filter(|turn| *turn <= now + LONGEST_QUEUE)?;
+        let turn = Some((*free_at + BURST).max(now) - BURST).filter(|turn| *turn <= now + MAX_QUEUE_TIME)?;
         *free_at = turn + TIME_PER_REQUEST;
         Some(turn)
     }

@@ -10,7 +10,7 @@ use crate::noise::noise;
 use crate::{FOR_A_DAY, TEXT};
 
 pub(crate) const BIG: u64 = 3 << 30;
-pub(crate) const LONGEST: u64 = 1 << 40;
+pub(crate) const MAX_LENGTH: u64 = 1 << 40;
 
 pub(crate) fn of_length(length: u64) -> File {
     File::new("application/octet-stream", FOR_A_DAY, Source::Noise(length))

@@ -18,7 +18,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use ringcdn_config::{Config, Site, Tier};
-use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
+use ringcdn_net::{Body, Endpoints, Handler, LocalReply, Reply};
 use serde_json::{Value, json};
 
 use capacity::Capacity;
@@ -50,7 +50,7 @@ pub fn fixed_content(path: &str) -> Option<impl Iterator<Item = Bytes> + use<>> 
 fn fixed(path: &[&str], on_air: Duration) -> Option<File> {
     match *path {
         ["bytes", length] => {
-            Some(download::of_length(length.parse().ok().filter(|length| *length <= download::LONGEST)?))
+            Some(download::of_length(length.parse().ok().filter(|length| *length <= download::MAX_LENGTH)?))
         }
         ["item", number] => Some(download::item(number.parse().ok()?)),
         ["download", "big.bin"] => Some(download::of_length(download::BIG)),
@@ -125,11 +125,14 @@ impl DemoOrigin {
 }
 
 impl Handler for DemoOrigin {
-    fn handle(&self, request: Request<Incoming>, _: Ends) -> Reply {
+    fn handle(&self, request: Request<Incoming>, _: Endpoints) -> Reply {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            let mut page =
-                Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "method", "The demo origin can only be read.")
-                    .page();
+            let mut page = LocalReply::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method",
+                "The demo origin can only be read.",
+            )
+            .page();
             page.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
             return Reply::Now(page);
         }
@@ -149,7 +152,7 @@ impl Handler for DemoOrigin {
 
 /// Kept for a second, since a player may ask for a live segment just before it exists.
 fn not_found() -> Response<Body> {
-    let mut page = Refusal::new(
+    let mut page = LocalReply::new(
         StatusCode::NOT_FOUND,
         "no-page",
         "The demo origin has no such page. Its front page lists them.",

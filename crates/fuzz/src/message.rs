@@ -54,7 +54,7 @@ fn locate(url: &Url, target: &Target<'_>) {
     }
 }
 
-fn answer(target: &Target<'_>, request: &HeaderMap, response: &HeaderMap, wishes: &Wishes) {
+fn answer(target: &Target<'_>, request: &HeaderMap, response: &HeaderMap, wishes: &RequestDirectives) {
     let exchange = Exchange { rule: target.rule, request, status: StatusCode::OK, response };
     if let Ok(Storable { freshness, variant, .. }) = exchange.verdict(NOW, initial_age(response, NOW, NOW)) {
         assert!(variant.fits(request));

@@ -1,6 +1,6 @@
 //! The measured round trip from a network's clients to a region.
 
-pub(crate) const LEAST_CLIENTS: usize = 2;
+pub(crate) const MIN_CLIENTS: usize = 2;
 /// A clear gain is both of these.
 pub(crate) const GAIN_MICROS: u32 = 5000;
 const GAIN_SHARE: f64 = 0.2;
@@ -21,7 +21,7 @@ impl Figure {
     /// A client can only lengthen its own round trip, which moves no lower median. So none can bring a switch
     /// about by itself.
     pub(crate) fn clearly_beats(self, other: Self) -> bool {
-        self.clients.min(other.clients) >= LEAST_CLIENTS && is_clear_gain(other.low, self.high)
+        self.clients.min(other.clients) >= MIN_CLIENTS && is_clear_gain(other.low, self.high)
     }
 }
 

@@ -6,15 +6,16 @@
 
 mod address;
 mod choice;
+mod compat;
 mod dns;
 mod figure;
-mod figures;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub mod fuzz;
 mod measure;
 mod redirect;
 mod redirect_loads;
+mod stats;
 mod upkeep;
 mod wire;
 mod zone;
@@ -31,21 +32,22 @@ use ringcdn_cluster::View;
 use ringcdn_config::{Config, NodeId, Site};
 
 pub use choice::{Explanation, GeoError, RankedRegion, check_geoip, explain_from_file};
+pub use compat::*;
 pub use dns::serve_dns;
-pub use figures::{Figures, NetworkFigures, RegionFigures};
 pub use measure::Gauge;
 pub use redirect::Redirector;
+pub use stats::{NetworkStats, RegionStats, Stats};
 
-use choice::{Atlas, Geo, Governors, Knowledge};
-use figures::Counters;
+use choice::{Geo, RankingSources, RegionMap, ShedControllers};
+use stats::Counters;
 use upkeep::Upkeep;
 
 /// What the front ends of one mapper share.
 pub struct Mapper {
-    atlas: ArcSwap<Atlas>,
-    /// Held while a new atlas is made. It has the tables for a file that is about to come into force.
-    next: Mutex<Option<Knowledge>>,
-    governors: Mutex<Governors>,
+    region_map: ArcSwap<RegionMap>,
+    /// Held while a new region map is made. It has the tables for a file that is about to come into force.
+    next: Mutex<Option<RankingSources>>,
+    shed_controllers: Mutex<ShedControllers>,
     upkeep: Upkeep,
     counters: Counters,
     limiter: dns::Limiter,
@@ -61,12 +63,12 @@ impl Mapper {
             upkeep.refuse_geoip(view.config());
             Geo::default()
         });
-        let atlas = Atlas::new(view, upkeep.knowledge_of(view.config(), geo), None);
-        atlas.fill_in();
+        let region_map = RegionMap::new(view, upkeep.knowledge_of(view.config(), geo), None);
+        region_map.fill_in();
         let mapper = Arc::new(Self {
-            atlas: ArcSwap::from_pointee(atlas),
+            region_map: ArcSwap::from_pointee(region_map),
             next: Mutex::default(),
-            governors: Mutex::default(),
+            shed_controllers: Mutex::default(),
             upkeep,
             counters: Counters::default(),
             limiter: dns::Limiter::default(),
@@ -77,7 +79,7 @@ impl Mapper {
 
     /// Makes the tables for another file. It has to come before a view of that file, and can take seconds.
     pub fn prepare(&self, config: &Arc<Config>) -> Result<(), GeoError> {
-        let former = self.atlas.load().knowledge.clone();
+        let former = self.region_map.load().sources.clone();
         let geo = match Geo::open(config) {
             // The fault is not the new file's, so it is no reason to refuse that.
             Err(error) if config.dns.geoip == former.config().dns.geoip => {
@@ -86,28 +88,28 @@ impl Mapper {
             }
             geo => geo?,
         };
-        let knowledge = self.upkeep.knowledge_of(config, geo);
-        *self.next.lock() = Some(knowledge);
+        let sources = self.upkeep.knowledge_of(config, geo);
+        *self.next.lock() = Some(sources);
         Ok(())
     }
 
     /// Answers by `view` from now on. It returns at once.
     pub fn follow(&self, view: &Arc<View>) {
-        let (mut next, old) = (self.next.lock(), self.atlas.load_full());
-        let is_for_it = |knowledge: &Knowledge| Arc::ptr_eq(knowledge.config(), view.config());
-        if let Some(knowledge) =
-            next.take_if(|it| is_for_it(it)).or_else(|| Some(old.knowledge.clone()).filter(is_for_it))
+        let (mut next, old) = (self.next.lock(), self.region_map.load_full());
+        let is_for_it = |sources: &RankingSources| Arc::ptr_eq(sources.config(), view.config());
+        if let Some(sources) =
+            next.take_if(|it| is_for_it(it)).or_else(|| Some(old.sources.clone()).filter(is_for_it))
         {
-            self.atlas.store(Atlas::new(view, knowledge, Some(&old)).into());
+            self.region_map.store(RegionMap::new(view, sources, Some(&old)).into());
             self.upkeep.take_over_from(old);
         }
     }
 
     /// Call it every second, with each node's work for clients.
     pub fn note_loads(&self, view: &View, loads: &[u32]) {
-        let (atlas, mut governors) = (self.atlas.load(), self.governors.lock());
-        if Arc::ptr_eq(atlas.view.config(), view.config()) {
-            governors.step(view, loads, &atlas.knowledge.file.shedding);
+        let (region_map, mut shed_controllers) = (self.region_map.load(), self.shed_controllers.lock());
+        if Arc::ptr_eq(region_map.view.config(), view.config()) {
+            shed_controllers.step(view, loads, &region_map.sources.file.shedding);
         }
     }
 
@@ -118,16 +120,16 @@ impl Mapper {
 
     /// The ranking for `client`, and which region serves `site` to it.
     pub fn explain(&self, site: &str, client: Option<IpAddr>) -> Option<Explanation> {
-        let atlas = self.atlas.load();
-        let site: &Site = atlas.view.config().sites.iter().find(|known| known.name == site)?;
+        let region_map = self.region_map.load();
+        let site: &Site = region_map.view.config().sites.iter().find(|known| known.name == site)?;
         let figures = |region: &str| self.upkeep.figure(client?, region);
-        Some(choice::explain(&atlas.view, &atlas.knowledge, site, client, figures))
+        Some(choice::explain(&region_map.view, &region_map.sources, site, client, figures))
     }
 
     /// Whether the file names a GeoIP database, and it has not been possible to read that.
     pub fn lacks_geoip(&self) -> bool {
-        let knowledge = &self.atlas.load().knowledge;
-        knowledge.config().dns.geoip.is_some() && !knowledge.geo.is_loaded()
+        let sources = &self.region_map.load().sources;
+        sources.config().dns.geoip.is_some() && !sources.geo.is_loaded()
     }
 
     /// Writes the measurements down, for the next start.

@@ -8,7 +8,7 @@ use std::time::Instant;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use ringcdn_config::{SiteHost, split_port};
-use ringcdn_net::{Body, Ends, Handler, RateLimiter, Refusal, Reply};
+use ringcdn_net::{Body, Endpoints, Handler, LocalReply, RateLimiter, Reply};
 use ringcdn_rules::{Scheme, Signature, Target};
 use ringcdn_tls::Certificates;
 
@@ -31,18 +31,18 @@ impl Redirector {
         }
     }
 
-    fn redirect(&self, request: &Request<Incoming>, ends: Ends) -> Result<Response<Body>, Refusal> {
-        let atlas = self.mapper.atlas.load();
-        let config = atlas.view.config();
+    fn redirect(&self, request: &Request<Incoming>, ends: Endpoints) -> Result<Response<Body>, LocalReply> {
+        let region_map = self.mapper.region_map.load();
+        let config = region_map.view.config();
         if let Some(rate) = config.client_rate.filter(|_| !self.is_proxy(ends.client.ip())) {
             self.rates.check(ends.client.ip(), rate)?;
         }
         let authority = ringcdn_net::authority(request.uri(), request.version(), request.headers())?;
         let SiteHost { site, host: asked } =
-            config.site_for(authority).ok_or_else(|| Refusal::unknown_host(authority))?;
+            config.site_for(authority).ok_or_else(|| LocalReply::unknown_host(authority))?;
         let path =
             request.uri().path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
-        let bad_path = || Refusal::new(StatusCode::BAD_REQUEST, "malformed", "The URL has no valid path.");
+        let bad_path = || LocalReply::new(StatusCode::BAD_REQUEST, "malformed", "The URL has no valid path.");
         let path = path.ok_or_else(bad_path)?;
 
         let is_https = site.tls.is_some() && (ends.is_encrypted || site.redirects_to_https);
@@ -52,12 +52,17 @@ impl Redirector {
         // The node will read either form of its own name as the site's first host.
         let key = Target::new(SiteHost { site, host: &site.hosts[0] }, scheme, url).key();
         let family = Family::of(ends.client.ip().to_canonical());
-        let region = atlas.choose(site.index, family, ends.client.ip(), &mut fastrand::Rng::new()).region;
+        let region =
+            region_map.choose(site.index, family, ends.client.ip(), &mut fastrand::Rng::new()).region;
         self.mapper.counters.note_choice(Instant::now(), ends.client.ip(), region);
         let no_node =
-            || Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "no-node", "No node can take the request.");
-        let node =
-            atlas.knowledge.file.redirects.pick(&atlas.view, region, key.as_str()).ok_or_else(no_node)?;
+            || LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "no-node", "No node can take the request.");
+        let node = region_map
+            .sources
+            .file
+            .redirects
+            .pick(&region_map.view, region, key.as_str())
+            .ok_or_else(no_node)?;
 
         let host = split_port(authority).0.trim_matches(['[', ']']);
         let by_name = !host.is_empty() && host.parse::<IpAddr>().is_err();
@@ -89,11 +94,11 @@ impl Redirector {
 }
 
 impl Handler for Redirector {
-    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
+    fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
         Reply::Now(self.redirect(&request, ends).unwrap_or_else(|refusal| refusal.page()))
     }
 
     fn is_proxy(&self, ip: IpAddr) -> bool {
-        self.mapper.atlas.load().view.config().is_trusted_proxy(ip)
+        self.mapper.region_map.load().view.config().is_trusted_proxy(ip)
     }
 }

@@ -7,7 +7,7 @@ use proptest::test_runner::{Config as Cases, RngSeed};
 use ringcdn_cluster::{Member, State, View};
 use ringcdn_config::Config;
 
-use crate::choice::{Atlas, Geo, Knowledge};
+use crate::choice::{Geo, RankingSources, RegionMap};
 
 /// Three regions of two nodes. A line that starts with a region's name and a colon goes into that region, and
 /// the others at the end of the file.
@@ -35,13 +35,13 @@ pub(crate) fn config(extra: &str) -> Arc<Config> {
     ringcdn_config::parse(&text, "cdn.toml".as_ref()).unwrap().config.into()
 }
 
-pub(crate) fn knowledge(config: &Arc<Config>) -> Knowledge {
-    Knowledge::new(config, Geo::open(config).unwrap())
+pub(crate) fn sources(config: &Arc<Config>) -> RankingSources {
+    RankingSources::new(config, Geo::open(config).unwrap())
 }
 
 /// With the nodes whose names start with one of `away` in `state`.
-pub(crate) fn atlas_without(knowledge: Knowledge, away: &[&str], state: State) -> Atlas {
-    let config = Arc::clone(knowledge.config());
+pub(crate) fn region_map_without(sources: RankingSources, away: &[&str], state: State) -> RegionMap {
+    let config = Arc::clone(sources.config());
     let member = |node: &ringcdn_config::Node| {
         let mut member = Member::assumed(node.id);
         if away.iter().any(|start| node.name.starts_with(start)) {
@@ -50,11 +50,11 @@ pub(crate) fn atlas_without(knowledge: Knowledge, away: &[&str], state: State) -
         member
     };
     let members = config.nodes.iter().map(member).collect();
-    Atlas::new(&View::new(Arc::clone(&config)).with(config, members).into(), knowledge, None)
+    RegionMap::new(&View::new(Arc::clone(&config)).with(config, members).into(), sources, None)
 }
 
-pub(crate) fn atlas(knowledge: Knowledge) -> Atlas {
-    atlas_without(knowledge, &[], State::Up)
+pub(crate) fn region_map(sources: RankingSources) -> RegionMap {
+    region_map_without(sources, &[], State::Up)
 }
 
 pub(crate) fn ip(text: &str) -> IpAddr {

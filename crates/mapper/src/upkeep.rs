@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use ringcdn_config::{Config, NodeId};
 
 use crate::Mapper;
-use crate::choice::{Atlas, Geo, Knowledge, Stamp, network_of};
+use crate::choice::{Geo, RankingSources, RegionMap, Stamp, network_of};
 use crate::figure::Figure;
 use crate::measure::{Measurements, read_notes};
 
@@ -22,10 +22,10 @@ const FILE: &str = "round-trips.txt";
 const TURN: Duration = Duration::from_secs(1);
 /// A task is not repeated within this many times what it took, so that a large table costs little.
 const REST: u32 = 30;
-const SAVE_EVERY: Duration = Duration::from_secs(10);
+const SAVE_INTERVAL: Duration = Duration::from_secs(10);
 /// With nothing new, samples still have to fade.
-const REVIEW_EVERY: Duration = Duration::from_secs(60);
-const MOST_UNREAD: usize = 4096;
+const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
+const MAX_UNREAD: usize = 4096;
 
 pub(crate) struct Upkeep {
     path: PathBuf,
@@ -37,8 +37,8 @@ pub(crate) struct Upkeep {
     saving: Mutex<()>,
     /// The GeoIP file that could not be used, as one cannot while it is being written. It is tried when it next changes.
     refused_geoip: Mutex<Option<Stamp>>,
-    /// Atlases that are out of use, and wait to be freed.
-    retired: Mutex<Vec<Arc<Atlas>>>,
+    /// Region maps that are out of use, and wait to be freed.
+    retired: Mutex<Vec<Arc<RegionMap>>>,
     thread: OnceLock<Thread>,
 }
 
@@ -71,45 +71,45 @@ impl Upkeep {
         }
     }
 
-    pub(crate) fn knowledge_of(&self, config: &Arc<Config>, geo: Geo) -> Knowledge {
-        self.measure(Knowledge::new(config, geo))
+    pub(crate) fn knowledge_of(&self, config: &Arc<Config>, geo: Geo) -> RankingSources {
+        self.measure(RankingSources::new(config, geo))
     }
 
     pub(crate) fn refuse_geoip(&self, config: &Config) {
         *self.refused_geoip.lock() = config.dns.geoip.as_deref().map(Geo::stamp);
     }
 
-    /// Has the thread free `old`, and fill in the atlas that has replaced it.
-    pub(crate) fn take_over_from(&self, old: Arc<Atlas>) {
+    /// Has the thread free `old`, and fill in the region map that has replaced it.
+    pub(crate) fn take_over_from(&self, old: Arc<RegionMap>) {
         if let Some(thread) = self.thread.get() {
             self.retired.lock().push(old);
             thread.unpark();
         }
     }
 
-    fn measure(&self, knowledge: Knowledge) -> Knowledge {
-        let measured = self.measurements.lock().review(now(), &knowledge);
-        if measured == *knowledge.measured {
-            knowledge
+    fn measure(&self, sources: RankingSources) -> RankingSources {
+        let measured = self.measurements.lock().review(now(), &sources);
+        if measured == *sources.measured {
+            sources
         } else {
-            Knowledge { measured: measured.into(), ..knowledge }
+            RankingSources { measured: measured.into(), ..sources }
         }
     }
 
     pub(crate) fn deliver(&self, region: &str, notes: &[u8]) {
         let mut inbox = self.inbox.lock();
-        if inbox.len() < MOST_UNREAD {
+        if inbox.len() < MAX_UNREAD {
             inbox.push((region.to_owned(), notes.to_vec()));
         }
     }
 
     /// Returns whether there was anything about a network that is not listed.
-    fn read_inbox(&self, knowledge: &Knowledge) -> bool {
+    fn read_inbox(&self, sources: &RankingSources) -> bool {
         let (unread, mut has_news) = (std::mem::take(&mut *self.inbox.lock()), false);
         let (mut measurements, now) = (self.measurements.lock(), now());
         for (region, notes) in unread {
             for reading in
-                read_notes(&notes).into_iter().filter(|(network, _)| knowledge.presumed(*network).is_some())
+                read_notes(&notes).into_iter().filter(|(network, _)| sources.presumed(*network).is_some())
             {
                 measurements.learn(now, &region, reading);
                 has_news = true;
@@ -150,21 +150,21 @@ pub(crate) fn spawn(mapper: &Arc<Mapper>) {
         while let Some(mapper) = weak.upgrade() {
             let retired = std::mem::take(&mut *mapper.upkeep.retired.lock());
             drop(retired);
-            mapper.atlas.load_full().fill_in();
-            let (upkeep, mut knowledge) = (&mapper.upkeep, mapper.atlas.load().knowledge.clone());
-            is_due |= upkeep.read_inbox(&knowledge) || reviewed_at.elapsed() > REVIEW_EVERY;
-            if let Some(geo) = changed_geo(&knowledge, &mut upkeep.refused_geoip.lock()) {
-                (knowledge.geo, is_due, review_at) = (geo.into(), true, Instant::now());
+            mapper.region_map.load_full().fill_in();
+            let (upkeep, mut sources) = (&mapper.upkeep, mapper.region_map.load().sources.clone());
+            is_due |= upkeep.read_inbox(&sources) || reviewed_at.elapsed() > REVIEW_INTERVAL;
+            if let Some(geo) = changed_geo(&sources, &mut upkeep.refused_geoip.lock()) {
+                (sources.geo, is_due, review_at) = (geo.into(), true, Instant::now());
             }
             if is_due && Instant::now() >= review_at {
                 (is_due, reviewed_at) = (false, Instant::now());
-                install(&mapper, upkeep.measure(knowledge));
+                install(&mapper, upkeep.measure(sources));
                 review_at = reviewed_at + reviewed_at.elapsed() * REST;
             }
             let began = Instant::now();
             if began >= save_at && upkeep.is_unsaved.load(Relaxed) {
                 upkeep.save();
-                save_at = began + SAVE_EVERY.max(began.elapsed() * REST * 10);
+                save_at = began + SAVE_INTERVAL.max(began.elapsed() * REST * 10);
             }
             drop(mapper);
             std::thread::park_timeout(TURN);
@@ -176,24 +176,24 @@ pub(crate) fn spawn(mapper: &Arc<Mapper>) {
     }
 }
 
-fn changed_geo(knowledge: &Knowledge, refused: &mut Option<Stamp>) -> Option<Geo> {
-    let path = knowledge.config().dns.geoip.as_ref()?;
+fn changed_geo(sources: &RankingSources, refused: &mut Option<Stamp>) -> Option<Geo> {
+    let path = sources.config().dns.geoip.as_ref()?;
     let stamp =
-        Some(Geo::stamp(path)).filter(|stamp| *stamp != knowledge.geo.stamp && Some(*stamp) != *refused)?;
-    let geo = Geo::open(knowledge.config())
+        Some(Geo::stamp(path)).filter(|stamp| *stamp != sources.geo.stamp && Some(*stamp) != *refused)?;
+    let geo = Geo::open(sources.config())
         .inspect_err(|error| tracing::warn!("keeping the former GeoIP database: {error}"));
     *refused = geo.is_err().then_some(stamp);
     geo.ok().inspect(|_| tracing::info!("read the new GeoIP database {}", path.display()))
 }
 
 /// The tables are made outside the lock, where they hold up no change of the view, and are used again within it.
-fn install(mapper: &Mapper, knowledge: Knowledge) {
-    let is_for = |atlas: &Atlas| Arc::ptr_eq(atlas.view.config(), knowledge.config());
-    let Some(old) = Some(mapper.atlas.load_full()).filter(|old| is_for(old)) else { return };
-    let draft = Atlas::new(&old.view, knowledge.clone(), Some(&old));
+fn install(mapper: &Mapper, sources: RankingSources) {
+    let is_for = |region_map: &RegionMap| Arc::ptr_eq(region_map.view.config(), sources.config());
+    let Some(old) = Some(mapper.region_map.load_full()).filter(|old| is_for(old)) else { return };
+    let draft = RegionMap::new(&old.view, sources.clone(), Some(&old));
     draft.fill_in();
     let _making = mapper.next.lock();
-    if let Some(current) = Some(mapper.atlas.load_full()).filter(|current| is_for(current)) {
-        mapper.atlas.store(Atlas::new(&current.view, knowledge, Some(&draft)).into());
+    if let Some(current) = Some(mapper.region_map.load_full()).filter(|current| is_for(current)) {
+        mapper.region_map.store(RegionMap::new(&current.view, sources, Some(&draft)).into());
     }
 }

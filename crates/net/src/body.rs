@@ -58,7 +58,7 @@ impl Piece {
     }
 }
 
-/// Up to [`FileSpan::LONGEST`] bytes of a file that never changes and is in the page cache.
+/// Up to [`FileSpan::MAX_LENGTH`] bytes of a file that never changes and is in the page cache.
 #[derive(Debug)]
 pub struct FileSpan {
     pub file: Arc<File>,
@@ -66,7 +66,7 @@ pub struct FileSpan {
 }
 
 impl FileSpan {
-    pub const LONGEST: usize = 1 << 20;
+    pub const MAX_LENGTH: usize = 1 << 20;
 }
 
 /// A response body. If a stream gives an error, the client's connection is broken, so that a cut body

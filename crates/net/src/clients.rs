@@ -11,7 +11,7 @@ use http::{StatusCode, header};
 use parking_lot::Mutex;
 use ringcdn_config::Rate;
 
-use crate::Refusal;
+use crate::LocalReply;
 
 const SHARDS: usize = 64;
 /// Makes some 100,000 clients, in under 10 MB.
@@ -31,24 +31,24 @@ impl Client {
 
 /// Each client's open connections. It has no more entries than there are connections.
 #[derive(Clone, Default)]
-pub(crate) struct Seats(Arc<Mutex<HashMap<Client, usize>>>);
+pub(crate) struct ClientSlots(Arc<Mutex<HashMap<Client, usize>>>);
 
-pub(crate) struct Seat(Seats, Client);
+pub(crate) struct ClientSlot(ClientSlots, Client);
 
-impl Seats {
-    pub(crate) fn take(&self, ip: IpAddr, most: usize) -> Option<Seat> {
-        let (mut seats, client) = (self.0.lock(), Client::at(ip));
-        let taken = Some(seats.entry(client).or_default()).filter(|taken| **taken < most)?;
+impl ClientSlots {
+    pub(crate) fn take(&self, ip: IpAddr, most: usize) -> Option<ClientSlot> {
+        let (mut client_slots, client) = (self.0.lock(), Client::at(ip));
+        let taken = Some(client_slots.entry(client).or_default()).filter(|taken| **taken < most)?;
         *taken += 1;
-        Some(Seat(self.clone(), client))
+        Some(ClientSlot(self.clone(), client))
     }
 }
 
-impl Drop for Seat {
+impl Drop for ClientSlot {
     fn drop(&mut self) {
-        let mut seats = self.0.0.lock();
-        if let Some(taken) = seats.remove(&self.1).filter(|taken| *taken > 1) {
-            seats.insert(self.1, taken - 1);
+        let mut client_slots = self.0.0.lock();
+        if let Some(taken) = client_slots.remove(&self.1).filter(|taken| *taken > 1) {
+            client_slots.insert(self.1, taken - 1);
         }
     }
 }
@@ -67,10 +67,10 @@ impl Default for RateLimiter {
 
 impl RateLimiter {
     /// Counts a request, unless it is refused.
-    pub fn check(&self, ip: IpAddr, rate: Rate) -> Result<(), Refusal> {
+    pub fn check(&self, ip: IpAddr, rate: Rate) -> Result<(), LocalReply> {
         self.admit(ip, rate, Instant::now()).map_err(|wait| {
             let refusal =
-                Refusal::new(StatusCode::TOO_MANY_REQUESTS, "client-rate", "This client asks too often.");
+                LocalReply::new(StatusCode::TOO_MANY_REQUESTS, "client-rate", "This client asks too often.");
             refusal.with(header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).into())
         })
     }

@@ -23,16 +23,16 @@ use crate::service::Service;
 use crate::socket::{Ending, Socket, Tracker, Wire};
 use crate::socket::{LINGER, linger};
 use crate::spelling::spell_head;
-use crate::{Body, Ends, Handler, Piece, Reply};
+use crate::{Body, Endpoints, Handler, Piece, Reply};
 
 /// hyper's limit of 100 for a client, and those that nodes add.
-const MOST_PEER_HEADERS: usize = 128;
+const MAX_PEER_HEADERS: usize = 128;
 
 /// `secret` is the one that a peer has proven.
 pub(crate) async fn serve<H: Handler>(
     server: &Service<H>,
     mut wire: Wire,
-    ends: Ends,
+    ends: Endpoints,
     tracker: Arc<Tracker>,
     secret: Option<Secret>,
 ) {
@@ -47,7 +47,7 @@ pub(crate) async fn serve<H: Handler>(
             }
         };
         let is_last = secret.as_ref().is_some_and(|secret| server.has_dropped(secret));
-        Answering { reply, tracker: &tracker, is_last, is_encrypted: ends.is_encrypted }
+        PendingResponse { reply, tracker: &tracker, is_last, is_encrypted: ends.is_encrypted }
     });
     let mut builder = http1::Builder::new();
     // The tracker keeps the time, with no timer to reset for each request. File pieces rely on `writev`,
@@ -55,7 +55,7 @@ pub(crate) async fn serve<H: Handler>(
     builder.header_read_timeout(None).writev(true);
     builder.max_buf_size((limits.url_size + limits.header_size).max(64 << 10) + 1024);
     if secret.is_some() {
-        builder.max_headers(MOST_PEER_HEADERS);
+        builder.max_headers(MAX_PEER_HEADERS);
     }
     let mut unread = Bytes::new();
     loop {
@@ -86,7 +86,7 @@ pub(crate) async fn serve<H: Handler>(
     }
 }
 
-/// Sends a last answer on a connection that hyper does not hold.
+/// Sends a last response on a connection that hyper does not hold.
 pub(crate) async fn turn_away(mut wire: Wire, response: Response<Body>) {
     let Body::Whole(page) = response.body() else { return };
     let mut bytes =
@@ -103,14 +103,14 @@ pub(crate) async fn turn_away(mut wire: Wire, response: Response<Body>) {
 }
 
 /// A [`Reply`] as the future that hyper wants.
-struct Answering<'a> {
+struct PendingResponse<'a> {
     reply: Reply,
     tracker: &'a Arc<Tracker>,
     is_last: bool,
     is_encrypted: bool,
 }
 
-impl Future for Answering<'_> {
+impl Future for PendingResponse<'_> {
     type Output = Result<Response<Outgoing<Streaming>>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {

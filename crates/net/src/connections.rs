@@ -23,7 +23,7 @@ pub(crate) trait Tracked: Send + Sync {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Activity {
     pub open: usize,
-    /// With an answer on its way.
+    /// With a response on its way.
     pub busy: usize,
     /// Busy, or only just idle.
     pub lively: usize,
@@ -31,10 +31,10 @@ pub struct Activity {
 
 /// All the connections of a server. Requests cost nothing here: they are counted when someone asks.
 #[derive(Clone, Default)]
-pub struct Connections(Arc<Mutex<Register>>);
+pub struct Connections(Arc<Mutex<Registry>>);
 
 #[derive(Default)]
-struct Register {
+struct Registry {
     by_address: HashMap<usize, Weak<dyn Tracked>>,
     last_closed: Option<Instant>,
     listeners: Vec<Weak<Listener>>,
@@ -46,8 +46,8 @@ impl Connections {
     }
 
     pub fn had_any_within(&self, time: Duration) -> bool {
-        let register = self.0.lock();
-        !register.by_address.is_empty() || register.last_closed.is_some_and(|at| at.elapsed() < time)
+        let registry = self.0.lock();
+        !registry.by_address.is_empty() || registry.last_closed.is_some_and(|at| at.elapsed() < time)
     }
 
     /// Closes every listener of the server.
@@ -96,7 +96,7 @@ impl Listening {
         Self(listener)
     }
 
-    /// While this is set, each answer is the last on its connection, and says so.
+    /// While this is set, each response is the last on its connection, and says so.
     pub fn wind_down(&self, is_set: bool) {
         self.0.is_winding_down.store(is_set, Ordering::Relaxed);
     }
@@ -133,8 +133,8 @@ impl Listening {
     }
 
     pub(crate) fn remove(&self, tracker: &impl Tracked) {
-        let mut register = self.0.connections.0.lock();
-        register.by_address.remove(&std::ptr::from_ref(tracker).addr());
-        register.last_closed = Some(Instant::now());
+        let mut registry = self.0.connections.0.lock();
+        registry.by_address.remove(&std::ptr::from_ref(tracker).addr());
+        registry.last_closed = Some(Instant::now());
     }
 }

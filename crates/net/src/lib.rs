@@ -6,6 +6,7 @@
 mod body;
 mod clients;
 mod clock;
+mod compat;
 mod connection;
 mod connections;
 mod dormant;
@@ -13,9 +14,9 @@ mod handshake;
 mod hottest;
 mod http2;
 mod listen;
+mod local_reply;
 mod outgoing;
 mod permit;
-mod refusal;
 mod round_trip;
 mod server;
 mod service;
@@ -34,12 +35,13 @@ use subtle::ConstantTimeEq;
 
 pub use body::{Body, FileSpan, Piece};
 pub use clients::RateLimiter;
+pub use compat::*;
 pub use connections::{Activity, Connections, Listening};
 pub use handshake::{PeerError, PeerStream, connect_peer};
 pub use hottest::Hottest;
 pub use listen::{Acceptor, BindError, Binding, bind_tcp, bind_udp, keep_alive, raise_file_limit};
-pub use refusal::Refusal;
-pub use server::{Server, Speaks};
+pub use local_reply::LocalReply;
+pub use server::{Protocols, Server};
 pub use socket::Duplex;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
@@ -49,10 +51,10 @@ pub use workers::Workers;
 
 /// Answers the requests of a [`Server`].
 pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply;
+    fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply;
 
-    /// The answer to what the server turns away before it reaches [`Self::handle`].
-    fn refuse(&self, refusal: Refusal) -> Response<Body> {
+    /// The response to what the server turns away before it reaches [`Self::handle`].
+    fn refuse(&self, refusal: LocalReply) -> Response<Body> {
         refusal.page()
     }
 
@@ -64,13 +66,13 @@ pub trait Handler: Send + Sync + 'static {
 
 /// The two ends of a connection.
 #[derive(Clone, Copy, Debug)]
-pub struct Ends {
+pub struct Endpoints {
     pub client: SocketAddr,
     pub server: SocketAddr,
     pub is_encrypted: bool,
 }
 
-/// An answer, or the work that will give one. An answer that is ready costs no allocation.
+/// A response, or the work that will give one. A response that is ready costs no allocation.
 pub enum Reply {
     Now(Response<Body>),
     Later(Pin<Box<dyn Future<Output = Response<Body>> + Send>>),
@@ -103,9 +105,9 @@ pub fn authority<'a>(
     uri: &'a http::Uri,
     version: http::Version,
     headers: &'a http::HeaderMap,
-) -> Result<&'a str, Refusal> {
+) -> Result<&'a str, LocalReply> {
     let mut hosts = headers.get_all(http::header::HOST).into_iter();
-    let bad = |message| Refusal::new(http::StatusCode::BAD_REQUEST, "bad-host", message);
+    let bad = |message| LocalReply::new(http::StatusCode::BAD_REQUEST, "bad-host", message);
     match (hosts.next(), hosts.next(), uri.authority()) {
         (_, Some(_), _) => Err(bad("The request has more than one Host header.")),
         (_, _, Some(absolute)) => Ok(absolute.as_str()),

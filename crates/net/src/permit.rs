@@ -2,10 +2,10 @@
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::clients::Seat;
+use crate::clients::ClientSlot;
 
 /// It is given back when this is dropped.
 pub(crate) struct Permit {
     pub(crate) _of_all: OwnedSemaphorePermit,
-    pub(crate) _of_client: Option<Seat>,
+    pub(crate) _of_client: Option<ClientSlot>,
 }

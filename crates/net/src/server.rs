@@ -15,16 +15,16 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::clients::Seats;
+use crate::clients::ClientSlots;
 use crate::handshake::accept_peer;
 use crate::permit::Permit;
 use crate::round_trip::round_trip;
 use crate::service::Service;
 use crate::socket::{Tracker, Wire};
-use crate::{Acceptor, Connections, Ends, Handler, Listening, Refusal, Workers, connection, http2};
+use crate::{Acceptor, Connections, Endpoints, Handler, Listening, LocalReply, Workers, connection, http2};
 
 /// Connections over a limit that are being told so. Any more are closed without a word.
-const MOST_REFUSING: usize = 256;
+const MAX_REFUSING: usize = 256;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Longer than peers keep an idle connection, so that the caller is the one to close it.
 const PEER_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -35,12 +35,12 @@ const TLS_RECORD: u8 = 22;
 
 /// What a listener expects of its clients.
 #[derive(Clone)]
-pub struct Speaks {
+pub struct Protocols {
     plain: bool,
     tls: Option<TlsAcceptor>,
 }
 
-impl Speaks {
+impl Protocols {
     pub const PLAIN: Self = Self { plain: true, tls: None };
 
     pub fn tls(certificates: &Arc<Certificates>) -> Self {
@@ -57,7 +57,7 @@ impl Speaks {
 pub struct Server<H> {
     service: Service<H>,
     open: Arc<Semaphore>,
-    seats: Seats,
+    client_slots: ClientSlots,
     refusing: Semaphore,
     connections: Connections,
     gauge: OnceLock<Box<dyn Fn(IpAddr, Duration) + Send + Sync>>,
@@ -83,14 +83,14 @@ impl<H: Handler> Server<H> {
         Arc::new(Self {
             service: Service { handler, limits, keyring: keyring.map(RwLock::new) },
             open: Semaphore::new(limits.connections).into(),
-            seats: Seats::default(),
-            refusing: Semaphore::new(MOST_REFUSING),
+            client_slots: ClientSlots::default(),
+            refusing: Semaphore::new(MAX_REFUSING),
             connections: Connections::default(),
             gauge: OnceLock::new(),
         })
     }
 
-    /// A connection that was opened with a secret which is no longer there ends with its next answer.
+    /// A connection that was opened with a secret which is no longer there ends with its next response.
     pub fn rekey(&self, keyring: &Keyring) {
         self.service.keyring.iter().for_each(|own| own.write().clone_from(keyring));
     }
@@ -108,11 +108,11 @@ impl<H: Handler> Server<H> {
     pub fn listen(
         self: &Arc<Self>,
         listener: TcpListener,
-        speaks: Speaks,
+        protocols: Protocols,
         workers: &Workers,
     ) -> io::Result<Listening> {
         let listening = Listening::new(&self.connections);
-        self.listen_with(&listening, listener, speaks, workers).map(|()| listening)
+        self.listen_with(&listening, listener, protocols, workers).map(|()| listening)
     }
 
     /// One more port, which winds down and closes together with `listening`.
@@ -120,7 +120,7 @@ impl<H: Handler> Server<H> {
         self: &Arc<Self>,
         listening: &Listening,
         listener: TcpListener,
-        speaks: Speaks,
+        protocols: Protocols,
         workers: &Workers,
     ) -> io::Result<()> {
         if self.service.keyring.is_none() {
@@ -130,34 +130,34 @@ impl<H: Handler> Server<H> {
         }
         let _context = workers.for_accepting().enter();
         let acceptor = Acceptor::new(tokio::net::TcpListener::from_std(listener)?);
-        let door = Door { server: Arc::clone(self), speaks, listening: listening.clone() };
-        tokio::spawn(Arc::new(door).accept(acceptor, workers.clone()));
+        let accept_loop = AcceptLoop { server: Arc::clone(self), protocols, listening: listening.clone() };
+        tokio::spawn(Arc::new(accept_loop).accept(acceptor, workers.clone()));
         Ok(())
     }
 
-    fn permit(&self, client: IpAddr) -> Result<Permit, Refusal> {
-        let seat = |most| {
+    fn permit(&self, client: IpAddr) -> Result<Permit, LocalReply> {
+        let slot = |most| {
             let message = "This client has as many connections as it may.";
-            let refusal = || Refusal::new(StatusCode::TOO_MANY_REQUESTS, "client-connections", message);
-            self.seats.take(client, most).ok_or_else(refusal)
+            let refusal = || LocalReply::new(StatusCode::TOO_MANY_REQUESTS, "client-connections", message);
+            self.client_slots.take(client, most).ok_or_else(refusal)
         };
-        let seat = self
+        let slot = self
             .service
             .limits
             .client_connections
             .filter(|_| !self.service.handler.is_proxy(client))
-            .map(seat)
+            .map(slot)
             .transpose()?;
         let of_all = Arc::clone(&self.open).try_acquire_owned().map_err(|_| {
             let message = "This node has as many connections as it may.";
-            Refusal::new(StatusCode::SERVICE_UNAVAILABLE, "too-many-connections", message)
+            LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "too-many-connections", message)
         })?;
-        Ok(Permit { _of_all: of_all, _of_client: seat })
+        Ok(Permit { _of_all: of_all, _of_client: slot })
     }
 
-    async fn turn_away(&self, stream: TcpStream, refusal: Refusal) {
+    async fn turn_away(&self, stream: TcpStream, refusal: LocalReply) {
         if let Ok(_permit) = self.refusing.try_acquire() {
-            // Some clients take an answer that comes before their request for a broken connection.
+            // Some clients take a response that comes before their request for a broken connection.
             let _ =
                 timeout(self.service.limits.header_timeout.min(Duration::from_secs(1)), stream.readable())
                     .await;
@@ -167,17 +167,18 @@ impl<H: Handler> Server<H> {
 }
 
 /// One listener of a server.
-struct Door<H> {
+struct AcceptLoop<H> {
     server: Arc<Server<H>>,
-    speaks: Speaks,
+    protocols: Protocols,
     listening: Listening,
 }
 
-impl<H: Handler> Door<H> {
+impl<H: Handler> AcceptLoop<H> {
     async fn accept(self: Arc<Self>, mut acceptor: Acceptor, workers: Workers) {
         let hand_on = |turn, stream: io::Result<std::net::TcpStream>, client| {
-            let door = Arc::clone(&self);
-            workers.spawn(turn, async move { door.admit(TcpStream::from_std(stream?)?, client).await });
+            let accept_loop = Arc::clone(&self);
+            workers
+                .spawn(turn, async move { accept_loop.admit(TcpStream::from_std(stream?)?, client).await });
         };
         let mut closed = std::pin::pin!(self.listening.until_closed());
         for turn in 0.. {
@@ -201,7 +202,7 @@ impl<H: Handler> Door<H> {
         let (server, client) = (&self.server, SocketAddr::new(client.ip().to_canonical(), client.port()));
         let permit = match server.permit(client.ip()) {
             Ok(permit) => permit,
-            Err(refusal) if self.speaks.plain => {
+            Err(refusal) if self.protocols.plain => {
                 Box::pin(server.turn_away(stream, refusal)).await;
                 return Ok(());
             }
@@ -214,7 +215,7 @@ impl<H: Handler> Door<H> {
         {
             gauge(client.ip(), time);
         }
-        let (wire, secret) = match (&server.service.keyring, &self.speaks.tls) {
+        let (wire, secret) = match (&server.service.keyring, &self.protocols.tls) {
             (None, None) => (Wire::Plain(stream), None),
             _ => match timeout(server.service.limits.header_timeout, Box::pin(self.shake_hands(stream)))
                 .await?
@@ -226,7 +227,7 @@ impl<H: Handler> Door<H> {
                 }
             },
         };
-        let ends = Ends { client, server: own, is_encrypted: wire.is_encrypted() };
+        let ends = Endpoints { client, server: own, is_encrypted: wire.is_encrypted() };
         let tracker = Tracker::new(server.service.limits, secret.is_none(), permit, self.listening.clone());
         match wire {
             Wire::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2") => {
@@ -244,12 +245,12 @@ impl<H: Handler> Door<H> {
         if stream.peek(&mut first).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        let refusal = match (keyring, &self.speaks.tls, first) {
+        let refusal = match (keyring, &self.protocols.tls, first) {
             (Some(keyring), _, [0]) => {
                 let (wire, secret) = accept_peer(stream, &keyring).await.map_err(io::Error::other)?;
                 return Ok((wire, Some(secret)));
             }
-            (Some(_), ..) => Refusal::new(
+            (Some(_), ..) => LocalReply::new(
                 StatusCode::FORBIDDEN,
                 "not-a-peer",
                 "This port is for the nodes of this cluster.",
@@ -257,9 +258,9 @@ impl<H: Handler> Door<H> {
             (None, Some(tls), [TLS_RECORD]) => {
                 return Ok((Wire::encrypt(stream, tls).await?, None));
             }
-            (None, ..) if self.speaks.plain => return Ok((Wire::Plain(stream), None)),
+            (None, ..) if self.protocols.plain => return Ok((Wire::Plain(stream), None)),
             (None, ..) => {
-                Refusal::new(StatusCode::BAD_REQUEST, "not-tls", "This port speaks HTTPS. Use https://.")
+                LocalReply::new(StatusCode::BAD_REQUEST, "not-tls", "This port speaks HTTPS. Use https://.")
             }
         };
         let error = io::Error::other(refusal.message.clone());

@@ -10,11 +10,11 @@ use crate::clock::now;
 use crate::outgoing::Follower;
 use crate::service::Service;
 
-/// Requests that a client may take back before their answer, beyond one for each that it has waited for. Each can
+/// Requests that a client may take back before their response, beyond one for each that it has waited for. Each can
 /// have started a fetch, and no longer counts among its streams.
 const SPARE_RESETS: u64 = 256;
 /// For the client to acknowledge that a connection ends.
-const FAREWELL: Duration = Duration::from_secs(2);
+const GOAWAY_TIMEOUT: Duration = Duration::from_secs(2);
 /// A stream ends here when its last bytes are in a buffer. A client that was sent more than this may be far behind, so
 /// after GOAWAY it is waited for until it closes the connection.
 const SOON_READ: u64 = 16 << 10;
@@ -80,7 +80,7 @@ impl Streams {
         let (counts, limits) = (self.counts.lock(), &service.limits);
         let (allowed, then) = match *counts {
             Counts { reset, answered, .. } if reset > answered + SPARE_RESETS => return Verdict::Drop,
-            Counts { open: 0, is_ending: true, sent: ..=SOON_READ, .. } => (FAREWELL, Verdict::Drop),
+            Counts { open: 0, is_ending: true, sent: ..=SOON_READ, .. } => (GOAWAY_TIMEOUT, Verdict::Drop),
             Counts { open: 0, is_ending: true, .. } => (service.stall_timeout(), Verdict::Drop),
             Counts { open: 0, answered: 0, .. } => (limits.header_timeout, Verdict::Idle),
             Counts { open: 0, .. } => (limits.idle_timeout, Verdict::Idle),
@@ -95,7 +95,7 @@ impl Streams {
     }
 }
 
-/// One request, from its head to the end of its answer.
+/// One request, from its head to the end of its response.
 pub(crate) struct Stream {
     streams: Arc<Streams>,
     is_waiting: bool,

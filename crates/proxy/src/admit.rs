@@ -4,7 +4,7 @@ use http::request::Parts;
 use http::{HeaderMap, StatusCode};
 use ringcdn_config::Config;
 use ringcdn_fetch::{PeerRequest, Stage, now};
-use ringcdn_net::{Refusal, has_token};
+use ringcdn_net::{LocalReply, has_token};
 use ringcdn_route::{Downstream, Ingress, Rejection, Route, SignedUrl, is_purge};
 
 use crate::observe::Counter;
@@ -51,10 +51,10 @@ pub(crate) fn admit<'a>(
     config: &'a Config,
     caller: &Caller,
     head: &'a Parts,
-) -> Result<Route<'a>, Refusal> {
+) -> Result<Route<'a>, LocalReply> {
     let ingress = caller.downstream.ingress;
     if ingress == Ingress::Peer && caller.peer.is_none() {
-        return Err(Refusal::new(
+        return Err(LocalReply::new(
             StatusCode::BAD_REQUEST,
             "malformed",
             "The peer request is not understood.",
@@ -67,7 +67,7 @@ pub(crate) fn admit<'a>(
     if is_in_a_loop {
         let message =
             "The request has been through this CDN before. Does the site's origin point back at the CDN?";
-        return Err(Refusal::new(StatusCode::LOOP_DETECTED, "cdn-loop", message));
+        return Err(LocalReply::new(StatusCode::LOOP_DETECTED, "cdn-loop", message));
     }
 
     let authority = ringcdn_net::authority(&head.uri, head.version, &head.headers)?;
@@ -89,7 +89,7 @@ fn check_access(
     caller: &Caller,
     head: &Parts,
     route: &Route<'_>,
-) -> Result<(), Refusal> {
+) -> Result<(), LocalReply> {
     if config.client_rate.is_none() && !ringcdn_route::needs_checks(route) {
         return Ok(());
     }
@@ -104,16 +104,16 @@ fn check_access(
     ringcdn_route::check_url(config, route, head, caller.signed.as_deref(), now()).map_err(reply_for)
 }
 
-fn check_token(config: &Config, request: &HeaderMap) -> Result<(), Refusal> {
+fn check_token(config: &Config, request: &HeaderMap) -> Result<(), LocalReply> {
     if config.cluster.admin_token.as_ref().is_some_and(|token| has_token(request, token.expose())) {
         return Ok(());
     }
     let message = "PURGE needs the header Authorization: Bearer <admin_token>.";
-    Err(Refusal::new(StatusCode::FORBIDDEN, "no-token", message))
+    Err(LocalReply::new(StatusCode::FORBIDDEN, "no-token", message))
 }
 
-fn reply_for(rejection: Rejection) -> Refusal {
-    let reply = Refusal::new(rejection.status(), rejection.detail(), rejection.to_string());
+fn reply_for(rejection: Rejection) -> LocalReply {
+    let reply = LocalReply::new(rejection.status(), rejection.detail(), rejection.to_string());
     match rejection.header() {
         Some((name, value)) => reply.with(name, value),
         None => reply,

@@ -24,7 +24,6 @@ mod stats;
 mod writes;
 
 pub use cache_node::CacheNode;
-#[allow(deprecated)]
 pub use compat::*;
 pub use observe::{Latency, Traffic};
 pub use service::ProxyService;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 use hyper::body::Incoming;
 use ringcdn_fetch::{CacheOutcome, CacheStatus, FetchKind, FetchRequest, now};
-use ringcdn_net::{Body, Refusal};
+use ringcdn_net::{Body, LocalReply};
 use ringcdn_purge::{Order, Tag, Write};
 use ringcdn_rules::Url;
 
@@ -50,7 +50,7 @@ pub(crate) async fn answer_purge(proxy: &Proxy, request: &FetchRequest) -> Respo
     };
     let outcome = proxy.purges.carry_out(order).await;
     if let Some(failure) = outcome.failure() {
-        return proxy.responder.refusal(&Refusal::new(
+        return proxy.responder.refusal(&LocalReply::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "unconfirmed",
             failure,
@@ -62,13 +62,13 @@ pub(crate) async fn answer_purge(proxy: &Proxy, request: &FetchRequest) -> Respo
     proxy.responder.with_status(response, CacheStatus::new(CacheOutcome::Pass).with_detail("purged"))
 }
 
-fn order_in(request: &FetchRequest) -> Result<Order, Refusal> {
+fn order_in(request: &FetchRequest) -> Result<Order, LocalReply> {
     let has_header = |name: &str, value: &str| request.headers.get(name).is_some_and(|given| given == value);
     let mut prefix = request.url.strip_suffix('*');
     if has_header("x-purge-method", "regex") {
         prefix = request.url.strip_suffix(".*").or(prefix);
         if prefix.is_none_or(|prefix| prefix.contains(['*', '(', '[', '|', '\\', '^', '$', '+'])) {
-            return Err(Refusal::new(
+            return Err(LocalReply::new(
                 StatusCode::BAD_REQUEST,
                 "pattern",
                 "The only pattern is a prefix and then .*",

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 use ringcdn_fetch::is_ping;
-use ringcdn_net::{Body, Ends, Handler, Refusal, Reply};
-use ringcdn_purge::is_letter;
+use ringcdn_net::{Body, Endpoints, Handler, LocalReply, Reply};
+use ringcdn_purge::is_sync_message;
 use ringcdn_route::{Downstream, Ingress};
 
 use crate::observe::RequestLog;
@@ -21,12 +21,12 @@ pub struct ProxyService {
 }
 
 impl Handler for ProxyService {
-    fn handle(&self, request: Request<Incoming>, ends: Ends) -> Reply {
+    fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
         let ingress = if self.is_for_peers {
             if is_ping(&request) {
                 return Reply::Now(Response::default());
             }
-            if is_letter(&request) {
+            if is_sync_message(&request) {
                 return Reply::later(purge::answer_sync_message(
                     Arc::clone(&self.proxy),
                     request.into_body(),
@@ -44,7 +44,7 @@ impl Handler for ProxyService {
         pipeline::handle(&self.proxy, downstream, head, body)
     }
 
-    fn refuse(&self, reply: Refusal) -> Response<Body> {
+    fn refuse(&self, reply: LocalReply) -> Response<Body> {
         RequestLog::begin().end(&self.proxy.observer, None, self.proxy.responder.refusal(&reply))
     }
 

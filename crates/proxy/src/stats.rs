@@ -71,7 +71,7 @@ pub struct Stats {
     /// Lines that the access log could not take in time.
     pub log_lines_dropped: u64,
     /// The state of its purge log.
-    pub purges: ringcdn_purge::Figures,
+    pub purges: ringcdn_purge::Stats,
 }
 
 /// One of the URLs that clients ask for most.
@@ -122,7 +122,7 @@ impl Stats {
             latency: counters.latency(),
             hottest: hottest.into_iter().map(|(url, requests)| HotUrl { url, requests }).collect(),
             log_lines_dropped: proxy.observer.access_log.dropped(),
-            purges: proxy.purges.figures(),
+            purges: proxy.purges.stats(),
         }
     }
 }

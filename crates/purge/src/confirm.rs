@@ -11,17 +11,17 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use twox_hash::XxHash3_64;
 
-use crate::journal::Keeping;
+use crate::journal::Durability;
 use crate::outcome::{CUT_OFF, Finding, Findings};
 use crate::{Order, Outcome, Purge};
 
 /// For a node that counts as up and does not confirm.
-const PATIENCE: Duration = Duration::from_secs(10);
-/// Each relay has less patience than the last, and there is none with less than this.
-const LEAST_PATIENCE: Duration = Duration::from_secs(1);
-/// For a node that sends no hellos, but whose machine answered when it was last tried.
-const LAST_CHANCE: Duration = Duration::from_millis(400);
-const LOOK_EVERY: Duration = Duration::from_millis(25);
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// Each relay has less time than the last, and there is none with less than this.
+const MIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// For a node that sends no heartbeats, but whose machine answered when it was last tried.
+const SILENT_NODE_TIMEOUT: Duration = Duration::from_millis(400);
+const LOOK_INTERVAL: Duration = Duration::from_millis(25);
 const NO_ANSWER: &str = "it did not answer in time";
 
 /// One node's ways to the other cache nodes.
@@ -35,11 +35,11 @@ pub(crate) trait Network {
     /// The peer has to be tried until it answers. With `is_silent`, purges need not wait for it meanwhile.
     fn pass_over(&self, peer: &Self::Peer, is_silent: bool);
 
-    async fn save(&self) -> Keeping;
+    async fn save(&self) -> Durability;
     /// Leaves each side with all that the other had.
-    async fn talk(&self, peer: &Self::Peer) -> Result<Receipt, Miss>;
-    async fn relay(&self, peer: &Self::Peer, relay: &Relay) -> Result<Findings, Miss>;
-    /// Whether its hellos still come, or it gives another sign that it runs.
+    async fn sync(&self, peer: &Self::Peer) -> Result<Receipt, SyncError>;
+    async fn relay(&self, peer: &Self::Peer, relay: &Relay) -> Result<Findings, SyncError>;
+    /// Whether its heartbeats still come, or it gives another sign that it runs.
     async fn hears(&self, peer: &Self::Peer) -> bool;
     /// How many nodes that are only mappers it hears.
     async fn mappers_heard(&self) -> usize;
@@ -49,19 +49,19 @@ pub(crate) trait Network {
 
 pub(crate) struct PeerState {
     pub(crate) name: String,
-    /// Neither hellos nor letters come from it.
+    /// Neither heartbeats nor sync messages come from it.
     pub(crate) is_given_up: bool,
     /// Its last word was that it stops.
     pub(crate) has_left: bool,
-    /// The last talk with it got no answer of any kind.
+    /// The last sync with it got no answer of any kind.
     pub(crate) is_silent: bool,
-    /// The digest of its file, by its hellos.
+    /// The digest of its file, by its heartbeats.
     pub(crate) file: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Receipt {
-    pub(crate) keeping: Keeping,
+    pub(crate) durability: Durability,
     /// Version 0.1.0 gives none, and takes no relay.
     pub(crate) outlook: Option<Outlook>,
 }
@@ -89,9 +89,9 @@ impl Outlook {
     }
 }
 
-/// Why a talk failed.
+/// Why a sync failed.
 #[derive(Clone, Debug)]
-pub(crate) enum Miss {
+pub(crate) enum SyncError {
     /// Nothing listens, or a firewall says so.
     Refused,
     /// A node runs there, and turns this one away.
@@ -107,12 +107,12 @@ pub(crate) struct Relay {
     pub(crate) issued: Vec<Purge>,
     /// The nodes that somebody else looks after.
     reached: BTreeSet<String>,
-    patience: Duration,
+    time_limit: Duration,
 }
 
 impl Relay {
     pub(crate) fn new(order: Order, issued: Vec<Purge>) -> Self {
-        Self { order, issued, reached: BTreeSet::new(), patience: PATIENCE }
+        Self { order, issued, reached: BTreeSet::new(), time_limit: TIMEOUT }
     }
 
     /// Adds `purges`, and gives those that are new.
@@ -125,7 +125,7 @@ impl Relay {
     }
 }
 
-enum Answer {
+enum PeerResult {
     Has(Receipt),
     Down,
     Unconfirmed(String),
@@ -142,19 +142,19 @@ pub(crate) async fn confirm<N: Network>(network: &N, file: u32, relay: Relay) ->
 pub(crate) async fn spread<N: Network>(network: &N, file: u32, mut relay: Relay) -> Findings {
     let mut peers = network.peers();
     peers.retain(|peer| !relay.reached.contains(&network.state_of(peer).name));
-    let deadline = Instant::now() + relay.patience.min(PATIENCE);
-    let (keeping, answers) = join(network.save(), ask_all(network, peers, deadline)).await;
+    let deadline = Instant::now() + relay.time_limit.min(TIMEOUT);
+    let (durability, answers) = join(network.save(), ask_all(network, peers, deadline)).await;
 
-    relay.patience = relay.patience.min(PATIENCE) * 2 / 5;
+    relay.time_limit = relay.time_limit.min(TIMEOUT) * 2 / 5;
     relay.reached.insert(network.own_name());
     for (peer, answer) in &answers {
-        if matches!(answer, Answer::Has(_)) {
+        if matches!(answer, PeerResult::Has(_)) {
             relay.reached.insert(network.state_of(peer).name);
         }
     }
     let outlook = Outlook::with(file, &relay.reached);
     let mut findings = Findings::default();
-    findings.add(network.own_name(), Finding::Confirmed(keeping));
+    findings.add(network.own_name(), Finding::Confirmed(durability));
     let follow_ups: Vec<_> =
         answers.into_iter().map(|(peer, answer)| follow_up(network, peer, answer, outlook, &relay)).collect();
     for (name, finding) in join_all(follow_ups).await.into_iter().flat_map(|findings| findings.0) {
@@ -167,31 +167,33 @@ pub(crate) async fn spread<N: Network>(network: &N, file: u32, mut relay: Relay)
 async fn follow_up<N: Network>(
     network: &N,
     peer: N::Peer,
-    answer: Answer,
+    answer: PeerResult,
     own: Outlook,
     relay: &Relay,
 ) -> Findings {
     let PeerState { name, file, .. } = network.state_of(&peer);
     let finding = match answer {
-        Answer::Down => Finding::Down,
-        Answer::Unconfirmed(cause) => Finding::Unconfirmed(cause),
-        Answer::Has(Receipt { keeping, outlook: None }) if file == Some(own.file) => {
-            Finding::Confirmed(keeping)
+        PeerResult::Down => Finding::Down,
+        PeerResult::Unconfirmed(cause) => Finding::Unconfirmed(cause),
+        PeerResult::Has(Receipt { durability, outlook: None }) if file == Some(own.file) => {
+            Finding::Confirmed(durability)
         }
-        Answer::Has(Receipt { outlook: None, .. }) => Finding::Unconfirmed(
+        PeerResult::Has(Receipt { outlook: None, .. }) => Finding::Unconfirmed(
             "it runs an older version with another file, so give the purge to it too".into(),
         ),
-        Answer::Has(Receipt { keeping, outlook: Some(theirs) }) => {
-            let may_relay = relay.patience >= LEAST_PATIENCE;
+        PeerResult::Has(Receipt { durability, outlook: Some(theirs) }) => {
+            let may_relay = relay.time_limit >= MIN_TIMEOUT;
             if theirs == own || theirs.file == own.file && !may_relay {
-                Finding::Confirmed(keeping)
+                Finding::Confirmed(durability)
             } else if !may_relay {
                 Finding::Unconfirmed("it runs yet another file".into())
             } else {
-                match timeout(relay.patience * 2, network.relay(&peer, relay)).await {
+                match timeout(relay.time_limit * 2, network.relay(&peer, relay)).await {
                     Ok(Ok(findings)) => return findings,
-                    Ok(Err(Miss::Refused)) => Finding::Unconfirmed("it has just stopped".into()),
-                    Ok(Err(Miss::Rejected(cause) | Miss::Other(cause))) => Finding::Unconfirmed(cause),
+                    Ok(Err(SyncError::Refused)) => Finding::Unconfirmed("it has just stopped".into()),
+                    Ok(Err(SyncError::Rejected(cause) | SyncError::Other(cause))) => {
+                        Finding::Unconfirmed(cause)
+                    }
                     Err(_) => Finding::Unconfirmed(NO_ANSWER.into()),
                 }
             }
@@ -206,14 +208,14 @@ async fn ask_all<N: Network>(
     network: &N,
     mut open: Vec<N::Peer>,
     deadline: Instant,
-) -> Vec<(N::Peer, Answer)> {
+) -> Vec<(N::Peer, PeerResult)> {
     let mut settled = Vec::new();
-    let mut last_chance = LAST_CHANCE;
+    let mut last_chance = SILENT_NODE_TIMEOUT;
     loop {
         let asking: Vec<_> = open.iter().map(|peer| ask(network, peer, last_chance, deadline)).collect();
         let answers = join_all(asking).await;
         let (down, others): (Vec<_>, Vec<_>) =
-            open.into_iter().zip(answers).partition(|(_, answer)| matches!(answer, Answer::Down));
+            open.into_iter().zip(answers).partition(|(_, answer)| matches!(answer, PeerResult::Down));
         if others.is_empty() {
             settled.extend(down);
             return settled;
@@ -224,7 +226,12 @@ async fn ask_all<N: Network>(
     }
 }
 
-async fn ask<N: Network>(network: &N, peer: &N::Peer, last_chance: Duration, deadline: Instant) -> Answer {
+async fn ask<N: Network>(
+    network: &N,
+    peer: &N::Peer,
+    last_chance: Duration,
+    deadline: Instant,
+) -> PeerResult {
     let mut cause = NO_ANSWER.to_owned();
     let given_up = async {
         let has_chance = !last_chance.is_zero() && !network.state_of(peer).is_silent;
@@ -232,29 +239,29 @@ async fn ask<N: Network>(network: &N, peer: &N::Peer, last_chance: Duration, dea
             sleep(last_chance).await;
         }
         while !network.state_of(peer).is_given_up {
-            sleep(LOOK_EVERY).await;
+            sleep(LOOK_INTERVAL).await;
         }
         network.pass_over(peer, has_chance);
-        Answer::Down
+        PeerResult::Down
     };
     let answered = async {
         let mut was_refused = false;
         loop {
-            match network.talk(peer).await {
-                Ok(receipt) => return Answer::Has(receipt),
-                Err(Miss::Rejected(cause)) => return Answer::Unconfirmed(cause),
-                Err(Miss::Other(why)) => cause = why,
+            match network.sync(peer).await {
+                Ok(receipt) => return PeerResult::Has(receipt),
+                Err(SyncError::Rejected(cause)) => return PeerResult::Unconfirmed(cause),
+                Err(SyncError::Other(why)) => cause = why,
                 // A node that is not running catches up before it serves.
-                Err(Miss::Refused) if !network.hears(peer).await => return Answer::Down,
-                Err(Miss::Refused) if was_refused => {
-                    return Answer::Unconfirmed(
+                Err(SyncError::Refused) if !network.hears(peer).await => return PeerResult::Down,
+                Err(SyncError::Refused) if was_refused => {
+                    return PeerResult::Unconfirmed(
                         "it runs, but connections to its peer port are refused".into(),
                     );
                 }
                 // It may have just started.
-                Err(Miss::Refused) => was_refused = true,
+                Err(SyncError::Refused) => was_refused = true,
             }
-            sleep(LOOK_EVERY).await;
+            sleep(LOOK_INTERVAL).await;
         }
     };
     let either = async {
@@ -265,7 +272,7 @@ async fn ask<N: Network>(network: &N, peer: &N::Peer, last_chance: Duration, dea
         }
     };
     let answer = timeout_at(deadline, either).await;
-    answer.unwrap_or(Answer::Unconfirmed(cause))
+    answer.unwrap_or(PeerResult::Unconfirmed(cause))
 }
 
 /// A node that is cut off takes all others for dead. So nodes whose machines give no sign at all count as down only if

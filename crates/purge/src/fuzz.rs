@@ -1,4 +1,4 @@
-//! The log's file and the letters between nodes, for the fuzzer.
+//! The log's file and the sync messages between nodes, for the fuzzer.
 
 use twox_hash::XxHash3_64;
 
@@ -22,17 +22,17 @@ fn with_checksums(bytes: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// As the file, and as a letter.
+/// As the file, and as a sync message.
 pub fn log(bytes: &[u8]) {
     let start = Start { name: "eu-1".into(), peers: vec!["a".into()], history: 4, seed: 1, position: 0 };
     let mut log = Log::resume(start, &with_checksums(bytes)).0;
     if let Some((call, _)) = decode::<Call, Relay>(bytes) {
-        log.read_letter(&call.letter);
-        log.write_letter(Some(&call.letter.tally));
+        log.read_message(&call.sync_message);
+        log.write_message(Some(&call.sync_message.version_vector));
     }
     let before = log.position;
     log.issue(&[Purge::everything(None)]);
-    assert_eq!(log.fate(before, "www http://a/", Vec::new), crate::Fate::Dead);
-    log.write_letter(Some(&Default::default()));
+    assert_eq!(log.purge_state(before, "www http://a/", Vec::new), crate::PurgeState::Dead);
+    log.write_message(Some(&Default::default()));
     log.unsaved(None);
 }

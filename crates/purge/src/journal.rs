@@ -14,7 +14,7 @@ const FILE: &str = "purges";
 
 /// What a restart would make of a node's purges.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) enum Keeping {
+pub(crate) enum Durability {
     Durable,
     /// It has no file, so it would lose them, and with them all that it has stored.
     InMemory,
@@ -48,10 +48,10 @@ impl Journal {
         self.open.as_ref().is_some_and(|(_, saved)| *saved == ledger.read().whole())
     }
 
-    pub(crate) fn save(&mut self, ledger: &Ledger) -> Keeping {
+    pub(crate) fn save(&mut self, ledger: &Ledger) -> Durability {
         let Err(error) = self.write(ledger) else {
             self.has_complained = false;
-            return Keeping::Durable;
+            return Durability::Durable;
         };
         if ledger.digest() != 0 && !std::mem::replace(&mut self.has_complained, true) {
             tracing::warn!(
@@ -63,7 +63,7 @@ impl Journal {
         for path in [&self.path, &self.path.with_extension("new")] {
             let _ = fs::remove_file(path);
         }
-        if self.path.is_file() { Keeping::Failed } else { Keeping::InMemory }
+        if self.path.is_file() { Durability::Failed } else { Durability::InMemory }
     }
 
     fn write(&mut self, ledger: &Ledger) -> io::Result<()> {

@@ -7,7 +7,7 @@ use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::log::{Log, Start};
 use crate::stamp::{Horizon, Stamp};
-use crate::{Fate, Purge, Tag};
+use crate::{Purge, PurgeState, Tag};
 
 pub struct Ledger {
     log: RwLock<Log>,
@@ -69,12 +69,12 @@ impl Ledger {
     }
 
     /// What has become of the object or slice under `key` since a position, and up to which position that holds.
-    pub fn fate(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> (Fate, u64) {
+    pub fn purge_state(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> (PurgeState, u64) {
         if since == self.position() {
-            return (Fate::Untouched, since);
+            return (PurgeState::Untouched, since);
         }
         let log = self.read();
-        (log.fate(since, key, tags), log.position)
+        (log.purge_state(since, key, tags), log.position)
     }
 
     pub fn has_tags_since(&self, position: u64) -> bool {

@@ -6,6 +6,7 @@
 //! `confirm` decides when a purge may report success.
 //! This crate knows nothing of what is stored.
 
+mod compat;
 mod confirm;
 mod driver;
 #[cfg(feature = "fuzz")]
@@ -23,9 +24,10 @@ mod subject;
 #[cfg(test)]
 mod tests;
 
-pub use driver::{Figures, Purges, Write, WriteId, is_letter};
+pub use compat::*;
+pub use driver::{Purges, Stats, Write, WriteId, is_sync_message};
 pub use ledger::Ledger;
-pub use log::Fate;
+pub use log::PurgeState;
 pub use order::Order;
 pub use outcome::{Outcome, Unconfirmed};
 pub use stamp::{Horizon, Stamp};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::journal::Keeping;
+use crate::journal::Durability;
 
 /// The cache nodes by name.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -32,7 +32,7 @@ pub struct Unconfirmed {
 pub(crate) enum Finding {
     Down,
     Unconfirmed(String),
-    Confirmed(Keeping),
+    Confirmed(Durability),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -51,16 +51,18 @@ impl Findings {
     }
 
     pub(crate) fn into_outcome(self) -> Outcome {
-        let is_durable = self.0.values().any(|finding| *finding == Finding::Confirmed(Keeping::Durable));
+        let is_durable = self.0.values().any(|finding| *finding == Finding::Confirmed(Durability::Durable));
         let is_any_down = self.0.values().any(|finding| *finding == Finding::Down);
         let mut outcome = Outcome::default();
         for (name, finding) in self.0 {
             match finding {
                 Finding::Down => outcome.down.push(name),
                 Finding::Unconfirmed(cause) => outcome.unconfirmed.push(Unconfirmed { name, cause }),
-                Finding::Confirmed(Keeping::Durable) => outcome.confirmed.push(name),
+                Finding::Confirmed(Durability::Durable) => outcome.confirmed.push(name),
                 // An old log would outlive the purge, and nobody could tell that node otherwise after a restart.
-                Finding::Confirmed(keeping) if !is_durable && (keeping == Keeping::Failed || is_any_down) => {
+                Finding::Confirmed(durability)
+                    if !is_durable && (durability == Durability::Failed || is_any_down) =>
+                {
                     outcome.unconfirmed.push(Unconfirmed { name, cause: "it cannot write its log".into() });
                 }
                 Finding::Confirmed(_) => {
@@ -120,7 +122,7 @@ mod tests {
 
     #[test]
     fn a_log_that_cannot_be_written_fails_a_purge_only_if_that_could_be_lost() {
-        use {Finding::*, Keeping::*};
+        use {Durability::*, Finding::*};
         for (findings, holds) in [
             (&[Confirmed(Failed), Confirmed(Durable), Down][..], true),
             (&[Confirmed(InMemory), Confirmed(InMemory)], true),
@@ -135,7 +137,7 @@ mod tests {
 
     #[test]
     fn a_second_issuer_settles_only_what_the_first_could_not_know() {
-        let confirmed = || Finding::Confirmed(Keeping::Durable);
+        let confirmed = || Finding::Confirmed(Durability::Durable);
         for (cause, holds) in [(CUT_OFF, true), ("it has a different secret", false)] {
             let mut first = outcome(&[
                 confirmed(),

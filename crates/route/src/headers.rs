@@ -20,7 +20,7 @@ fn is_read_as(name: &HeaderName, test: impl Fn(&str) -> bool) -> bool {
 }
 
 /// Whether only a proxy may set this header. Applications believe these, so a client's own could put another host,
-/// path or method into an answer that is stored for everyone.
+/// path or method into a response that is stored for everyone.
 pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
     let is_listed = |name: &str| {
         name.starts_with("x-forwarded")

@@ -151,8 +151,8 @@ impl Directives {
     }
 }
 
-/// Nothing, if the list is malformed or names a field without which the answer would be misread. The
-/// directive then applies to the whole answer.
+/// Nothing, if the list is malformed or names a field without which the response would be misread. The
+/// directive then applies to the whole response.
 fn field_names(argument: &str) -> Option<Vec<HeaderName>> {
     let essential = [header::CACHE_CONTROL, header::VARY, header::CONTENT_ENCODING, CDN_CACHE_CONTROL];
     argument

@@ -1,4 +1,4 @@
-//! How old a stored answer is, and whether it may still be used.
+//! How old a stored response is, and whether it may still be used.
 
 use std::time::Duration;
 
@@ -6,12 +6,12 @@ use http::{HeaderMap, header};
 
 use crate::fields::list;
 use crate::time::delta_seconds;
-use crate::{Timestamp, Wishes};
+use crate::{RequestDirectives, Timestamp};
 
-/// All that reuse depends on, worked out once when an answer is stored.
+/// All that reuse depends on, worked out once when a response is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Freshness {
-    /// When the answer's age was zero.
+    /// When the response's age was zero.
     pub born: Timestamp,
     pub lifetime: Duration,
     /// How long past its lifetime it may be served while a new one is fetched.
@@ -26,7 +26,7 @@ pub struct Freshness {
     pub is_purged: bool,
 }
 
-/// What a stored answer is good for.
+/// What a stored response is good for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
     Fresh,
@@ -45,7 +45,7 @@ impl Freshness {
         (self.lifetime.as_millis() as i64 - self.age(now).as_millis() as i64).div_euclid(1000)
     }
 
-    pub fn reuse(&self, now: Timestamp, wishes: &Wishes) -> Reuse {
+    pub fn reuse(&self, now: Timestamp, wishes: &RequestDirectives) -> Reuse {
         let age = self.age(now);
         if self.is_purged || wishes.max_age.is_some_and(|most| age >= most) {
             return Reuse::MustValidate;
@@ -70,8 +70,8 @@ impl Freshness {
         }
     }
 
-    /// Whether it may stand in for an answer that the origin failed to give (RFC 5861 §4).
-    pub fn covers_failure(&self, now: Timestamp, wishes: &Wishes) -> bool {
+    /// Whether it may stand in for a response that the origin failed to give (RFC 5861 §4).
+    pub fn covers_failure(&self, now: Timestamp, wishes: &RequestDirectives) -> bool {
         // An older record on disk may have the default window although it never had a lifetime.
         if self.lifetime.is_zero() && self.stale_on_request {
             return self.age(now) < self.while_revalidate;
@@ -82,14 +82,14 @@ impl Freshness {
         self.age(now) < self.lifetime + window && !(self.is_purged && window.is_zero())
     }
 
-    /// Whether those who waited for it together may all have it. An answer that must be validated for
+    /// Whether those who waited for it together may all have it. A response that must be validated for
     /// each use is often personal, so they may not.
     pub fn suits_waiters(&self) -> bool {
         !self.lifetime.is_zero() || !self.while_revalidate.is_zero()
     }
 }
 
-/// The age of an origin's answer on arrival (§4.2.3).
+/// The age of an origin's response on arrival (§4.2.3).
 pub fn initial_age(response: &HeaderMap, requested: Timestamp, received: Timestamp) -> Duration {
     // Of a list the first member counts, and an invalid one is ignored (§5.1).
     let stated = list(response, header::AGE).next().and_then(delta_seconds).unwrap_or_default();
@@ -120,7 +120,7 @@ mod tests {
 
     #[test]
     fn an_answer_is_fresh_then_usable_then_only_good_for_failures() {
-        let wishes = Wishes::default();
+        let wishes = RequestDirectives::default();
         let reuse = [59, 60, 69, 70].map(|age| MINUTE.reuse(after(age), &wishes));
         assert_eq!(reuse, [Reuse::Fresh, Reuse::StaleUsable, Reuse::StaleUsable, Reuse::MustValidate]);
         assert!(MINUTE.covers_failure(after(159), &wishes) && !MINUTE.covers_failure(after(160), &wishes));
@@ -129,8 +129,10 @@ mod tests {
 
     #[test]
     fn a_soft_purge_leaves_only_the_window_for_failures() {
-        let (purged, lenient) =
-            (MINUTE.purged(after(5)), Wishes { max_stale: Some(secs(99)), ..Wishes::default() });
+        let (purged, lenient) = (
+            MINUTE.purged(after(5)),
+            RequestDirectives { max_stale: Some(secs(99)), ..RequestDirectives::default() },
+        );
         assert_eq!(purged.reuse(after(5), &lenient), Reuse::MustValidate);
         assert!(purged.covers_failure(after(104), &lenient) && !purged.covers_failure(after(105), &lenient));
         let strict = Freshness { while_revalidate: secs(0), if_error: secs(0), ..purged };
@@ -140,29 +142,32 @@ mod tests {
     #[test]
     fn an_old_record_with_no_lifetime_loses_its_default_windows() {
         let old = Freshness { lifetime: secs(0), while_revalidate: secs(0), ..MINUTE };
-        let lenient =
-            Wishes { max_stale: Some(secs(99)), stale_if_error: Some(secs(99)), ..Wishes::default() };
+        let lenient = RequestDirectives {
+            max_stale: Some(secs(99)),
+            stale_if_error: Some(secs(99)),
+            ..RequestDirectives::default()
+        };
         assert_eq!(old.reuse(after(1), &lenient), Reuse::MustValidate);
         assert!(!old.covers_failure(after(1), &lenient));
     }
 
     #[test]
     fn a_clients_wishes_narrow_or_widen_reuse() {
-        let none = Wishes::default();
+        let none = RequestDirectives::default();
         for (wishes, age, expected) in [
-            (Wishes { max_age: Some(secs(0)), ..none }, 0, Reuse::MustValidate),
-            (Wishes { max_age: Some(secs(30)), ..none }, 29, Reuse::Fresh),
-            (Wishes { max_age: Some(secs(99)), ..none }, 61, Reuse::MustValidate),
-            (Wishes { min_fresh: secs(20), ..none }, 39, Reuse::Fresh),
-            (Wishes { min_fresh: secs(20), ..none }, 41, Reuse::MustValidate),
-            (Wishes { max_stale: Some(secs(30)), ..none }, 89, Reuse::StaleUsable),
-            (Wishes { max_stale: Some(secs(30)), ..none }, 90, Reuse::MustValidate),
+            (RequestDirectives { max_age: Some(secs(0)), ..none }, 0, Reuse::MustValidate),
+            (RequestDirectives { max_age: Some(secs(30)), ..none }, 29, Reuse::Fresh),
+            (RequestDirectives { max_age: Some(secs(99)), ..none }, 61, Reuse::MustValidate),
+            (RequestDirectives { min_fresh: secs(20), ..none }, 39, Reuse::Fresh),
+            (RequestDirectives { min_fresh: secs(20), ..none }, 41, Reuse::MustValidate),
+            (RequestDirectives { max_stale: Some(secs(30)), ..none }, 89, Reuse::StaleUsable),
+            (RequestDirectives { max_stale: Some(secs(30)), ..none }, 90, Reuse::MustValidate),
         ] {
             assert_eq!(MINUTE.reuse(after(age), &wishes), expected, "{wishes:?} at {age}");
         }
         let strict = Freshness { stale_on_request: false, while_revalidate: secs(0), ..MINUTE };
         assert_eq!(
-            strict.reuse(after(61), &Wishes { max_stale: Some(secs(30)), ..none }),
+            strict.reuse(after(61), &RequestDirectives { max_stale: Some(secs(30)), ..none }),
             Reuse::MustValidate
         );
     }

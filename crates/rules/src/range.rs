@@ -10,7 +10,7 @@ use crate::fields::list;
 use crate::validators::if_range_holds;
 
 /// A request for more ranges than this gets the whole object.
-const MOST_PARTS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const MAX_PARTS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// A valid `Range` header.
 #[derive(Clone, Debug)]
@@ -29,7 +29,7 @@ impl RangeRequest {
     /// Nothing if the header is absent, or is malformed and so to be ignored.
     pub fn of(request: &HeaderMap) -> Option<Self> {
         let text = request.get(header::RANGE)?.to_str().ok()?;
-        let specs = parse_range_header_with_max_ranges(text, MOST_PARTS).ok()?.into_ranges();
+        let specs = parse_range_header_with_max_ranges(text, MAX_PARTS).ok()?.into_ranges();
         specs
             .iter()
             .all(|spec| !matches!(spec, Spec::Indexed(first, last) if first > last))
@@ -46,7 +46,7 @@ impl RangeRequest {
         self.0.len() == 1
     }
 
-    /// Applies the ranges and the request's `If-Range` to a stored 200 answer of `length` bytes.
+    /// Applies the ranges and the request's `If-Range` to a stored 200 response of `length` bytes.
     pub fn select(&self, request: &HeaderMap, stored: &HeaderMap, length: u64) -> Selection {
         // An empty object has no byte to name, yet its last n bytes are satisfiable (RFC 9110 §14.1.2).
         let suffix_of_nothing = length == 0 && self.0.iter().any(|spec| matches!(spec, Spec::FromLast(1..)));

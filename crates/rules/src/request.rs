@@ -11,7 +11,7 @@ use crate::{Scheme, Target, Url, directives};
 
 /// A request's cache directives (§5.2.1). `no-cache` is a `max_age` of zero.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wishes {
+pub struct RequestDirectives {
     pub(crate) max_age: Option<Duration>,
     pub(crate) min_fresh: Duration,
     pub(crate) max_stale: Option<Duration>,
@@ -20,7 +20,7 @@ pub struct Wishes {
     pub only_if_cached: bool,
 }
 
-impl Wishes {
+impl RequestDirectives {
     /// Those that could force a fetch count only where the rule obeys them.
     fn of(request: &HeaderMap, rule: &Rule) -> Self {
         const ANY: Duration = Duration::from_secs(1 << 31);
@@ -44,12 +44,12 @@ impl Wishes {
         wishes
     }
 
-    /// Whether the client wants an answer newer than others would settle for.
+    /// Whether the client wants a response newer than others would settle for.
     pub fn is_demanding(&self) -> bool {
         self.max_age.is_some() || !self.min_fresh.is_zero()
     }
 
-    /// Whether the client would take an answer older than others may be given.
+    /// Whether the client would take a response older than others may be given.
     pub fn is_lenient(&self) -> bool {
         self.max_stale.is_some() || self.stale_if_error.is_some()
     }
@@ -63,7 +63,7 @@ pub struct RequestTraits {
     pub conditional: bool,
     pub ranged: bool,
     pub upgrade: bool,
-    pub wishes: Wishes,
+    pub wishes: RequestDirectives,
 }
 
 impl RequestTraits {
@@ -81,7 +81,9 @@ impl RequestTraits {
                     traits.conditional = true;
                 }
                 header::UPGRADE => traits.upgrade = asks_for_upgrade(request),
-                header::CACHE_CONTROL | header::PRAGMA => traits.wishes = Wishes::of(request, rule),
+                header::CACHE_CONTROL | header::PRAGMA => {
+                    traits.wishes = RequestDirectives::of(request, rule)
+                }
                 _ => {}
             }
         }
@@ -148,7 +150,7 @@ impl Handling {
     }
 }
 
-/// The paths that the answer to an unsafe request at `path` makes out of date, or nothing if it failed
+/// The paths that the response to an unsafe request at `path` makes out of date, or nothing if it failed
 /// (§4.4). They are those of `Location` and `Content-Location`, where `is_own` accepts the authority.
 pub fn invalidated_with(
     path: &str,

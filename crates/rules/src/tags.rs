@@ -1,4 +1,4 @@
-//! The tags by which an origin lets its answers be purged together.
+//! The tags by which an origin lets its responses be purged together.
 
 use http::{HeaderName, HeaderValue};
 

@@ -35,7 +35,7 @@ impl Timestamp {
     /// The date in the first `name` header, if it is a valid one.
     pub fn in_header(headers: &HeaderMap, name: HeaderName) -> Option<Self> {
         thread_local! {
-            /// An answer's `Date` is read several times, and is the same in all answers of one second.
+            /// A response's `Date` is read several times, and is the same in all answers of one second.
             static LAST: Cell<Option<([u8; 29], Timestamp)>> = const { Cell::new(None) };
         }
         let value = headers.get(name)?;
@@ -72,7 +72,7 @@ fn usual_case(date: &str) -> String {
 
 /// Reads delta-seconds, which saturate at 2³¹ (§1.2.2).
 pub(crate) fn delta_seconds(text: &str) -> Option<Duration> {
-    const MOST: u64 = 1 << 31;
+    const MAX: u64 = 1 << 31;
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| Duration::from_secs(text.parse().unwrap_or(MOST).min(MOST)))
+    is_number.then(|| Duration::from_secs(text.parse().unwrap_or(MAX).min(MAX)))
 }

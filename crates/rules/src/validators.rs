@@ -1,4 +1,4 @@
-//! Validators: judging a client's conditions, and revalidating a stored answer (§4.3).
+//! Validators: judging a client's conditions, and revalidating a stored response (§4.3).
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, header};
 
 use crate::Timestamp;
 
-/// What a request's conditions make of a stored 2xx answer.
+/// What a request's conditions make of a stored 2xx response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precondition {
     Proceed,
@@ -62,7 +62,7 @@ fn opaque(etag: &[u8]) -> &[u8] {
     if is_weak(etag) { &etag[2..] } else { etag }
 }
 
-/// Makes `request` conditional on the stored answer's validators (§4.3.1).
+/// Makes `request` conditional on the stored response's validators (§4.3.1).
 pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) {
     for (validator, condition) in
         [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
@@ -73,7 +73,7 @@ pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) {
     }
 }
 
-/// Whether a 304 is about the stored answer, and so may update it (§4.3.4).
+/// Whether a 304 is about the stored response, and so may update it (§4.3.4).
 pub fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
     let modified = |headers| Timestamp::in_header(headers, header::LAST_MODIFIED);
     match (not_modified.get(header::ETAG), stored.get(header::ETAG)) {

@@ -1,4 +1,4 @@
-//! Which requests a stored answer fits (§4.1).
+//! Which requests a stored response fits (§4.1).
 
 use std::collections::BTreeSet;
 
@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 
 use crate::fields::{list, members};
 
-/// The content codings that a client accepts, out of those that a shared answer may have.
+/// The content codings that a client accepts, out of those that a shared response may have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Codings(usize);
 
@@ -53,7 +53,7 @@ pub fn is_encoded(response: &HeaderMap) -> bool {
     codings_of(response).next().is_some()
 }
 
-/// The request headers that an answer depends on, with the normalised values that it was made for.
+/// The request headers that a response depends on, with the normalised values that it was made for.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Variant(pub Box<[Selector]>);
 
@@ -61,7 +61,7 @@ pub struct Variant(pub Box<[Selector]>);
 pub type Selector = (HeaderName, Option<Box<[u8]>>);
 
 impl Variant {
-    /// Nothing if the answer fits no other request, as with `Vary: *`.
+    /// Nothing if the response fits no other request, as with `Vary: *`.
     pub fn of(request: &HeaderMap, response: &HeaderMap) -> Option<Self> {
         let mut names = Vec::new();
         let lines = response.get_all(header::VARY).into_iter();

@@ -1,4 +1,4 @@
-//! Whether an answer may be stored and shared, and for how long (§3).
+//! Whether a response may be stored and shared, and for how long (§3).
 
 use std::time::Duration;
 
@@ -10,13 +10,13 @@ use crate::fields::list;
 use crate::{Codings, Credentials, Freshness, Timestamp, Variant};
 
 /// The heuristic gives a tenth of the time since the last change (§4.2.2), within these bounds.
-const LONGEST_GUESS: Duration = Duration::from_secs(86_400);
+const MAX_GUESSED_TTL: Duration = Duration::from_secs(86_400);
 /// What is missing now may be published at any moment.
-const LONGEST_GUESS_FOR_ERRORS: Duration = Duration::from_secs(10);
+const MAX_GUESSED_TTL_FOR_ERRORS: Duration = Duration::from_secs(10);
 /// Above zero, so that a crowd for a file that was published just now still shares one fetch.
-const SHORTEST_GUESS: Duration = Duration::from_secs(1);
+const MIN_GUESSED_TTL: Duration = Duration::from_secs(1);
 
-/// A GET and its answer.
+/// A GET and its response.
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
     pub rule: &'a Rule,
@@ -25,7 +25,7 @@ pub struct Exchange<'a> {
     pub response: &'a HeaderMap,
 }
 
-/// The terms on which an answer may be stored.
+/// The terms on which a response may be stored.
 #[derive(Debug)]
 pub struct Storable {
     pub freshness: Freshness,
@@ -36,7 +36,7 @@ pub struct Storable {
     pub dropped_fields: Vec<HeaderName>,
 }
 
-/// Why an answer is not stored.
+/// Why a response is not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NotStored {
     Private,
@@ -68,7 +68,7 @@ impl NotStored {
 }
 
 impl Exchange<'_> {
-    /// Decides for an answer that is `age` old at `now`.
+    /// Decides for a response that is `age` old at `now`.
     ///
     /// A response to a request with credentials is shared only for a lifetime that the origin gave it. See
     /// [`Self::needs_anonymous_fetch`] for the other lifetimes.
@@ -106,7 +106,7 @@ impl Exchange<'_> {
             return false;
         };
         // A page that is made for each visitor often gives the present as its last change.
-        let looks_generated = freshness.lifetime <= SHORTEST_GUESS
+        let looks_generated = freshness.lifetime <= MIN_GUESSED_TTL
             && self.rule.force_ttl.or(self.lifetime_by_rule()).is_none()
             && !self.response.contains_key(header::ETAG);
         !freshness.lifetime.is_zero() && !looks_generated
@@ -162,7 +162,7 @@ impl Exchange<'_> {
         let lifetime = forced.map_or_else(|| self.lifetime(directives, now), Ok)?;
         let never_stale = forced.is_none()
             && (directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
-        // `s-maxage` forbids stale answers too (§5.2.2.10), but yields to an explicit window beside it.
+        // `s-maxage` forbids stale responses too (§5.2.2.10), but yields to an explicit window beside it.
         // A response that never had a lifetime may be personal, so it is not served without validation.
         let may_be_stale = !never_stale && (forced.is_some() || directives.s_maxage.is_none());
         let stale_by_default = may_be_stale && !lifetime.is_zero();
@@ -189,7 +189,7 @@ impl Exchange<'_> {
             && !directives.personal_fields.contains(&header::SET_COOKIE);
         let dropped_fields = match self.rule.set_cookie {
             SetCookie::Bypass if sets_cookie => return Err(NotStored::SetCookie),
-            // An answer that is never shared unasked, such as a login page, is no reason to lose a cookie.
+            // A response that is never shared unasked, such as a login page, is no reason to lose a cookie.
             SetCookie::Strip if sets_cookie && !freshness.suits_waiters() => {
                 return Err(NotStored::SetCookie);
             }
@@ -281,8 +281,8 @@ impl Exchange<'_> {
         let Some(modified) = Timestamp::in_header(self.response, header::LAST_MODIFIED) else {
             return Duration::ZERO;
         };
-        let longest = if self.status.as_u16() < 400 { LONGEST_GUESS } else { LONGEST_GUESS_FOR_ERRORS };
-        Duration::from_secs(self.date(now).since(modified).as_secs() / 10).clamp(SHORTEST_GUESS, longest)
+        let longest = if self.status.as_u16() < 400 { MAX_GUESSED_TTL } else { MAX_GUESSED_TTL_FOR_ERRORS };
+        Duration::from_secs(self.date(now).since(modified).as_secs() / 10).clamp(MIN_GUESSED_TTL, longest)
     }
 }
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::BLOCK;
 
 /// Blocks that are kept for reuse, so that a steady transfer makes no system calls for them.
-const MOST_SPARE: usize = 96;
+const MAX_SPARE: usize = 96;
 
 static SPARE: Mutex<Vec<MmapMut>> = Mutex::new(Vec::new());
 
@@ -74,7 +74,7 @@ impl AsRef<[u8]> for Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         let mut spare = SPARE.lock();
-        if spare.len() < MOST_SPARE {
+        if spare.len() < MAX_SPARE {
             spare.extend(self.memory.take());
         }
     }

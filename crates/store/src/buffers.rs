@@ -19,7 +19,7 @@ pub struct Buffers {
     /// What the store was last told, and how far off that may be.
     reported: AtomicU64,
     step: u64,
-    most_reported: u64,
+    max_reported: u64,
     /// Wakes those who wait for a share of the allowance. It takes a lock, so it is used only if there are any.
     released: Notify,
     waiting: AtomicUsize,
@@ -35,7 +35,7 @@ impl Buffers {
             total: 0.into(),
             reported: 0.into(),
             step: (capacity / 32).max(SLICE),
-            most_reported: capacity / 4 * 3,
+            max_reported: capacity / 4 * 3,
             released: Notify::new(),
             waiting: 0.into(),
         }
@@ -72,7 +72,7 @@ impl Buffers {
         let reported = self.reported.load(Relaxed);
         let is_due = total.abs_diff(reported) >= self.step || total == 0 && reported != 0;
         if is_due && self.reported.compare_exchange(reported, total, Relaxed, Relaxed).is_ok() {
-            self.memory.set_ballast(total.min(self.most_reported));
+            self.memory.set_ballast(total.min(self.max_reported));
         }
     }
 }

@@ -7,6 +7,7 @@
 
 mod block;
 mod buffers;
+mod compat;
 mod disk;
 mod holds;
 mod memory;
@@ -24,7 +25,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringcdn_purge::{Fate, Ledger};
+use ringcdn_purge::{Ledger, PurgeState};
 use ringcdn_rules::CacheKey;
 
 pub use block::BlockBuffer;
@@ -128,8 +129,8 @@ impl Store {
     }
 
     /// What has been purged of `object` since its fetch began, whether or not it is stored.
-    pub fn fate(&self, key: &CacheKey, object: &Object) -> Fate {
-        review::fate(&self.ledger, key.as_str(), object).0
+    pub fn purge_state(&self, key: &CacheKey, object: &Object) -> PurgeState {
+        review::purge_state(&self.ledger, key.as_str(), object).0
     }
 
     pub fn may_have(&self, key: &str) -> bool {
@@ -164,7 +165,7 @@ impl Store {
 
     /// Stores `object` in place of the same variant. False if it has been purged on its way.
     pub fn put(&self, key: &CacheKey, object: Arc<Object>, holding: Holding) -> bool {
-        let is_wanted = self.fate(key, &object) == Fate::Untouched;
+        let is_wanted = self.purge_state(key, &object) == PurgeState::Untouched;
         if is_wanted {
             self.memory.put(key, object, holding, |variants| {
                 self.mirror(key, Some(variants).filter(|_| holding == Holding::Owned))
@@ -221,15 +222,6 @@ impl Store {
         let key = SliceKey::under(key, version, index);
         let on_disk = self.disk.as_ref().and_then(|disk| disk.open_slice(&key));
         on_disk.or_else(|| self.memory.slice(key.as_str()).map(Slice::Memory))
-    }
-
-    /// A hit on an object of one slice: the file that begins with all of its body, if that is open already.
-    pub fn whole_file(&self, key: &str, object: &Object) -> Option<Arc<File>> {
-        let whole = object.length().filter(|length| *length <= SLICE)?;
-        match self.ready_slice(key, object.head.version, SliceIndex::containing(0))? {
-            Slice::File { file, length } if length == whole => Some(file),
-            _ => None,
-        }
     }
 
     /// Every block but the last is [`BLOCK`] bytes long.

@@ -22,9 +22,9 @@ use crate::{Holding, Label, Object, SliceKey, Usage, Variants, Version};
 /// moka's bookkeeping for one entry, and this module's.
 const ENTRY_OVERHEAD: usize = 320;
 const ALWAYS_COUNTED: u64 = 20_000;
-const LONGEST_CENSUS_REST: Duration = Duration::from_secs(60);
+const MAX_CENSUS_REST: Duration = Duration::from_secs(60);
 /// moka weighs an entry in 32 bits, so a large memory has its ballast in several.
-const HEAVIEST_BALLAST: u64 = 1 << 31;
+const MAX_BALLAST: u64 = 1 << 31;
 
 #[derive(Clone)]
 struct Entry {
@@ -54,7 +54,7 @@ fn weigh(key: &str, value: &Value) -> u32 {
 
 pub(crate) struct Memory {
     cache: Cache<Arc<str>, Entry, RandomState>,
-    most_variants: usize,
+    max_variants: usize,
     hot: Share,
     /// Keeps one long download from pushing out every small object.
     slices: Share,
@@ -72,7 +72,7 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
-    pub(crate) fn new(capacity: u64, most_variants: usize) -> Self {
+    pub(crate) fn new(capacity: u64, max_variants: usize) -> Self {
         // moka's default policy may refuse a new entry when full. A core sees each key only once a
         // region, so it would fetch it again for every one of them.
         let cache = Cache::builder()
@@ -82,14 +82,14 @@ impl Memory {
             .build_with_hasher(RandomState::default());
         Self {
             cache,
-            most_variants,
+            max_variants,
             hot: Share::new(capacity / 8),
             slices: Share::new(capacity / 4 * 3),
             writers: Default::default(),
             hasher: RandomState::default(),
             serial: AtomicU64::new(0),
             ballast: Mutex::new(0),
-            ballast_parts: capacity.div_ceil(HEAVIEST_BALLAST),
+            ballast_parts: capacity.div_ceil(MAX_BALLAST),
             inserted: AtomicU64::new(0),
             ballast_renewal: capacity / 16,
             census: Mutex::new(None),
@@ -129,7 +129,7 @@ impl Memory {
         let others =
             old.iter().filter(|old| old.head.variant.varies_like(&variant) && old.head.variant != variant);
         let variants: Variants =
-            [object].into_iter().chain(others.cloned()).take(self.most_variants).collect();
+            [object].into_iter().chain(others.cloned()).take(self.max_variants).collect();
         changed(&variants);
         self.insert(key.clone().into(), Value::Objects(variants), holding);
     }
@@ -212,7 +212,7 @@ impl Memory {
     /// Makes the ballast the most recently used entry, so that it is never the one to be evicted.
     fn renew_ballast(&self) {
         let ballast = self.ballast.lock();
-        let value = Value::Ballast((*ballast / self.ballast_parts).min(HEAVIEST_BALLAST) as u32);
+        let value = Value::Ballast((*ballast / self.ballast_parts).min(MAX_BALLAST) as u32);
         for part in 0..self.ballast_parts {
             // Every other key has a space in it.
             let key = format!("ballast-{part}").into();
@@ -270,7 +270,7 @@ impl Memory {
             }
             // However often a dashboard asks, counting a large store takes a hundredth of a processor.
             let rest = if usage.objects > ALWAYS_COUNTED {
-                (began.elapsed() * 100).min(LONGEST_CENSUS_REST)
+                (began.elapsed() * 100).min(MAX_CENSUS_REST)
             } else {
                 Duration::ZERO
             };

@@ -19,7 +19,7 @@ pub const STRIPE: u64 = 16 * SLICE;
 /// `Age` and `Cache-Status`.
 const ADDED_FIELDS: usize = 2;
 
-/// The stored answers for one key, newest first.
+/// The stored responses for one key, newest first.
 pub type Variants = Arc<[Arc<Object>]>;
 
 #[derive(Debug)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use ringcdn_purge::{Fate, Ledger, Stamp, Tag};
+use ringcdn_purge::{Ledger, PurgeState, Stamp, Tag};
 
 use crate::{Head, Object, Variants};
 
@@ -17,32 +17,33 @@ pub struct Label {
 
 impl Label {
     pub(crate) fn is_dead(&self, ledger: &Ledger, key: &str, checked: u64) -> bool {
-        ledger.fate(checked, key, || self.tags.to_vec()).0 == Fate::Dead
+        ledger.purge_state(checked, key, || self.tags.to_vec()).0 == PurgeState::Dead
     }
 }
 
-pub(crate) fn fate(ledger: &Ledger, key: &str, object: &Object) -> (Fate, u64) {
+pub(crate) fn purge_state(ledger: &Ledger, key: &str, object: &Object) -> (PurgeState, u64) {
     let tags = || Tag::all_in(object.head.fields.all.iter().map(|(name, value)| (name, value)));
-    let (fate, position) = ledger.fate(object.checked.load(Relaxed), key, tags);
-    if fate == Fate::Untouched {
+    let (purge_state, position) = ledger.purge_state(object.checked.load(Relaxed), key, tags);
+    if purge_state == PurgeState::Untouched {
         object.checked.fetch_max(position, Relaxed);
     }
-    (fate, position)
+    (purge_state, position)
 }
 
 /// Without the dead, and with the softly purged made stale. It is `variants` itself if there are neither.
 pub(crate) fn review(ledger: &Ledger, key: &str, variants: Variants) -> Option<Variants> {
     let position = ledger.position();
     let is_untouched = |object: &Arc<Object>| {
-        object.checked.load(Relaxed) == position || fate(ledger, key, object).0 == Fate::Untouched
+        object.checked.load(Relaxed) == position
+            || purge_state(ledger, key, object).0 == PurgeState::Untouched
     };
     if variants.iter().all(is_untouched) {
         return Some(variants);
     }
-    let what_is_left = |object: &Arc<Object>| match fate(ledger, key, object) {
-        (Fate::Dead, _) => None,
-        (Fate::Untouched, _) => Some(Arc::clone(object)),
-        (Fate::Stale, position) => {
+    let what_is_left = |object: &Arc<Object>| match purge_state(ledger, key, object) {
+        (PurgeState::Dead, _) => None,
+        (PurgeState::Untouched, _) => Some(Arc::clone(object)),
+        (PurgeState::Stale, position) => {
             let freshness = object.head.freshness.purged(SystemTime::now().into());
             let stale = Object::new(Head { freshness, ..object.head.clone() }, object.content.clone());
             stale.checked.store(position, Relaxed);

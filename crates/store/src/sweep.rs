@@ -10,15 +10,15 @@ use ringcdn_purge::Ledger;
 use crate::disk::Disk;
 use crate::holds::Holds;
 use crate::memory::Memory;
-use crate::pace::{LOOK_EVERY, Pace};
+use crate::pace::{LOOK_INTERVAL, Pace};
 
-const RECORD_EVERY: Duration = Duration::from_secs(60);
+const RECORD_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>, disk: Option<Weak<Disk>>) {
     let run = move || {
         let (mut done, mut recorded_at) = (ledger.horizon().swept(), None::<Instant>);
         while memory.strong_count() > 0 {
-            sleep(LOOK_EVERY);
+            sleep(LOOK_INTERVAL);
             for slice_key in holds.take_released() {
                 if let Some(memory) = memory.upgrade() {
                     memory.remove_slice(&slice_key);
@@ -38,7 +38,8 @@ pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>
             };
             if on_disk(&mut |disk| disk.sweep(&holds, &mut pace)) {
                 done = position;
-                let is_due = ledger.wants_room() || recorded_at.is_none_or(|at| at.elapsed() > RECORD_EVERY);
+                let is_due =
+                    ledger.wants_room() || recorded_at.is_none_or(|at| at.elapsed() > RECORD_INTERVAL);
                 if is_due && on_disk(&mut |disk| disk.make_removals_last()) {
                     ledger.note_swept(position, disk.is_some());
                     recorded_at = Some(Instant::now());

@@ -4,6 +4,7 @@
 
 mod certificate;
 mod client;
+mod compat;
 mod listed;
 pub mod peer;
 mod seal;
@@ -15,8 +16,9 @@ use std::sync::{Arc, LazyLock};
 use rustls::crypto::CryptoProvider;
 
 pub use client::{TlsClient, Trust};
+pub use compat::*;
 pub use seal::Sealer;
-pub use sites::{Certificates, Inspection, Shelf, Unusable, inspect};
+pub use sites::{CertStore, Certificates, Inspection, Unusable, inspect};
 
 fn provider() -> Arc<CryptoProvider> {
     #[expect(

@@ -18,7 +18,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::certificate::Certificate;
 use crate::{Sealer, provider, self_signed};
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const TICKET_SECONDS: u32 = 6 * 3600;
 
 #[derive(Debug, thiserror::Error)]
@@ -115,14 +115,14 @@ impl Slot {
 }
 
 /// The certificates of one topology file.
-pub struct Shelf {
+pub struct CertStore {
     config: Arc<Config>,
     /// By site.
     slots: Vec<Option<Slot>>,
     tickets: Vec<Sealer>,
 }
 
-impl Shelf {
+impl CertStore {
     /// Without the certificates that cannot be used, which come second. One that clients would refuse is kept, with
     /// a warning, so that one site's lapse does not stop a node.
     pub fn read(config: &Arc<Config>) -> (Self, Vec<Unusable>) {
@@ -154,7 +154,7 @@ impl Shelf {
     }
 }
 
-pub struct Certificates(ArcSwap<Shelf>);
+pub struct Certificates(ArcSwap<CertStore>);
 
 impl fmt::Debug for Certificates {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -164,16 +164,16 @@ impl fmt::Debug for Certificates {
 
 impl Certificates {
     /// Watches the files from the calling runtime.
-    pub fn start(shelf: Shelf) -> Arc<Self> {
-        let certificates = Arc::new(Self(ArcSwap::from_pointee(shelf)));
+    pub fn start(cert_store: CertStore) -> Arc<Self> {
+        let certificates = Arc::new(Self(ArcSwap::from_pointee(cert_store)));
         let watched = Arc::clone(&certificates);
         tokio::spawn(async move {
             loop {
-                tokio::time::sleep(LOOK_EVERY).await;
-                let shelf = watched.0.load_full();
-                if shelf.slots.iter().any(Option::is_some) {
+                tokio::time::sleep(LOOK_INTERVAL).await;
+                let cert_store = watched.0.load_full();
+                if cert_store.slots.iter().any(Option::is_some) {
                     let look = move || {
-                        let sites = shelf.slots.iter().zip(&shelf.config.sites);
+                        let sites = cert_store.slots.iter().zip(&cert_store.config.sites);
                         sites.for_each(|(slot, site)| slot.iter().for_each(|slot| slot.look(site)));
                     };
                     let _ = tokio::task::spawn_blocking(look).await;
@@ -183,8 +183,8 @@ impl Certificates {
         certificates
     }
 
-    pub fn switch_to(&self, shelf: Shelf) {
-        self.0.store(shelf.into());
+    pub fn switch_to(&self, cert_store: CertStore) {
+        self.0.store(cert_store.into());
     }
 
     /// Whether the site that `host` stands for has a certificate for that name or address.
@@ -197,20 +197,20 @@ impl Certificates {
 
     /// Each site's name, and when its certificate expires in seconds since 1970.
     pub fn expiries(&self) -> Vec<(String, i64)> {
-        let shelf = self.0.load();
+        let cert_store = self.0.load();
         let expiry = |slot: &Option<Slot>| Some(slot.as_ref()?.certificate.load().expires.unix_timestamp());
-        let sites = shelf.config.sites.iter().zip(&shelf.slots);
+        let sites = cert_store.config.sites.iter().zip(&cert_store.slots);
         sites.filter_map(|(site, slot)| Some((site.name.clone(), expiry(slot)?))).collect()
     }
 
     /// A sentence for each certificate that clients would refuse, or whose new files cannot be used.
     pub fn troubles(&self) -> Vec<String> {
-        let shelf = self.0.load();
-        let served = shelf
+        let cert_store = self.0.load();
+        let served = cert_store
             .config
             .sites
             .iter()
-            .zip(&shelf.slots)
+            .zip(&cert_store.slots)
             .filter_map(|(site, slot)| Some((site, slot.as_ref()?)));
         served
             .flat_map(|(site, slot)| {

@@ -11,7 +11,7 @@ use rustix::time::{ClockId, clock_gettime};
 const LONG_QUEUE: Duration = Duration::from_millis(200);
 /// A shorter burst is worked off. A measurement holds for as long.
 const SHED_AFTER: Duration = Duration::from_secs(1);
-const MEASURE_EVERY: Duration = Duration::from_millis(50);
+const MEASURE_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Default)]
 struct Queue {
@@ -32,7 +32,7 @@ fn processor_time() -> Duration {
 pub(crate) fn is_behind() -> bool {
     let mut queue = QUEUE.get();
     let age = queue.measured_at.map_or(Duration::MAX, |at| at.elapsed());
-    if !queue.is_being_measured && age >= MEASURE_EVERY {
+    if !queue.is_being_measured && age >= MEASURE_INTERVAL {
         if age >= SHED_AFTER {
             queue.long_since = None;
         }

@@ -40,7 +40,7 @@ struct Unsent {
 
 /// What the sender of a request can see of its body.
 pub(crate) struct Progress {
-    /// Whether upstream wants the body. It does not if its final answer comes first.
+    /// Whether upstream wants the body. It does not if its final response comes first.
     is_wanted: SetOnce<bool>,
     /// Nothing while it waits for the client.
     last_moved: Mutex<Option<Instant>>,
@@ -114,7 +114,7 @@ impl Upload {
         Arc::clone(&self.0.progress)
     }
 
-    /// It gets a task, so that it goes on whether or not the answer is being read.
+    /// It gets a task, so that it goes on whether or not the response is being read.
     pub(crate) fn start(self, writer: Writer) -> Uploading {
         Uploading { progress: self.progress(), task: tokio::spawn(self.send(writer)) }
     }

@@ -17,11 +17,11 @@ use crate::report::digest;
 use crate::{Report, fetch_report};
 
 /// How much longer a node gets to answer, once the others have said that it is down.
-const WAIT_FOR_THE_DOWN: Duration = Duration::from_millis(300);
+const DOWN_NODE_TIMEOUT: Duration = Duration::from_millis(300);
 
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
-pub struct Survey {
+pub struct ClusterStatus {
     pub cluster: String,
     /// The digest of the file that the nodes were compared with.
     pub file: String,
@@ -75,26 +75,26 @@ pub struct NodeStatus {
     pub error: Option<String>,
 }
 
-type Answer = Option<anyhow::Result<Report>>;
+type ApiResult = Option<anyhow::Result<Report>>;
 
-fn reports(answers: &[Answer]) -> impl Iterator<Item = &Report> + Clone {
+fn reports(answers: &[ApiResult]) -> impl Iterator<Item = &Report> + Clone {
     answers.iter().flatten().flatten()
 }
 
 /// Whether most of the other nodes have `node` in that list of theirs.
-fn most_list(answers: &[Answer], node: &Node, list: fn(&Report) -> &Vec<String>) -> bool {
+fn most_list(answers: &[ApiResult], node: &Node, list: fn(&Report) -> &Vec<String>) -> bool {
     let others = reports(answers).filter(|report| report.name != node.name);
     others.clone().filter(|report| list(report).contains(&node.name)).count() * 2 > others.count()
 }
 
-async fn ask_all(config: &Config) -> Vec<Answer> {
+async fn ask_all(config: &Config) -> Vec<ApiResult> {
     let ask = async |node: &Node| (node.id, fetch_report(config, node.id).await);
     let mut asking: FuturesUnordered<_> = config.nodes.iter().map(ask).collect();
-    let mut answers: Vec<Answer> = config.nodes.iter().map(|_| None).collect();
+    let mut answers: Vec<ApiResult> = config.nodes.iter().map(|_| None).collect();
     loop {
         let mut missing = config.nodes.iter().filter(|node| answers[node.id.index()].is_none());
         let limit = match missing.all(|node| most_list(&answers, node, |report| &report.sees_down)) {
-            true => WAIT_FOR_THE_DOWN,
+            true => DOWN_NODE_TIMEOUT,
             false => Duration::MAX,
         };
         let Ok(Some((node, answer))) = tokio::time::timeout(limit, asking.next()).await else {
@@ -104,7 +104,7 @@ async fn ask_all(config: &Config) -> Vec<Answer> {
     }
 }
 
-fn member(config: &Config, answers: &[Answer], node: &Node) -> Member {
+fn member(config: &Config, answers: &[ApiResult], node: &Node) -> Member {
     let mut member = Member::assumed(node.id);
     let is_dropped = most_list(answers, node, |report| &report.sees_down);
     member.state = match &answers[node.id.index()] {
@@ -131,7 +131,7 @@ fn is_timeout(error: &anyhow::Error) -> bool {
     error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::TimedOut)
 }
 
-impl Survey {
+impl ClusterStatus {
     /// Asks every node of the file of `view`, whose rings it uses again where they still hold.
     pub async fn take(view: &View) -> Self {
         let config = view.config();
@@ -146,8 +146,8 @@ impl Survey {
         }
         let file = digest(config.digest);
         let status = |node: &Node| {
-            let answer = &answers[node.id.index()];
-            let report = answer.as_ref().and_then(|answer| answer.as_ref().ok());
+            let response = &answers[node.id.index()];
+            let report = response.as_ref().and_then(|response| response.as_ref().ok());
             let tier = node.region.map(|region| config[region].tier.to_string());
             NodeStatus {
                 name: node.name.clone(),
@@ -162,8 +162,8 @@ impl Survey {
                     .find(|it| it.answers_for.contains(&node.name))
                     .map(|it| it.name.clone()),
                 file_differs: report.is_some_and(|report| report.file != file),
-                error: match answer {
-                    Some(answer) => answer.as_ref().err().map(ToString::to_string),
+                error: match response {
+                    Some(response) => response.as_ref().err().map(ToString::to_string),
                     None => Some("it did not answer in time".into()),
                 },
                 report: report.cloned(),

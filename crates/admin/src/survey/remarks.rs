@@ -3,11 +3,11 @@
 use ringcdn_cluster::State;
 use ringcdn_config::Config;
 
-use super::{NodeStatus, Survey};
+use super::{ClusterStatus, NodeStatus};
 use crate::Report;
 
 /// All that is out of the ordinary about one node.
-pub(super) fn remarks(config: &Config, survey: &Survey, node: &NodeStatus) -> Vec<String> {
+pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus) -> Vec<String> {
     let (name, mut remarks) = (&node.name, Vec::new());
     if let Some((error, listed)) = node.error.as_ref().zip(config.node_named(name)) {
         let verdict = if node.state == State::Down { "is down" } else { "cannot be asked from here" };
@@ -85,8 +85,8 @@ pub(super) fn remarks(config: &Config, survey: &Survey, node: &NodeStatus) -> Ve
     remarks
 }
 
-/// Where the answers of a mapper differ from what the nodes and most of their peers say.
-fn differences_in_dns(config: &Config, survey: &Survey, mapper: &str, report: &Report) -> Vec<String> {
+/// Where the responses of a mapper differ from what the nodes and most of their peers say.
+fn differences_in_dns(config: &Config, survey: &ClusterStatus, mapper: &str, report: &Report) -> Vec<String> {
     let Some(leaves_out) = report.leaves_out.as_ref().filter(|_| report.file == survey.file) else {
         return Vec::new();
     };

@@ -8,7 +8,7 @@ use ringcdn_fetch::{
     ErrorKind, FetchKind, FetchRequest, ObjectFetch, ObjectInfo, RangeSupport, Signal, Source, UpstreamError,
     UpstreamRequest, UpstreamResponse,
 };
-use ringcdn_purge::Fate;
+use ringcdn_purge::PurgeState;
 use ringcdn_rules::{initial_age, update_from_304};
 use ringcdn_store::Object;
 
@@ -58,7 +58,7 @@ pub(super) async fn ask(
 
         let confirmed = if response.status == StatusCode::NOT_MODIFIED { stale } else { None };
         // The 304 may have other tags than the copy, and so escape a purge that has killed that meanwhile.
-        if confirmed.is_some_and(|stale| state.store.fate(&request.key, stale) == Fate::Dead) {
+        if confirmed.is_some_and(|stale| state.store.purge_state(&request.key, stale) == PurgeState::Dead) {
             question.is_conditional = false;
             continue;
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use ringcdn_fetch::{FetchRequest, NextHop};
-use ringcdn_purge::{Fate, Ledger, Stamp};
+use ringcdn_purge::{Ledger, PurgeState, Stamp};
 use ringcdn_rules::{Credentials, Timestamp, Variant, is_failure};
 use ringcdn_store::Store;
 use tokio::sync::{Notify, SetOnce};
@@ -103,8 +103,8 @@ impl Fill {
         if is_for_another_variant || (!joiner.is_known_to_be_shared && self.is_for_another_user(request)) {
             return false;
         }
-        let (fate, _) = ledger.fate(self.stamp.position, request.key.as_str(), Vec::new);
-        fate == Fate::Untouched
+        let (purge_state, _) = ledger.purge_state(self.stamp.position, request.key.as_str(), Vec::new);
+        purge_state == PurgeState::Untouched
             && (!self.may_be_purged_by_tag(joiner, ledger) || self.began.elapsed() < DOUBT_TIMEOUT)
     }
 
@@ -125,7 +125,9 @@ impl Fill {
         }
         let outcome = timeout_at(self.began + DOUBT_TIMEOUT, self.outcome.wait()).await.ok()?;
         let is_untouched = match outcome {
-            Outcome::Shared(filled) => store.fate(&joiner.request.key, &filled.object) == Fate::Untouched,
+            Outcome::Shared(filled) => {
+                store.purge_state(&joiner.request.key, &filled.object) == PurgeState::Untouched
+            }
             // A 404 may be just what the purge was meant to get rid of.
             Outcome::Failed(failure) => is_failure(failure.status()),
             Outcome::Unshared(_) | Outcome::Rerouted | Outcome::AskAgain => true,
@@ -136,7 +138,7 @@ impl Fill {
 
 fn suits_after_its_head(filled: &Filled, joiner: &Joiner<'_>, store: &Store) -> bool {
     let key = &joiner.request.key;
-    if !filled.suits(joiner.request) || store.fate(key, &filled.object) != Fate::Untouched {
+    if !filled.suits(joiner.request) || store.purge_state(key, &filled.object) != PurgeState::Untouched {
         return false;
     }
     let Some(transfer) = &filled.transfer else { return true };

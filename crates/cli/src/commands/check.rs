@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ringcdn_config::{Config, Finding, Loaded, Mistakes, Site, TlsSource};
+use ringcdn_config::{Config, ConfigErrors, Finding, Loaded, Site, TlsSource};
 use ringcdn_tls::{Inspection, Unusable};
 use serde_json::{Value, json};
 
@@ -78,7 +78,7 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
 }
 
 /// The file with the certificates that it names, and for each site the day on which its certificate expires.
-fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), Mistakes> {
+fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), ConfigErrors> {
     let (mut loaded, mut mistakes, mut expiries) = (ringcdn_config::load(path)?, Vec::new(), Vec::new());
     for site in &loaded.config.sites {
         let tls = site.tls.as_ref().filter(|tls| tls.source != TlsSource::SelfSigned);
@@ -110,7 +110,7 @@ fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), Mistakes> {
         }
         expiries.push(inspection.map(|inspection| inspection.expires.date().to_string()));
     }
-    if mistakes.is_empty() { Ok((loaded, expiries)) } else { Err(Mistakes(mistakes)) }
+    if mistakes.is_empty() { Ok((loaded, expiries)) } else { Err(ConfigErrors(mistakes)) }
 }
 
 fn findings(findings: &[Finding]) -> Value {

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::ensure;
 use ringcdn_config::Limits;
-use ringcdn_net::{Server, Speaks, Workers, bind_tcp, raise_file_limit};
+use ringcdn_net::{Protocols, Server, Workers, bind_tcp, raise_file_limit};
 use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal};
 
 use crate::args::DemoOrigin;
@@ -41,7 +41,11 @@ pub(crate) async fn demo_origin(config: Option<&Path>, args: DemoOrigin) -> anyh
         raise_file_limit();
         let listener = bind_tcp("demo origin", args.address)?;
         let origin = ringcdn_demo::DemoOrigin::new(&topology::load(config)?);
-        Ok(Server::public(origin, Limits::default()).listen(listener, Speaks::PLAIN, &Workers::start()?)?)
+        Ok(Server::public(origin, Limits::default()).listen(
+            listener,
+            Protocols::PLAIN,
+            &Workers::start()?,
+        )?)
     };
     report_to(args.child_of, start).await?;
     std::future::pending().await

@@ -13,7 +13,7 @@ use crate::args::Drain;
 use crate::output::{self, count};
 use crate::topology;
 
-const LOOK_EVERY: Duration = Duration::from_millis(200);
+const LOOK_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(crate) async fn run(config: Option<&Path>, args: &Drain) -> anyhow::Result<()> {
     let view = View::new(topology::load(config)?.into());
@@ -41,7 +41,7 @@ pub(crate) async fn run(config: Option<&Path>, args: &Drain) -> anyhow::Result<(
             count(report.transfers, "transfer")
         ));
         while began.elapsed() < ttl || report.transfers > 0 {
-            tokio::time::sleep(LOOK_EVERY).await;
+            tokio::time::sleep(LOOK_INTERVAL).await;
             report = fetch_report(config, node.id).await.with_context(failure)?;
         }
     }

@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::args::Named;
 use crate::{output, topology};
 
-const LOOK_EVERY: Duration = Duration::from_millis(25);
+const LOOK_INTERVAL: Duration = Duration::from_millis(25);
 /// How much longer than a failure takes to notice the takeover is waited for.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -51,7 +51,7 @@ async fn until_taken_over(view: &View, node: NodeId, killed: Instant) -> Option<
         live.buddy(node)?;
         match live[node].holder {
             Some(holder) if holder != node => return Some(holder),
-            _ => tokio::time::sleep(LOOK_EVERY).await,
+            _ => tokio::time::sleep(LOOK_INTERVAL).await,
         }
     }
     None
@@ -61,7 +61,7 @@ pub(crate) async fn revive(config: Option<&Path>, args: &Named) -> anyhow::Resul
     let view = View::new(topology::load(config)?.into());
     let node = topology::node(view.config(), &args.name)?;
     order(&view, node.id, Order::Revive).await?;
-    let survey = ringcdn_admin::Survey::take(&view).await;
+    let survey = ringcdn_admin::ClusterStatus::take(&view).await;
     let (name, state) = (&node.name, survey.nodes[node.id.index()].state);
     match state {
         _ if args.format.json => output::json(&json!({ "name": name, "state": state })),

@@ -14,7 +14,7 @@ use crate::{Usage, lists, topology};
 
 /// A long list goes in orders of about this size.
 const ORDER_BYTES: usize = 512 << 10;
-const MOST_MISTAKES_SHOWN: usize = 20;
+const MAX_MISTAKES_SHOWN: usize = 20;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -99,9 +99,9 @@ pub(crate) async fn run(config: Option<&Path>, args: &Purge) -> anyhow::Result<(
     let config = topology::load(config)?;
     let (items, mistakes) = gather(&config, args)?;
     if items.is_empty() && !args.all {
-        bail!(Usage(mistakes[..mistakes.len().min(MOST_MISTAKES_SHOWN)].join("\n")));
+        bail!(Usage(mistakes[..mistakes.len().min(MAX_MISTAKES_SHOWN)].join("\n")));
     }
-    mistakes.iter().take(MOST_MISTAKES_SHOWN).for_each(output::note);
+    mistakes.iter().take(MAX_MISTAKES_SHOWN).for_each(output::note);
 
     let (mut rest, mut outcomes) = (&items[..], Vec::<Outcome>::new());
     let has_scope = args.all || items.iter().any(|(kind, _)| *kind == Kind::Tag);

@@ -13,7 +13,7 @@ use crate::{output, topology};
 
 /// A large GeoIP database is read again.
 const PATIENCE: Duration = Duration::from_secs(60);
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// It signals the node as `kill -HUP` would, so it works on a node of any version.
 pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<()> {
@@ -32,7 +32,7 @@ pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<(
 
     let began = Instant::now();
     let report = loop {
-        tokio::time::sleep(LOOK_EVERY).await;
+        tokio::time::sleep(LOOK_INTERVAL).await;
         match fetch_report(&config, node.id).await {
             Ok(report) if report.pid != before.pid => bail!("{name} has been restarted meanwhile"),
             Ok(report) if report.reload.count > before.reload.count => break report,

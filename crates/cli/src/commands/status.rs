@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use ringcdn_admin::{NodeStatus, Survey};
+use ringcdn_admin::{ClusterStatus, NodeStatus};
 use ringcdn_cluster::{State, View};
 use ringcdn_config::format_size;
 
@@ -14,7 +14,7 @@ use crate::topology;
 pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
     ringcdn_net::raise_file_limit();
     let view = View::new(topology::load(config)?.into());
-    let survey = Survey::take(&view).await;
+    let survey = ClusterStatus::take(&view).await;
     if format.json {
         output::json(&serde_json::json!(survey));
     } else {

@@ -19,10 +19,10 @@ use crate::membership::{Action, Membership, Rejection, Step, TICK, Tag};
 use crate::takeover::{Address, Place, Troubles};
 use crate::{State, View};
 
-const LONGEST_DATAGRAM: usize = 8 << 10;
+const MAX_DATAGRAM_LENGTH: usize = 8 << 10;
 /// Datagrams that are read before a tick gets its turn.
 const BATCH: usize = 256;
-const WARN_EVERY: Duration = Duration::from_secs(60);
+const WARN_INTERVAL: Duration = Duration::from_secs(60);
 /// By then the nodes of a cold cluster have all started.
 const MISS_THE_UNHEARD_AFTER: Duration = Duration::from_secs(15);
 /// The target of the lines about other nodes' states.
@@ -86,7 +86,7 @@ impl Engine {
     }
 
     async fn run(mut self, socket: UdpSocket, mut calls: mpsc::UnboundedReceiver<Call>) {
-        let (mut ticks, mut buffer) = (interval(TICK), vec![0; LONGEST_DATAGRAM]);
+        let (mut ticks, mut buffer) = (interval(TICK), vec![0; MAX_DATAGRAM_LENGTH]);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -150,7 +150,7 @@ impl Engine {
     /// Anybody can send rubbish, so only what comes from the address of a node is worth a line.
     fn report(&mut self, from: SocketAddr, rejection: Rejection) {
         let config = self.membership.config();
-        if self.warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY)
+        if self.warned_at.is_none_or(|at| at.elapsed() > WARN_INTERVAL)
             && let Some(node) = config.nodes.iter().find(|node| config.peer_address(node.id) == from)
         {
             tracing::warn!("ignoring the hellos of {} at {from}: {rejection}", node.name);

@@ -1,4 +1,4 @@
-//! Runs the membership on a thread of its own, where neither busy workers nor DNS can delay a hello.
+//! Runs the membership on a thread of its own, where neither busy workers nor DNS can delay a heartbeat.
 
 mod drain_marker;
 mod engine;
@@ -15,16 +15,16 @@ use ringcdn_net::bind_udp;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::host::Host;
-use crate::membership::{Handover, Membership, Standing, Tag};
+use crate::membership::{Handover, Lifecycle, Membership, Tag};
 use crate::takeover::{Place, Troubles};
 use crate::{State, View};
 use drain_marker::DrainMarker;
 use engine::{Call, Engine};
 
 /// The longest wait for the others to take in a change. Those that are silent are given up on sooner.
-const WAIT_FOR_THE_OTHERS: Duration = Duration::from_secs(3);
-const ROLL_CALL_EVERY: Duration = Duration::from_millis(20);
-const ASK_EVERY: Duration = Duration::from_millis(2);
+const PEER_TIMEOUT: Duration = Duration::from_secs(3);
+const ROLL_CALL_INTERVAL: Duration = Duration::from_millis(20);
+const ASK_INTERVAL: Duration = Duration::from_millis(2);
 
 /// A node's part in its cluster.
 #[derive(Clone)]
@@ -52,8 +52,7 @@ impl Cluster {
             let (cluster, tag, address) =
                 (cluster.clone(), Tag::of(&node.name), config.control_address(node.id));
             tokio::spawn(async move {
-                let knock =
-                    tokio::time::timeout(WAIT_FOR_THE_OTHERS, tokio::net::TcpStream::connect(address)).await;
+                let knock = tokio::time::timeout(PEER_TIMEOUT, tokio::net::TcpStream::connect(address)).await;
                 if matches!(knock, Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused) {
                     cluster.with(move |engine| engine.membership.note_absent(tag)).await;
                 }
@@ -68,13 +67,13 @@ impl Cluster {
             let listeners = place.listen(&*host, has_buddy)?;
             cluster.with(move |engine| engine.adopt(place, listeners)).await;
         }
-        let mut standing = Standing::Serving;
+        let mut lifecycle = Lifecycle::Serving;
         if config[own].region.is_some() && cluster.drain_marker.is_set() {
             let name = &config[own].name;
             tracing::warn!("{name} was drained, and stays so until `ringcdn drain {name} --undo`");
-            standing = Standing::Drained;
+            lifecycle = Lifecycle::Drained;
         }
-        cluster.with(move |engine| engine.membership.set_standing(standing)).await;
+        cluster.with(move |engine| engine.membership.set_lifecycle(lifecycle)).await;
         cluster.until(|membership| membership.has_tried_own_address() && membership.is_acknowledged()).await;
         Ok(cluster)
     }
@@ -113,7 +112,7 @@ impl Cluster {
         troubles
     }
 
-    /// Whether the node at that peer address answers a hello now, or is heard by another node.
+    /// Whether the node at that peer address answers a heartbeat now, or is heard by another node.
     pub async fn hears(&self, name: &str, peer_address: SocketAddr) -> bool {
         let name = name.to_owned();
         let (tag, since) = self
@@ -139,16 +138,20 @@ impl Cluster {
             if let Some(is_heard) = self.with(move |engine| engine.membership.roll_call(tag, since)).await {
                 return is_heard;
             }
-            tokio::time::sleep(ROLL_CALL_EVERY).await;
+            tokio::time::sleep(ROLL_CALL_INTERVAL).await;
         }
     }
 
     /// Takes the node out of DNS and off the ring, or puts it back. That holds over a restart. False if it is stopping.
     pub async fn set_drained(&self, is_drained: bool) -> bool {
         let change = move |engine: &mut Engine| {
-            let may = matches!(engine.membership.standing(), Standing::Serving | Standing::Drained);
+            let may = matches!(engine.membership.lifecycle(), Lifecycle::Serving | Lifecycle::Drained);
             may.then(|| {
-                engine.membership.set_standing(if is_drained { Standing::Drained } else { Standing::Serving })
+                engine.membership.set_lifecycle(if is_drained {
+                    Lifecycle::Drained
+                } else {
+                    Lifecycle::Serving
+                })
             })
         };
         let is_changed = self.with(change).await.is_some();
@@ -167,7 +170,7 @@ impl Cluster {
 
     /// Drains the node for good, and offers its addresses to its buddy.
     pub async fn leave(&self) {
-        self.with(|engine| engine.membership.set_standing(Standing::Leaving)).await;
+        self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Leaving)).await;
         self.until(Membership::is_acknowledged).await;
     }
 
@@ -177,7 +180,7 @@ impl Cluster {
 
     /// Closes the ports for clients, lets go of every address, and tells the others not to wait for this node.
     pub async fn quit(&self) {
-        self.with(|engine| engine.membership.set_standing(Standing::Gone)).await;
+        self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Gone)).await;
         self.until(|membership| !membership.uses_any_address()).await;
     }
 
@@ -193,11 +196,11 @@ impl Cluster {
 
     /// It counts its turns and not the time, so that a pause of the machine does not use the wait up.
     async fn until(&self, condition: fn(&Membership) -> bool) {
-        for _ in 0..WAIT_FOR_THE_OTHERS.as_millis() / (ASK_EVERY.as_millis() + 1) {
+        for _ in 0..PEER_TIMEOUT.as_millis() / (ASK_INTERVAL.as_millis() + 1) {
             if self.with(move |engine| condition(&engine.membership)).await {
                 return;
             }
-            tokio::time::sleep(ASK_EVERY).await;
+            tokio::time::sleep(ASK_INTERVAL).await;
         }
     }
 }

@@ -7,7 +7,7 @@ use rustix::io::Errno;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use crate::membership::{PROBE_EVERY, ProbeTarget};
+use crate::membership::{PROBE_INTERVAL, ProbeTarget};
 
 /// Nothing if this machine has failed to try.
 pub(super) async fn reaches(target: ProbeTarget) -> Option<bool> {
@@ -17,7 +17,7 @@ pub(super) async fn reaches(target: ProbeTarget) -> Option<bool> {
             Err(error) if error.kind() == ErrorKind::AddrNotAvailable => Some(false),
             Err(_) => None,
         },
-        ProbeTarget::Remote(address) => match timeout(PROBE_EVERY, TcpStream::connect(address)).await {
+        ProbeTarget::Remote(address) => match timeout(PROBE_INTERVAL, TcpStream::connect(address)).await {
             Ok(Ok(_)) => Some(true),
             Ok(Err(error)) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
                 None

@@ -7,12 +7,12 @@ use ringcdn_config::{NodeId, Takeover};
 
 use super::buddy::{Done, Situation, Step};
 use super::contact::{Contact, Health};
-use super::wire::{AddressUse, Claim, Hearing, Regard, Standing, Status, Tag};
+use super::wire::{AddressUse, Claim, Hearing, Lifecycle, Regard, Status, Tag};
 use super::{Action, Membership};
 use crate::view::{can_stand_in, succession};
 
 /// A node that has never been heard may only be starting later than this one.
-const WAIT_FOR_THE_UNHEARD: Duration = Duration::from_secs(3);
+const UNHEARD_NODE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A `take` can outlive the node that ran it, for as long as a command may run. So an address is taken again at these
 /// times after a node has vanished that may have been taking it.
@@ -39,8 +39,8 @@ impl Membership {
 
     /// Whether `node` runs and means to go on.
     fn is_present(&self, node: NodeId) -> bool {
-        let standing = if node == self.own { self.status.standing } else { self.contact(node).standing() };
-        matches!(standing, Standing::Serving | Standing::Drained)
+        let lifecycle = if node == self.own { self.status.lifecycle } else { self.contact(node).lifecycle() };
+        matches!(lifecycle, Lifecycle::Serving | Lifecycle::Drained)
             && (node == self.own || self.contact(node).health != Health::Down)
     }
 
@@ -68,13 +68,15 @@ impl Membership {
 
     fn may_take_from(&self, owner: NodeId) -> bool {
         let contact = self.contact(owner);
-        match contact.standing() {
+        match contact.lifecycle() {
             _ if owner == self.own => true,
-            Standing::Gone if !self.takeover().moves_addresses() => true,
-            Standing::Leaving if contact.health != Health::Down => true,
+            Lifecycle::Gone if !self.takeover().moves_addresses() => true,
+            Lifecycle::Leaving if contact.health != Health::Down => true,
             // After that it may have started again, out of this node's hearing.
-            Standing::Gone if contact.was_heard_within(self.config.cluster.failure_timeout, self.now) => true,
-            _ if contact.status.is_none() && self.now < WAIT_FOR_THE_UNHEARD => false,
+            Lifecycle::Gone if contact.was_heard_within(self.config.cluster.failure_timeout, self.now) => {
+                true
+            }
+            _ if contact.status.is_none() && self.now < UNHEARD_NODE_TIMEOUT => false,
             _ => {
                 contact.health == Health::Down && self.has_steady_company() && self.is_missed_by_enough(owner)
             }
@@ -150,7 +152,7 @@ impl Membership {
             is_lost: is_own
                 && self.takeover().moves_addresses()
                 && self.status.addresses.is_lost.contains(&true),
-            is_due_elsewhere: self.status.standing == Standing::Leaving || !is_own && heir == Some(owner),
+            is_due_elsewhere: self.status.lifecycle == Lifecycle::Leaving || !is_own && heir == Some(owner),
             is_held_elsewhere: is_replaced,
             is_outranked: is_replaced,
             can_be_shared: is_own && !self.takeover().moves_addresses(),
@@ -190,7 +192,7 @@ impl Membership {
     }
 
     pub(super) fn tend_addresses(&mut self) {
-        if self.status.standing != Standing::Gone {
+        if self.status.lifecycle != Lifecycle::Gone {
             let unsettled: Vec<NodeId> = self.unsettled().collect();
             for hold in self.holds.values_mut() {
                 hold.awaits_witnesses = false;
@@ -301,7 +303,7 @@ impl Membership {
         let is_awaited = |owner: &NodeId| {
             let contact = self.contact(*owner);
             self.holds.get(&contact.tag).is_some_and(|hold| hold.awaits_witnesses && !hold.is_in_use())
-                && contact.silence(self.now) > WAIT_FOR_THE_UNHEARD
+                && contact.silence(self.now) > UNHEARD_NODE_TIMEOUT
         };
         self.unsettled().filter(is_awaited).collect()
     }

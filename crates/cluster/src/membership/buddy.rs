@@ -9,7 +9,7 @@ use super::wire::{Claim, Tag};
 
 /// The pause after a take that failed, or that did not help. It doubles each time.
 const FIRST_PAUSE: Duration = Duration::from_secs(2);
-const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+const MAX_PAUSE: Duration = Duration::from_secs(60);
 
 /// What is to be done on the machine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -145,7 +145,7 @@ impl Hold {
     }
 
     fn back_off(&mut self, now: Duration) {
-        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+        self.pause = (self.pause * 2).clamp(FIRST_PAUSE, MAX_PAUSE);
         self.paused_until = now + self.pause;
     }
 

@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::probes::Probes;
-use super::wire::{Claim, Footing, Hearing, Identity, Probed, Regard, Session, Standing, Status, Tag};
+use super::wire::{
+    AddressDigests, Claim, Hearing, Identity, Lifecycle, Probed, Regard, Session, Status, Tag,
+};
 use crate::State;
 
 /// A failure counts half as much after this long.
@@ -13,7 +15,7 @@ const FLAP_HALF_LIFE: Duration = Duration::from_secs(60);
 /// Three failures in a minute stay below this.
 const FLAPS_FORGIVEN: f64 = 3.0;
 const DAMPING_PER_FLAP: Duration = Duration::from_secs(10);
-const LONGEST_DAMPING: Duration = Duration::from_secs(60);
+const MAX_DAMPING: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Health {
@@ -23,14 +25,14 @@ pub(super) enum Health {
     Down,
 }
 
-impl From<Standing> for State {
-    fn from(standing: Standing) -> Self {
-        match standing {
-            Standing::Starting => Self::Starting,
-            Standing::Serving => Self::Up,
-            Standing::Drained => Self::Drained,
-            Standing::Leaving => Self::Leaving,
-            Standing::Gone => Self::Down,
+impl From<Lifecycle> for State {
+    fn from(lifecycle: Lifecycle) -> Self {
+        match lifecycle {
+            Lifecycle::Starting => Self::Starting,
+            Lifecycle::Serving => Self::Up,
+            Lifecycle::Drained => Self::Drained,
+            Lifecycle::Leaving => Self::Leaving,
+            Lifecycle::Gone => Self::Down,
         }
     }
 }
@@ -39,10 +41,10 @@ pub(super) struct Contact {
     pub(super) tag: Tag,
     pub(super) address: SocketAddr,
     /// As this node's file has it, or for a stranger as it says itself.
-    pub(super) footing: Footing,
+    pub(super) address_digests: AddressDigests,
     /// Its addresses for clients, by this node's file.
     pub(super) public_ips: Vec<Tag>,
-    /// Its hellos have no extension.
+    /// Its heartbeats have no extension.
     pub(super) is_old_version: bool,
     /// Absent for a stranger of the old version.
     pub(super) identity: Option<Identity>,
@@ -68,12 +70,12 @@ pub(super) struct Contact {
     /// This node's probes of its addresses, and its probes of this node's.
     pub(super) probes: Probes,
     pub(super) has_probed: [Probed; 2],
-    /// When the first hello went out that has had no answer. Only this counts as silence.
+    /// When the first heartbeat went out that has had no answer. Only this counts as silence.
     pub(super) unanswered_since: Option<Duration>,
-    /// When it last got a hello in its turn.
+    /// When it last got a heartbeat in its turn.
     pub(super) sent_at: Option<Duration>,
     pub(super) challenged_at: Option<Duration>,
-    /// It gets a hello at every turn, so its own need no answer.
+    /// It gets a heartbeat at every turn, so its own need no answer.
     pub(super) is_watched: bool,
     /// Somebody has doubts about it, or is waiting for it.
     pub(super) watched_until: Duration,
@@ -98,14 +100,14 @@ impl Contact {
     pub(super) fn new(
         tag: Tag,
         address: SocketAddr,
-        footing: Footing,
+        address_digests: AddressDigests,
         is_new: bool,
         rng: &mut fastrand::Rng,
     ) -> Self {
         Self {
             tag,
             address,
-            footing,
+            address_digests,
             public_ips: Vec::new(),
             is_old_version: false,
             identity: None,
@@ -142,8 +144,8 @@ impl Contact {
         }
     }
 
-    pub(super) fn standing(&self) -> Standing {
-        self.status.as_ref().map_or(Standing::Serving, |status| status.standing)
+    pub(super) fn lifecycle(&self) -> Lifecycle {
+        self.status.as_ref().map_or(Lifecycle::Serving, |status| status.lifecycle)
     }
 
     /// Its status, unless that may be out of date.
@@ -153,7 +155,7 @@ impl Contact {
 
     /// Whether it runs on other addresses for clients than the file now gives it.
     pub(super) fn awaits_restart(&self) -> bool {
-        self.live_status().is_some_and(|status| status.footing.public != self.footing.public)
+        self.live_status().is_some_and(|status| status.address_digests.public != self.address_digests.public)
     }
 
     pub(super) fn silence(&self, now: Duration) -> Duration {
@@ -165,17 +167,17 @@ impl Contact {
     }
 
     pub(super) fn state(&self, now: Duration) -> State {
-        match self.standing() {
+        match self.lifecycle() {
             _ if self.health == Health::Down => State::Down,
-            Standing::Serving if now < self.damped_until => State::Damped,
-            standing => standing.into(),
+            Lifecycle::Serving if now < self.damped_until => State::Damped,
+            lifecycle => lifecycle.into(),
         }
     }
 
     /// `has_company` tells whether anybody hears this node, since its own isolation is no fault of others.
     pub(super) fn judge(&mut self, now: Duration, timeout: Duration, has_company: bool) {
         let is_vouched_for =
-            self.vouched_at.is_some_and(|at| now - at < timeout) && self.standing() != Standing::Gone;
+            self.vouched_at.is_some_and(|at| now - at < timeout) && self.lifecycle() != Lifecycle::Gone;
         match self.health {
             Health::Up if self.silence(now) < timeout => {}
             _ if is_vouched_for => self.health = Health::Unreachable,
@@ -210,12 +212,12 @@ impl Contact {
         }
         if is_new_boot || self.health == Health::Down {
             let excess = self.flaps_at(now) - FLAPS_FORGIVEN;
-            self.damped_until = now + DAMPING_PER_FLAP.mul_f64(excess.max(0.0)).min(LONGEST_DAMPING);
+            self.damped_until = now + DAMPING_PER_FLAP.mul_f64(excess.max(0.0)).min(MAX_DAMPING);
         }
-        let health = if status.standing == Standing::Gone { Health::Down } else { Health::Up };
+        let health = if status.lifecycle == Lifecycle::Gone { Health::Down } else { Health::Up };
         let is_news =
             self.health != health || self.status.as_ref().is_none_or(|old| old.serial != status.serial);
-        self.is_new &= status.standing == Standing::Starting || status.weight_percent < 100;
+        self.is_new &= status.lifecycle == Lifecycle::Starting || status.weight_percent < 100;
         (self.health, self.status, self.heard_at, self.unanswered_since) =
             (health, Some(status), Some(now), None);
         self.missed_by.clear();
@@ -226,13 +228,13 @@ impl Contact {
     }
 
     fn note_vanished(&mut self, now: Duration) {
-        if let Some(status) = self.status.as_ref().filter(|status| status.standing != Standing::Gone) {
+        if let Some(status) = self.status.as_ref().filter(|status| status.lifecycle != Lifecycle::Gone) {
             self.vanished = Some((now, status.claims.clone()));
         }
     }
 
     fn note_failure(&mut self, now: Duration) {
-        if self.status.is_some() && matches!(self.standing(), Standing::Serving | Standing::Drained) {
+        if self.status.is_some() && matches!(self.lifecycle(), Lifecycle::Serving | Lifecycle::Drained) {
             (self.flaps, self.flapped_at) = (self.flaps_at(now) + 1.0, now);
         }
     }

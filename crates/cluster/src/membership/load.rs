@@ -6,7 +6,7 @@ use std::time::Duration;
 const BOUND: f64 = 1.25;
 /// Work in a second that no node needs relief from.
 pub(super) const FLOOR: f64 = 200.0;
-const MOST_SHED: f64 = 0.8;
+const MAX_SHED: f64 = 0.8;
 pub(super) const PERIOD: Duration = Duration::from_secs(1);
 
 /// What a node has served since its start, in requests. A long body counts as several.
@@ -53,7 +53,7 @@ impl Load {
             (_, false) => self.shed -= (1.0 - ratio) / 4.0,
             (false, true) => {}
         }
-        self.shed = self.shed.clamp(0.0, MOST_SHED);
+        self.shed = self.shed.clamp(0.0, MAX_SHED);
         (self.shed * 100.0).round() as u8
     }
 }

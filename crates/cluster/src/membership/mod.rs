@@ -31,20 +31,22 @@ use ringcdn_config::{Config, NodeId};
 pub use addresses::Handover;
 pub(crate) use buddy::{Done, Step};
 pub use load::Work;
-pub(crate) use probes::{PROBE_EVERY, Probe, ProbeTarget};
-pub(crate) use wire::{Rejection, Standing, Tag};
+pub(crate) use probes::{PROBE_INTERVAL, Probe, ProbeTarget};
+pub(crate) use wire::{Lifecycle, Rejection, Tag};
 
 use crate::Member;
 use buddy::Hold;
 use contact::{Contact, Health};
 use load::Load;
 use swim::Swim;
-use wire::{Addresses, Admission, Envelope, Footing, Hello, Key, Regard, Rider, Session, Status};
+use wire::{
+    AddressDigests, Addresses, Admission, Heartbeat, Key, Piggyback, Regard, ReplayGuard, Session, Status,
+};
 
-/// How often [`Membership::tick`] is to be called, and buddies trade hellos.
+/// How often [`Membership::tick`] is to be called, and buddies trade heartbeats.
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 const JOIN_STEP_PERCENT: u8 = 10;
-const ANNOUNCE_EVERY: Duration = Duration::from_secs(2);
+const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) enum Action {
     Send(SocketAddr, Vec<u8>),
@@ -95,12 +97,12 @@ impl Membership {
             config.nodes.iter().map(|node| Contact::for_node(&config, node.id, false, &mut rng)).collect();
         let status = Status {
             serial: rng.u64(1..1 << 40),
-            standing: Standing::Starting,
+            lifecycle: Lifecycle::Starting,
             weight_percent: 100,
             has_joined: false,
             shed_percent: 0,
             file: config.digest,
-            footing: Footing::of(&config, own),
+            address_digests: AddressDigests::of(&config, own),
             has_mapped: false,
             claims: Vec::new(),
             addresses: Addresses { takes_no_clients: !config.is_edge(own), ..Addresses::default() },
@@ -181,7 +183,7 @@ impl Membership {
         self.judge_own_addresses();
         self.tend_addresses();
         self.announce();
-        self.send_hellos();
+        self.send_heartbeats();
         self.send_probes();
         self.run_swim();
     }
@@ -193,10 +195,10 @@ impl Membership {
         from: SocketAddr,
         datagram: &[u8],
     ) -> Result<bool, Rejection> {
-        let Some((envelope, hello)) = self.key.open(datagram)? else { return Ok(false) };
+        let Some((replay_guard, heartbeat)) = self.key.open(datagram)? else { return Ok(false) };
         self.advance(time);
-        let Some(index) = self.sender(&envelope, &hello.status, from) else { return Ok(false) };
-        let admission = self.contacts[index].session.admit(&envelope, &mut self.rng);
+        let Some(index) = self.sender(&replay_guard, &heartbeat.status, from) else { return Ok(false) };
+        let admission = self.contacts[index].session.admit(&replay_guard, &mut self.rng);
         match admission {
             Admission::Fresh | Admission::NewBoot => {}
             Admission::Unproven if self.may_challenge(index) => {
@@ -205,31 +207,31 @@ impl Membership {
             }
             Admission::Unproven | Admission::Repeated => return Ok(false),
         }
-        self.weigh(index, &hello);
-        if hello.regard != Regard::Known && self.status.standing == Standing::Starting {
+        self.weigh(index, &heartbeat);
+        if heartbeat.regard != Regard::Known && self.status.lifecycle == Lifecycle::Starting {
             self.change_status(|status| {
                 (status.has_joined, status.weight_percent) = (true, JOIN_STEP_PERCENT)
             });
         }
-        let has_support = hello.extension.as_ref().is_some_and(|it| !it.misses.is_empty())
+        let has_support = heartbeat.extension.as_ref().is_some_and(|it| !it.misses.is_empty())
             && self.holds.values().any(|hold| hold.awaits_witnesses);
         let contact = &mut self.contacts[index];
-        (contact.load, contact.has_seen, contact.regard) = (hello.load, hello.seen, hello.regard);
-        contact.client_load = hello.client_load;
-        let is_news = contact.hear(self.now, hello.status, admission == Admission::NewBoot);
-        let is_answered =
-            is_news || hello.wants_answer && (!contact.is_watched || hello.seen != self.status.serial);
+        (contact.load, contact.has_seen, contact.regard) = (heartbeat.load, heartbeat.seen, heartbeat.regard);
+        contact.client_load = heartbeat.client_load;
+        let is_news = contact.hear(self.now, heartbeat.status, admission == Admission::NewBoot);
+        let is_answered = is_news
+            || heartbeat.wants_answer && (!contact.is_watched || heartbeat.seen != self.status.serial);
         if is_news || has_support {
             self.tend_addresses();
         }
         if is_answered {
-            self.send(index, is_news && hello.seen != self.status.serial, None);
+            self.send(index, is_news && heartbeat.seen != self.status.serial, None);
         }
         self.announce();
         if index < self.config.nodes.len() {
-            match hello.rider {
-                Some(Rider::Swim(message)) => self.swim.receive(&message),
-                Some(Rider::Notes(notes)) => {
+            match heartbeat.piggyback {
+                Some(Piggyback::Swim(message)) => self.swim.receive(&message),
+                Some(Piggyback::Notes(notes)) => {
                     self.actions.push(Action::Notes(self.config.nodes[index].id, notes))
                 }
                 None => {}
@@ -247,14 +249,14 @@ impl Membership {
         may
     }
 
-    fn send(&mut self, index: usize, wants_answer: bool, rider: Option<Rider>) {
-        let extension = Some(self.extension_for(index, rider.is_some()));
+    fn send(&mut self, index: usize, wants_answer: bool, piggyback: Option<Piggyback>) {
+        let extension = Some(self.extension_for(index, piggyback.is_some()));
         let contact = &self.contacts[index];
         let Session { challenge, echo, .. } = contact.session;
         self.counter += 1;
         let (from, to) = (self.contact(self.own).tag, contact.tag);
-        let envelope = Envelope { from, to, boot: self.boot, counter: self.counter, challenge, echo };
-        let hello = Hello {
+        let replay_guard = ReplayGuard { from, to, boot: self.boot, counter: self.counter, challenge, echo };
+        let heartbeat = Heartbeat {
             status: self.status.clone(),
             load: self.load.rate,
             client_load: self.load.client_rate,
@@ -263,11 +265,12 @@ impl Membership {
             regard: self.regard_for(index),
             doubts: self.doubts.clone(),
             vouches: self.vouches(index),
-            rider,
+            piggyback,
             extension,
         };
-        self.actions
-            .extend(self.key.seal(&envelope, &hello).map(|datagram| Action::Send(contact.address, datagram)));
+        self.actions.extend(
+            self.key.seal(&replay_guard, &heartbeat).map(|datagram| Action::Send(contact.address, datagram)),
+        );
         let contact = &mut self.contacts[index];
         contact.told = self.status.serial;
         if wants_answer {
@@ -278,7 +281,7 @@ impl Membership {
     fn gossip_with(&mut self, index: usize) {
         let contact = &mut self.contacts[index];
         if contact.health == Health::Up
-            && contact.announced_at.is_none_or(|at| self.now - at >= ANNOUNCE_EVERY)
+            && contact.announced_at.is_none_or(|at| self.now - at >= ANNOUNCE_INTERVAL)
         {
             contact.announced_at = Some(self.now);
             if !self.swim.has_active(contact.tag) {
@@ -293,7 +296,7 @@ impl Membership {
             match output {
                 swim::Output::Send(tag, message) => {
                     if let Some(node) = self.node_of(tag).filter(|node| *node != self.own) {
-                        self.send(node.index(), false, Some(Rider::Swim(message)));
+                        self.send(node.index(), false, Some(Piggyback::Swim(message)));
                     }
                 }
                 // After a partition, gossip is full of deaths that never were, so each is checked.
@@ -315,7 +318,7 @@ impl Membership {
         let member = |node: &ringcdn_config::Node| {
             let contact = self.contact(node.id);
             let (status, state) = match node.id == self.own {
-                true => (Some(&self.status), self.status.standing.into()),
+                true => (Some(&self.status), self.status.lifecycle.into()),
                 false => (contact.status.as_ref(), contact.state(self.now)),
             };
             let assumed = Member {
@@ -332,7 +335,7 @@ impl Membership {
                 shed_percent: status.shed_percent,
                 file: Some(status.file),
                 has_mapped: status.has_mapped,
-                has_left: status.standing == Standing::Gone,
+                has_left: status.lifecycle == Lifecycle::Gone,
                 is_withheld: status.addresses.takes_no_clients && self.config.is_edge(node.id),
                 lost_addresses: status.addresses.is_lost,
                 ..assumed

@@ -1,4 +1,4 @@
-//! Whether clients can reach an edge node at its addresses. Hellos do not show that, where they use another address.
+//! Whether clients can reach an edge node at its addresses. Heartbeats do not show that, where they use another address.
 //!
 //! The mappers and the two nodes after it in the file try each such address once a second, and tell the node what they
 //! found. The node adds that up, and says in its status which of its addresses are lost.
@@ -12,7 +12,7 @@ use super::wire::{Probed, Tag};
 use super::{Action, Membership};
 use crate::State;
 
-pub(crate) const PROBE_EVERY: Duration = Duration::from_secs(1);
+pub(crate) const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const FAILURES_TO_LOSE: u8 = 3;
 const PROBERS_BESIDE_MAPPERS: usize = 2;
 
@@ -54,7 +54,7 @@ impl Membership {
     }
 
     pub(super) fn send_probes(&mut self) {
-        if self.probed_at.is_some_and(|at| self.now - at < PROBE_EVERY) {
+        if self.probed_at.is_some_and(|at| self.now - at < PROBE_INTERVAL) {
             return;
         }
         self.probed_at = Some(self.now);
@@ -89,7 +89,7 @@ impl Membership {
             self.actions.push(Action::Probe(Probe { node: tag, slot, target }));
             has_probed = true;
         }
-        // What the probes have found goes with every hello.
+        // What the probes have found goes with every heartbeat.
         if has_probed && !self.contact(node).is_watched {
             self.send(node.index(), false, None);
         }

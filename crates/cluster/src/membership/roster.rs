@@ -10,23 +10,23 @@ use ringcdn_config::{Config, NodeId};
 
 use super::Membership;
 use super::contact::{Contact, Health};
-use super::wire::{Envelope, Footing, Identity, Key, Status, Tag};
+use super::wire::{AddressDigests, Identity, Key, ReplayGuard, Status, Tag};
 use crate::Stranger;
 
-const MOST_STRANGERS: usize = 256;
+const MAX_STRANGERS: usize = 256;
 
 impl Contact {
     pub(super) fn for_node(config: &Config, node: NodeId, is_new: bool, rng: &mut fastrand::Rng) -> Self {
-        let footing = Footing::of(config, node);
+        let address_digests = AddressDigests::of(config, node);
         let mut contact =
-            Self::new(Tag::of(&config[node].name), config.peer_address(node), footing, is_new, rng);
+            Self::new(Tag::of(&config[node].name), config.peer_address(node), address_digests, is_new, rng);
         contact.follow(config, node);
         contact
     }
 
     fn follow(&mut self, config: &Config, node: NodeId) {
         self.address = config.peer_address(node);
-        self.footing = Footing::of(config, node);
+        self.address_digests = AddressDigests::of(config, node);
         self.public_ips = config[node].public_ips().map(Tag::of_ip).collect();
         self.identity = Some(Identity::of(config, node));
     }
@@ -48,20 +48,32 @@ impl Membership {
     }
 
     /// The index of the contact that a datagram is from.
-    pub(super) fn sender(&mut self, envelope: &Envelope, status: &Status, from: SocketAddr) -> Option<usize> {
-        if envelope.to != self.contact(self.own).tag || envelope.from == envelope.to {
+    pub(super) fn sender(
+        &mut self,
+        replay_guard: &ReplayGuard,
+        status: &Status,
+        from: SocketAddr,
+    ) -> Option<usize> {
+        if replay_guard.to != self.contact(self.own).tag || replay_guard.from == replay_guard.to {
             return None;
         }
         let strangers = self.config.nodes.len()..self.contacts.len();
         let is_it = |index: &usize| {
             let contact = &self.contacts[*index];
-            contact.tag == envelope.from && contact.footing.peer == status.footing.peer
+            contact.tag == replay_guard.from && contact.address_digests.peer == status.address_digests.peer
         };
-        let known = self.index.get(&envelope.from).copied().into_iter().chain(strangers.clone()).find(is_it);
-        if known.is_some() || strangers.len() >= MOST_STRANGERS {
+        let known =
+            self.index.get(&replay_guard.from).copied().into_iter().chain(strangers.clone()).find(is_it);
+        if known.is_some() || strangers.len() >= MAX_STRANGERS {
             return known;
         }
-        self.contacts.push(Contact::new(envelope.from, from, status.footing, true, &mut self.rng));
+        self.contacts.push(Contact::new(
+            replay_guard.from,
+            from,
+            status.address_digests,
+            true,
+            &mut self.rng,
+        ));
         Some(strangers.end)
     }
 
@@ -82,9 +94,9 @@ impl Membership {
         let mut old = std::mem::take(&mut self.contacts);
         for node in &config.nodes {
             let mut contact = Contact::for_node(&config, node.id, true, &mut self.rng);
-            if let Some(at) =
-                old.iter().position(|it| it.tag == contact.tag && it.footing.peer == contact.footing.peer)
-            {
+            if let Some(at) = old.iter().position(|it| {
+                it.tag == contact.tag && it.address_digests.peer == contact.address_digests.peer
+            }) {
                 contact = old.remove(at);
                 contact.follow(&config, node.id);
             } else if let Some(moved) = old.iter().find(|it| it.tag == contact.tag) {
@@ -94,7 +106,7 @@ impl Membership {
             }
             self.contacts.push(contact);
         }
-        for mut stranger in old.into_iter().filter(|it| it.live_status().is_some()).take(MOST_STRANGERS / 2) {
+        for mut stranger in old.into_iter().filter(|it| it.live_status().is_some()).take(MAX_STRANGERS / 2) {
             stranger.is_watched = false;
             self.contacts.push(stranger);
         }
@@ -105,7 +117,7 @@ impl Membership {
         });
         (self.config, self.own) = (config, own);
         self.announce();
-        self.send_hellos();
+        self.send_heartbeats();
     }
 
     /// The cache nodes that run, and that this node's file does not have as such.

@@ -1,7 +1,7 @@
 //! What a node says of itself: its standing, its weight and its load.
 
 use super::contact::Health;
-use super::wire::{Regard, Rider, Standing, Status};
+use super::wire::{Lifecycle, Piggyback, Regard, Status};
 use super::{Action, JOIN_STEP_PERCENT, Membership, TICK, load};
 use crate::State;
 use crate::view::succession;
@@ -13,7 +13,7 @@ impl Membership {
         self.status.serial += u64::from(self.status != before);
     }
 
-    /// Sends a changed status at once. The hellos repeat it to those who miss it.
+    /// Sends a changed status at once. The heartbeats repeat it to those who miss it.
     pub(super) fn announce(&mut self) {
         if std::mem::replace(&mut self.announced, self.status.serial) != self.status.serial {
             for index in 0..self.contacts.len() {
@@ -30,7 +30,7 @@ impl Membership {
 
     /// A node that has joined takes on weight step by step, from when some other node's file has it.
     pub(super) fn grow(&mut self) {
-        if self.status.weight_percent == 100 || self.status.standing == Standing::Starting {
+        if self.status.weight_percent == 100 || self.status.lifecycle == Lifecycle::Starting {
             return;
         }
         let regards = || {
@@ -67,13 +67,13 @@ impl Membership {
         load * self.config[self.own].weight / weight
     }
 
-    pub(crate) fn standing(&self) -> Standing {
-        self.status.standing
+    pub(crate) fn lifecycle(&self) -> Lifecycle {
+        self.status.lifecycle
     }
 
-    pub(crate) fn set_standing(&mut self, standing: Standing) {
-        self.change_status(|status| status.standing = standing);
-        if standing == Standing::Gone {
+    pub(crate) fn set_lifecycle(&mut self, lifecycle: Lifecycle) {
+        self.change_status(|status| status.lifecycle = lifecycle);
+        if lifecycle == Lifecycle::Gone {
             self.holds
                 .keys()
                 .copied()
@@ -101,7 +101,7 @@ impl Membership {
         }
         for node in self.others() {
             if self.config[node].mapper && self.contact(node).health == Health::Up {
-                self.send(node.index(), false, Some(Rider::Notes(notes.to_vec())));
+                self.send(node.index(), false, Some(Piggyback::Notes(notes.to_vec())));
             }
         }
     }

@@ -65,7 +65,7 @@ impl Swim {
             probe_rtt: Duration::from_millis(400),
             suspect_to_down_after: Duration::from_secs(2),
             remove_down_after: Some(Duration::from_secs(600)),
-            // With the hello round it, it fits a packet on any path.
+            // With the heartbeat round it, it fits a packet on any path.
             max_packet_size: NonZeroUsize::new(900).expect("it is not zero"),
             periodic_announce: every(30),
             periodic_announce_to_down_members: None,

@@ -1,10 +1,10 @@
-//! Who gets a hello, and when.
+//! Who gets a heartbeat, and when.
 //!
 //! A node watches its neighbours on the region's list, and a mapper watches every edge. One that finds
 //! its neighbour late tells the whole cluster, and everyone tries that node for itself. So all know within
 //! moments of each other, nobody is dropped on hearsay, and a single broken link moves no address.
 //!
-//! Those who watch a node get its hellos whether or not it hears them. So a node that cannot receive is still
+//! Those who watch a node get its heartbeats whether or not it hears them. So a node that cannot receive is still
 //! known to be alive, and a mapper that cannot send still knows who is.
 
 use std::time::Duration;
@@ -12,17 +12,17 @@ use std::time::Duration;
 use ringcdn_config::NodeId;
 
 use super::contact::Health;
-use super::wire::{Hearing, Regard, Standing, Tag};
+use super::wire::{Hearing, Lifecycle, Regard, Tag};
 use super::{Membership, TICK, load};
 use crate::view::succession;
 
 /// What a round trip to another region may add to a silence.
 pub(super) const DISTANCE: Duration = Duration::from_millis(150);
 /// How often a node that is down is tried.
-const SEARCH_EVERY: Duration = Duration::from_secs(1);
+const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
 const WITNESSES: usize = 3;
-pub(super) const MOST_DOUBTS: usize = 32;
-/// On each side, this many neighbours get their hellos even while they seem to be down.
+pub(super) const MAX_DOUBTS: usize = 32;
+/// On each side, this many neighbours get their heartbeats even while they seem to be down.
 const NEIGHBOURS_ALWAYS_TOLD: usize = 3;
 
 impl Membership {
@@ -36,7 +36,7 @@ impl Membership {
             timeout += DISTANCE;
         }
         if self.contacts[index].hearing == Hearing::GivenUp {
-            timeout += SEARCH_EVERY;
+            timeout += SEARCH_INTERVAL;
         }
         timeout
     }
@@ -75,18 +75,18 @@ impl Membership {
     fn doubted(&self, parties: &[NodeId]) -> Vec<NodeId> {
         let is_doubted = |node: &NodeId| {
             self.is_late(*node)
-                && (self.contact(*node).standing() != Standing::Gone || parties.contains(node))
+                && (self.contact(*node).lifecycle() != Lifecycle::Gone || parties.contains(node))
         };
         let mut doubted: Vec<NodeId> = self.others().filter(is_doubted).collect();
         doubted.sort_by_key(|node| {
             let is_watched = self.is_near(*node) || self.is_mapped(*node);
             (!parties.contains(node), self.contact(*node).health == Health::Down, !is_watched)
         });
-        doubted.truncate(MOST_DOUBTS);
+        doubted.truncate(MAX_DOUBTS);
         doubted
     }
 
-    pub(super) fn send_hellos(&mut self) {
+    pub(super) fn send_heartbeats(&mut self) {
         let now = self.now;
         let neighbours = self.neighbours(usize::MAX);
         let always_told = self.neighbours(NEIGHBOURS_ALWAYS_TOLD);
@@ -111,7 +111,7 @@ impl Membership {
             let is_watched = match contact.health {
                 Health::Down => {
                     needs_witness && parties.contains(&node)
-                        || always_told.contains(&node) && contact.standing() != Standing::Gone
+                        || always_told.contains(&node) && contact.lifecycle() != Lifecycle::Gone
                 }
                 _ => {
                     neighbours.contains(&node)
@@ -128,7 +128,7 @@ impl Membership {
                 || contact.watched_until > now
                 || idle_for > TICK * 3 / 2;
             let is_asked = match contact.health {
-                Health::Down => is_watched || idle_for >= SEARCH_EVERY,
+                Health::Down => is_watched || idle_for >= SEARCH_INTERVAL,
                 _ => is_watched && is_turn || is_alarmed || witnesses.contains(&node),
             };
             let is_silent_mapper = self.config[node].mapper
@@ -145,14 +145,14 @@ impl Membership {
         self.ask_strangers();
     }
 
-    /// A stranger is asked only for as long as it answers. One that comes back says hello by itself.
+    /// A stranger is asked only for as long as it answers. One that comes back says heartbeat by itself.
     fn ask_strangers(&mut self) {
         for index in self.config.nodes.len()..self.contacts.len() {
             let contact = &self.contacts[index];
             let is_due = contact.unanswered_since.is_some()
                 || contact.watched_until > self.now
                 || contact.has_seen != self.status.serial
-                || !contact.was_heard_within(SEARCH_EVERY, self.now);
+                || !contact.was_heard_within(SEARCH_INTERVAL, self.now);
             if contact.health != Health::Down && is_due {
                 self.send(index, true, None);
             }

@@ -2,12 +2,12 @@
 //!
 //! ```text
 //! datagram:  the number of the sender's secrets u8, and then sealed with one of them:
-//!            version u8, [`Envelope`], [`Hello`], and perhaps [`Extension`] and [`Addresses`], in postcard's encoding
+//!            version u8, [`ReplayGuard`], [`Heartbeat`], and perhaps [`Extension`] and [`Addresses`], in postcard's encoding
 //! ```
 //!
-//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0 stops after the hello.
+//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0 stops after the heartbeat.
 //!
-//! During a rotation each hello goes out once for each secret, since the receiver may have either.
+//! During a rotation each heartbeat goes out once for each secret, since the receiver may have either.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -35,7 +35,7 @@ impl Tag {
 
 /// What makes a datagram good only once, and only for one node.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Envelope {
+pub(super) struct ReplayGuard {
     pub(super) from: Tag,
     pub(super) to: Tag,
     /// Random for each start of the sender.
@@ -47,7 +47,7 @@ pub(super) struct Envelope {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Hello {
+pub(super) struct Heartbeat {
     pub(super) status: Status,
     /// The sender's work in the last second, and the part of it that was for clients.
     pub(super) load: u32,
@@ -60,7 +60,7 @@ pub(super) struct Hello {
     pub(super) doubts: Vec<Tag>,
     /// Those of the receiver's doubts that the sender does hear, each with its claim on its own address.
     pub(super) vouches: Vec<(Tag, Option<Claim>)>,
-    pub(super) rider: Option<Rider>,
+    pub(super) piggyback: Option<Piggyback>,
     #[serde(skip)]
     pub(super) extension: Option<Extension>,
 }
@@ -118,9 +118,9 @@ impl Identity {
     }
 }
 
-/// What travels with a hello.
+/// What travels with a heartbeat.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum Rider {
+pub(super) enum Piggyback {
     Swim(Vec<u8>),
     /// From an edge to the mappers.
     Notes(Vec<u8>),
@@ -130,12 +130,12 @@ pub(super) enum Rider {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Status {
     pub(super) serial: u64,
-    pub(super) standing: Standing,
+    pub(super) lifecycle: Lifecycle,
     pub(super) weight_percent: u8,
     pub(super) has_joined: bool,
     pub(super) shed_percent: u8,
     pub(super) file: u32,
-    pub(super) footing: Footing,
+    pub(super) address_digests: AddressDigests,
     /// It is a mapper that has answered somebody.
     pub(super) has_mapped: bool,
     /// On addresses, each named by the node that it belongs to.
@@ -166,12 +166,12 @@ pub(super) struct AddressUse {
 
 /// Digests of a node's addresses. It keeps those that it started with, whatever newer files say.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Footing {
+pub(super) struct AddressDigests {
     pub(super) public: Tag,
     pub(super) peer: Tag,
 }
 
-impl Footing {
+impl AddressDigests {
     pub(super) fn of(config: &Config, node: NodeId) -> Self {
         let public: Vec<String> = config[node].public_ips().map(|ip| ip.to_string()).collect();
         let public = format!("{} {}", public.join(" "), config.ports.http);
@@ -186,7 +186,7 @@ impl Status {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Standing {
+pub(crate) enum Lifecycle {
     Starting,
     Serving,
     Drained,
@@ -231,19 +231,27 @@ impl Key {
         Self(keyring.secrets().iter().map(|secret| Sealer::new(secret, "datagrams")).collect())
     }
 
-    pub(super) fn seal(&self, envelope: &Envelope, hello: &Hello) -> impl Iterator<Item = Vec<u8>> {
-        let content = match &hello.extension {
-            Some(extension) => {
-                postcard::to_stdvec(&(VERSION, envelope, hello, extension, &hello.status.addresses))
-            }
-            None => postcard::to_stdvec(&(VERSION, envelope, hello)),
+    pub(super) fn seal(
+        &self,
+        replay_guard: &ReplayGuard,
+        heartbeat: &Heartbeat,
+    ) -> impl Iterator<Item = Vec<u8>> {
+        let content = match &heartbeat.extension {
+            Some(extension) => postcard::to_stdvec(&(
+                VERSION,
+                replay_guard,
+                heartbeat,
+                extension,
+                &heartbeat.status.addresses,
+            )),
+            None => postcard::to_stdvec(&(VERSION, replay_guard, heartbeat)),
         };
         let content = content.expect("a vector has room");
         self.0.iter().map(move |sealer| [vec![self.0.len() as u8], sealer.seal(&content)].concat())
     }
 
     /// Nothing for one of a pair, which may be the one for the other secret.
-    pub(super) fn open(&self, datagram: &[u8]) -> Result<Option<(Envelope, Hello)>, Rejection> {
+    pub(super) fn open(&self, datagram: &[u8]) -> Result<Option<(ReplayGuard, Heartbeat)>, Rejection> {
         let [secrets @ (1 | 2), sealed @ ..] = datagram else { return Err(Rejection::Forged) };
         match self.0.iter().find_map(|sealer| sealer.open(sealed)) {
             Some(content) => parse(&content).map(Some).ok_or(Rejection::OtherVersion),
@@ -253,15 +261,15 @@ impl Key {
     }
 }
 
-pub(super) fn parse(content: &[u8]) -> Option<(Envelope, Hello)> {
-    let ((envelope, mut hello), rest): ((Envelope, Hello), _) =
+pub(super) fn parse(content: &[u8]) -> Option<(ReplayGuard, Heartbeat)> {
+    let ((replay_guard, mut heartbeat), rest): ((ReplayGuard, Heartbeat), _) =
         postcard::take_from_bytes(content.strip_prefix(&[VERSION])?).ok()?;
     if !rest.is_empty() {
         let (extension, addresses) = postcard::from_bytes(rest).ok()?;
-        hello.extension = Some(extension);
-        hello.status.addresses = addresses;
+        heartbeat.extension = Some(extension);
+        heartbeat.status.addresses = addresses;
     }
-    Some((envelope, hello))
+    Some((replay_guard, heartbeat))
 }
 
 /// Tells one sender's new datagrams from recorded ones, with no clock.
@@ -290,21 +298,21 @@ impl Session {
         Self { challenge: rng.u64(1..), echo: 0, proven: None }
     }
 
-    pub(super) fn admit(&mut self, envelope: &Envelope, rng: &mut fastrand::Rng) -> Admission {
+    pub(super) fn admit(&mut self, replay_guard: &ReplayGuard, rng: &mut fastrand::Rng) -> Admission {
         let admission = match self.proven {
-            Some((boot, last)) if boot == envelope.boot && envelope.counter <= last => {
+            Some((boot, last)) if boot == replay_guard.boot && replay_guard.counter <= last => {
                 return Admission::Repeated;
             }
-            Some((boot, _)) if boot == envelope.boot => Admission::Fresh,
-            _ if envelope.echo == self.challenge => Admission::NewBoot,
+            Some((boot, _)) if boot == replay_guard.boot => Admission::Fresh,
+            _ if replay_guard.echo == self.challenge => Admission::NewBoot,
             _ => Admission::Unproven,
         };
-        self.echo = envelope.challenge;
+        self.echo = replay_guard.challenge;
         if admission == Admission::NewBoot {
             self.challenge = rng.u64(1..);
         }
         if admission != Admission::Unproven {
-            self.proven = Some((envelope.boot, envelope.counter));
+            self.proven = Some((replay_guard.boot, replay_guard.counter));
         }
         admission
     }

@@ -1,6 +1,6 @@
 //! What nodes tell each other about a third one, and about the link between them.
 //!
-//! Silence shows only that one link fails in one direction. So a node that misses another says so in its hellos, and
+//! Silence shows only that one link fails in one direction. So a node that misses another says so in its heartbeats, and
 //! each receiver tries that node for itself. It then either vouches for it, or says that it misses it too.
 
 use std::time::Duration;
@@ -8,12 +8,12 @@ use std::time::Duration;
 use ringcdn_config::NodeId;
 
 use super::contact::Health;
-use super::watch::{DISTANCE, MOST_DOUBTS};
-use super::wire::{Claim, Extension, Hearing, Hello, Tag};
+use super::watch::{DISTANCE, MAX_DOUBTS};
+use super::wire::{Claim, Extension, Hearing, Heartbeat, Tag};
 use super::{Membership, TICK};
 
 /// The longest wait for a sign of life, however long `failure_timeout` is.
-const LONGEST_ROLL_CALL: Duration = Duration::from_secs(1);
+const ROLL_CALL_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Membership {
     /// Whether another node has lately said that it hears this one.
@@ -62,7 +62,7 @@ impl Membership {
     }
 
     /// Takes in what the contact at `index` says of this node and of others.
-    pub(super) fn weigh(&mut self, index: usize, hello: &Hello) {
+    pub(super) fn weigh(&mut self, index: usize, heartbeat: &Heartbeat) {
         let own = self.contact(self.own).tag;
         // Those who could tell this node that it was missed may all have died since.
         if self.contacts[index].health == Health::Down && self.is_in_minority() {
@@ -71,27 +71,27 @@ impl Membership {
         let sender = &mut self.contacts[index];
         let witness = sender.tag;
         let old_doubts = std::mem::take(&mut sender.doubts);
-        sender.is_old_version = hello.extension.is_none();
-        sender.hearing = match &hello.extension {
+        sender.is_old_version = heartbeat.extension.is_none();
+        sender.hearing = match &heartbeat.extension {
             Some(extension) => extension.hearing,
-            None if hello.doubts.contains(&own) => Hearing::NotLately,
+            None if heartbeat.doubts.contains(&own) => Hearing::NotLately,
             None => Hearing::Lately,
         };
         if sender.hearing == Hearing::Lately {
             self.note_company();
         }
-        for tag in hello.doubts.iter().take(MOST_DOUBTS) {
+        for tag in heartbeat.doubts.iter().take(MAX_DOUBTS) {
             let since =
                 old_doubts.iter().find(|(doubted, _)| doubted == tag).map_or(self.now, |(_, since)| *since);
             self.contacts[index].doubts.push((*tag, since));
             self.watch(*tag);
         }
-        for (tag, claim) in &hello.vouches {
+        for (tag, claim) in &heartbeat.vouches {
             if let Some(vouched) = self.contact_for(*tag) {
                 self.contacts[vouched].vouch(self.now, witness, *claim);
             }
         }
-        let Some(extension) = &hello.extension else { return };
+        let Some(extension) = &heartbeat.extension else { return };
         for missed in extension.misses.iter().filter_map(|tag| self.index.get(tag)) {
             self.contacts[*missed].missed_by.insert(witness, self.now);
         }
@@ -116,8 +116,8 @@ impl Membership {
         self.contacts[index].doubts.iter().filter_map(vouch).collect()
     }
 
-    /// For a hello to the contact at `index`. One with a rider has no room for a long list.
-    pub(super) fn extension_for(&mut self, index: usize, has_rider: bool) -> Extension {
+    /// For a heartbeat to the contact at `index`. One with a piggyback has no room for a long list.
+    pub(super) fn extension_for(&mut self, index: usize, has_piggyback: bool) -> Extension {
         let receiver = &self.contacts[index];
         let hearing = match receiver.health {
             _ if receiver.was_heard_within(self.config.cluster.failure_timeout, self.now) => Hearing::Lately,
@@ -131,7 +131,7 @@ impl Membership {
             probes: self.probed(index),
             identity: if has_this_file { None } else { self.contact(self.own).identity.clone() },
             // A node that nobody hears is to get no support.
-            misses: if hearing == Hearing::Lately && !has_rider {
+            misses: if hearing == Hearing::Lately && !has_piggyback {
                 self.report_misses(index)
             } else {
                 Vec::new()
@@ -158,7 +158,7 @@ impl Membership {
         let Some(contact) = self.contact_for(tag).map(|index| &self.contacts[index]) else {
             return Some(false);
         };
-        let limit = (self.config.cluster.failure_timeout + DISTANCE).min(LONGEST_ROLL_CALL);
+        let limit = (self.config.cluster.failure_timeout + DISTANCE).min(ROLL_CALL_TIMEOUT);
         if contact.health == Health::Down {
             Some(false)
         } else if contact.heard_at.max(contact.vouched_at) > Some(since) {

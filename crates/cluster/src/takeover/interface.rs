@@ -14,7 +14,7 @@ use super::netlink;
 /// The kernel removes an address that is not renewed. So a node that is killed or frozen loses it, although
 /// its machine runs on.
 pub(super) const LIFETIME_SECONDS: u32 = 2;
-pub(super) const RENEW_EVERY: Duration = Duration::from_millis(500);
+pub(super) const RENEW_INTERVAL: Duration = Duration::from_millis(500);
 
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 

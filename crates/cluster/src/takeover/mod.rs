@@ -20,7 +20,7 @@ use crate::Host;
 use crate::membership::{Done, Step};
 use interface::Interface;
 
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 /// For as long as a dead node's machine may still answer for the address.
 const ANNOUNCE_FOR: Duration = Duration::from_secs(interface::LIFETIME_SECONDS as u64 + 2);
 /// What a leaving node keeps of its time for the moving itself.
@@ -110,7 +110,7 @@ impl Address {
         mut steps: mpsc::UnboundedReceiver<(Step, Option<Place>)>,
         report: impl Fn(Done),
     ) {
-        let (mut renewal, mut look) = (interval(interface::RENEW_EVERY), interval(LOOK_EVERY));
+        let (mut renewal, mut look) = (interval(interface::RENEW_INTERVAL), interval(LOOK_INTERVAL));
         [&mut renewal, &mut look]
             .into_iter()
             .for_each(|it| it.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay));

@@ -6,9 +6,9 @@ use super::{Seen, network};
 use crate::reader::{Problem, Table, Value};
 use crate::{Cluster, Keyring, Limits, Log, LogFormat, Ports, Rate, Secret, text};
 
-const SHORTEST_SECRET: usize = 16;
-/// Three hellos.
-const SHORTEST_FAILURE_TIMEOUT: Duration = Duration::from_millis(300);
+const MIN_SECRET_LENGTH: usize = 16;
+/// Three heartbeats.
+const MIN_FAILURE_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(super) fn cluster(table: &Table<'_>) -> Cluster {
     let name = table.get("name").and_then(Value::text).unwrap_or_else(|| "ringcdn".into());
@@ -19,7 +19,7 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
     }
     let data_dir = table.get("data_dir").and_then(Value::text).unwrap_or_else(|| "data".into());
     let failure_timeout = table.get("failure_timeout").and_then(|value| match value.duration()? {
-        short if short < SHORTEST_FAILURE_TIMEOUT => {
+        short if short < MIN_FAILURE_TIMEOUT => {
             value.refuse(Problem::new("would take a live node for a dead one", "Give 300ms or more."))
         }
         long if long > Duration::from_secs(60) => {
@@ -84,9 +84,9 @@ pub(super) fn secret(table: &Table<'_>, key: &'static str, file_key: &'static st
         }
     };
     let length = secret.chars().count();
-    if length < SHORTEST_SECRET {
+    if length < MIN_SECRET_LENGTH {
         let cause = format!("is too short: it has {length} characters");
-        let fix = format!("Use {SHORTEST_SECRET} or more, such as the output of `openssl rand -hex 24`.");
+        let fix = format!("Use {MIN_SECRET_LENGTH} or more, such as the output of `openssl rand -hex 24`.");
         return value.refuse(Problem::new(cause, fix).withholding_value());
     }
     Some(Secret(secret.into()))

@@ -9,7 +9,7 @@ use crate::units::format_duration;
 use crate::{Config, Dns, DnsRecord, RecordData, RegionId};
 
 const RECORD_TTL: Duration = Duration::from_secs(300);
-const LONGEST_TEXT: usize = 16 << 10;
+const MAX_TEXT_LENGTH: usize = 16 << 10;
 
 type Reader = fn(&str, &str) -> Result<RecordData, Problem>;
 
@@ -191,8 +191,10 @@ fn text(text: &str, _: &str) -> Result<RecordData, Problem> {
         && parts.len() % 2 == 1
         && parts.iter().step_by(2).all(|between| between.trim().is_empty());
     match text.len() {
-        ..=LONGEST_TEXT if is_quoted => Ok(RecordData::Text(parts.into_iter().skip(1).step_by(2).collect())),
-        ..=LONGEST_TEXT => Ok(RecordData::Text(text.to_owned())),
+        ..=MAX_TEXT_LENGTH if is_quoted => {
+            Ok(RecordData::Text(parts.into_iter().skip(1).step_by(2).collect()))
+        }
+        ..=MAX_TEXT_LENGTH => Ok(RecordData::Text(text.to_owned())),
         _ => Err(Problem::new("is longer than 16 KiB", "Shorten it.").withholding_value()),
     }
 }
@@ -209,7 +211,10 @@ fn authority(text: &str, _: &str) -> Result<RecordData, Problem> {
         || Problem::new("is not flags, a tag and a value", "Write it like '0 issue \"letsencrypt.org\"'.");
     let (flags, rest) = text.split_once(char::is_whitespace).ok_or_else(bad)?;
     let (tag, value) = rest.trim().split_once(char::is_whitespace).ok_or_else(bad)?;
-    if tag.len() > 15 || !tag.bytes().all(|byte| byte.is_ascii_alphanumeric()) || value.len() > LONGEST_TEXT {
+    if tag.len() > 15
+        || !tag.bytes().all(|byte| byte.is_ascii_alphanumeric())
+        || value.len() > MAX_TEXT_LENGTH
+    {
         return Err(bad());
     }
     let (tag, value) = (tag.to_ascii_lowercase(), value.trim().trim_matches('"').to_owned());

@@ -19,9 +19,9 @@ use twox_hash::XxHash3_64;
 use crate::host_name::is_label;
 use crate::hosts::Hosts;
 use crate::reader::{At, Problem, Report, Table, Value};
-use crate::{Config, Loaded, Location, Mistakes, text};
+use crate::{Config, ConfigErrors, Loaded, Location, text};
 
-pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, Mistakes> {
+pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
     let text = text::plain_spaces(text);
     let report = Report::new(path, &text);
     let (root, errors) = DeTable::parse_recoverable(&text);
@@ -59,7 +59,7 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, Mistakes> {
             readings.sort_by_key(|reading| reading.line);
             Ok(Loaded { config, warnings, readings })
         }
-        _ => Err(Mistakes(mistakes)),
+        _ => Err(ConfigErrors(mistakes)),
     }
 }
 

@@ -98,16 +98,16 @@ impl Trial {
     fn under<N: Node>(&self, condition: Condition, mut network: Network<N>) -> Row {
         let World { nodes, addresses, seed } = self.world;
         // Apart from the network's own, so that the same nodes fail under every scheme.
-        let (mut fate, mut demand) = (Rng::with_seed(!seed), Rng::with_seed(seed.rotate_left(32) ^ 1));
+        let (mut purge_state, mut demand) = (Rng::with_seed(!seed), Rng::with_seed(seed.rotate_left(32) ^ 1));
         let replaced = if condition == Condition::Churn { addresses - nodes } else { 0 };
         let mut step = |network: &mut Network<N>, at: usize| {
             for _ in 0..due(replaced, LEAD + WINDOW, at) {
-                fail_one(network, &mut fate);
+                fail_one(network, &mut purge_state);
                 network.join();
             }
             match condition {
                 Condition::MassFailure if at + 1 == LEAD => {
-                    (0..nodes / FAILING_ONE_IN).for_each(|_| fail_one(network, &mut fate));
+                    (0..nodes / FAILING_ONE_IN).for_each(|_| fail_one(network, &mut purge_state));
                 }
                 Condition::IndexFails if at + 1 == LEAD => network.fail(FIRST),
                 _ => {}

@@ -2,6 +2,7 @@
 
 mod arcs;
 mod assignment;
+mod compat;
 mod layout;
 mod report;
 mod row;
@@ -12,6 +13,7 @@ mod views;
 
 use ringcdn_ring::POINTS_PER_WEIGHT;
 
+pub use compat::*;
 pub use layout::Scheme;
 pub use row::Row;
 use row::Varies;
@@ -19,9 +21,9 @@ use trial::{Setting, Trial};
 
 use crate::parallel;
 
-pub const MOST_KEYS: usize = 5_000_000;
+pub const MAX_KEYS: usize = 5_000_000;
 /// Of one ring.
-pub const MOST_POINTS: usize = 20_000_000;
+pub const MAX_POINTS: usize = 20_000_000;
 const DEFAULT_POINTS: u32 = POINTS_PER_WEIGHT as u32;
 const ZIPF_EXPONENT: f64 = 0.8;
 
@@ -83,7 +85,7 @@ impl Keys {
 }
 
 /// Rows that share their layouts.
-struct Job {
+struct Batch {
     scheme: Scheme,
     nodes: usize,
     points: u32,
@@ -92,53 +94,58 @@ struct Job {
 }
 
 impl Sweep {
-    fn jobs(&self, nodes: usize) -> Vec<Job> {
+    fn batches(&self, nodes: usize) -> Vec<Batch> {
         let setting = |varies| Setting { varies, replicas: 1, bound: None };
-        let job = |scheme, varies| Job {
+        let batch = |scheme, varies| Batch {
             scheme,
             nodes,
             points: DEFAULT_POINTS,
             weights: vec![1.0],
             settings: vec![setting(varies)],
         };
-        let mut jobs = Vec::from(Scheme::ALL.map(|scheme| job(scheme, Varies::Nothing)));
+        let mut batches = Vec::from(Scheme::ALL.map(|scheme| batch(scheme, Varies::Nothing)));
         let mean = self.weights.iter().sum::<f64>() / self.weights.len() as f64;
         for at in [2, 3] {
             let replicas =
                 self.replicas.iter().map(|&replicas| Setting { replicas, ..setting(Varies::Replicas) });
             let bounds =
                 self.bounds.iter().map(|&bound| Setting { bound: Some(bound), ..setting(Varies::Bound) });
-            jobs[at].settings.extend(replicas.chain(bounds));
+            batches[at].settings.extend(replicas.chain(bounds));
             let weights = self.weights.iter().map(|weight| weight / mean).collect();
-            jobs.extend(
-                (!self.weights.is_empty()).then(|| Job { weights, ..job(jobs[at].scheme, Varies::Weights) }),
+            batches.extend(
+                (!self.weights.is_empty())
+                    .then(|| Batch { weights, ..batch(batches[at].scheme, Varies::Weights) }),
             );
         }
-        jobs.extend(self.points.iter().map(|&points| Job { points, ..job(Scheme::Ring, Varies::Points) }));
-        jobs
+        batches.extend(
+            self.points.iter().map(|&points| Batch { points, ..batch(Scheme::Ring, Varies::Points) }),
+        );
+        batches
     }
 
     pub fn run(&self, keys: &Keys, seed: u64) -> Vec<Row> {
         let made_up = keys.made_up(self.nodes.iter().copied().max().unwrap_or(0), seed);
-        let jobs: Vec<Job> = self.nodes.iter().flat_map(|nodes| self.jobs(*nodes)).collect();
-        let run = |job: &Job| -> Vec<Row> {
+        let batches: Vec<Batch> = self.nodes.iter().flat_map(|nodes| self.batches(*nodes)).collect();
+        let run = |batch: &Batch| -> Vec<Row> {
             let member =
                 |(n, weight): (usize, &f64)| Member { name: format!("node-{seed}-{n}"), weight: *weight };
-            let members: Vec<Member> = (0..job.nodes).zip(job.weights.iter().cycle()).map(member).collect();
+            let members: Vec<Member> =
+                (0..batch.nodes).zip(batch.weights.iter().cycle()).map(member).collect();
             let trial =
-                Trial::new(job.scheme, job.points, &members, keys.for_nodes(job.nodes, &made_up), seed);
-            let arcs = || (job.points == 1 && job.nodes > 1).then(|| arcs::measure(job.nodes, seed));
-            job.settings.iter().map(|setting| Row { arcs: arcs(), ..trial.row(*setting) }).collect()
+                Trial::new(batch.scheme, batch.points, &members, keys.for_nodes(batch.nodes, &made_up), seed);
+            let arcs = || (batch.points == 1 && batch.nodes > 1).then(|| arcs::measure(batch.nodes, seed));
+            batch.settings.iter().map(|setting| Row { arcs: arcs(), ..trial.row(*setting) }).collect()
         };
-        parallel::map(&jobs, run).into_iter().flatten().collect()
+        parallel::map(&batches, run).into_iter().flatten().collect()
     }
 }
 
 /// A row for each region and scheme.
 pub fn of_regions(regions: &[Region], keys: &Keys, seed: u64) -> Vec<Row> {
     let made_up = keys.made_up(regions.iter().map(|region| region.members.len()).max().unwrap_or(0), seed);
-    let jobs: Vec<_> = regions.iter().flat_map(|region| Scheme::ALL.map(|scheme| (region, scheme))).collect();
-    parallel::map(&jobs, |&(region, scheme)| {
+    let batches: Vec<_> =
+        regions.iter().flat_map(|region| Scheme::ALL.map(|scheme| (region, scheme))).collect();
+    parallel::map(&batches, |&(region, scheme)| {
         let keys = keys.for_nodes(region.members.len(), &made_up);
         let trial = Trial::new(scheme, DEFAULT_POINTS, &region.members, keys, seed);
         let setting = Setting { varies: Varies::Nothing, replicas: region.replicas, bound: None };

@@ -7,7 +7,7 @@ use ringcdn_config::{Region, RegionId, Site};
 use serde::{Deserialize, Serialize};
 
 use super::table::{Fitness, candidates, open_regions};
-use super::{Basis, Family, Geo, GeoError, Knowledge, network_of};
+use super::{Basis, Family, Geo, GeoError, RankingSources, network_of};
 use crate::figure::Figure;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,22 +38,22 @@ pub struct RankedRegion {
 /// With no measurements and no loads, which only a running mapper has.
 pub fn explain_from_file(view: &View, site: &Site, client: Option<IpAddr>) -> Result<Explanation, GeoError> {
     let geo = client.map(|client| Geo::open_for(view.config(), client.to_canonical())).transpose()?;
-    Ok(explain(view, &Knowledge::new(view.config(), geo.unwrap_or_default()), site, client, |_| None))
+    Ok(explain(view, &RankingSources::new(view.config(), geo.unwrap_or_default()), site, client, |_| None))
 }
 
 pub(crate) fn explain(
     view: &View,
-    knowledge: &Knowledge,
+    sources: &RankingSources,
     site: &Site,
     client: Option<IpAddr>,
     figure: impl Fn(&str) -> Option<Figure>,
 ) -> Explanation {
     let (config, client) = (view.config(), client.map(|client| client.to_canonical()));
-    let rank = client.map_or(&knowledge.file.default, |client| knowledge.rank(client));
+    let rank = client.map_or(&sources.file.default, |client| sources.rank(client));
     let is_open = open_regions(view, &Fitness::of_regions(view, client.map_or(Family::V4, Family::of)), site);
     let (first, place) = (
         &config[rank.order[0]],
-        client.filter(|_| rank.basis != Basis::Listed).and_then(|client| knowledge.geo.locate(client)),
+        client.filter(|_| rank.basis != Basis::Listed).and_then(|client| sources.geo.locate(client)),
     );
     let why_first = match (rank.basis, client) {
         (Basis::Listed, Some(client)) => {
@@ -85,7 +85,7 @@ pub(crate) fn explain(
             distance_km: distance.map(|(from, to)| from.kilometres_to(to).round() as u32),
             round_trip_ms: figure.map(Figure::millis),
             measured_clients: figure.map_or(0, |figure| figure.clients),
-            shed_percent: (knowledge.file.shedding.share(region.id) * 100.0).round() as u8,
+            shed_percent: (sources.file.shedding.share(region.id) * 100.0).round() as u8,
             passed_over: (!is_open[region.id.index()]).then(|| why_closed(view, site, region).into()),
         }
     };

@@ -13,8 +13,8 @@ use crate::address::Family;
 use crate::wire::address_record;
 
 /// Enough for a client to fall back on, and few enough for a 512-byte answer in either family.
-const MOST_ADDRESSES: u64 = 8;
-const LEAST_ADDRESSES: u64 = 2;
+const MAX_ADDRESSES: u64 = 8;
+const MIN_ADDRESSES: u64 = 2;
 
 pub(crate) struct Entry {
     pub(crate) ip: IpAddr,
@@ -40,7 +40,7 @@ impl Rotation {
             entries.push(Entry { ip, record: address_record(ip, view.config().dns.ttl), end });
         }
         Self {
-            points: (end / heaviest).clamp(LEAST_ADDRESSES, MOST_ADDRESSES).min(entries.len() as u64),
+            points: (end / heaviest).clamp(MIN_ADDRESSES, MAX_ADDRESSES).min(entries.len() as u64),
             entries,
         }
     }

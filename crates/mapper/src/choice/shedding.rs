@@ -13,10 +13,10 @@ use ringcdn_config::{Config, RegionId, Tier};
 /// Of its capacity.
 const TARGET: f64 = 0.97;
 /// So that the load still says something of the demand.
-const LEAST_KEPT: f64 = 0.02;
+const MIN_KEPT: f64 = 0.02;
 /// How far each second's estimate of the demand moves the one before.
 const SMOOTHING: f64 = 0.3;
-const LONGEST_MEMORY: u64 = 3600;
+const MAX_MEMORY: u64 = 3600;
 
 /// For each region, the share of its lookups that it passes on, out of `u32::MAX`.
 pub(crate) struct Shedding(Box<[AtomicU32]>);
@@ -36,7 +36,7 @@ impl Shedding {
 }
 
 #[derive(Default)]
-pub(crate) struct Governor {
+pub(crate) struct ShedController {
     pub(crate) load: f64,
     pub(crate) capacity: Option<f64>,
     demand: f64,
@@ -44,7 +44,7 @@ pub(crate) struct Governor {
     kept: VecDeque<f64>,
 }
 
-impl Governor {
+impl ShedController {
     /// Gives the share to pass on in the next second.
     fn step(&mut self, ttl_seconds: usize) -> f64 {
         self.kept.resize(2 * ttl_seconds.max(1), self.kept.back().copied().unwrap_or(1.0));
@@ -52,7 +52,7 @@ impl Governor {
         self.demand += SMOOTHING * (self.load / in_force - self.demand);
         let kept = self
             .capacity
-            .map_or(1.0, |capacity| (TARGET * capacity / self.demand.max(1e-9)).clamp(LEAST_KEPT, 1.0));
+            .map_or(1.0, |capacity| (TARGET * capacity / self.demand.max(1e-9)).clamp(MIN_KEPT, 1.0));
         self.kept.pop_back();
         self.kept.push_front(kept);
         1.0 - kept
@@ -61,21 +61,21 @@ impl Governor {
 
 /// By the name of the region.
 #[derive(Default)]
-pub(crate) struct Governors(pub(crate) HashMap<String, Governor>);
+pub(crate) struct ShedControllers(pub(crate) HashMap<String, ShedController>);
 
-impl Governors {
+impl ShedControllers {
     pub(crate) fn step(&mut self, view: &View, loads: &[u32], shedding: &Shedding) {
         let config = view.config();
         self.0.retain(|name, _| config.region_named(name).is_some());
         for region in config.regions.iter().filter(|region| region.tier == Tier::Edge) {
-            let governor = self.0.entry(region.name.clone()).or_default();
+            let shed_controller = self.0.entry(region.name.clone()).or_default();
             let open = region.nodes.iter().filter(|node| view.takes_clients(**node));
             let capacity = open.map(|node| {
                 Some(f64::from(config[*node].capacity?) * f64::from(view[*node].weight_percent) / 100.0)
             });
-            governor.capacity = capacity.sum::<Option<f64>>().filter(|capacity| *capacity > 0.0);
-            governor.load = region.nodes.iter().map(|node| f64::from(loads[node.index()])).sum();
-            let share = governor.step(config.dns.ttl.as_secs().min(LONGEST_MEMORY) as usize);
+            shed_controller.capacity = capacity.sum::<Option<f64>>().filter(|capacity| *capacity > 0.0);
+            shed_controller.load = region.nodes.iter().map(|node| f64::from(loads[node.index()])).sum();
+            let share = shed_controller.step(config.dns.ttl.as_secs().min(MAX_MEMORY) as usize);
             shedding.0[region.id.index()].store((share * f64::from(u32::MAX)) as u32, Relaxed);
         }
     }
@@ -88,12 +88,14 @@ mod tests {
     /// The load over capacity in each second. 2,000 resolvers each keep an answer for `held` seconds, and the
     /// mapper hears of the load a second late.
     fn simulate(ttl: usize, held: usize, demand: impl Fn(usize) -> f64) -> Vec<f64> {
-        let (mut rng, mut governor) =
-            (fastrand::Rng::with_seed(1), Governor { capacity: Some(1.0), ..Governor::default() });
+        let (mut rng, mut shed_controller) = (
+            fastrand::Rng::with_seed(1),
+            ShedController { capacity: Some(1.0), ..ShedController::default() },
+        );
         let (mut stays, mut loads) = ([true; 2000], vec![0.0]);
         for second in 0..600 {
-            governor.load = loads[loads.len().saturating_sub(2)];
-            let share = governor.step(ttl);
+            shed_controller.load = loads[loads.len().saturating_sub(2)];
+            let share = shed_controller.step(ttl);
             stays.iter_mut().skip(second % held).step_by(held).for_each(|stays| *stays = rng.f64() >= share);
             loads.push(demand(second) * stays.iter().filter(|stays| **stays).count() as f64 / 2000.0);
         }

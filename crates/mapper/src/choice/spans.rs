@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 /// An index has a slot for about this many spans, which then share a line of the processor's cache.
 const SPANS_PER_SLOT: usize = 4;
-const MOST_INDEX_BITS: u32 = 18;
+const MAX_INDEX_BITS: u32 = 18;
 
 /// An address in the leading bits of a number, so that both families work alike.
 fn bits(address: IpAddr) -> u128 {
@@ -134,7 +134,7 @@ impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
             next = rests.into_iter().filter_map(following).min();
         }
         let index_bits =
-            (spans.all.len() / SPANS_PER_SLOT).next_power_of_two().ilog2().clamp(1, MOST_INDEX_BITS);
+            (spans.all.len() / SPANS_PER_SLOT).next_power_of_two().ilog2().clamp(1, MAX_INDEX_BITS);
         let before = |slot| spans.all.partition_point(|(start, _)| start.bits() >> (128 - index_bits) < slot);
         spans.index = (0..=1 << index_bits).map(|slot| before(slot) as u32).collect();
         spans

@@ -7,7 +7,7 @@ use ringcdn_cluster::View;
 use ringcdn_config::{Region, RegionId, Site, Tier};
 
 use super::spans::AddressMap;
-use super::{Knowledge, Rank};
+use super::{Rank, RankingSources};
 use crate::address::Family;
 
 pub(super) struct Table {
@@ -79,13 +79,12 @@ impl Table {
         Self { is_open, map: OnceLock::new() }
     }
 
-    pub(super) fn fill_in(&self, knowledge: &Knowledge) {
+    pub(super) fn fill_in(&self, sources: &RankingSources) {
         self.map.get_or_init(|| {
-            let layers = knowledge.layers();
-            let default = self.verdict(knowledge, &knowledge.file.default);
-            let verdicts = layers.map(|layer| {
-                layer.ranks.iter().map(|rank| self.verdict(knowledge, rank)).collect::<Vec<_>>()
-            });
+            let layers = sources.layers();
+            let default = self.verdict(sources, &sources.file.default);
+            let verdicts = layers
+                .map(|layer| layer.ranks.iter().map(|rank| self.verdict(sources, rank)).collect::<Vec<_>>());
             let first_known = |ranks: [Option<u32>; 3]| {
                 (0..3).find_map(|layer| Some(verdicts[layer][ranks[layer]? as usize])).unwrap_or(default)
             };
@@ -94,17 +93,17 @@ impl Table {
     }
 
     /// With a prefix length under which all addresses have that verdict. It is the shortest once the map is there.
-    pub(super) fn find(&self, knowledge: &Knowledge, client: IpAddr) -> (Verdict, u8) {
+    pub(super) fn find(&self, sources: &RankingSources, client: IpAddr) -> (Verdict, u8) {
         match self.map.get() {
             Some(map) => map.find(client),
-            None => (self.verdict(knowledge, knowledge.rank(client)), knowledge.scope(client)),
+            None => (self.verdict(sources, sources.rank(client)), sources.scope(client)),
         }
     }
 
-    fn verdict(&self, knowledge: &Knowledge, rank: &Rank) -> Verdict {
+    fn verdict(&self, sources: &RankingSources, rank: &Rank) -> Verdict {
         let mut candidates = candidates(rank, &self.is_open);
         let region = candidates.next().unwrap_or(rank.order[0]);
-        let may_explore = knowledge.config().dns.explore > 0.0 && rank.unmeasured.is_some();
+        let may_explore = sources.config().dns.explore > 0.0 && rank.unmeasured.is_some();
         Verdict { region, explores: may_explore && candidates.next().is_some() }
     }
 }

@@ -16,17 +16,18 @@ use crate::testing::*;
 const WWW: usize = 0;
 const VIDEO: usize = 1;
 
-fn region<'a>(atlas: &'a Atlas, site: usize, client: &str) -> &'a str {
-    &atlas.view.config()[atlas.choose(site, Family::V4, ip(client), &mut fastrand::Rng::with_seed(1)).region]
+fn region<'a>(region_map: &'a RegionMap, site: usize, client: &str) -> &'a str {
+    &region_map.view.config()
+        [region_map.choose(site, Family::V4, ip(client), &mut fastrand::Rng::with_seed(1)).region]
         .name
 }
 
 /// How many of 10,000 lookups each region gets.
-fn spread<'a>(atlas: &'a Atlas, client: &str) -> BTreeMap<&'a str, u32> {
+fn spread<'a>(region_map: &'a RegionMap, client: &str) -> BTreeMap<&'a str, u32> {
     let (mut counts, mut rng) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
     for _ in 0..10_000 {
-        let choice = atlas.choose(WWW, Family::V4, ip(client), &mut rng);
-        *counts.entry(atlas.view.config()[choice.region].name.as_str()).or_default() += 1;
+        let choice = region_map.choose(WWW, Family::V4, ip(client), &mut rng);
+        *counts.entry(region_map.view.config()[choice.region].name.as_str()).or_default() += 1;
     }
     counts
 }
@@ -60,14 +61,14 @@ proptest! {
             .map(|(first, length, region)| (IpNet::new(address(first), length).unwrap().trunc(), ["eu", "us", "ap"][region]))
             .collect();
         let clients = |name| networks.iter().filter(|(_, it)| **it == name).map(|(it, _)| it.to_string()).collect::<Vec<_>>();
-        let atlas = atlas(knowledge(&config(&["eu", "us", "ap"].map(|name| format!("{name}:clients = {:?}\n", clients(name))).concat())));
+        let region_map = region_map(sources(&config(&["eu", "us", "ap"].map(|name| format!("{name}:clients = {:?}\n", clients(name))).concat())));
         let longest = |first| networks.iter().filter(|(it, _)| it.contains(&address(first))).max_by_key(|(it, _)| it.prefix_len());
         let regions: Vec<&str> = (0..=255).map(|first| longest(first).map_or("eu", |(_, region)| region)).collect();
         for first in 0..=255 {
             let expected = regions[usize::from(first)];
             let holds = |length: u8| (0..256).all(|other| (other ^ usize::from(first)) >> (8 - length) != 0 || regions[other] == expected);
-            let choice = atlas.choose(WWW, Family::V4, address(first), &mut fastrand::Rng::with_seed(1));
-            prop_assert_eq!(&atlas.view.config()[choice.region].name, expected);
+            let choice = region_map.choose(WWW, Family::V4, address(first), &mut fastrand::Rng::with_seed(1));
+            prop_assert_eq!(&region_map.view.config()[choice.region].name, expected);
             prop_assert_eq!(Some(choice.scope), (0..=8).find(|length| holds(*length)));
         }
     }
@@ -90,8 +91,8 @@ fn a_large_map_finds_the_same_through_its_index() {
 #[test]
 fn the_first_source_that_knows_a_client_ranks_its_regions() {
     let file = geoip(&[("8.0.0.0/8", 35.7, 139.7), ("9.0.0.0/8", 22.3, 114.2), ("2600::/16", 40.7, -74.0)]);
-    let mut knowledge =
-        knowledge(&config(&format!("geoip = {:?}\nexplore = 0\neu:clients = '8.1.0.0/16'", file.path())));
+    let mut sources =
+        sources(&config(&format!("geoip = {:?}\nexplore = 0\neu:clients = '8.1.0.0/16'", file.path())));
     let (mut measurements, gauge) = (Measurements::default(), Gauge::default());
     for (region, millis) in [("ap", 90), ("us", 20), ("eu", 200)] {
         for client in ["8.1.0.1", "8.1.0.2", "8.2.0.1", "8.2.0.2"] {
@@ -103,8 +104,8 @@ fn the_first_source_that_knows_a_client_ranks_its_regions() {
             .flat_map(|notes| read_notes(notes))
             .for_each(|it| measurements.learn(0, region, it));
     }
-    knowledge.measured = measurements.review(0, &knowledge).into();
-    let atlas = atlas(knowledge);
+    sources.measured = measurements.review(0, &sources).into();
+    let region_map = region_map(sources);
     for (client, expected, basis) in [
         ("8.1.0.9", "eu", "listed"),
         ("8.2.0.9", "us", "measured"),
@@ -113,18 +114,18 @@ fn the_first_source_that_knows_a_client_ranks_its_regions() {
         ("2600::1", "us", "geoip"),
         ("11.0.0.1", "eu", "default"),
     ] {
-        let site = &atlas.view.config().sites[WWW];
-        let explained = explain(&atlas.view, &atlas.knowledge, site, Some(ip(client)), |_| None);
+        let site = &region_map.view.config().sites[WWW];
+        let explained = explain(&region_map.view, &region_map.sources, site, Some(ip(client)), |_| None);
         assert_eq!(
-            (region(&atlas, WWW, client), &*explained.region, &*explained.basis),
+            (region(&region_map, WWW, client), &*explained.region, &*explained.basis),
             (expected, expected, basis)
         );
         if basis != "measured" {
-            let offline = explain_from_file(&atlas.view, site, Some(ip(client))).unwrap();
+            let offline = explain_from_file(&region_map.view, site, Some(ip(client))).unwrap();
             assert_eq!((offline.region, offline.reason), (explained.region, explained.reason));
         }
     }
-    assert_eq!(atlas.choose(WWW, Family::V4, ip("9.1.1.1"), &mut fastrand::Rng::new()).scope, 8);
+    assert_eq!(region_map.choose(WWW, Family::V4, ip("9.1.1.1"), &mut fastrand::Rng::new()).scope, 8);
 }
 
 #[test]
@@ -148,7 +149,7 @@ fn a_geoip_file_that_cannot_be_used_is_named_with_the_cause() {
 #[test]
 fn regions_that_cannot_serve_are_passed_over_unless_none_can() {
     let empty = "[[region]]\nname = 'empty'\nlocation = [5, 100]\nclients = '10.0.0.0/8'";
-    let knowledge = knowledge(&config(empty));
+    let sources = sources(&config(empty));
     for (away, state, site, client, expected, why) in [
         (&[][..], State::Up, WWW, "10.0.0.1", "ap", Some("has no nodes")),
         (&[], State::Up, VIDEO, "8.0.0.1", "us", Some("does not carry the site")),
@@ -158,57 +159,61 @@ fn regions_that_cannot_serve_are_passed_over_unless_none_can() {
         (&["eu", "us", "ap"], State::Down, WWW, "8.0.0.1", "eu", None),
         (&["us", "ap"], State::Down, VIDEO, "8.0.0.1", "us", Some("does not carry the site")),
     ] {
-        let atlas = atlas_without(knowledge.clone(), away, state);
+        let region_map = region_map_without(sources.clone(), away, state);
         let explained =
-            explain(&atlas.view, &knowledge, &knowledge.config().sites[site], Some(ip(client)), |_| None);
-        assert_eq!((region(&atlas, site, client), &*explained.region), (expected, expected), "{away:?}");
+            explain(&region_map.view, &sources, &sources.config().sites[site], Some(ip(client)), |_| None);
+        assert_eq!((region(&region_map, site, client), &*explained.region), (expected, expected), "{away:?}");
         assert_eq!(explained.ranking[0].passed_over.as_deref(), why, "{away:?}");
     }
 }
 
 #[test]
 fn a_small_share_tries_other_regions_and_only_for_that_network() {
-    let (mut knowledge, mut measurements) = (knowledge(&config("")), Measurements::default());
-    let mut measure = |knowledge: &mut Knowledge, region, micros| {
+    let (mut sources, mut measurements) = (sources(&config("")), Measurements::default());
+    let mut measure = |sources: &mut RankingSources, region, micros| {
         measurements.learn(0, region, ("8.0.0.0/24".parse().unwrap(), vec![(1, micros), (2, micros)]));
-        knowledge.measured = measurements.review(0, knowledge).into();
-        atlas(knowledge.clone())
+        sources.measured = measurements.review(0, sources).into();
+        region_map(sources.clone())
     };
-    let eager = measure(&mut knowledge, "eu", 40_000);
+    let eager = measure(&mut sources, "eu", 40_000);
     assert!(matches!(
         spread(&eager, "8.0.0.9").into_values().collect::<Vec<_>>()[..],
         [900..1100, _, 900..1100]
     ));
     assert_eq!(eager.choose(WWW, Family::V4, ip("8.0.0.9"), &mut fastrand::Rng::new()).scope, 24);
     assert_eq!(spread(&eager, "8.0.1.9"), [("eu", 10_000)].into());
-    measure(&mut knowledge, "us", 90_000);
-    assert!((9500..9700).contains(&spread(&measure(&mut knowledge, "ap", 90_000), "8.0.0.9")["eu"]));
-    assert_eq!(spread(&measure(&mut knowledge, "eu", 2000), "8.0.0.9"), [("eu", 10_000)].into());
+    measure(&mut sources, "us", 90_000);
+    assert!((9500..9700).contains(&spread(&measure(&mut sources, "ap", 90_000), "8.0.0.9")["eu"]));
+    assert_eq!(spread(&measure(&mut sources, "eu", 2000), "8.0.0.9"), [("eu", 10_000)].into());
 }
 
 #[test]
 fn a_full_region_passes_a_share_to_the_next_and_keeps_all_if_all_are_full() {
-    let atlas = atlas(knowledge(&config("ttl = 1\n[cache]\ncapacity = 500")));
-    let step =
-        |loads: [u32; 7]| Governors::default().step(&atlas.view, &loads, &atlas.knowledge.file.shedding);
+    let region_map = region_map(sources(&config("ttl = 1\n[cache]\ncapacity = 500")));
+    let step = |loads: [u32; 7]| {
+        ShedControllers::default().step(&region_map.view, &loads, &region_map.sources.file.shedding)
+    };
     step([0, 3000, 3000, 0, 0, 0, 0]);
-    let (counts, share) =
-        (spread(&atlas, "8.0.0.9"), atlas.knowledge.file.shedding.share(atlas.view.config().regions[0].id));
+    let (counts, share) = (
+        spread(&region_map, "8.0.0.9"),
+        region_map.sources.file.shedding.share(region_map.view.config().regions[0].id),
+    );
     assert!(share > 0.3 && (f64::from(counts["us"]) / 10_000.0 - share).abs() < 0.02 && counts.len() == 2);
     step([1_000_000; 7]);
-    assert!(spread(&atlas, "8.0.0.9")["eu"] > 9500);
+    assert!(spread(&region_map, "8.0.0.9")["eu"] > 9500);
     step([0; 7]);
-    assert_eq!(spread(&atlas, "8.0.0.9"), [("eu", 10_000)].into());
+    assert_eq!(spread(&region_map, "8.0.0.9"), [("eu", 10_000)].into());
 }
 
 #[test]
 fn answers_follow_weights_and_hold_more_than_one_address() {
     let heavy = |n| format!("[[node]]\nname = 'big-{n}'\nregion = 'eu'\nip = '192.0.2.10{n}'\nweight = 3\n");
-    let (atlas, mut rng) = (atlas(knowledge(&config(&(heavy(1) + &heavy(2))))), fastrand::Rng::with_seed(1));
+    let (region_map, mut rng) =
+        (region_map(sources(&config(&(heavy(1) + &heavy(2))))), fastrand::Rng::with_seed(1));
     let mut counts = BTreeMap::<IpAddr, u32>::new();
     for _ in 0..8000 {
-        let picked: Vec<IpAddr> = atlas
-            .rotation(atlas.view.config().regions[0].id, Family::V4)
+        let picked: Vec<IpAddr> = region_map
+            .rotation(region_map.view.config().regions[0].id, Family::V4)
             .pick(&mut rng)
             .map(|it| it.ip)
             .collect();
@@ -222,8 +227,8 @@ fn answers_follow_weights_and_hold_more_than_one_address() {
 #[test]
 fn clients_follow_the_weights_behind_a_resolver_that_shuffles() {
     let heavy = "[[node]]\nname = 'big'\nregion = 'eu'\nip = '192.0.2.100'\nweight = 100\n";
-    let atlas = atlas_without(knowledge(&config(heavy)), &["eu-2"], State::Down);
-    let rotation = atlas.rotation(atlas.view.config().regions[0].id, Family::V4);
+    let region_map = region_map_without(sources(&config(heavy)), &["eu-2"], State::Down);
+    let rotation = region_map.rotation(region_map.view.config().regions[0].id, Family::V4);
     let mut rng = fastrand::Rng::with_seed(1);
     let mut to_the_light = 0;
     for _ in 0..20_200 {
@@ -236,11 +241,14 @@ fn clients_follow_the_weights_behind_a_resolver_that_shuffles() {
 #[test]
 fn a_region_with_no_address_of_a_family_left_is_passed_over_for_that_family() {
     let chosen = |extra: &str, away: &[&str]| {
-        let atlas = atlas_without(knowledge(&config(extra)), away, State::Down);
+        let region_map = region_map_without(sources(&config(extra)), away, State::Down);
         Family::BOTH.map(|family| {
             let mut rng = fastrand::Rng::with_seed(1);
-            let region = atlas.choose(WWW, family, ip("8.8.8.8"), &mut rng).region;
-            (atlas.view.config()[region].name.clone(), atlas.rotation(region, family).pick(&mut rng).count())
+            let region = region_map.choose(WWW, family, ip("8.8.8.8"), &mut rng).region;
+            (
+                region_map.view.config()[region].name.clone(),
+                region_map.rotation(region, family).pick(&mut rng).count(),
+            )
         })
     };
     let in_eu = |address: &str| format!("[[node]]\nname = 'last'\nregion = 'eu'\nip = '{address}'\n");
@@ -255,7 +263,8 @@ fn a_region_with_no_address_of_a_family_left_is_passed_over_for_that_family() {
 
 #[test]
 fn a_private_subnet_that_no_region_lists_goes_by_its_resolver() {
-    let atlas = atlas(knowledge(&config("us:clients = '203.0.113.0/24'\nap:clients = '10.9.0.0/16'")));
+    let region_map =
+        region_map(sources(&config("us:clients = '203.0.113.0/24'\nap:clients = '10.9.0.0/16'")));
     for (subnet, region, scope) in [
         ("192.168.1.0", "us", 16),
         ("100.64.0.0", "us", 10),
@@ -264,7 +273,7 @@ fn a_private_subnet_that_no_region_lists_goes_by_its_resolver() {
         ("10.9.0.0", "ap", 16),
         ("64.0.0.0", "eu", 2),
     ] {
-        let choice = atlas.choose_for_subnet(
+        let choice = region_map.choose_for_subnet(
             WWW,
             Family::V4,
             ip(subnet),
@@ -272,7 +281,7 @@ fn a_private_subnet_that_no_region_lists_goes_by_its_resolver() {
             &mut fastrand::Rng::new(),
         );
         assert_eq!(
-            (atlas.view.config()[choice.region].name.as_str(), choice.scope),
+            (region_map.view.config()[choice.region].name.as_str(), choice.scope),
             (region, scope),
             "{subnet}"
         );
@@ -284,13 +293,14 @@ fn large_tables_are_left_for_later_and_the_answers_meanwhile_are_right() {
     let networks = |first| (0..20_000).map(move |n| format!("'{first}.{}.{}.0/24'", n / 128, n % 128 * 2));
     let listed =
         |region, first| format!("{region}:clients = [{}]\n", networks(first).collect::<Vec<_>>().join(","));
-    let atlas =
-        atlas_without(knowledge(&config(&(listed("eu", 20) + &listed("ap", 30)))), &["ap"], State::Down);
+    let region_map =
+        region_map_without(sources(&config(&(listed("eu", 20) + &listed("ap", 30)))), &["ap"], State::Down);
     let choices = || {
-        ["20.1.2.3", "30.1.2.3"].map(|it| atlas.choose(WWW, Family::V4, ip(it), &mut fastrand::Rng::new()))
+        ["20.1.2.3", "30.1.2.3"]
+            .map(|it| region_map.choose(WWW, Family::V4, ip(it), &mut fastrand::Rng::new()))
     };
     let before = choices();
-    atlas.fill_in();
+    region_map.fill_in();
     assert_eq!(before.map(|it| it.region), choices().map(|it| it.region));
     assert_eq!([before[0].scope, choices()[0].scope], [24, 0]);
 }

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
-use super::{Client, Desk};
+use super::{Client, QueryCtx};
 use crate::address::Family;
 use crate::zone::{Zone, absolute, address, on_the_wire};
 
-const LONGEST_CHAIN: usize = 8;
+const MAX_CHAIN_LENGTH: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Answer {
@@ -25,13 +25,13 @@ impl Zone {
     /// Answers under `name` as it was sent, since resolvers use its letter case against forgery.
     pub(super) fn answer(
         &self,
-        desk: &mut Desk<'_>,
+        ctx: &mut QueryCtx<'_>,
         name: &Name,
         kind: RecordType,
         client: Client,
     ) -> Answer {
         let (mut answer, mut name) = (Answer::default(), name.clone());
-        for step in 0..LONGEST_CHAIN {
+        for step in 0..MAX_CHAIN_LENGTH {
             let lower = name.to_lowercase().to_ascii();
             let lower = lower.strip_suffix('.').unwrap_or(&lower);
             if !absolute(&self.apex).is_some_and(|apex| apex.zone_of(&name)) {
@@ -48,7 +48,7 @@ impl Zone {
                 name = target.0.clone();
                 continue;
             }
-            let (mapped, scope) = self.mapped(desk, &name, lower, kind, client);
+            let (mapped, scope) = self.mapped(ctx, &name, lower, kind, client);
             let mut found: Vec<Record> = mapped
                 .into_iter()
                 .map(|ip| Record::from_rdata(name.clone(), self.ttl, address(ip)))
@@ -60,7 +60,7 @@ impl Zone {
                 found
                     .extend(fixed.iter().filter(|record| Some(record.record_type()) == wanted).map(as_asked));
             }
-            if !self.existing.contains(lower) && desk.atlas.view.config().node_for_name(lower).is_none() {
+            if !self.existing.contains(lower) && ctx.region_map.view.config().node_for_name(lower).is_none() {
                 answer.code = ResponseCode::NXDomain;
             }
             (answer.scope, answer.soa, answer.glue) =
@@ -74,7 +74,7 @@ impl Zone {
     /// The addresses of a name that stands for a site or for one node of it, and their scope.
     fn mapped(
         &self,
-        desk: &mut Desk<'_>,
+        ctx: &mut QueryCtx<'_>,
         name: &Name,
         lower: &str,
         kind: RecordType,
@@ -86,26 +86,26 @@ impl Zone {
             RecordType::AAAA => Family::V6,
             _ => return (Vec::new(), 0),
         };
-        let (atlas, config) = (desk.atlas, desk.atlas.view.config());
+        let (region_map, config) = (ctx.region_map, ctx.region_map.view.config());
         let (region, scope) = match (self.site_of(&on_the_wire(name)), config.node_for_name(lower)) {
             (Some(site), _) if self.has_edges_in(family) => {
-                let choice = desk.choose(site, family, client);
+                let choice = ctx.choose(site, family, client);
                 (Some(choice.region), choice.scope)
             }
             (None, Some((node, site))) => {
                 let own: Vec<IpAddr> =
-                    atlas.view.addresses_for_clients(node).filter(|ip| family.has(*ip)).collect();
+                    region_map.view.addresses_for_clients(node).filter(|ip| family.has(*ip)).collect();
                 let has_the_family = config[node].public_ips().any(|ip| family.has(ip));
-                if !own.is_empty() || !has_the_family && atlas.view.takes_clients(node) {
+                if !own.is_empty() || !has_the_family && region_map.view.takes_clients(node) {
                     return (own, 0);
                 }
                 // A player stays with the name that it was redirected to, so the name has to outlive the node.
-                (config[node].region.map(|region| atlas.stand_in(site.index, family, region)), 0)
+                (config[node].region.map(|region| region_map.stand_in(site.index, family, region)), 0)
             }
             _ => (None, 0),
         };
         let picked = region
-            .map(|region| atlas.rotation(region, family).pick(desk.rng).map(|entry| entry.ip).collect());
+            .map(|region| region_map.rotation(region, family).pick(ctx.rng).map(|entry| entry.ip).collect());
         (picked.unwrap_or_default(), scope)
     }
 

@@ -12,7 +12,7 @@ use hickory_server::zone_handler::MessageResponseBuilder;
 use ipnet::IpNet;
 
 use super::answer::Answer;
-use super::{Client, Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS, malformed};
+use super::{Client, QueryCtx, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS, malformed};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Transport {
@@ -24,7 +24,7 @@ pub(super) enum Transport {
 
 /// Nothing for what is no query, since answering an answer could start a loop.
 pub(super) fn answer(
-    desk: &mut Desk<'_>,
+    ctx: &mut QueryCtx<'_>,
     query: &[u8],
     source: SocketAddr,
     transport: Transport,
@@ -44,7 +44,7 @@ pub(super) fn answer(
     };
     let answer = match transport {
         Transport::LimitedUdp => Answer::default(),
-        _ => look_up(desk, &request, subnet).unwrap_or_else(|code| Answer { code, ..Answer::default() }),
+        _ => look_up(ctx, &request, subnet).unwrap_or_else(|code| Answer { code, ..Answer::default() }),
     };
     let room = match (transport, &request.edns) {
         (Transport::LimitedUdp, _) => 0,
@@ -65,7 +65,7 @@ pub(super) fn answer(
 }
 
 fn look_up(
-    desk: &mut Desk<'_>,
+    ctx: &mut QueryCtx<'_>,
     request: &Request,
     subnet: Option<&ClientSubnet>,
 ) -> Result<Answer, ResponseCode> {
@@ -87,9 +87,9 @@ fn look_up(
     let network = subnet.map(|subnet| network(subnet).ok_or(ResponseCode::FormErr)).transpose()?;
     // A subnet of no bits is a client that asks not to be located, which leaves its resolver.
     let located = network.filter(|network| network.prefix_len() > 0).map(|network| network.addr());
-    let zone = &desk.atlas.knowledge.file.zone;
+    let zone = &ctx.region_map.sources.file.zone;
     let answer = zone.answer(
-        desk,
+        ctx,
         query.name(),
         query.query_type(),
         Client { resolver: request.src().ip(), subnet: located },

@@ -1,5 +1,5 @@
 //! The DNS front end. `quick` answers the common query from prepared bytes, and `full` all the rest through
-//! hickory. Both choose by the same atlas, so they say the same.
+//! hickory. Both choose by the same region map, so they say the same.
 
 mod answer;
 mod full;
@@ -20,8 +20,8 @@ use std::time::Instant;
 pub(crate) use limiter::Limiter;
 
 use crate::Mapper;
-use crate::choice::{Atlas, Choice, Family};
-use crate::figures::Counters;
+use crate::choice::{Choice, Family, RegionMap};
+use crate::stats::Counters;
 
 /// The largest datagram that no common path fragments.
 const UDP_PAYLOAD: u16 = 1232;
@@ -34,8 +34,8 @@ pub fn serve_dns(mapper: &Arc<Mapper>, udp: UdpSocket, tcp: TcpListener, threads
 }
 
 /// All that one query is answered with.
-struct Desk<'a> {
-    atlas: &'a Atlas,
+struct QueryCtx<'a> {
+    region_map: &'a RegionMap,
     counters: &'a Counters,
     rng: &'a mut fastrand::Rng,
     now: Instant,
@@ -49,11 +49,13 @@ struct Client {
     subnet: Option<IpAddr>,
 }
 
-impl Desk<'_> {
+impl QueryCtx<'_> {
     fn choose(&mut self, site: usize, family: Family, client: Client) -> Choice {
         let choice = match client.subnet {
-            Some(subnet) => self.atlas.choose_for_subnet(site, family, subnet, client.resolver, self.rng),
-            None => self.atlas.choose(site, family, client.resolver, self.rng),
+            Some(subnet) => {
+                self.region_map.choose_for_subnet(site, family, subnet, client.resolver, self.rng)
+            }
+            None => self.region_map.choose(site, family, client.resolver, self.rng),
         };
         self.counters.note_choice(self.now, client.subnet.unwrap_or(client.resolver), choice.region);
         choice
@@ -62,12 +64,12 @@ impl Desk<'_> {
 
 /// Panics unless the quick path, where it answers, says what the full one does.
 #[cfg(feature = "fuzz")]
-pub(crate) fn compare_paths(atlas: &Atlas, query: &[u8]) {
+pub(crate) fn compare_paths(region_map: &RegionMap, query: &[u8]) {
     let (counters, source, mut quick) =
         (Counters::default(), std::net::SocketAddr::from(([10, 1, 0, 1], 53)), Vec::new());
     let mut rngs = [1, 1].map(fastrand::Rng::with_seed);
     let [mut first, mut second] =
-        rngs.each_mut().map(|rng| Desk { atlas, counters: &counters, rng, now: Instant::now() });
+        rngs.each_mut().map(|rng| QueryCtx { region_map, counters: &counters, rng, now: Instant::now() });
     let full = full::answer(&mut first, query, source, full::Transport::Udp);
     if quick::answer(&mut second, query, source.ip(), &mut quick).is_some() {
         let said = |bytes: &[u8]| {

@@ -3,11 +3,11 @@
 
 use std::net::IpAddr;
 
-use super::{Client, Desk, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS};
+use super::{Client, QueryCtx, UDP_PAYLOAD, UDP_PAYLOAD_WITHOUT_EDNS};
 use crate::choice::Family;
 use crate::wire::{A, AAAA};
 
-const LONGEST_NAME: usize = 255;
+const MAX_NAME_LENGTH: usize = 255;
 const HTTPS: u16 = 65;
 pub(super) const CLIENT_SUBNET: u16 = 8;
 const COOKIE: u16 = 10;
@@ -67,7 +67,7 @@ fn client_subnet(bytes: &[u8]) -> Option<Subnet<'_>> {
 }
 
 /// Writes the answer to the empty `out`. After `None`, what is there means nothing.
-pub(super) fn answer(desk: &mut Desk<'_>, query: &[u8], source: IpAddr, out: &mut Vec<u8>) -> Option<()> {
+pub(super) fn answer(ctx: &mut QueryCtx<'_>, query: &[u8], source: IpAddr, out: &mut Vec<u8>) -> Option<()> {
     // A plain query, with one question and perhaps EDNS. Only RD, AD and CD may be set.
     let [
         id_high,
@@ -88,16 +88,16 @@ pub(super) fn answer(desk: &mut Desk<'_>, query: &[u8], source: IpAddr, out: &mu
         return None;
     };
     let name_length =
-        rest.iter().take(LONGEST_NAME).position(|byte| *byte == 0).filter(|_| checking & !0x30 == 0)? + 1;
+        rest.iter().take(MAX_NAME_LENGTH).position(|byte| *byte == 0).filter(|_| checking & !0x30 == 0)? + 1;
     let (question, rest) = rest.split_at_checked(name_length + 4)?;
     let [kind_high, kind_low, 0, 1] = question[name_length..] else { return None };
     let edns = if extras == 1 { Some(edns(rest)?) } else { rest.is_empty().then_some(None)? };
 
     // No length byte of a name is a letter.
-    let mut name = [0; LONGEST_NAME];
+    let mut name = [0; MAX_NAME_LENGTH];
     name[..name_length].copy_from_slice(&question[..name_length]);
     name[..name_length].make_ascii_lowercase();
-    let (atlas, zone) = (desk.atlas, &desk.atlas.knowledge.file.zone);
+    let (region_map, zone) = (ctx.region_map, &ctx.region_map.sources.file.zone);
     let site = zone.site_of(&name[..name_length])?;
     let family = match u16::from_be_bytes([kind_high, kind_low]) {
         A => Some(Family::V4),
@@ -110,8 +110,8 @@ pub(super) fn answer(desk: &mut Desk<'_>, query: &[u8], source: IpAddr, out: &mu
     out.extend_from_slice(question);
     let (located, mut scope) = (edns.as_ref().and_then(|edns| edns.subnet.as_ref()?.address), 0);
     if let Some(family) = family.filter(|family| zone.has_edges_in(*family)) {
-        let choice = desk.choose(site, family, Client { resolver: source, subnet: located });
-        for entry in atlas.rotation(choice.region, family).pick(desk.rng) {
+        let choice = ctx.choose(site, family, Client { resolver: source, subnet: located });
+        for entry in region_map.rotation(choice.region, family).pick(ctx.rng) {
             out.extend_from_slice(&entry.record);
             out[7] += 1;
         }

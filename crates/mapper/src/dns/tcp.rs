@@ -13,23 +13,23 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::Desk;
+use super::QueryCtx;
 use super::full::{self, Transport};
 use crate::Mapper;
 
 /// For a query to arrive and its answer to leave.
 const TURN_TIMEOUT: Duration = Duration::from_secs(5);
 /// The oldest makes way for a new one, so that idle connections cannot lock resolvers out.
-const MOST_CONNECTIONS: usize = 2048;
-const LONGEST_QUERY: u16 = 4096;
+const MAX_CONNECTIONS: usize = 2048;
+const MAX_QUERY_LENGTH: u16 = 4096;
 
 pub(super) async fn serve(listener: TcpListener, mapper: Arc<Mapper>) {
     let (mut acceptor, mut open) = (ringcdn_net::Acceptor::new(listener), VecDeque::<JoinHandle<()>>::new());
     loop {
         let ((stream, client), mapper) = (acceptor.next().await, Arc::clone(&mapper));
-        if open.len() >= MOST_CONNECTIONS {
+        if open.len() >= MAX_CONNECTIONS {
             open.retain(|task| !task.is_finished());
-            open.drain(..open.len().saturating_sub(MOST_CONNECTIONS / 8 * 7))
+            open.drain(..open.len().saturating_sub(MAX_CONNECTIONS / 8 * 7))
                 .for_each(|oldest| oldest.abort());
         }
         open.push_back(tokio::spawn(async move {
@@ -44,15 +44,15 @@ pub(super) async fn serve(listener: TcpListener, mapper: Arc<Mapper>) {
 /// Queries that come together are answered in their order.
 async fn turn(stream: &mut BufReader<TcpStream>, client: SocketAddr, mapper: &Mapper) -> io::Result<()> {
     let length = Some(stream.read_u16().await?)
-        .filter(|length| *length <= LONGEST_QUERY)
+        .filter(|length| *length <= MAX_QUERY_LENGTH)
         .ok_or(io::ErrorKind::InvalidData)?;
     let mut query = vec![0; length.into()];
     stream.read_exact(&mut query).await?;
     mapper.counters.queries.fetch_add(1, Relaxed);
     let answer = {
-        let (atlas, rng) = (&mapper.atlas.load(), &mut fastrand::Rng::new());
+        let (region_map, rng) = (&mapper.region_map.load(), &mut fastrand::Rng::new());
         full::answer(
-            &mut Desk { atlas, counters: &mapper.counters, rng, now: Instant::now() },
+            &mut QueryCtx { region_map, counters: &mapper.counters, rng, now: Instant::now() },
             &query,
             client,
             Transport::Tcp,

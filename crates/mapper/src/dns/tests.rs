@@ -16,7 +16,7 @@ use crate::testing::*;
 const SOURCE: SocketAddr = SocketAddr::new(IpAddr::V4(std::net::Ipv4Addr::new(10, 1, 0, 1)), 5353);
 
 /// With a region down, a network that is being explored, and a record of each type.
-static ATLAS: LazyLock<Atlas> = LazyLock::new(|| {
+static REGION_MAP: LazyLock<RegionMap> = LazyLock::new(|| {
     let record = |name, kind, value: &str| {
         format!("[[dns.record]]\nname = '{name}'\ntype = '{kind}'\nvalue = {value}\n")
     };
@@ -31,25 +31,25 @@ static ATLAS: LazyLock<Atlas> = LazyLock::new(|| {
         record("pong", "CNAME", "'away'"),
     ];
     let clients = "us:clients = ['10.0.0.0/9', '2001:db8::/33']\nap:clients = '0.0.0.0/5'\n";
-    let (mut knowledge, mut measurements) =
-        (knowledge(&config(&(records.concat() + clients))), Measurements::default());
+    let (mut sources, mut measurements) =
+        (sources(&config(&(records.concat() + clients))), Measurements::default());
     measurements.learn(0, "eu", ("10.200.0.0/24".parse().unwrap(), vec![(1, 50_000), (2, 50_000)]));
-    knowledge.measured = measurements.review(0, &knowledge).into();
-    atlas_without(knowledge, &["ap"], State::Down)
+    sources.measured = measurements.review(0, &sources).into();
+    region_map_without(sources, &["ap"], State::Down)
 });
 
-fn at_desk<T>(seed: u64, work: impl FnOnce(&mut Desk<'_>) -> T) -> T {
+fn with_ctx<T>(seed: u64, work: impl FnOnce(&mut QueryCtx<'_>) -> T) -> T {
     let (counters, mut rng) = (Counters::default(), fastrand::Rng::with_seed(seed));
-    work(&mut Desk { atlas: &ATLAS, counters: &counters, rng: &mut rng, now: Instant::now() })
+    work(&mut QueryCtx { region_map: &REGION_MAP, counters: &counters, rng: &mut rng, now: Instant::now() })
 }
 
 fn quickly(seed: u64, query: &[u8]) -> Option<Vec<u8>> {
     let mut out = Vec::new();
-    at_desk(seed, |desk| quick::answer(desk, query, SOURCE.ip(), &mut out)).map(|()| out)
+    with_ctx(seed, |ctx| quick::answer(ctx, query, SOURCE.ip(), &mut out)).map(|()| out)
 }
 
 fn fully(seed: u64, query: &[u8], transport: Transport) -> Option<Vec<u8>> {
-    at_desk(seed, |desk| full::answer(desk, query, SOURCE, transport))
+    with_ctx(seed, |ctx| full::answer(ctx, query, SOURCE, transport))
 }
 
 /// `options` are those of an OPT record, if there is to be one.

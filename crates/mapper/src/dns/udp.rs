@@ -19,7 +19,7 @@ use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 
 use super::full::{self, Transport};
 use super::limiter::Verdict;
-use super::{Desk, UDP_PAYLOAD, quick};
+use super::{QueryCtx, UDP_PAYLOAD, quick};
 use crate::Mapper;
 
 const BATCH: usize = 32;
@@ -113,11 +113,16 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
         }
         mapper.counters.queries.fetch_add(count as u64, Relaxed);
 
-        let (atlas, mut ready) = (mapper.atlas.load(), 0);
-        let mut desk = Desk { atlas: &atlas, counters: &mapper.counters, rng: &mut rng, now: Instant::now() };
+        let (region_map, mut ready) = (mapper.region_map.load(), 0);
+        let mut ctx = QueryCtx {
+            region_map: &region_map,
+            counters: &mapper.counters,
+            rng: &mut rng,
+            now: Instant::now(),
+        };
         for at in 0..count {
             let Some(source) = senders[at].as_ref().and_then(socket_address) else { continue };
-            if !answer(&mut desk, mapper, &queries[at][..lengths[at]], source, &mut answers[ready]) {
+            if !answer(&mut ctx, mapper, &queries[at][..lengths[at]], source, &mut answers[ready]) {
                 continue;
             }
             match &asked[at] {
@@ -128,7 +133,7 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
                 }
             }
         }
-        drop(atlas);
+        drop(region_map);
 
         let (slices, mut sent) = (answers.each_ref().map(|answer| [IoSlice::new(answer)]), 0);
         while sent < ready {
@@ -150,18 +155,24 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
 }
 
 /// Returns whether `out` is to be sent.
-fn answer(desk: &mut Desk<'_>, mapper: &Mapper, query: &[u8], source: SocketAddr, out: &mut Vec<u8>) -> bool {
+fn answer(
+    ctx: &mut QueryCtx<'_>,
+    mapper: &Mapper,
+    query: &[u8],
+    source: SocketAddr,
+    out: &mut Vec<u8>,
+) -> bool {
     out.clear();
-    let verdict = mapper.limiter.judge(source.ip(), desk.now, desk.atlas.view.config().dns.rate_limit);
+    let verdict = mapper.limiter.judge(source.ip(), ctx.now, ctx.region_map.view.config().dns.rate_limit);
     if verdict != Verdict::Answer {
         mapper.counters.limited.fetch_add(1, Relaxed);
     }
     let transport = match verdict {
-        Verdict::Answer if quick::answer(desk, query, source.ip(), out).is_some() => return true,
+        Verdict::Answer if quick::answer(ctx, query, source.ip(), out).is_some() => return true,
         Verdict::Answer => Transport::Udp,
         Verdict::Truncate => Transport::LimitedUdp,
         Verdict::Drop => return false,
     };
     out.clear();
-    full::answer(desk, query, source, transport).map(|answer| out.extend(answer)).is_some()
+    full::answer(ctx, query, source, transport).map(|answer| out.extend(answer)).is_some()
 }

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use crate::choice::network_of;
 
 /// Between two reports. Further ones wait for a later connection.
-const MOST_NETWORKS: usize = 512;
-const MOST_CLIENTS: usize = 5;
+const MAX_NETWORKS: usize = 512;
+const MAX_CLIENTS: usize = 5;
 /// They fit 900 bytes.
 const NETWORKS_PER_NOTE: usize = 16;
 
@@ -31,14 +31,14 @@ impl Gauge {
         };
         // One reading more or less is not worth a worker's wait.
         let Some(mut networks) =
-            self.0.try_lock().filter(|all| all.len() < MOST_NETWORKS || all.contains_key(&network))
+            self.0.try_lock().filter(|all| all.len() < MAX_NETWORKS || all.contains_key(&network))
         else {
             return;
         };
         let clients = networks.entry(network).or_default();
         match clients.iter().position(|(other, _)| *other == who) {
             Some(at) => clients[at].1 = clients[at].1.min(micros),
-            None if clients.len() < MOST_CLIENTS => clients.push((who, micros)),
+            None if clients.len() < MAX_CLIENTS => clients.push((who, micros)),
             None => {}
         }
     }

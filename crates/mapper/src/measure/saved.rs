@@ -3,7 +3,7 @@
 
 use std::fmt::Write;
 
-use super::table::{MOST_NETWORKS, Measurements, Network, Sample};
+use super::table::{MAX_NETWORKS, Measurements, Network, Sample};
 use crate::choice::network_of;
 
 const HEADING: &str = "ringcdn round trips 1";
@@ -31,7 +31,7 @@ impl Measurements {
     pub(crate) fn from_text(text: &str) -> Option<Self> {
         let (mut measurements, mut lines) = (Self::default(), text.lines());
         lines.next().filter(|heading| *heading == HEADING)?;
-        for line in lines.take(MOST_NETWORKS) {
+        for line in lines.take(MAX_NETWORKS) {
             measurements.read_line(line);
         }
         Some(measurements)

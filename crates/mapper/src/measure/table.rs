@@ -6,13 +6,13 @@ use ipnet::IpNet;
 use ringcdn_config::RegionId;
 
 use super::gauge::Reading;
-use crate::choice::{Basis, Knowledge, Layer, Rank, network_of};
+use crate::choice::{Basis, Layer, Rank, RankingSources, network_of};
 use crate::figure::Figure;
-use crate::figure::{GAIN_MICROS, LEAST_CLIENTS, is_clear_gain};
+use crate::figure::{GAIN_MICROS, MIN_CLIENTS, is_clear_gain};
 
-pub(super) const MOST_NETWORKS: usize = 100_000;
+pub(super) const MAX_NETWORKS: usize = 100_000;
 /// For each region. Each client has one voice, however often it connects.
-pub(super) const MOST_CLIENTS: usize = 5;
+pub(super) const MAX_CLIENTS: usize = 5;
 const FADED_AFTER_SECONDS: u64 = 3600;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -58,14 +58,14 @@ impl Network {
     }
 
     fn is_known_in(&self, region: u16) -> bool {
-        self.samples.iter().filter(|sample| sample.region == region).count() >= LEAST_CLIENTS
+        self.samples.iter().filter(|sample| sample.region == region).count() >= MIN_CLIENTS
     }
 
     pub(super) fn add(&mut self, sample: Sample) {
         self.samples.retain(|old| (old.region, old.client) != (sample.region, sample.client));
         let mut places =
             self.samples.iter().enumerate().filter(|(_, old)| old.region == sample.region).map(|(at, _)| at);
-        if let Some(oldest) = places.next().filter(|_| places.count() + 1 >= MOST_CLIENTS) {
+        if let Some(oldest) = places.next().filter(|_| places.count() + 1 >= MAX_CLIENTS) {
             self.samples.remove(oldest);
         }
         self.samples.push(sample);
@@ -77,7 +77,7 @@ impl Network {
             self.order.len() == presumed.len() && presumed.iter().all(|region| self.order.contains(region));
         let has_faded = |order: &[u16]| !order.iter().any(|region| self.is_known_in(*region));
         let mut order = if holds && !has_faded(&self.order) { self.order.clone() } else { presumed.to_vec() };
-        if let Some(now) = self.figure(order[0]).filter(|figure| figure.clients >= LEAST_CLIENTS) {
+        if let Some(now) = self.figure(order[0]).filter(|figure| figure.clients >= MIN_CLIENTS) {
             let best = self
                 .baseline
                 .filter(|(region, _)| *region == order[0])
@@ -119,7 +119,7 @@ impl Measurements {
     }
 
     pub(crate) fn learn(&mut self, now: u64, region: &str, (network, clients): Reading) {
-        if self.networks.len() >= MOST_NETWORKS && !self.networks.contains_key(&network) {
+        if self.networks.len() >= MAX_NETWORKS && !self.networks.contains_key(&network) {
             self.make_room();
         }
         let region = self.number(region);
@@ -135,7 +135,7 @@ impl Measurements {
             ((known.samples.len() > 1, known.samples.last().map(|last| last.at)), *network)
         };
         let mut all: Vec<_> = self.networks.iter().map(worth).collect();
-        let (least, ..) = all.select_nth_unstable(MOST_NETWORKS / 10);
+        let (least, ..) = all.select_nth_unstable(MAX_NETWORKS / 10);
         least.iter().for_each(|(_, network)| drop(self.networks.remove(network)));
     }
 
@@ -144,8 +144,8 @@ impl Measurements {
     }
 
     /// Lets old samples go, and ranks the networks about which there is something to say or to find out.
-    pub(crate) fn review(&mut self, now: u64, knowledge: &Knowledge) -> Layer {
-        let regions = &knowledge.config().regions;
+    pub(crate) fn review(&mut self, now: u64, sources: &RankingSources) -> Layer {
+        let regions = &sources.config().regions;
         let numbers: Vec<u16> = regions.iter().map(|region| self.number(&region.name)).collect();
         let ids: HashMap<u16, RegionId> =
             numbers.iter().copied().zip(regions.iter().map(|region| region.id)).collect();
@@ -153,10 +153,10 @@ impl Measurements {
             known.samples.retain(|sample| {
                 now.abs_diff(sample.at) < FADED_AFTER_SECONDS && ids.contains_key(&sample.region)
             });
-            !known.samples.is_empty() && knowledge.presumed(*network).is_some()
+            !known.samples.is_empty() && sources.presumed(*network).is_some()
         });
         let rank = |(network, known): (&IpNet, &mut Network)| {
-            let presumed = knowledge.presumed(*network).filter(|_| known.samples.len() >= LEAST_CLIENTS)?;
+            let presumed = sources.presumed(*network).filter(|_| known.samples.len() >= MIN_CLIENTS)?;
             let order = known
                 .reorder(&presumed.order.iter().map(|region| numbers[region.index()]).collect::<Vec<_>>());
             let best = order

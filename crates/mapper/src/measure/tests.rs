@@ -1,21 +1,21 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::table::MOST_NETWORKS;
+use super::table::MAX_NETWORKS;
 use super::*;
-use crate::choice::{Knowledge, network_of};
+use crate::choice::{RankingSources, network_of};
 use crate::testing::*;
 
 /// What a mapper knows of 8.0.0.0/24, whose presumed order is eu, us, ap.
 struct Watch {
-    knowledge: Knowledge,
+    sources: RankingSources,
     measurements: Measurements,
     now: u64,
 }
 
 impl Watch {
     fn new() -> Self {
-        Self { knowledge: knowledge(&config("")), measurements: Measurements::default(), now: 1_000_000 }
+        Self { sources: sources(&config("")), measurements: Measurements::default(), now: 1_000_000 }
     }
 
     /// Each client is its last byte and its milliseconds. Gives the order afterwards.
@@ -26,9 +26,9 @@ impl Watch {
     }
 
     fn order(&mut self) -> String {
-        self.knowledge.measured = self.measurements.review(self.now, &self.knowledge).into();
-        let order = &self.knowledge.rank(ip("8.0.0.200")).order;
-        order.iter().map(|region| &*self.knowledge.config()[*region].name).collect::<Vec<_>>().join(" ")
+        self.sources.measured = self.measurements.review(self.now, &self.sources).into();
+        let order = &self.sources.rank(ip("8.0.0.200")).order;
+        order.iter().map(|region| &*self.sources.config()[*region].name).collect::<Vec<_>>().join(" ")
     }
 }
 
@@ -61,7 +61,7 @@ fn a_region_that_gets_much_worse_has_the_others_measured_again() {
     let mut watch = Watch::new();
     watch.hears("us", &[(1, 100), (2, 100)]);
     watch.hears("eu", &[(1, 20), (2, 20)]);
-    let unmeasured = |watch: &Watch| watch.knowledge.rank(ip("8.0.0.1")).unmeasured.as_ref().unwrap().len();
+    let unmeasured = |watch: &Watch| watch.sources.rank(ip("8.0.0.1")).unmeasured.as_ref().unwrap().len();
     assert_eq!(unmeasured(&watch), 1);
     watch.hears("eu", &[(1, 100), (2, 100)]);
     assert_eq!(unmeasured(&watch), 2);
@@ -83,11 +83,11 @@ fn a_flood_of_networks_is_bounded_and_pushes_out_no_known_one() {
     let mut watch = Watch::new();
     watch.hears("eu", &[(1, 90), (2, 90)]);
     watch.hears("us", &[(1, 20), (2, 20)]);
-    for n in 0..MOST_NETWORKS as u128 * 5 / 4 {
+    for n in 0..MAX_NETWORKS as u128 * 5 / 4 {
         let network = network_of(IpAddr::from((0x2001 << 112 | n << 80).to_be_bytes()));
         watch.measurements.learn(watch.now + 1, "eu", (network, vec![(0, 1)]));
     }
-    assert!(watch.measurements.networks() <= MOST_NETWORKS);
+    assert!(watch.measurements.networks() <= MAX_NETWORKS);
     assert_eq!(watch.order(), "us eu ap");
 }
 

@@ -9,7 +9,7 @@ pub(super) struct AtOnce(Arc<Connection>);
 
 struct Connection {
     task: Waker,
-    /// An answer wakes its connection. But hyper polls that next anyway, for the next stream, so the wake would only
+    /// A response wakes its connection. But hyper polls that next anyway, for the next stream, so the wake would only
     /// cost an empty turn.
     is_in_stream: AtomicBool,
 }

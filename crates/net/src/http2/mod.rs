@@ -20,27 +20,27 @@ use crate::outgoing::{CHUNK, Follower, Outgoing};
 use crate::service::Service;
 use crate::socket::{Encrypted, Tracker};
 use crate::streams::{Stream, Streams, Verdict};
-use crate::{Body, Ends, Handler, Refusal, Reply};
+use crate::{Body, Endpoints, Handler, LocalReply, Reply};
 use at_once::AtOnce;
 use batch::Batch;
 
-const MOST_STREAMS: u32 = 128;
+const MAX_STREAMS: u32 = 128;
 /// As on HTTP/1, so that a peer takes whatever a client may send.
-const MOST_HEADERS: usize = 100;
+const MAX_HEADERS: usize = 100;
 
 pub(crate) async fn serve<H: Handler>(
     server: &Service<H>,
     stream: Encrypted,
-    ends: Ends,
+    ends: Endpoints,
     tracker: Arc<Tracker>,
 ) {
     let (limits, streams) = (&server.limits, tracker.streams.get_or_init(|| Streams::new().into()));
     let service = service_fn(|mut request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
         join_cookies(request.headers_mut());
-        let mut reply = match Refusal::unless_within(&request, limits) {
-            Ok(()) if request.headers().len() <= MOST_HEADERS => server.handler.handle(request, ends),
-            Ok(()) => Reply::Now(server.handler.refuse(Refusal::headers_too_large(limits.header_size))),
+        let mut reply = match LocalReply::unless_within(&request, limits) {
+            Ok(()) if request.headers().len() <= MAX_HEADERS => server.handler.handle(request, ends),
+            Ok(()) => Reply::Now(server.handler.refuse(LocalReply::headers_too_large(limits.header_size))),
             Err(refusal) => Reply::Now(server.handler.refuse(refusal)),
         };
         let mut stream = Some(Stream::begin(streams, tracker.listening.is_winding_down()));
@@ -59,9 +59,9 @@ pub(crate) async fn serve<H: Handler>(
     });
     let (executor, waker) = AtOnce::for_this_task().await;
     let mut builder = Builder::new(executor);
-    builder.max_concurrent_streams(MOST_STREAMS).max_send_buf_size(CHUNK);
+    builder.max_concurrent_streams(MAX_STREAMS).max_send_buf_size(CHUNK);
     // HTTP/2 counts 32 bytes for each field. What is a little over gets a page that names the limit.
-    builder.max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MOST_HEADERS) as u32);
+    builder.max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
     let batch = Batch::new(stream);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(batch.clone()), service));
     let (mut has_ended, mut traffic) = (false, 0);

@@ -26,7 +26,7 @@ use crate::spelling::spell_head;
 const KEPT_FOR_HEADS: usize = 1024;
 
 pub(crate) struct Socket {
-    /// Goes back to the tracker when hyper lets go, so that a last answer can still be sent.
+    /// Goes back to the tracker when hyper lets go, so that a last response can still be sent.
     stream: Option<Wire>,
     tracker: Arc<Tracker>,
     /// Read before anything more from the stream.

@@ -20,9 +20,9 @@ use crate::clock::now;
 use crate::connections::Tracked;
 use crate::permit::Permit;
 use crate::streams::Streams;
-use crate::{FileSpan, Listening, Refusal};
+use crate::{FileSpan, Listening, LocalReply};
 
-/// A client that closes its sending side this soon after a request still wants the answer, as `nc`
+/// A client that closes its sending side this soon after a request still wants the response, as `nc`
 /// does. One that closes later has gone away.
 const HALF_CLOSE_WITHIN: Duration = Duration::from_millis(250);
 /// How long such a client then waits for a response to its credentials. It may as well have left a long poll.
@@ -35,8 +35,8 @@ enum Phase {
     Idle,
     /// Part of a request's head has come.
     Head,
-    Answering,
-    /// The whole answer is with hyper, and not yet with the kernel.
+    PendingResponse,
+    /// The whole response is with hyper, and not yet with the kernel.
     Flushing,
     Tunnel,
 }
@@ -48,7 +48,7 @@ pub(crate) enum Ending {
     Quit,
     Linger,
     Reset,
-    Refuse(Refusal),
+    Refuse(LocalReply),
     /// hyper has refused a URL, and is to start again with these bytes in which it is escaped.
     Reread(Vec<u8>),
 }
@@ -88,14 +88,14 @@ pub(super) struct State {
     input: Input,
     /// hyper could not parse the request.
     is_malformed: bool,
-    refusal: Option<Refusal>,
+    refusal: Option<LocalReply>,
     may_have_unread_input: bool,
     is_http_10: bool,
     /// The request has credentials, and its response has not begun.
     may_be_a_poll: bool,
     /// hyper has been given a response, and has not yet written its head.
     pub(super) has_new_head: bool,
-    /// Set while the end of the input is kept from hyper, which would abandon the answer.
+    /// Set while the end of the input is kept from hyper, which would abandon the response.
     half_closed: Option<Waker>,
     pub(super) files: Files,
     pub(super) returned: Option<Wire>,
@@ -109,7 +109,7 @@ impl State {
         }
     }
 
-    fn refuse(&mut self, refusal: Refusal) -> io::Error {
+    fn refuse(&mut self, refusal: LocalReply) -> io::Error {
         self.refusal = Some(refusal);
         io::ErrorKind::InvalidData.into()
     }
@@ -150,7 +150,7 @@ impl Tracker {
         tracker
     }
 
-    /// Nothing while a request or its answer is on its way.
+    /// Nothing while a request or its response is on its way.
     pub(crate) fn idle_for(&self) -> Option<Duration> {
         if let Some(streams) = self.streams.get() {
             let awaits_client = self.listening.is_closed() && streams.may_be_unread();
@@ -169,7 +169,7 @@ impl Tracker {
             self.is_for_clients && is_early
         };
         match state.phase {
-            Phase::Answering | Phase::Flushing if bytes.is_empty() && is_half_close(&state) => {
+            Phase::PendingResponse | Phase::Flushing if bytes.is_empty() && is_half_close(&state) => {
                 state.half_closed = Some(cx.waker().clone());
                 if state.may_be_a_poll {
                     self.hurry.notify_one();
@@ -185,7 +185,7 @@ impl Tracker {
                 state.input.push(bytes, true);
                 let start = state.input.head().get(..=line_limit);
                 if was_within && start.is_some_and(|start| !start.contains(&b'\n')) {
-                    return Poll::Ready(Err(state.refuse(Refusal::url_too_long(self.limits.url_size))));
+                    return Poll::Ready(Err(state.refuse(LocalReply::url_too_long(self.limits.url_size))));
                 }
             }
             Phase::Tunnel => {}
@@ -195,7 +195,7 @@ impl Tracker {
     }
 
     /// Notes that hyper has parsed a request, and checks it against the limits.
-    pub(crate) fn begin(&self, request: &Request<Incoming>) -> Result<(), Refusal> {
+    pub(crate) fn begin(&self, request: &Request<Incoming>) -> Result<(), LocalReply> {
         let mut state = self.state.lock();
         let verdict = self.check(request, state.input.head());
         state.input.end_head(request.body().size_hint().exact());
@@ -203,12 +203,12 @@ impl Tracker {
             [header::AUTHORIZATION, header::COOKIE].iter().any(|name| request.headers().contains_key(name));
         state.may_have_unread_input = verdict.is_err() || !request.body().is_end_stream();
         state.is_http_10 = request.version() == Version::HTTP_10;
-        state.enter(Phase::Answering);
+        state.enter(Phase::PendingResponse);
         verdict
     }
 
-    fn check(&self, request: &Request<Incoming>, head: &[u8]) -> Result<(), Refusal> {
-        Refusal::unless_within(request, &self.limits)?;
+    fn check(&self, request: &Request<Incoming>, head: &[u8]) -> Result<(), LocalReply> {
+        LocalReply::unless_within(request, &self.limits)?;
         if request.body().is_end_stream() {
             return Ok(());
         }
@@ -222,10 +222,10 @@ impl Tracker {
         match request.headers().get_all(header::TRANSFER_ENCODING).iter().collect::<Vec<_>>()[..] {
             [] => Ok(()),
             _ if names.any(|name| name.eq_ignore_ascii_case(b"content-length")) => {
-                Err(Refusal::malformed("The request has both Content-Length and Transfer-Encoding."))
+                Err(LocalReply::malformed("The request has both Content-Length and Transfer-Encoding."))
             }
             [coding] if coding.as_bytes().eq_ignore_ascii_case(b"chunked") => Ok(()),
-            _ => Err(Refusal::malformed("The only transfer coding that a request may have is chunked.")),
+            _ => Err(LocalReply::malformed("The only transfer coding that a request may have is chunked.")),
         }
     }
 
@@ -241,12 +241,12 @@ impl Tracker {
         match bufs.first().and_then(|line| line.strip_prefix(b"HTTP/1.")?.get(2..5)) {
             Some(b"400") => {
                 state.is_malformed = true;
-                Err(state.refuse(Refusal::malformed(
+                Err(state.refuse(LocalReply::malformed(
                     "The request is not valid HTTP/1.1, or its length is unclear.",
                 )))
             }
-            Some(b"414") => Err(state.refuse(Refusal::url_too_long(self.limits.url_size))),
-            Some(b"431") => Err(state.refuse(Refusal::headers_too_large(self.limits.header_size))),
+            Some(b"414") => Err(state.refuse(LocalReply::url_too_long(self.limits.url_size))),
+            Some(b"431") => Err(state.refuse(LocalReply::headers_too_large(self.limits.header_size))),
             _ => Ok(()),
         }
     }
@@ -299,18 +299,18 @@ impl Tracker {
                 let allowed = match state.phase {
                     Phase::Idle => idle_timeout,
                     Phase::Head => header_timeout,
-                    Phase::Answering if state.half_closed.is_some() && state.may_be_a_poll => {
+                    Phase::PendingResponse if state.half_closed.is_some() && state.may_be_a_poll => {
                         HALF_CLOSED_POLL
                     }
-                    Phase::Answering if state.half_closed.is_some() => idle_timeout,
-                    Phase::Answering | Phase::Flushing | Phase::Tunnel => Duration::MAX,
+                    Phase::PendingResponse if state.half_closed.is_some() => idle_timeout,
+                    Phase::PendingResponse | Phase::Flushing | Phase::Tunnel => Duration::MAX,
                 };
                 let left = allowed.saturating_sub(now() - state.since);
                 if left.is_zero() {
-                    // A browser that connected ahead of need would take a 408 for the answer to its request.
+                    // A browser that connected ahead of need would take a 408 for the response to its request.
                     if state.phase == Phase::Head && !state.input.head().is_empty() {
                         let message = "The request's headers did not arrive in time.";
-                        state.refuse(Refusal::new(StatusCode::REQUEST_TIMEOUT, "header-timeout", message));
+                        state.refuse(LocalReply::new(StatusCode::REQUEST_TIMEOUT, "header-timeout", message));
                     }
                     return;
                 }

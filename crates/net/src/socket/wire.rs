@@ -88,10 +88,10 @@ impl AsyncWrite for Records {
     }
 }
 
-/// How long a client that is still sending gets to read its answer before the connection is reset.
+/// How long a client that is still sending gets to read its response before the connection is reset.
 pub(crate) const LINGER: Duration = Duration::from_secs(2);
 
-/// Closing with unread input resets the connection, which can destroy the answer on its way.
+/// Closing with unread input resets the connection, which can destroy the response on its way.
 pub(crate) async fn linger(mut wire: Wire) {
     let drain = async {
         let mut sink = vec![0; 16 << 10];

@@ -22,10 +22,10 @@ use tokio::net::TcpStream;
 
 use crate::FileSpan;
 
-const LONGEST_JOINED: usize = 4096;
+const MAX_JOINED_LENGTH: usize = 4096;
 
 /// Its pages are never touched, so they take no memory.
-static REGION: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; FileSpan::LONGEST]);
+static REGION: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; FileSpan::MAX_LENGTH]);
 
 fn is_stand_in(buffer: &IoSlice<'_>) -> bool {
     !buffer.is_empty() && REGION.as_ptr_range().contains(&buffer.as_ptr())
@@ -45,7 +45,7 @@ impl Files {
     /// Gives the buffer that hyper is to carry in place of `span`.
     pub(super) fn push(&mut self, span: FileSpan) -> Bytes {
         let length = (span.range.end - span.range.start) as usize;
-        self.expects_more = length == FileSpan::LONGEST;
+        self.expects_more = length == FileSpan::MAX_LENGTH;
         self.queue.extend((length > 0).then_some(span));
         Bytes::from_static(&REGION[..length])
     }
@@ -117,7 +117,7 @@ fn send(stream: &TcpStream, bufs: &[IoSlice<'_>], flags: SendFlags) -> io::Resul
         static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
     }
     let flags = flags | SendFlags::NOSIGNAL;
-    if bufs.iter().map(|buffer| buffer.len()).sum::<usize>() > LONGEST_JOINED {
+    if bufs.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_JOINED_LENGTH {
         return Ok(sendmsg(stream, bufs, &mut SendAncillaryBuffer::default(), flags)?);
     }
     JOINED.with_borrow_mut(|joined| {

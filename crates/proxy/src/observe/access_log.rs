@@ -17,10 +17,10 @@ use ringcdn_config::{Config, LogFormat, NodeId};
 use super::line::Line;
 use crate::start::StartError;
 
-const MOST_WAITING: usize = 16_384;
+const MAX_WAITING: usize = 16_384;
 /// Lines gather for this long, so that a worker seldom has to wake the thread.
 const GATHER_FOR: Duration = Duration::from_millis(10);
-const LONGEST_WRITE: usize = 64 << 10;
+const MAX_WRITE_LENGTH: usize = 64 << 10;
 
 /// An open log file.
 pub(crate) struct Sink {
@@ -65,7 +65,7 @@ impl AccessLog {
         self.shared.sink.store(sink.map(Arc::new));
         if is_on {
             self.lines.get_or_init(|| {
-                let ((lines, to_write), shared) = (sync_channel(MOST_WAITING), Arc::clone(&self.shared));
+                let ((lines, to_write), shared) = (sync_channel(MAX_WAITING), Arc::clone(&self.shared));
                 // Should it not start, its end of the channel is dropped, and every line counts as dropped.
                 let _ = std::thread::Builder::new()
                     .name("access-log".into())
@@ -114,7 +114,7 @@ impl Shared {
                 let mut count = 0;
                 buffer.clear();
                 // Whole lines in one write, so that nodes which share a file do not mix them.
-                while let Some(line) = batch.next_if(|_| buffer.len() < LONGEST_WRITE) {
+                while let Some(line) = batch.next_if(|_| buffer.len() < MAX_WRITE_LENGTH) {
                     sink.iter().for_each(|sink| line.write(&mut buffer, sink.format, &sink.node));
                     count += 1;
                 }

@@ -11,7 +11,7 @@ use ringcdn_fetch::Stage;
 use time::OffsetDateTime;
 
 /// Of each text. It bounds the memory of the lines that wait.
-const LONGEST_TEXT: usize = 2048;
+const MAX_TEXT_LENGTH: usize = 2048;
 
 pub(crate) struct Line {
     at: SystemTime,
@@ -45,7 +45,7 @@ impl Line {
         let url = request.uri.path_and_query().map_or("", |url| url.as_str()).as_bytes();
         let mut texts = Vec::with_capacity(320);
         let ends = [host, url, field(header::REFERER), field(header::USER_AGENT)].map(|text| {
-            texts.extend_from_slice(&text[..text.len().min(LONGEST_TEXT)]);
+            texts.extend_from_slice(&text[..text.len().min(MAX_TEXT_LENGTH)]);
             texts.len()
         });
         let (method, version) = (request.method.clone(), request.version);
@@ -68,7 +68,7 @@ impl Line {
     pub(super) fn answered<B>(&mut self, response: &Response<B>) {
         self.status = response.status().as_u16();
         let cache_status = response.headers().get("cache-status").map_or(&[][..], HeaderValue::as_bytes);
-        self.texts.extend_from_slice(&cache_status[cache_status.len().saturating_sub(LONGEST_TEXT)..]);
+        self.texts.extend_from_slice(&cache_status[cache_status.len().saturating_sub(MAX_TEXT_LENGTH)..]);
     }
 
     pub(super) fn write(&self, out: &mut Vec<u8>, format: LogFormat, node: &str) {

@@ -7,7 +7,7 @@ use ringcdn_cache::{Delivery, DeliveryBody, Portion};
 use ringcdn_fetch::{
     CacheOutcome, CacheStatus, FetchRequest, Forward, ObjectInfo, PeerRequest, Signal, UpstreamError,
 };
-use ringcdn_net::{Body, Refusal};
+use ringcdn_net::{Body, LocalReply};
 use ringcdn_route::{Identity, Ingress};
 
 use super::{multipart, portion};
@@ -84,7 +84,7 @@ impl Responder {
         headers: HeaderMap,
         cache_status: CacheStatus,
     ) -> Response<Body> {
-        let mut page = Refusal::new(status, "origin-status", "The origin answered with an error.").page();
+        let mut page = LocalReply::new(status, "origin-status", "The origin answered with an error.").page();
         page.headers_mut().extend(headers);
         self.with_status(page, cache_status)
     }
@@ -96,17 +96,17 @@ impl Responder {
         cache_status: CacheStatus,
     ) -> Response<Body> {
         let mut page =
-            self.page(&Refusal::new(error.status(), error.detail(), error.to_string()), cache_status);
+            self.page(&LocalReply::new(error.status(), error.detail(), error.to_string()), cache_status);
         tell_filling_peer(request, Signal::ErrorPage, &mut page);
         page
     }
 
-    pub(crate) fn refusal(&self, reply: &Refusal) -> Response<Body> {
+    pub(crate) fn refusal(&self, reply: &LocalReply) -> Response<Body> {
         self.page(reply, CacheStatus::new(CacheOutcome::Refused))
     }
 
     /// A peer that asks for an unknown site then tries the next node, whose file may have the site already.
-    pub(crate) fn not_admitted(&self, reply: &Refusal, ingress: Ingress) -> Response<Body> {
+    pub(crate) fn not_admitted(&self, reply: &LocalReply, ingress: Ingress) -> Response<Body> {
         let mut response = self.refusal(reply);
         if ingress == Ingress::Peer && reply.status == StatusCode::NOT_FOUND {
             Signal::UnknownSite.write(response.headers_mut());
@@ -126,7 +126,7 @@ impl Responder {
         }
     }
 
-    fn page(&self, reply: &Refusal, cache_status: CacheStatus) -> Response<Body> {
+    fn page(&self, reply: &LocalReply, cache_status: CacheStatus) -> Response<Body> {
         let mut page = reply.page();
         self.identity.add_via(page.headers_mut());
         self.with_status(page, cache_status.with_detail(reply.detail))

@@ -15,8 +15,8 @@ use tokio::time::timeout;
 
 use super::Purges;
 use super::link::Link;
-use crate::confirm::{self, Miss, Network, Outlook, PeerState, Receipt, Relay};
-use crate::journal::Keeping;
+use crate::confirm::{self, Network, Outlook, PeerState, Receipt, Relay, SyncError};
+use crate::journal::Durability;
 use crate::key_rules;
 use crate::outcome::Findings;
 use crate::subject::NodeHash;
@@ -126,15 +126,15 @@ impl Network for Purges {
         link.is_silent.fetch_or(is_silent, Relaxed);
     }
 
-    async fn save(&self) -> Keeping {
+    async fn save(&self) -> Durability {
         self.0.saving.outcome().await
     }
 
-    async fn talk(&self, link: &Arc<Link>) -> Result<Receipt, Miss> {
-        link.talks.outcome().await
+    async fn sync(&self, link: &Arc<Link>) -> Result<Receipt, SyncError> {
+        link.syncs.outcome().await
     }
 
-    async fn relay(&self, link: &Arc<Link>, relay: &Relay) -> Result<Findings, Miss> {
+    async fn relay(&self, link: &Arc<Link>, relay: &Relay) -> Result<Findings, SyncError> {
         link.relay(self, relay).await
     }
 

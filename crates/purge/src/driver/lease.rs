@@ -13,21 +13,21 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::Purges;
-use crate::confirm::Miss;
-use crate::log::{Letter, Tally};
+use crate::confirm::SyncError;
+use crate::log::{SyncMessage, VersionVector};
 
-const LONGEST_LEASE: Duration = Duration::from_millis(1500);
+const MAX_LEASE: Duration = Duration::from_millis(1500);
 /// How long a node that has been frozen waits for all its peers.
 const WAKING_TIME: Duration = Duration::from_millis(500);
-/// How long it waits for any one of them, and for the next letter of a backlog. After that it counts as cut off, and
+/// How long it waits for any one of them, and for the next sync message of a backlog. After that it counts as cut off, and
 /// serves on.
-const WAIT_FOR_A_LETTER: Duration = Duration::from_secs(5);
+const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request waits for all that.
-const REQUEST_WAITS: Duration = Duration::from_secs(3);
-const LOOK_EVERY: Duration = Duration::from_millis(25);
-const RETRY_EVERY: Duration = Duration::from_millis(500);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
+const LOOK_INTERVAL: Duration = Duration::from_millis(25);
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// With any one peer, for what an issuer that has died since did not pass on.
-const COMPARE_EVERY: Duration = Duration::from_secs(2);
+const COMPARE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Times are in milliseconds since 1970.
 pub(super) struct Lease {
@@ -35,7 +35,7 @@ pub(super) struct Lease {
     awake_until: AtomicI64,
     behind_until: AtomicI64,
     /// All that peers are known to have, while the node is behind.
-    wanted: Mutex<Tally>,
+    wanted: Mutex<VersionVector>,
     woken: Notify,
 }
 
@@ -54,7 +54,7 @@ impl Lease {
 
     /// Shorter than the others take to give a node up.
     pub(super) fn set_length(&self, failure_timeout: Duration) {
-        self.length.store((failure_timeout * 3 / 4).min(LONGEST_LEASE).as_millis() as u64, Relaxed);
+        self.length.store((failure_timeout * 3 / 4).min(MAX_LEASE).as_millis() as u64, Relaxed);
     }
 }
 
@@ -80,41 +80,42 @@ impl Purges {
                 woken.await;
             }
         };
-        let _ = timeout(REQUEST_WAITS, waking).await;
+        let _ = timeout(CATCH_UP_TIMEOUT, waking).await;
     }
 
-    /// For after a letter has been read. `has_all` says whether this node now has all that its writer had.
-    pub(super) fn note_standing_against(&self, letter: &Letter, has_all: bool) {
+    /// For after a sync message has been read. `has_all` says whether this node now has all that its writer had.
+    pub(super) fn note_standing_against(&self, sync_message: &SyncMessage, has_all: bool) {
         let lease = &self.0.lease;
         let mut wanted = lease.wanted.lock();
         if now().millis() > lease.behind_until.load(Relaxed) {
-            *wanted = Tally::default();
+            *wanted = VersionVector::default();
         }
-        wanted.raise_to(&letter.tally);
-        if self.ledger().read().tally.covers(&wanted) {
+        wanted.raise_to(&sync_message.version_vector);
+        if self.ledger().read().version_vector.covers(&wanted) {
             if lease.behind_until.swap(0, Release) != 0 {
                 lease.woken.notify_waiters();
             }
         } else if !has_all {
-            lease.behind_until.store(now().millis() + WAIT_FOR_A_LETTER.as_millis() as i64, Release);
+            lease.behind_until.store(now().millis() + SYNC_TIMEOUT.as_millis() as i64, Release);
         }
     }
 
     async fn wake_up(&self) {
         let began = Instant::now();
         self.ask_round(WAKING_TIME).await;
-        while began.elapsed() < WAIT_FOR_A_LETTER {
+        while began.elapsed() < SYNC_TIMEOUT {
             let links = self.links();
             let mut running = links.iter().filter(|link| {
-                !link.is_given_up() && !matches!(link.talks.last(), Err(Miss::Refused | Miss::Rejected(_)))
+                !link.is_given_up()
+                    && !matches!(link.syncs.last(), Err(SyncError::Refused | SyncError::Rejected(_)))
             });
             if links.iter().any(|link| link.has_replied_since(began)) || running.clone().next().is_none() {
                 return;
             }
             for link in &mut running {
-                link.talks.ask();
+                link.syncs.ask();
             }
-            sleep(LOOK_EVERY).await;
+            sleep(LOOK_INTERVAL).await;
         }
     }
 
@@ -133,15 +134,15 @@ impl Purges {
             lease.woken.notify_waiters();
 
             let links = self.links();
-            if retried.elapsed() > RETRY_EVERY {
+            if retried.elapsed() > RETRY_INTERVAL {
                 retried = Instant::now();
                 for link in links.iter().filter(|link| link.is_behind.load(Relaxed)) {
-                    link.talks.ask();
+                    link.syncs.ask();
                 }
             }
-            if compared.elapsed() > COMPARE_EVERY {
+            if compared.elapsed() > COMPARE_INTERVAL {
                 compared = Instant::now();
-                fastrand::choice(links.iter()).map(|link| link.talks.ask());
+                fastrand::choice(links.iter()).map(|link| link.syncs.ask());
                 // For what a sweep has changed.
                 self.0.saving.ask();
             }

@@ -1,4 +1,4 @@
-//! The connection to one other cache node, over which letters go until both have the same purges.
+//! The connection to one other cache node, over which sync messages go until both have the same purges.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -23,29 +23,29 @@ use tokio::time::timeout;
 use super::message::{self, Call, Reply, Report};
 use super::turns::Turns;
 use super::{Purges, Write};
-use crate::confirm::{Miss, PeerState, Receipt, Relay};
-use crate::log::{Letter, Tally};
+use crate::confirm::{PeerState, Receipt, Relay, SyncError};
+use crate::log::{SyncMessage, VersionVector};
 use crate::outcome::Findings;
 
-const LETTER: HeaderName = HeaderName::from_static("ringcdn-letter");
+const SYNC_MESSAGE: HeaderName = HeaderName::from_static("ringcdn-letter");
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
-const LONGEST_LETTER: usize = 16 << 20;
+const MAX_MESSAGE_LENGTH: usize = 16 << 20;
 /// A node that has just written is running, whatever the membership still says.
 const ALIVE_FOR: Duration = Duration::from_secs(1);
 /// Of URLs that wait for one peer. Writes to what was not stored get half of it.
 const OUTBOX_BYTES: usize = 256 << 10;
 
 /// Whether a request on the peer port is for [`Purges::receive`].
-pub fn is_letter<B>(request: &Request<B>) -> bool {
-    request.headers().contains_key(LETTER)
+pub fn is_sync_message<B>(request: &Request<B>) -> bool {
+    request.headers().contains_key(SYNC_MESSAGE)
 }
 
 pub(super) async fn read<A: DeserializeOwned, B: DeserializeOwned>(body: Incoming) -> Option<(A, Option<B>)> {
-    message::decode(&Limited::new(body, LONGEST_LETTER).collect().await.ok()?.to_bytes())
+    message::decode(&Limited::new(body, MAX_MESSAGE_LENGTH).collect().await.ok()?.to_bytes())
 }
 
-impl Miss {
+impl SyncError {
     fn of(cause: impl ToString) -> Self {
         Self::Other(cause.to_string())
     }
@@ -57,8 +57,8 @@ pub(crate) struct Link {
     pub(super) name: String,
     pub(super) address: SocketAddr,
     /// One that succeeds leaves each side with all that the other had when it began.
-    pub(super) talks: Turns<Result<Receipt, Miss>>,
-    /// Gives up the talk under way, which may be stuck on a dead connection.
+    pub(super) syncs: Turns<Result<Receipt, SyncError>>,
+    /// Gives up the sync under way, which may be stuck on a dead connection.
     reset: Notify,
     /// The node has left the file.
     pub(super) closed: Notify,
@@ -66,13 +66,13 @@ pub(crate) struct Link {
     member: Mutex<Member>,
     /// It was passed over, and has to be tried until it answers.
     pub(super) is_behind: AtomicBool,
-    /// The last talk got no answer of any kind.
+    /// The last sync got no answer of any kind.
     pub(super) is_silent: AtomicBool,
     /// The key rules in the last notice for it, if it has not been heard since.
     pub(super) last_notice: Mutex<Option<u32>>,
     /// When the last call went out that it has replied to.
     replied_as_of: Mutex<Option<Instant>>,
-    heard: Mutex<Option<(Instant, Tally)>>,
+    heard: Mutex<Option<(Instant, VersionVector)>>,
     outbox: Mutex<(Vec<Arc<Write>>, usize)>,
 }
 
@@ -81,7 +81,7 @@ impl Link {
         Self {
             name,
             address,
-            talks: Turns::new(Err(Miss::Refused)),
+            syncs: Turns::new(Err(SyncError::Refused)),
             reset: Notify::new(),
             closed: Notify::new(),
             member: member.into(),
@@ -98,7 +98,7 @@ impl Link {
         let old = std::mem::replace(&mut *self.member.lock(), member);
         if old.is_reachable != member.is_reachable {
             self.reset.notify_waiters();
-            self.talks.ask();
+            self.syncs.ask();
         }
     }
 
@@ -122,12 +122,12 @@ impl Link {
         *self.replied_as_of.lock() >= Some(moment)
     }
 
-    pub(super) fn note_letter(&self, letter: &Letter) {
-        *self.heard.lock() = Some((Instant::now(), letter.tally.clone()));
+    pub(super) fn note_message(&self, sync_message: &SyncMessage) {
+        *self.heard.lock() = Some((Instant::now(), sync_message.version_vector.clone()));
         *self.last_notice.lock() = None;
     }
 
-    /// It goes with the next talk, unless too many wait already.
+    /// It goes with the next sync, unless too many wait already.
     pub(super) fn post(&self, write: &Arc<Write>, was_stored: bool) {
         let (writes, bytes) = &mut *self.outbox.lock();
         if *bytes < if was_stored { OUTBOX_BYTES } else { OUTBOX_BYTES / 2 } {
@@ -138,28 +138,28 @@ impl Link {
 
     pub(super) async fn run(self: Arc<Self>, purges: Purges) {
         tokio::select! {
-            () = self.keep_talking(&purges) => {}
-            () = self.closed.notified() => self.talks.finish(u64::MAX, Err(Miss::Refused)),
+            () = self.keep_syncing(&purges) => {}
+            () = self.closed.notified() => self.syncs.finish(u64::MAX, Err(SyncError::Refused)),
         }
     }
 
-    async fn keep_talking(&self, purges: &Purges) {
+    async fn keep_syncing(&self, purges: &Purges) {
         let mut connection = None;
         loop {
-            let turn = self.talks.next().await;
+            let turn = self.syncs.next().await;
             let outcome = tokio::select! {
-                outcome = self.talk(purges, &mut connection) => outcome,
-                () = self.reset.notified() => Err(Miss::of("it fell silent")),
+                outcome = self.sync(purges, &mut connection) => outcome,
+                () = self.reset.notified() => Err(SyncError::of("it fell silent")),
             };
             self.is_behind.store(outcome.is_err(), Relaxed);
-            self.is_silent.store(matches!(outcome, Err(Miss::Other(_))), Relaxed);
+            self.is_silent.store(matches!(outcome, Err(SyncError::Other(_))), Relaxed);
             purges.ledger().change(|log| log.catch_up.note_tried(&self.name));
-            self.talks.finish(turn, outcome);
+            self.syncs.finish(turn, outcome);
         }
     }
 
-    async fn talk(&self, purges: &Purges, kept: &mut Option<Connection>) -> Result<Receipt, Miss> {
-        let (goal, mut reused) = (purges.ledger().read().tally.clone(), kept.take());
+    async fn sync(&self, purges: &Purges, kept: &mut Option<Connection>) -> Result<Receipt, SyncError> {
+        let (goal, mut reused) = (purges.ledger().read().version_vector.clone(), kept.take());
         loop {
             let is_reused = reused.is_some();
             let mut connection = match reused.take() {
@@ -171,47 +171,50 @@ impl Link {
                 Ok(Ok(reply)) => reply,
                 // It may have been closed for being idle, or by a run of the peer that has ended.
                 Ok(Err(_)) if is_reused => continue,
-                Ok(Err(miss)) => return Err(miss),
-                Err(_) => return Err(Miss::of("it did not answer in time")),
+                Ok(Err(error)) => return Err(error),
+                Err(_) => return Err(SyncError::of("it did not answer in time")),
             };
-            let has_all = self.take_in(purges, &reply.letter);
+            let has_all = self.take_in(purges, &reply.sync_message);
             *self.replied_as_of.lock() = Some(began);
-            if has_all && reply.letter.tally.covers(&goal) {
+            if has_all && reply.sync_message.version_vector.covers(&goal) {
                 *kept = Some(connection);
-                return Ok(Receipt { keeping: reply.keeping, outlook: report.map(|report| report.outlook) });
+                return Ok(Receipt {
+                    durability: reply.durability,
+                    outlook: report.map(|report| report.outlook),
+                });
             }
             reused = Some(connection);
         }
     }
 
     /// On a connection of its own, since the answer can take seconds.
-    pub(super) async fn relay(&self, purges: &Purges, relay: &Relay) -> Result<Findings, Miss> {
+    pub(super) async fn relay(&self, purges: &Purges, relay: &Relay) -> Result<Findings, SyncError> {
         let mut connection = self.connect(purges).await?;
         let (reply, report) = self.call(purges, &mut connection, Vec::new(), Some(relay)).await?;
-        if !self.take_in(purges, &reply.letter) {
-            self.talks.ask();
+        if !self.take_in(purges, &reply.sync_message) {
+            self.syncs.ask();
         }
-        Ok(report.ok_or_else(|| Miss::of("it has just been replaced by an older version"))?.findings)
+        Ok(report.ok_or_else(|| SyncError::of("it has just been replaced by an older version"))?.findings)
     }
 
-    fn take_in(&self, purges: &Purges, letter: &Letter) -> bool {
-        self.note_letter(letter);
-        purges.take_in(letter)
+    fn take_in(&self, purges: &Purges, sync_message: &SyncMessage) -> bool {
+        self.note_message(sync_message);
+        purges.take_in(sync_message)
     }
 
-    async fn connect(&self, purges: &Purges) -> Result<Connection, Miss> {
+    async fn connect(&self, purges: &Purges) -> Result<Connection, SyncError> {
         let keyring = purges.0.keyring.lock().clone();
         let stream = match timeout(CONNECT_TIMEOUT, connect_peer(self.address, &keyring)).await {
             Ok(Err(PeerError::Io(error))) if error.kind() == ErrorKind::ConnectionRefused => {
-                return Err(Miss::Refused);
+                return Err(SyncError::Refused);
             }
             Ok(Err(error @ (PeerError::WrongSecret | PeerError::WrongVersion | PeerError::NotEncrypted))) => {
-                return Err(Miss::Rejected(error.to_string()));
+                return Err(SyncError::Rejected(error.to_string()));
             }
-            Ok(stream) => stream.map_err(Miss::of)?,
-            Err(_) => return Err(Miss::of("it takes no connection")),
+            Ok(stream) => stream.map_err(SyncError::of)?,
+            Err(_) => return Err(SyncError::of("it takes no connection")),
         };
-        let (sender, connection) = handshake(TokioIo::new(stream)).await.map_err(Miss::of)?;
+        let (sender, connection) = handshake(TokioIo::new(stream)).await.map_err(SyncError::of)?;
         tokio::spawn(connection);
         Ok(sender)
     }
@@ -220,7 +223,7 @@ impl Link {
         &self,
         purges: &Purges,
         connection: &mut Connection,
-    ) -> Result<(Reply, Option<Report>), Miss> {
+    ) -> Result<(Reply, Option<Report>), SyncError> {
         let writes: Vec<Write> = self.outbox.lock().0.iter().map(|write| Write::clone(write)).collect();
         let sent = writes.len();
         let reply = self.call(purges, connection, writes, None).await?;
@@ -229,24 +232,24 @@ impl Link {
         Ok(reply)
     }
 
-    /// The letter is written once there is a connection, so it is never older than the run that reads it.
+    /// The sync message is written once there is a connection, so it is never older than the run that reads it.
     async fn call(
         &self,
         purges: &Purges,
         connection: &mut Connection,
         writes: Vec<Write>,
         relay: Option<&Relay>,
-    ) -> Result<(Reply, Option<Report>), Miss> {
-        connection.ready().await.map_err(Miss::of)?;
-        let known = self.heard.lock().as_ref().map(|(_, tally)| tally.clone());
-        let call = Call { letter: purges.ledger().read().write_letter(known.as_ref()), writes };
+    ) -> Result<(Reply, Option<Report>), SyncError> {
+        connection.ready().await.map_err(SyncError::of)?;
+        let known = self.heard.lock().as_ref().map(|(_, version_vector)| version_vector.clone());
+        let call = Call { sync_message: purges.ledger().read().write_message(known.as_ref()), writes };
         let body = Full::from(message::encode(&call, relay));
-        let request = Request::post("/").header(LETTER, 1).body(body).map_err(Miss::of)?;
-        let response = connection.send_request(request).await.map_err(Miss::of)?;
+        let request = Request::post("/").header(SYNC_MESSAGE, 1).body(body).map_err(SyncError::of)?;
+        let response = connection.send_request(request).await.map_err(SyncError::of)?;
         let (reply, report): (Reply, _) =
-            read(response.into_body()).await.ok_or_else(|| Miss::of("its answer is not understood"))?;
-        if reply.letter.from != self.name {
-            return Err(Miss::of(format_args!("node {} is at its address", reply.letter.from)));
+            read(response.into_body()).await.ok_or_else(|| SyncError::of("its answer is not understood"))?;
+        if reply.sync_message.from != self.name {
+            return Err(SyncError::of(format_args!("node {} is at its address", reply.sync_message.from)));
         }
         Ok((reply, report))
     }

@@ -8,22 +8,22 @@ use serde::{Deserialize, Serialize};
 
 use super::Write;
 use crate::confirm::Outlook;
-use crate::journal::Keeping;
-use crate::log::Letter;
+use crate::journal::Durability;
+use crate::log::SyncMessage;
 use crate::outcome::Findings;
 
 /// It may be followed by a [`crate::confirm::Relay`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Call {
-    pub(crate) letter: Letter,
+    pub(crate) sync_message: SyncMessage,
     pub(crate) writes: Vec<Write>,
 }
 
-/// Sent once all in `letter` has been saved as well as it can be. It is followed by a [`Report`].
+/// Sent once all in `sync_message` has been saved as well as it can be. It is followed by a [`Report`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Reply {
-    pub(crate) letter: Letter,
-    pub(crate) keeping: Keeping,
+    pub(crate) sync_message: SyncMessage,
+    pub(crate) durability: Durability,
 }
 
 #[derive(Serialize, Deserialize)]

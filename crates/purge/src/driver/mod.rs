@@ -22,13 +22,13 @@ use serde::{Deserialize, Serialize};
 use tokio::runtime::{Builder, Handle};
 use tokio::time::timeout;
 
-pub use link::is_letter;
+pub use link::is_sync_message;
 pub use writes::{Write, WriteId};
 
 use crate::Ledger;
 use crate::confirm::Relay;
-use crate::journal::{Journal, Keeping};
-use crate::log::{Letter, Start};
+use crate::journal::{Durability, Journal};
+use crate::log::{Start, SyncMessage};
 use crate::outcome::Findings;
 use issue::Files;
 use lease::Lease;
@@ -38,7 +38,7 @@ use turns::Turns;
 use writes::Writes;
 
 /// How long a node's start waits for peers that do not answer.
-const FIRST_ROUND: Duration = Duration::from_secs(1);
+const FIRST_ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A node's part in the purges of its cluster.
 #[derive(Clone)]
@@ -50,7 +50,7 @@ struct Shared {
     ledger: Arc<Ledger>,
     has_old_store: bool,
     journal: Mutex<Journal>,
-    saving: Turns<Keeping>,
+    saving: Turns<Durability>,
     links: Mutex<Arc<[Arc<Link>]>>,
     writes: Writes,
     files: Mutex<Files>,
@@ -62,7 +62,7 @@ struct Shared {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Figures {
+pub struct Stats {
     /// All that the cluster has ever issued, as far as this node knows.
     pub count: u64,
     pub in_log: usize,
@@ -96,7 +96,7 @@ impl Purges {
             ledger: Ledger::new(log).into(),
             has_old_store,
             journal: journal.into(),
-            saving: Turns::new(Keeping::Durable),
+            saving: Turns::new(Durability::Durable),
             links: Mutex::default(),
             writes: Writes::default(),
             files: Mutex::default(),
@@ -121,7 +121,7 @@ impl Purges {
 
     /// Call it once the peer port is open. From then on, no purge passes this node over.
     pub async fn catch_up(&self) {
-        self.ask_round(FIRST_ROUND).await;
+        self.ask_round(FIRST_ROUND_TIMEOUT).await;
     }
 
     /// For the end of a run.
@@ -170,16 +170,16 @@ impl Purges {
     /// Returns whether `peer` now has all the purges that this node had.
     pub async fn share_with(&self, peer: &str) -> bool {
         let Some(link) = self.links().iter().find(|link| link.name == peer).cloned() else { return false };
-        link.talks.outcome().await.is_ok()
+        link.syncs.outcome().await.is_ok()
     }
 
-    /// Answers a peer's letter. `apply` gets the writes that came with it.
+    /// Answers a peer's sync message. `apply` gets the writes that came with it.
     pub async fn receive(&self, body: Incoming, apply: impl FnMut(Write)) -> Option<Vec<u8>> {
-        let (Call { letter, writes }, relay): (Call, Option<Relay>) = link::read(body).await?;
+        let (Call { sync_message, writes }, relay): (Call, Option<Relay>) = link::read(body).await?;
         writes.into_iter().for_each(apply);
-        let has_all = self.take_in(&letter);
-        for link in self.links().iter().filter(|link| link.name == letter.from) {
-            link.note_letter(&letter);
+        let has_all = self.take_in(&sync_message);
+        for link in self.links().iter().filter(|link| link.name == sync_message.from) {
+            link.note_message(&sync_message);
             if !has_all {
                 // The writer may not go on, and this node does not use its store until it has the rest.
                 link.is_behind.store(true, Relaxed);
@@ -189,21 +189,21 @@ impl Purges {
             Some(relay) => self.carry_on(relay).await,
             None => Findings::default(),
         };
-        let letter = self.ledger().read().write_letter(Some(&letter.tally));
-        let reply = Reply { letter, keeping: self.0.saving.outcome().await };
+        let sync_message = self.ledger().read().write_message(Some(&sync_message.version_vector));
+        let reply = Reply { sync_message, durability: self.0.saving.outcome().await };
         Some(message::encode(&reply, Some(&Report { outlook: self.outlook(), findings })))
     }
 
-    pub fn figures(&self) -> Figures {
+    pub fn stats(&self) -> Stats {
         let log = self.ledger().read();
         let is_caught_up = log.catch_up.is_done();
         let waits_for = log.catch_up.unheard.iter().filter(|_| self.0.has_old_store && !is_caught_up);
-        Figures {
-            count: log.tally.total(),
+        Stats {
+            count: log.version_vector.total(),
             in_log: log.kept(),
             is_caught_up,
             waits_for: waits_for.cloned().collect(),
-            is_durable: self.0.saving.last() == Keeping::Durable,
+            is_durable: self.0.saving.last() == Durability::Durable,
             writes_dropped: self.0.writes.dropped.load(Relaxed),
         }
     }
@@ -213,33 +213,33 @@ impl Purges {
     }
 
     /// Returns whether this node now has all that the writer had.
-    fn take_in(&self, letter: &Letter) -> bool {
+    fn take_in(&self, sync_message: &SyncMessage) -> bool {
         let (before, has_all) =
-            (self.ledger().position(), self.ledger().change(|log| log.read_letter(letter)));
+            (self.ledger().position(), self.ledger().change(|log| log.read_message(sync_message)));
         if self.ledger().position() != before {
             self.0.saving.ask();
         }
-        self.note_standing_against(letter, has_all);
+        self.note_standing_against(sync_message, has_all);
         has_all
     }
 
     async fn ask_round(&self, limit: Duration) {
         let links = self.links();
         let (gone, others): (Vec<_>, Vec<_>) = links.iter().partition(|link| link.is_given_up());
-        gone.iter().for_each(|link| _ = link.talks.ask());
-        let _ = timeout(limit, join_all(others.iter().map(|link| link.talks.outcome()))).await;
+        gone.iter().for_each(|link| _ = link.syncs.ask());
+        let _ = timeout(limit, join_all(others.iter().map(|link| link.syncs.outcome()))).await;
     }
 
     async fn keep_saving(self) {
         loop {
             let (turn, purges) = (self.0.saving.next().await, self.clone());
-            let keeping = if self.0.journal.lock().has_all_of(self.ledger()) {
-                Keeping::Durable
+            let durability = if self.0.journal.lock().has_all_of(self.ledger()) {
+                Durability::Durable
             } else {
                 let save = move || purges.0.journal.lock().save(purges.ledger());
-                tokio::task::spawn_blocking(save).await.unwrap_or(Keeping::Failed)
+                tokio::task::spawn_blocking(save).await.unwrap_or(Durability::Failed)
             };
-            self.0.saving.finish(turn, keeping);
+            self.0.saving.finish(turn, durability);
         }
     }
 }

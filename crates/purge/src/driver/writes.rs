@@ -25,7 +25,7 @@ const QUEUE_BYTES: usize = 1 << 20;
 const BATCH: usize = 200;
 const REST: Duration = Duration::from_millis(50);
 /// The longest that the answer to a write waits for the other nodes.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 
 /// News of one write can reach a node by several ways. This lets it act only on the first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -109,8 +109,8 @@ impl Purges {
         if was_stored {
             let write = Arc::new(write);
             links.iter().for_each(|link| link.post(&write, true));
-            let talks = links.iter().filter(|link| !link.is_given_up()).map(|link| link.talks.outcome());
-            let _ = timeout(PATIENCE, join_all(talks)).await;
+            let syncs = links.iter().filter(|link| !link.is_given_up()).map(|link| link.syncs.outcome());
+            let _ = timeout(TIMEOUT, join_all(syncs)).await;
         } else if !links.is_empty() {
             let (mut queue, hash) = (writes.queue.lock(), writes.hash(key));
             if let Some(queued) = queue.by_url.get_mut(&hash) {
@@ -142,7 +142,7 @@ impl Purges {
             for link in links.iter() {
                 batch.iter().for_each(|write| link.post(write, false));
                 if !link.is_given_up() {
-                    link.talks.ask();
+                    link.syncs.ask();
                 }
             }
             // In a large cluster, many nodes may be doing this.

@@ -8,7 +8,7 @@ use crate::subject::{Kind, NodeHash, Purge, Scope, Tag};
 
 /// What the purges since some position have done to an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fate {
+pub enum PurgeState {
     Untouched,
     Stale,
     Dead,
@@ -50,7 +50,7 @@ impl Marks {
         self.prefix_lengths.retain(|_, last| *last > position);
     }
 
-    pub(super) fn fate(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> Fate {
+    pub(super) fn purge_state(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> PurgeState {
         let (site, path) = Scope::of_key(key);
         let lengths = self.prefix_lengths.range(..=path.len() as u32).filter(|(_, last)| **last > since);
         let prefixes = lengths.map(|(length, _)| site.prefix(&path[..*length as usize]));
@@ -58,11 +58,17 @@ impl Marks {
         let tags = tags.into_iter().flat_map(|tag| [site.tag(tag), Scope::ALL.tag(tag)]);
         let subjects =
             [site.url(&path), site.everything(), site.everything_on(self.node), Scope::ALL.everything()];
-        let fate = |subject| match self.by_subject.get(&subject) {
-            Some(mark) if mark.hard > since => Fate::Dead,
-            Some(mark) if mark.soft > since => Fate::Stale,
-            _ => Fate::Untouched,
+        let purge_state = |subject| match self.by_subject.get(&subject) {
+            Some(mark) if mark.hard > since => PurgeState::Dead,
+            Some(mark) if mark.soft > since => PurgeState::Stale,
+            _ => PurgeState::Untouched,
         };
-        subjects.into_iter().chain(prefixes).chain(tags).map(fate).max().unwrap_or(Fate::Untouched)
+        subjects
+            .into_iter()
+            .chain(prefixes)
+            .chain(tags)
+            .map(purge_state)
+            .max()
+            .unwrap_or(PurgeState::Untouched)
     }
 }

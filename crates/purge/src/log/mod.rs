@@ -1,10 +1,10 @@
 //! One node's log of purges. It does no I/O and reads no clock.
 
 mod catch_up;
-mod letter;
 mod marks;
 mod saved;
-mod tally;
+mod sync_message;
+mod version_vector;
 
 use std::collections::VecDeque;
 
@@ -12,10 +12,10 @@ use ringcdn_config::Config;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use catch_up::CatchUp;
-pub(crate) use letter::Letter;
-pub use marks::Fate;
+pub use marks::PurgeState;
 pub(crate) use saved::{Saved, Unsaved};
-pub(crate) use tally::{Issuer, Tally};
+pub(crate) use sync_message::SyncMessage;
+pub(crate) use version_vector::{Issuer, VersionVector};
 
 use crate::key_rules::KeyRules;
 use crate::subject::NodeHash;
@@ -67,13 +67,13 @@ pub(crate) struct Log {
     pub(crate) history: usize,
     marks: Marks,
     pub(crate) key_rules: KeyRules,
-    pub(crate) tally: Tally,
-    forgotten: Tally,
+    pub(crate) version_vector: VersionVector,
+    forgotten: VersionVector,
     pub(crate) digest: u64,
     /// Of its earlier states, each in the place that its last bits give.
     digests: Box<[u64]>,
     /// The issuer of this run's purges, and one that a run which ended well has left. Going on with that one
-    /// keeps the tallies short.
+    /// keeps the version vectors short.
     issuer: Issuer,
     resumable: Option<Issuer>,
     resting: Option<Issuer>,
@@ -97,8 +97,8 @@ impl Log {
             swept_in_memory: 0,
             entries: VecDeque::new(),
             history,
-            tally: Tally::default(),
-            forgotten: Tally::default(),
+            version_vector: VersionVector::default(),
+            forgotten: VersionVector::default(),
             digest: 0,
             digests: vec![0; DIGESTS_REMEMBERED].into(),
             issuer: Issuer(seed),
@@ -115,7 +115,7 @@ impl Log {
         for purge in purges {
             self.append(Numbered {
                 issuer: self.issuer,
-                number: self.tally.last(self.issuer) + 1,
+                number: self.version_vector.last(self.issuer) + 1,
                 purge: *purge,
             });
         }
@@ -158,9 +158,10 @@ impl Log {
     }
 
     fn count(&mut self, issuer: Issuer, last: u64) {
-        self.digest ^= tally::share(issuer, self.tally.last(issuer)) ^ tally::share(issuer, last);
+        self.digest ^= version_vector::share(issuer, self.version_vector.last(issuer))
+            ^ version_vector::share(issuer, last);
         self.digests[self.digest as usize % DIGESTS_REMEMBERED] = self.digest;
-        self.tally.set(issuer, last);
+        self.version_vector.set(issuer, last);
     }
 
     /// For purges that can no longer be had. They may have matched anything.
@@ -224,11 +225,11 @@ impl Log {
         Horizon { log: self.id, swept: self.swept, trusted_from }
     }
 
-    pub(crate) fn fate(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> Fate {
+    pub(crate) fn purge_state(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> PurgeState {
         if (self.floor..=self.position).contains(&since) {
-            self.marks.fate(since, key, tags)
+            self.marks.purge_state(since, key, tags)
         } else {
-            Fate::Dead
+            PurgeState::Dead
         }
     }
 

@@ -10,7 +10,7 @@
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::{Entry, Issuer, Log, Start, Tally};
+use super::{Entry, Issuer, Log, Start, VersionVector};
 
 const HEADING: &[u8] = b"ringcdn purges 1\n";
 /// More than a node can have counted without saving, so that no position is ever used twice.
@@ -18,7 +18,14 @@ const POSITIONS_SKIPPED: u64 = 1 << 24;
 
 #[derive(Serialize, Deserialize)]
 enum Record {
-    Base { name: String, id: u64, position: u64, floor: u64, forgotten: Tally, resting: Option<Issuer> },
+    Base {
+        name: String,
+        id: u64,
+        position: u64,
+        floor: u64,
+        forgotten: VersionVector,
+        resting: Option<Issuer>,
+    },
     Purges(Vec<Entry>),
     Swept(u64),
 }
@@ -87,7 +94,7 @@ impl Log {
         else {
             return (log, false);
         };
-        forgotten.beyond(&Tally::default()).for_each(|(issuer, last)| log.count(issuer, last));
+        forgotten.beyond(&VersionVector::default()).for_each(|(issuer, last)| log.count(issuer, last));
         log.forgotten = forgotten;
         log.key_rules = postcard::from_bytes(key_rules).unwrap_or_default();
         let (least, mut swept) = (log.position.max(position), None);

@@ -11,11 +11,11 @@ use ringcdn_rules::Url;
 use tokio::time::{Instant, sleep};
 
 use super::start;
-use crate::confirm::{self, Miss, Network, Outlook, PeerState, Receipt, Relay};
-use crate::journal::Keeping;
+use crate::confirm::{self, Network, Outlook, PeerState, Receipt, Relay, SyncError};
+use crate::journal::Durability;
 use crate::log::Log;
 use crate::outcome::Findings;
-use crate::{Fate, Order, Outcome, Tag};
+use crate::{Order, Outcome, PurgeState, Tag};
 
 const NODES: usize = 5;
 const URL: &str = "http://www/page?id=1&utm=2";
@@ -49,7 +49,7 @@ enum Condition {
     Running,
     OldVersion,
     WrongSecret,
-    /// Its hellos pass, and connections to it are refused.
+    /// Its heartbeats pass, and connections to it are refused.
     Firewalled,
     Frozen,
     Stopped,
@@ -103,7 +103,7 @@ impl World {
         !self.cuts.contains(&(a, b)) && !self.cuts.contains(&(b, a))
     }
 
-    /// Whether the hellos of `other` reach `node`.
+    /// Whether the heartbeats of `other` reach `node`.
     fn hears(&self, node: usize, other: usize) -> bool {
         let is_trying = self.lists(other, node) || self.lists(node, other) && self.is_linked(node, other);
         is_trying
@@ -171,34 +171,35 @@ impl Network for At<'_> {
 
     fn pass_over(&self, _: &usize, _: bool) {}
 
-    async fn save(&self) -> Keeping {
-        Keeping::Durable
+    async fn save(&self) -> Durability {
+        Durability::Durable
     }
 
-    async fn talk(&self, peer: &usize) -> Result<Receipt, Miss> {
+    async fn sync(&self, peer: &usize) -> Result<Receipt, SyncError> {
         sleep(Duration::from_millis(10 * (self.node + 2 * peer) as u64)).await;
         let other = &self.world.nodes[*peer];
         let is_silent = matches!(other.condition, Condition::Frozen | Condition::PoweredOff);
         if is_silent || !self.world.is_linked(self.node, *peer) {
             sleep(Duration::from_secs(2)).await;
-            return Err(Miss::Other("it takes no connection".into()));
+            return Err(SyncError::Other("it takes no connection".into()));
         }
         match other.condition {
-            Condition::Firewalled | Condition::Stopped => return Err(Miss::Refused),
-            Condition::WrongSecret => return Err(Miss::Rejected("it has a different secret".into())),
+            Condition::Firewalled | Condition::Stopped => return Err(SyncError::Refused),
+            Condition::WrongSecret => return Err(SyncError::Rejected("it has a different secret".into())),
             _ => {}
         }
-        let letter = self.world.nodes[self.node].log.borrow().write_letter(Some(&other.log.borrow().tally));
-        other.log.borrow_mut().read_letter(&letter);
+        let sync_message =
+            self.world.nodes[self.node].log.borrow().write_message(Some(&other.log.borrow().version_vector));
+        other.log.borrow_mut().read_message(&sync_message);
         let there = At { node: *peer, ..*self };
         let outlook = Outlook::of(&there, there.config().digest);
         Ok(Receipt {
-            keeping: Keeping::Durable,
+            durability: Durability::Durable,
             outlook: Some(outlook).filter(|_| other.condition == Condition::Running),
         })
     }
 
-    async fn relay(&self, peer: &usize, relay: &Relay) -> Result<Findings, Miss> {
+    async fn relay(&self, peer: &usize, relay: &Relay) -> Result<Findings, SyncError> {
         let there = At { node: *peer, ..*self };
         let mut relay = relay.clone();
         if !self.world.relays {
@@ -238,8 +239,8 @@ fn contradicting(world: &World, outcome: &Outcome, before: &[u64]) -> Vec<usize>
     let still_serves = |node: &usize| {
         let config = At { world, node: *node }.config();
         let key = Url::parse(URL).unwrap().target(config).unwrap().key();
-        world.nodes[*node].log.borrow().fate(before[*node], key.as_str(), || vec![Tag::new(b"tag")])
-            != Fate::Dead
+        world.nodes[*node].log.borrow().purge_state(before[*node], key.as_str(), || vec![Tag::new(b"tag")])
+            != PurgeState::Dead
     };
     let is_known = |node: &usize| {
         world.could_know_of(0, *node) || (0..NODES).filter(is_consulted).any(|by| world.hears(by, *node))

@@ -1,9 +1,9 @@
 //! Fills, purges, crashes, restarts and partitions in a random order, on real logs. The stores and the network
-//! are models, and every letter, reply and fetch is in flight for a while.
+//! are models, and every sync message, reply and fetch is in flight for a while.
 
 use super::{key, start};
-use crate::log::{Letter, Log, Saved, Tally, Unsaved};
-use crate::{Fate, Purge, Stamp, Tag};
+use crate::log::{Log, Saved, SyncMessage, Unsaved, VersionVector};
+use crate::{Purge, PurgeState, Stamp, Tag};
 
 const NAMES: [&str; 4] = ["entry", "owner", "core", "spare"];
 const URLS: [&str; 3] = ["a/x/1", "a/x/2", "a/y"];
@@ -39,27 +39,27 @@ struct Node {
 type Run = (usize, u64);
 
 enum Event {
-    /// Begins or goes on with a talk. The last is what the caller knows of the other's tally.
+    /// Begins or goes on with a sync. The last is what the caller knows of the other's version vector.
     Connect {
         from: Run,
         to: usize,
-        goal: Tally,
+        goal: VersionVector,
         purge: Option<usize>,
-        known: Option<Tally>,
+        known: Option<VersionVector>,
     },
     Call {
         from: Run,
         to: Run,
-        goal: Tally,
+        goal: VersionVector,
         purge: Option<usize>,
-        letter: Letter,
+        sync_message: SyncMessage,
     },
     Reply {
         from: Run,
         to: Run,
-        goal: Tally,
+        goal: VersionVector,
         purge: Option<usize>,
-        letter: Letter,
+        sync_message: SyncMessage,
     },
     /// `fills` are those below, each with its stamp, and `least` is the oldest content that the client may get.
     Ask {
@@ -69,7 +69,7 @@ enum Event {
         fills: Vec<(Run, Stamp)>,
         least: u64,
     },
-    Answer {
+    PeerResult {
         url: usize,
         copy: Copy,
         fills: Vec<(Run, Stamp)>,
@@ -79,7 +79,7 @@ enum Event {
 
 struct Issued {
     by: Run,
-    goal: Tally,
+    goal: VersionVector,
     contents: Vec<(usize, u64)>,
     unconfirmed: Vec<usize>,
     awaited: usize,
@@ -115,9 +115,10 @@ impl Node {
 
     fn live(&self, url: usize) -> Option<Copy> {
         let log = self.log.as_ref()?;
-        let fate =
-            |copy: &Copy| log.fate(log.horizon().checked(copy.stamp), key(URLS[url]).as_str(), || tags(url));
-        self.store[url].filter(|copy| fate(copy) == Fate::Untouched)
+        let purge_state = |copy: &Copy| {
+            log.purge_state(log.horizon().checked(copy.stamp), key(URLS[url]).as_str(), || tags(url))
+        };
+        self.store[url].filter(|copy| purge_state(copy) == PurgeState::Untouched)
     }
 }
 
@@ -140,7 +141,13 @@ impl World {
         node.save();
         let from = (at, node.run);
         for to in (0..NAMES.len()).filter(|to| *to != at) {
-            self.events.push(Event::Connect { from, to, goal: Tally::default(), purge: None, known: None });
+            self.events.push(Event::Connect {
+                from,
+                to,
+                goal: VersionVector::default(),
+                purge: None,
+                known: None,
+            });
         }
     }
 
@@ -156,7 +163,8 @@ impl World {
         let by = (at, self.nodes[at].run);
         let Some(log) = self.log(by) else { return };
         log.issue(&[purge]);
-        let (goal, unconfirmed) = (log.tally.clone(), (0..NAMES.len()).filter(|to| *to != at).collect());
+        let (goal, unconfirmed) =
+            (log.version_vector.clone(), (0..NAMES.len()).filter(|to| *to != at).collect());
         let contents = matched.into_iter().map(|url| (url, self.origin[url])).collect();
         self.purges.push(Issued { by, goal, contents, unconfirmed, awaited: 1, has_progressed: true });
         self.conclude(Some(self.purges.len() - 1), None);
@@ -174,14 +182,14 @@ impl World {
         }
         if std::mem::take(&mut purge.has_progressed) && !purge.unconfirmed.is_empty() {
             purge.awaited = purge.unconfirmed.len();
-            let talk = |to: &usize| Event::Connect {
+            let sync = |to: &usize| Event::Connect {
                 from: purge.by,
                 to: *to,
                 goal: purge.goal.clone(),
                 purge: number,
                 known: None,
             };
-            self.events.extend(purge.unconfirmed.iter().map(talk));
+            self.events.extend(purge.unconfirmed.iter().map(sync));
         } else {
             issuer.save();
             purge
@@ -202,23 +210,27 @@ impl World {
         match event {
             Event::Connect { from, to, goal, purge, known } => {
                 let (reaches, to) = (self.reaches(from.0, to), (to, self.nodes[to].run));
-                match self.log(from).filter(|_| reaches).map(|log| log.write_letter(known.as_ref())) {
-                    Some(letter) => self.events.push(Event::Call { from, to, goal, purge, letter }),
+                match self.log(from).filter(|_| reaches).map(|log| log.write_message(known.as_ref())) {
+                    Some(sync_message) => {
+                        self.events.push(Event::Call { from, to, goal, purge, sync_message })
+                    }
                     None => self.fail(from, to.0, purge),
                 }
             }
-            Event::Call { from, to, goal, purge, letter } => {
+            Event::Call { from, to, goal, purge, sync_message } => {
                 let reaches = self.reaches(from.0, to.0);
                 let Some(log) = self.log(to).filter(|_| reaches) else {
                     return self.events.push(Event::Connect { from, to: to.0, goal, purge, known: None });
                 };
-                log.read_letter(&letter);
-                let letter = log.write_letter(Some(&letter.tally));
+                log.read_message(&sync_message);
+                let sync_message = log.write_message(Some(&sync_message.version_vector));
                 self.nodes[to.0].save();
-                self.events.push(Event::Reply { from, to, goal, purge, letter });
+                self.events.push(Event::Reply { from, to, goal, purge, sync_message });
             }
-            Event::Reply { from, to, goal, purge, letter } => {
-                if self.log(from).is_some_and(|log| log.read_letter(&letter)) && letter.tally.covers(&goal) {
+            Event::Reply { from, to, goal, purge, sync_message } => {
+                if self.log(from).is_some_and(|log| log.read_message(&sync_message))
+                    && sync_message.version_vector.covers(&goal)
+                {
                     self.conclude(purge, Some(to.0));
                 } else {
                     self.events.push(Event::Connect {
@@ -226,19 +238,20 @@ impl World {
                         to: to.0,
                         goal,
                         purge,
-                        known: Some(letter.tally),
+                        known: Some(sync_message.version_vector),
                     });
                 }
             }
             Event::Ask { at, url, digest, fills, least } => self.ask(at, url, digest, fills, least),
-            Event::Answer { url, copy, mut fills, least } => match fills.pop() {
+            Event::PeerResult { url, copy, mut fills, least } => match fills.pop() {
                 Some((run, stamp)) => {
-                    let fate =
-                        |log: &mut Log| log.fate(stamp.position, key(URLS[url]).as_str(), || tags(url));
-                    if self.log(run).map(fate) == Some(Fate::Untouched) {
+                    let purge_state = |log: &mut Log| {
+                        log.purge_state(stamp.position, key(URLS[url]).as_str(), || tags(url))
+                    };
+                    if self.log(run).map(purge_state) == Some(PurgeState::Untouched) {
                         self.nodes[run.0].store[url] = Some(Copy { stamp, ..copy });
                     }
-                    self.events.push(Event::Answer { url, copy, fills, least });
+                    self.events.push(Event::PeerResult { url, copy, fills, least });
                 }
                 None => self.wrong += u32::from(copy.content < least && !copy.is_excused),
             },
@@ -251,7 +264,7 @@ impl World {
         if at == NAMES.len() {
             let copy =
                 Copy { content: self.origin[url], stamp: Stamp { log: 0, position: 0 }, is_excused: false };
-            return self.events.push(Event::Answer { url, copy, fills, least });
+            return self.events.push(Event::PeerResult { url, copy, fills, least });
         }
         if !self.reaches(asker.map_or(at, |run| run.0), at) {
             return self.events.push(Event::Ask { at: at + 1, url, digest, fills, least });
@@ -266,7 +279,7 @@ impl World {
         let log = node.log.as_ref().unwrap();
         if let Some(copy) = node.live(url).filter(|copy| log.horizon().trusts(copy.stamp)) {
             self.hits += u32::from(!node.is_cut_off);
-            self.events.push(Event::Answer {
+            self.events.push(Event::PeerResult {
                 url,
                 copy: Copy { is_excused: node.is_cut_off, ..copy },
                 fills,
@@ -283,8 +296,8 @@ impl World {
         else {
             return;
         };
-        b.read_letter(&a.write_letter(Some(&b.tally)));
-        a.read_letter(&b.write_letter(Some(&a.tally)));
+        b.read_message(&a.write_message(Some(&b.version_vector)));
+        a.read_message(&b.write_message(Some(&a.version_vector)));
     }
 
     /// The cut is over once all nodes run and have talked, since any may be alone in having a purge.

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use super::format;
 
 /// Keeps a folder to some 16,000 files for each million records.
-const SHELVES: u64 = 64;
+const SUBFOLDERS: u64 = 64;
 const PAGE: u64 = 4096;
 /// A new record of up to this length is not written under another name first, since the rename would cost as
 /// much as all the rest. A crash can then leave an empty file.
@@ -46,7 +46,7 @@ pub(super) fn size_on_disk(length: u64) -> u32 {
 
 impl Folder {
     /// The space that the folders themselves take.
-    pub(super) const OVERHEAD: u64 = (SHELVES + 2) * PAGE;
+    pub(super) const OVERHEAD: u64 = (SUBFOLDERS + 2) * PAGE;
 
     /// The outer error is fatal, and the inner one is not.
     pub(super) fn open(path: &Path) -> Result<io::Result<Self>, FolderInUse> {
@@ -63,12 +63,12 @@ impl Folder {
         }
     }
 
-    fn shelf(&self, id: u64) -> PathBuf {
-        self.records.join(format!("{:02x}", id % SHELVES))
+    fn subfolder(&self, id: u64) -> PathBuf {
+        self.records.join(format!("{:02x}", id % SUBFOLDERS))
     }
 
     pub(super) fn path(&self, id: u64) -> PathBuf {
-        self.shelf(id).join(format!("{id:016x}"))
+        self.subfolder(id).join(format!("{id:016x}"))
     }
 
     /// Returns the new file, open for reading.
@@ -89,7 +89,7 @@ impl Folder {
         let open = || OpenOptions::new().read(true).write(true).create_new(true).open(path);
         let file = match open() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                DirBuilder::new().recursive(true).mode(0o700).create(self.shelf(id))?;
+                DirBuilder::new().recursive(true).mode(0o700).create(self.subfolder(id))?;
                 open()?
             }
             opened => opened?,
@@ -104,7 +104,7 @@ impl Folder {
 
     /// Makes the renames and removals so far outlast a power loss.
     pub(super) fn sync(&self) -> io::Result<()> {
-        (0..SHELVES).try_for_each(|shelf| match File::open(self.shelf(shelf)) {
+        (0..SUBFOLDERS).try_for_each(|subfolder| match File::open(self.subfolder(subfolder)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             opened => opened?.sync_all(),
         })
@@ -113,7 +113,10 @@ impl Folder {
     /// Lists the records, and removes the drafts and empty files that a crash left. No write may be under way.
     pub(super) fn scan(&self) -> Vec<Found> {
         let mut found = Vec::new();
-        for entry in (0..SHELVES).filter_map(|shelf| fs::read_dir(self.shelf(shelf)).ok()).flatten().flatten()
+        for entry in (0..SUBFOLDERS)
+            .filter_map(|subfolder| fs::read_dir(self.subfolder(subfolder)).ok())
+            .flatten()
+            .flatten()
         {
             let id = entry.file_name().to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
             match (id, entry.metadata()) {

@@ -36,7 +36,7 @@ const SIGNATURE: [u8; 4] = [1, 0, b'R', b'C'];
 const FOOTER: usize = 20;
 /// One read of this much finds most trailers whole.
 const USUAL_TRAILER: u64 = 512;
-const LONGEST_TRAILER: u64 = 1 << 20;
+const MAX_TRAILER_LENGTH: u64 = 1 << 20;
 
 const STALE_ON_REQUEST: u8 = 1;
 const PUBLIC: u8 = 2;
@@ -105,7 +105,7 @@ impl Trailer {
         let mut bytes = read_from(start)?;
         let mut footer = &bytes.last_chunk::<FOOTER>().ok_or_else(|| damaged("it is cut short"))?[..];
         let (payload_length, key_length) = (u64::from(footer.get_u32_le()), footer.get_u32_le() as usize);
-        let lengths = (key_length + FOOTER) as u64..=LONGEST_TRAILER;
+        let lengths = (key_length + FOOTER) as u64..=MAX_TRAILER_LENGTH;
         if !footer.ends_with(&SIGNATURE) || !lengths.contains(&size.saturating_sub(payload_length)) {
             return Err(other());
         }

@@ -9,7 +9,7 @@ use foldhash::{HashMap, HashSet};
 
 /// The share of the bytes that records on probation can always have.
 const PROBATION_SHARE: u64 = 4;
-const MOST_HITS: u8 = 3;
+const MAX_HITS: u8 = 3;
 
 #[derive(Clone, Copy)]
 struct Slot {
@@ -52,7 +52,7 @@ impl Index {
 
     pub(super) fn note_hit(&mut self, id: u64) {
         if let Some(slot) = self.slots.get_mut(&id) {
-            slot.hits = (slot.hits + 1).min(MOST_HITS);
+            slot.hits = (slot.hits + 1).min(MAX_HITS);
         }
     }
 
@@ -93,7 +93,7 @@ impl Index {
     /// Takes out the record that is least worth keeping. A pinned one goes only if there is no other.
     pub(super) fn evict(&mut self) -> Option<u64> {
         // Each pinned record is passed over at most once for every turn of the main queue.
-        let mut passes_left = self.pinned.len() * (usize::from(MOST_HITS) + 2);
+        let mut passes_left = self.pinned.len() * (usize::from(MAX_HITS) + 2);
         loop {
             let from_probation = self.probation_bytes * PROBATION_SHARE >= self.bytes || self.main.is_empty();
             let id = if from_probation { self.probation.pop_front() } else { self.main.pop_front() }?;

@@ -61,7 +61,7 @@ impl Connection {
         })
     }
 
-    /// Sends a request, and reads up to the end of the final answer's head. The upload goes on meanwhile and
+    /// Sends a request, and reads up to the end of the final response's head. The upload goes on meanwhile and
     /// afterwards. `is_head` is whether the method is HEAD.
     pub(crate) async fn send(
         &mut self,
@@ -155,7 +155,7 @@ impl Connection {
         self.stays_open = false;
     }
 
-    /// Makes it ready for another request. False unless both this one and its answer have ended properly.
+    /// Makes it ready for another request. False unless both this one and its response have ended properly.
     pub(crate) fn finish(&mut self) -> bool {
         if let Some(upload) = self.upload.take() {
             self.writer = upload.finish();
@@ -167,7 +167,7 @@ impl Connection {
         has_ended && self.stays_open && self.writer.is_some()
     }
 
-    /// Whether the server has neither closed it nor said anything since its last answer.
+    /// Whether the server has neither closed it nor said anything since its last response.
     pub(crate) fn is_quiet(&mut self) -> bool {
         self.reader.read(&mut [0]).now_or_never().is_none()
     }

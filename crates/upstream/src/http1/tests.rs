@@ -13,7 +13,7 @@ fn answering(text: &str, part: usize) -> (Box<Connection>, tokio::task::JoinHand
     (Connection::new(Box::new(ours), ([127, 0, 0, 1], 80).into()), server)
 }
 
-/// The head and the body of an answer after which the server closes, and whether it has said that it would not.
+/// The head and the body of a response after which the server closes, and whether it has said that it would not.
 async fn read_in_parts(text: &str, part: usize) -> Result<(ResponseHead, String, bool), ErrorKind> {
     let (mut connection, server) = answering(text, part);
     drop(server);

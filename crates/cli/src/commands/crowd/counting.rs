@@ -1,6 +1,6 @@
 //! What the nodes themselves counted during a run. That includes any other traffic at the time.
 
-use ringcdn_admin::{Report as NodeReport, Survey};
+use ringcdn_admin::{ClusterStatus, Report as NodeReport};
 use ringcdn_cluster::View;
 use ringcdn_crowd::{NodeLoad, Report};
 
@@ -8,7 +8,7 @@ use ringcdn_crowd::{NodeLoad, Report};
 pub(super) type Counts = Vec<Option<NodeReport>>;
 
 pub(super) async fn counts(view: &View) -> Counts {
-    Survey::take(view).await.nodes.into_iter().map(|node| node.report).collect()
+    ClusterStatus::take(view).await.nodes.into_iter().map(|node| node.report).collect()
 }
 
 /// `last_words` are the reports of killed nodes, from just before their end.

@@ -22,7 +22,7 @@ pub(crate) use args::Crowd;
 use crate::output::{self, Page, Table};
 use crate::{Usage, topology};
 
-const SHOW_EVERY: Duration = Duration::from_millis(100);
+const SHOW_INTERVAL: Duration = Duration::from_millis(100);
 /// Between compared runs, for the origin to work off its queue.
 const PAUSE: Duration = Duration::from_millis(500);
 
@@ -140,7 +140,7 @@ impl Runner<'_> {
                 let Progress { done, requests, errors } = crowd.progress();
                 bar.set_position((done * 1000.0) as u64);
                 bar.set_message(format!("{requests} requests, {errors} errors"));
-                tokio::time::sleep(SHOW_EVERY).await;
+                tokio::time::sleep(SHOW_INTERVAL).await;
             }
         };
         let (mut killed, mut last_words) = (Vec::new(), Vec::new());

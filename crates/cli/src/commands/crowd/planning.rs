@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use ringcdn_config::{Config, RegionId, Tier, format_duration};
-use ringcdn_crowd::{Digest, MOST_REQUESTS, Plan, Replay, Scenario, Truth, Way};
+use ringcdn_crowd::{Digest, ExpectedBodies, MAX_REQUESTS, Plan, Replay, Scenario, Way};
 use ringcdn_rules::{Scheme, Url};
 
 use super::args::{Crowd, Kind, LONGEST, Via};
@@ -80,7 +80,8 @@ pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
     if is_cold && !url.target(config)?.rule.query.keeps("crowd") {
         return usage("the site leaves the parameter \"crowd\" out of its keys, so nothing can be made cold");
     }
-    let demo_truth = || Arc::new(|path: &str| ringcdn_demo::fixed_content(path).map(Digest::of)) as Truth;
+    let demo_truth =
+        || Arc::new(|path: &str| ringcdn_demo::fixed_content(path).map(Digest::of)) as ExpectedBodies;
     let mut plan = Plan {
         name,
         scenario,
@@ -225,7 +226,7 @@ fn regions(config: &Config, names: &[String], way: Way) -> anyhow::Result<Vec<Re
     Ok(chosen.into_iter().map(|region| region.id).collect())
 }
 
-fn expected(file: &Path) -> anyhow::Result<Truth> {
+fn expected(file: &Path) -> anyhow::Result<ExpectedBodies> {
     let unreadable = |error| Usage(format!("cannot read {}: {error}", file.display()));
     let (mut reader, mut outcome) = (std::fs::File::open(file).map_err(unreadable)?, Ok(0));
     let digest = Digest::of(std::iter::from_fn(|| {
@@ -239,8 +240,8 @@ fn expected(file: &Path) -> anyhow::Result<Truth> {
 
 fn fit_to_machine(plan: &mut Plan, is_chosen: bool) -> anyhow::Result<()> {
     match plan.requests() {
-        Some(requests) if requests > MOST_REQUESTS => {
-            return usage(format!("that is {requests} requests, and a run makes at most {MOST_REQUESTS}"));
+        Some(requests) if requests > MAX_REQUESTS => {
+            return usage(format!("that is {requests} requests, and a run makes at most {MAX_REQUESTS}"));
         }
         Some(requests) => plan.clients = plan.clients.min(requests as usize),
         None => {}

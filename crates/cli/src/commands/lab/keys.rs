@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use ringcdn_config::Config;
-use ringcdn_lab::placement::MOST_KEYS;
+use ringcdn_lab::placement::MAX_KEYS;
 use ringcdn_rules::Url;
 
 use crate::{Usage, lists};
@@ -29,8 +29,8 @@ pub(super) fn from(file: &Path, config: Option<&Config>) -> Result<Vec<String>, 
             .map_err(|error| Usage(format!("{}: {error}", item.place.unwrap_or_default())));
         listed.entry(key?).or_insert(Listed { first, times: 0 }).times += 1;
     }
-    if listed.len() > MOST_KEYS {
-        return Err(Usage(format!("{} lists more keys than the limit of {MOST_KEYS}", file.display())));
+    if listed.len() > MAX_KEYS {
+        return Err(Usage(format!("{} lists more keys than the limit of {MAX_KEYS}", file.display())));
     }
     let mut keys: Vec<_> = listed.into_iter().collect();
     keys.sort_unstable_by_key(|(_, listed)| (std::cmp::Reverse(listed.times), listed.first));

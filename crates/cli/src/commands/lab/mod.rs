@@ -6,8 +6,8 @@ mod regions;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use ringcdn_lab::placement::{self, Keys, MOST_KEYS, MOST_POINTS, Sweep};
-use ringcdn_lab::{MOST_NODES, Report, lookup};
+use ringcdn_lab::placement::{self, Keys, MAX_KEYS, MAX_POINTS, Sweep};
+use ringcdn_lab::{MAX_NODES, Report, lookup};
 use serde_json::json;
 
 use crate::args::Format;
@@ -15,8 +15,8 @@ use crate::output::{self, Page, Table};
 use crate::{Usage, topology};
 
 /// Of each list.
-const MOST_VALUES: usize = 16;
-const MOST_REPLICAS: usize = 8;
+const MAX_VALUES: usize = 16;
+const MAX_REPLICAS: usize = 8;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Lab {
@@ -41,7 +41,7 @@ pub(crate) struct Common {
 #[derive(clap::Args)]
 pub(crate) struct Lookup {
     /// One count or several, up to 16384
-    #[arg(long, value_name = "N", default_value = "16,64,256,1024", num_args = 1.., value_delimiter = ',', value_parser = up_to::<MOST_NODES>)]
+    #[arg(long, value_name = "N", default_value = "16,64,256,1024", num_args = 1.., value_delimiter = ',', value_parser = up_to::<MAX_NODES>)]
     nodes: Vec<usize>,
     #[command(flatten)]
     common: Common,
@@ -50,22 +50,22 @@ pub(crate) struct Lookup {
 #[derive(clap::Args)]
 pub(crate) struct Placement {
     /// One count or several, up to 16384 [default: 3,10,30,100]
-    #[arg(long, value_name = "N", num_args = 1.., value_delimiter = ',', value_parser = up_to::<MOST_NODES>)]
+    #[arg(long, value_name = "N", num_args = 1.., value_delimiter = ',', value_parser = up_to::<MAX_NODES>)]
     nodes: Vec<usize>,
     /// Virtual nodes to try beside the ring's own 1000 [default: 1,10,100]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = up_to::<MOST_POINTS>)]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = up_to::<MAX_POINTS>)]
     points: Vec<usize>,
     /// Weights that the nodes get in turn [default: 1,2,4]
     #[arg(long, value_name = "WEIGHT", value_delimiter = ',', value_parser = weight)]
     weights: Vec<f64>,
     /// Numbers of copies to try [default: 3]
-    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = up_to::<MOST_REPLICAS>)]
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = up_to::<MAX_REPLICAS>)]
     replicas: Vec<usize>,
     /// Load bounds to try, as multiples of a fair share [default: 1.25]
     #[arg(long, value_name = "FACTOR", value_delimiter = ',', value_parser = bound)]
     bound: Vec<f64>,
     /// How many keys to make up [default: 2000 a node, from 100000 to 1000000]
-    #[arg(long, value_name = "N", value_parser = up_to::<MOST_KEYS>)]
+    #[arg(long, value_name = "N", value_parser = up_to::<MAX_KEYS>)]
     keys: Option<usize>,
     /// Take the keys from a file with a URL on each line, or - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "keys")]
@@ -76,9 +76,9 @@ pub(crate) struct Placement {
     common: Common,
 }
 
-fn up_to<const MOST: usize>(text: &str) -> Result<usize, String> {
-    let number = text.trim().parse().ok().filter(|number| (1..=MOST).contains(number));
-    number.ok_or_else(|| format!("it has to be a whole number from 1 to the limit of {MOST}"))
+fn up_to<const MAX: usize>(text: &str) -> Result<usize, String> {
+    let number = text.trim().parse().ok().filter(|number| (1..=MAX).contains(number));
+    number.ok_or_else(|| format!("it has to be a whole number from 1 to the limit of {MAX}"))
 }
 
 fn decimal(text: &str, least: f64, most: f64) -> Result<f64, String> {
@@ -96,8 +96,8 @@ fn bound(text: &str) -> Result<f64, String> {
 
 /// The values of a flag, each once, or else its defaults.
 fn list<T: Copy + PartialEq>(flag: &str, given: &[T], default: &[T]) -> Result<Vec<T>, Usage> {
-    if given.len() > MOST_VALUES {
-        return Err(Usage(format!("--{flag} takes at most {MOST_VALUES} values")));
+    if given.len() > MAX_VALUES {
+        return Err(Usage(format!("--{flag} takes at most {MAX_VALUES} values")));
     }
     let values = if given.is_empty() { default } else { given };
     Ok((0..values.len()).filter(|at| !values[..*at].contains(&values[*at])).map(|at| values[at]).collect())
@@ -114,9 +114,9 @@ impl Placement {
         let points = list("points", &self.points, &[1, 10, 100])?;
         let [most_nodes, most_points] = [&nodes, &points].map(|list| list.iter().copied().max().unwrap_or(0));
         ensure!(
-            most_nodes * most_points <= MOST_POINTS,
+            most_nodes * most_points <= MAX_POINTS,
             Usage(format!(
-                "{most_nodes} nodes with {most_points} points each are past the limit of {MOST_POINTS} points"
+                "{most_nodes} nodes with {most_points} points each are past the limit of {MAX_POINTS} points"
             ))
         );
         Ok(Sweep {

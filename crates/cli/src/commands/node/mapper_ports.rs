@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ringcdn_config::{Config, Limits, Node};
 use ringcdn_mapper::{Mapper, Redirector, serve_dns};
-use ringcdn_net::{Binding, Server, Speaks, Workers};
+use ringcdn_net::{Binding, Protocols, Server, Workers};
 use ringcdn_tls::Certificates;
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ impl MapperPorts {
         }
         let redirector = Server::public(Redirector::new(mapper, certificates), limits);
         for listener in self.redirect {
-            redirector.listen(listener, Speaks::either(certificates), workers)?;
+            redirector.listen(listener, Protocols::either(certificates), workers)?;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! `ringcdn node`: runs one node, from its start through its reloads to its end.
 
-mod doors;
+mod listeners;
 mod mapper_ports;
 mod reload;
 mod start;
@@ -15,7 +15,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use ringcdn_admin::Admin;
 use ringcdn_cluster::Cluster;
-use ringcdn_config::{Config, Keyring, Loaded, Mistakes, NodeId, Origin};
+use ringcdn_config::{Config, ConfigErrors, Keyring, Loaded, NodeId, Origin};
 use ringcdn_mapper::Mapper;
 use ringcdn_net::Connections;
 use ringcdn_proxy::CacheNode;
@@ -33,7 +33,7 @@ struct Source {
 }
 
 impl Source {
-    fn load(&self) -> Result<Loaded, Mistakes> {
+    fn load(&self) -> Result<Loaded, ConfigErrors> {
         let mut loaded = ringcdn_config::load(&self.file)?;
         self.origin.clone().into_iter().for_each(|origin| loaded.config.replace_origin(origin));
         Ok(loaded)
@@ -56,7 +56,7 @@ type Rekey = Box<dyn Fn(&Keyring)>;
 
 struct Caching {
     node: CacheNode,
-    doors: Arc<doors::Doors>,
+    listeners: Arc<listeners::ClientListeners>,
     clients: Connections,
     peers: Connections,
 }

@@ -27,7 +27,7 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
     let (source, (first, own), cache) = (
         source.clone(),
         running.first.clone(),
-        running.cache.as_ref().map(|it| (it.node.clone(), Arc::clone(&it.doors))),
+        running.cache.as_ref().map(|it| (it.node.clone(), Arc::clone(&it.listeners))),
     );
     let (mapper, keyring) =
         (running.mapper.clone(), running.cluster.view().0.config().cluster.keyring.clone());
@@ -43,19 +43,19 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
             config.cluster.keyring.meets(&keyring),
             "its new secret would cut this node off. Keep the old one as previous_secret until all nodes have the new"
         );
-        let (id, shelf) = (node.id, super::start::shelf(&config, node)?);
+        let (id, cert_store) = (node.id, super::start::cert_store(&config, node)?);
         cache
             .iter()
             .filter(|_| config.has_tls() && config.is_edge(id))
-            .try_for_each(|(_, doors)| doors.open_https())?;
+            .try_for_each(|(_, listeners)| listeners.open_https())?;
         mapper.iter().try_for_each(|mapper| mapper.prepare(&config))?;
         // The last step that can fail.
         cache.iter().try_for_each(|(cache, _)| cache.reload(&config, id))?;
         warnings.iter().filter(|_| !shares_terminal).for_each(|warning| tracing::warn!("{warning}"));
-        Ok((config, id, shelf, deferred))
+        Ok((config, id, cert_store, deferred))
     };
-    let (config, id, shelf, deferred) = tokio::task::spawn_blocking(prepare).await??;
-    running.certificates.switch_to(shelf);
+    let (config, id, cert_store, deferred) = tokio::task::spawn_blocking(prepare).await??;
+    running.certificates.switch_to(cert_store);
     running.rekeys.iter().for_each(|rekey| rekey(&config.cluster.keyring));
     running.cluster.reload(config, id).await;
     Ok(deferred.into_iter().map(str::to_owned).collect())

@@ -11,23 +11,23 @@ use ringcdn_admin::{Admin, Parts};
 use ringcdn_cluster::{Cluster, Host, View, Work};
 use ringcdn_config::{Config, Limits, Node, NodeId, Region, Tier};
 use ringcdn_mapper::{Gauge, Mapper};
-use ringcdn_net::{Binding, Listening, Server, Speaks, Workers, bind_tcp, raise_file_limit};
+use ringcdn_net::{Binding, Listening, Protocols, Server, Workers, bind_tcp, raise_file_limit};
 use ringcdn_proxy::{CacheNode, Options};
-use ringcdn_tls::{Certificates, Shelf};
+use ringcdn_tls::{CertStore, Certificates};
 use tokio::time::timeout;
 
-use super::doors::Doors;
+use super::listeners::ClientListeners;
 use super::mapper_ports::MapperPorts;
 use super::{Caching, Rekey, Running};
 use crate::commands::child::UP_KEY;
 
 const ADMIN_CONNECTIONS: usize = 256;
 /// Two round trips to the other side of the world, which it takes to hear a node for the first time.
-const WAIT_FOR_A_VIEW: Duration = Duration::from_millis(600);
+const VIEW_TIMEOUT: Duration = Duration::from_millis(600);
 
 /// What follows the membership.
 struct Services {
-    cache: Option<(CacheNode, Arc<Doors>)>,
+    cache: Option<(CacheNode, Arc<ClientListeners>)>,
     mapper: Option<Arc<Mapper>>,
     gauge: Arc<Gauge>,
 }
@@ -63,7 +63,7 @@ impl Host for Services {
     }
 
     fn serve_clients(&self, ip: IpAddr, binding: Binding) -> io::Result<Vec<Listening>> {
-        self.cache.iter().map(|(_, doors)| doors.open(ip, binding)).collect()
+        self.cache.iter().map(|(_, listeners)| listeners.open(ip, binding)).collect()
     }
 }
 
@@ -83,7 +83,7 @@ pub(super) async fn start(
     let workers = Workers::start().context("cannot start the worker threads")?;
     let view = Arc::new(View::new(Arc::clone(&config)));
     let mut services = Services { cache: None, mapper: None, gauge: Arc::default() };
-    let certificates = Certificates::start(shelf(&config, own)?);
+    let certificates = Certificates::start(cert_store(&config, own)?);
 
     let (mut cache, mut rekeys) = (None, Vec::<Rekey>::new());
     if own.region.is_some() {
@@ -100,25 +100,25 @@ pub(super) async fn start(
         );
         let gauge = Arc::clone(&services.gauge);
         clients.measure_with(move |client, round_trip| gauge.note(client, round_trip));
-        peers.listen(listener, Speaks::PLAIN, &workers)?;
+        peers.listen(listener, Protocols::PLAIN, &workers)?;
         node.purges().catch_up().await;
         let connections = clients.connections();
-        let doors = Arc::new(Doors {
+        let listeners = Arc::new(ClientListeners {
             server: clients,
             workers: workers.clone(),
             ports,
-            tls: Speaks::tls(&certificates),
+            tls: Protocols::tls(&certificates),
             has_https: (config.has_tls() && config.is_edge(id)).into(),
             plain: Default::default(),
         });
         cache = Some(Caching {
             node: node.clone(),
-            doors: Arc::clone(&doors),
+            listeners: Arc::clone(&listeners),
             clients: connections,
             peers: peers.connections(),
         });
         rekeys.push(Box::new(move |keyring| peers.rekey(keyring)));
-        services.cache = Some((node, doors));
+        services.cache = Some((node, listeners));
     }
     let mapper = own.mapper.then(|| Mapper::start(&view, id)).transpose()?;
     let mapper_ports = MapperPorts::open(&config, own)?;
@@ -126,7 +126,7 @@ pub(super) async fn start(
 
     // Queries wait in the sockets until the mapper knows which nodes run, but not for long.
     let mut joining = pin!(Cluster::join(view, id, Arc::new(services)));
-    let joined = timeout(WAIT_FOR_A_VIEW, &mut joining).await.ok().transpose()?;
+    let joined = timeout(VIEW_TIMEOUT, &mut joining).await.ok().transpose()?;
     if let Some(mapper) = &mapper {
         mapper_ports.serve(mapper, limits, &workers, &certificates)?;
     }
@@ -150,24 +150,24 @@ pub(super) async fn start(
     });
     let limits = Limits::default().with_connections_up_to(ADMIN_CONNECTIONS);
     let api = Server::for_peers(admin.for_peers(), limits, keyring.clone());
-    api.listen(control, Speaks::PLAIN, &Workers::here())?;
+    api.listen(control, Protocols::PLAIN, &Workers::here())?;
     rekeys.push(Box::new(move |keyring| api.rekey(keyring)));
-    Server::public(admin.for_operators(), limits).listen(operators, Speaks::PLAIN, &Workers::here())?;
+    Server::public(admin.for_operators(), limits).listen(operators, Protocols::PLAIN, &Workers::here())?;
     Ok(Running { first: (config, id), cluster, admin, cache, mapper, certificates, rekeys })
 }
 
 /// An edge needs every certificate. A mapper's redirector does without those that it lacks, and others read none.
-pub(super) fn shelf(config: &Arc<Config>, own: &Node) -> anyhow::Result<Shelf> {
+pub(super) fn cert_store(config: &Arc<Config>, own: &Node) -> anyhow::Result<CertStore> {
     let redirects = own.mapper && config.ports.redirect.is_some();
     if !config.is_edge(own.id) && !redirects {
-        return Ok(Shelf::empty(config));
+        return Ok(CertStore::empty(config));
     }
-    let (shelf, unusable) = Shelf::read(config);
+    let (cert_store, unusable) = CertStore::read(config);
     for error in unusable {
         ensure!(!config.is_edge(own.id), error);
         tracing::warn!("the redirector speaks only HTTP for one site, since {error}");
     }
-    Ok(shelf)
+    Ok(cert_store)
 }
 
 /// A buddy may have the port for clients, but never this one. So it shows whether the node runs already.

@@ -12,7 +12,7 @@ use super::{Caching, Running};
 const TIME_TO_SETTLE: Duration = Duration::from_secs(3);
 /// For requests that peers sent just before they heard, from across the world.
 const STRAGGLERS: Duration = Duration::from_millis(500);
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Leaves DNS and the ring, passes on its addresses, and lets its transfers finish, all within the limit.
 pub(super) async fn drain(running: &Running) {
@@ -32,7 +32,7 @@ pub(super) async fn drain(running: &Running) {
             stragglers.await;
         }
         while cache.clients.activity().lively + cache.peers.activity().busy > 0 {
-            sleep(LOOK_EVERY).await;
+            sleep(LOOK_INTERVAL).await;
         }
     };
     if timeout(limit, draining).await.is_err() {
@@ -57,7 +57,7 @@ async fn until_clients_go_elsewhere(running: &Running, cache: &Caching) {
             Handover::Impossible if !dns_has_another(&view, own) || !may_be_remembered => {
                 return;
             }
-            Handover::Impossible | Handover::Pending => sleep(LOOK_EVERY).await,
+            Handover::Impossible | Handover::Pending => sleep(LOOK_INTERVAL).await,
         }
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::commands::child::READY;
 
-const TIME_TO_STOP: Duration = Duration::from_secs(2);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Children(Vec<(String, Child)>);
@@ -97,7 +97,7 @@ impl Children {
     pub(super) async fn end(&mut self, name: &str, signal: Signal) {
         self.signal(signal, |child| child == name);
         for (_, mut child) in self.0.extract_if(.., |(child, _)| child == name).collect::<Vec<_>>() {
-            if tokio::time::timeout(TIME_TO_STOP, child.wait()).await.is_err() {
+            if tokio::time::timeout(STOP_TIMEOUT, child.wait()).await.is_err() {
                 let _ = child.kill().await;
             }
         }
@@ -106,7 +106,7 @@ impl Children {
     pub(super) async fn stop(self) {
         // Each node would otherwise drain, toward others that are going too.
         self.signal(Signal::INT, |_| true);
-        let deadline = Instant::now() + TIME_TO_STOP;
+        let deadline = Instant::now() + STOP_TIMEOUT;
         for (_, mut child) in self.0 {
             if timeout_at(deadline, child.wait()).await.is_err() {
                 let _ = child.kill().await;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use ringcdn_admin::{Order, Outcome, Post};
-use ringcdn_config::{Changes, Config, Mistakes};
+use ringcdn_config::{Changes, Config, ConfigErrors};
 use ringcdn_demo::is_demo_site;
 use rustix::process::Signal;
 use serde_json::Value;
@@ -42,7 +42,7 @@ pub(super) struct Supervisor<'a> {
     crowd_turn: Arc<Semaphore>,
 }
 
-fn load(path: &std::path::Path, args: &Up) -> Result<Config, Mistakes> {
+fn load(path: &std::path::Path, args: &Up) -> Result<Config, ConfigErrors> {
     let mut loaded = ringcdn_config::load(path)?;
     loaded.warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
     args.origin.clone().into_iter().for_each(|origin| loaded.config.replace_origin(origin));

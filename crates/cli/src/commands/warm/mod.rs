@@ -20,7 +20,7 @@ use crate::output::{self, count};
 use crate::{Usage, topology};
 
 /// A master playlist lists playlists, and those list segments. Anything deeper is not HLS.
-const DEEPEST: u8 = 2;
+const MAX_DEPTH: u8 = 2;
 
 /// One URL for one region.
 struct Task {
@@ -58,7 +58,7 @@ impl Queue<'_> {
     }
 
     fn add_listed(&mut self, playlist: &str, task: &Task) {
-        for reference in sources::in_playlist(playlist).filter(|_| task.depth < DEEPEST) {
+        for reference in sources::in_playlist(playlist).filter(|_| task.depth < MAX_DEPTH) {
             if task
                 .url
                 .join(reference)

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::*;
-use crate::membership::Standing;
+use crate::membership::Lifecycle;
 use crate::{Handover, State};
 
 fn ip(node: u8) -> IpAddr {
@@ -105,7 +105,7 @@ fn nodes_behind_nat_with_the_same_bind_do_not_stand_in_for_each_other() {
                 .replace("region = 'eu'", &format!("region = 'eu'\nbind = '{bind}'"))
         };
         let mut world = World::of(1, world::config_with(SMALL, behind_nat));
-        world.with("eu-1", |it| it.set_standing(Standing::Leaving));
+        world.with("eu-1", |it| it.set_lifecycle(Lifecycle::Leaving));
         world.kill("eu-2");
         assert!(world.throughout(ms(3000), |world| world.takes.is_empty()));
         assert_eq!(world.with("eu-1", |it| it.handover()), Handover::Impossible);

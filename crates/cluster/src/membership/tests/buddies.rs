@@ -1,5 +1,5 @@
 use super::*;
-use crate::membership::Standing;
+use crate::membership::Lifecycle;
 use crate::{Handover, State};
 
 fn all_are_home(world: &World) -> bool {
@@ -39,12 +39,12 @@ fn a_leaving_node_passes_on_all_that_it_holds_with_no_gap() {
         world.kill("eu-1");
         assert!(world.within(ms(1000), |world| world.holders("eu-1") == ["eu-2"]));
         world.loss = 0.1;
-        world.with("eu-2", |it| it.set_standing(Standing::Leaving));
+        world.with("eu-2", |it| it.set_lifecycle(Lifecycle::Leaving));
         assert!(world.throughout(ms(2000), |world| !world.holders("eu-1").is_empty()
             && !world.holders("eu-2").is_empty()));
         assert_eq!([world.holders("eu-1"), world.holders("eu-2")], [["eu-3"], ["eu-3"]]);
         assert_eq!(world.with("eu-2", |it| it.handover()), Handover::Done);
-        world.with("eu-3", |it| it.set_standing(Standing::Leaving));
+        world.with("eu-3", |it| it.set_lifecycle(Lifecycle::Leaving));
         assert_eq!(world.with("eu-3", |it| it.handover()), Handover::Impossible);
     });
 }

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::super::{Done, Standing, Step, Tag};
+use super::super::{Done, Lifecycle, Step, Tag};
 use super::world::{Event, World, ms};
 
 pub(super) struct Commands {
@@ -50,7 +50,7 @@ impl World {
     /// The running node that gets the connections to `ip`.
     pub(super) fn listener_at(&self, ip: IpAddr) -> Option<&str> {
         let (name, process) = self.processes.get_key_value(self.routes.get(&ip)?)?;
-        let is_own = process.ip() == ip && matches!(process.membership.standing(), Standing::Serving);
+        let is_own = process.ip() == ip && matches!(process.membership.lifecycle(), Lifecycle::Serving);
         let is_borrowed =
             process.addresses.0.values().any(|address| address.ip == ip && address.is_listening);
         (is_own || is_borrowed).then_some(name)

@@ -4,8 +4,10 @@ use ringcdn_tls::Sealer;
 
 use super::*;
 use crate::State;
-use crate::membership::wire::{Claim, Envelope, Extension, Footing, Hello, Key, Regard, Rider, Status};
-use crate::membership::{Rejection, Standing, Tag};
+use crate::membership::wire::{
+    AddressDigests, Claim, Extension, Heartbeat, Key, Piggyback, Regard, ReplayGuard, Status,
+};
+use crate::membership::{Lifecycle, Rejection, Tag};
 
 fn all_are_up(world: &World) -> bool {
     let running = world.running();
@@ -151,21 +153,21 @@ fn an_idle_node_sends_no_more_in_a_larger_cluster() {
 #[test]
 fn a_datagram_has_a_fixed_form_and_no_altered_one_is_believed() {
     let (a, b) = (Tag::of("a"), Tag::of("B"));
-    let envelope = Envelope { from: a, to: b, boot: 1, counter: 2, challenge: 3, echo: 4 };
+    let replay_guard = ReplayGuard { from: a, to: b, boot: 1, counter: 2, challenge: 3, echo: 4 };
     let claims = vec![(a, Claim::Released(9))];
     let status = Status {
         serial: 5,
-        standing: Standing::Drained,
+        lifecycle: Lifecycle::Drained,
         weight_percent: 6,
         has_joined: true,
         shed_percent: 7,
         file: 8,
-        footing: Footing { public: a, peer: b },
+        address_digests: AddressDigests { public: a, peer: b },
         has_mapped: false,
         claims,
         addresses: Default::default(),
     };
-    let hello = Hello {
+    let heartbeat = Heartbeat {
         status,
         load: 10,
         client_load: 13,
@@ -174,28 +176,30 @@ fn a_datagram_has_a_fixed_form_and_no_altered_one_is_believed() {
         regard: Regard::New,
         doubts: vec![b],
         vouches: vec![],
-        rider: Some(Rider::Swim(vec![12])),
+        piggyback: Some(Piggyback::Swim(vec![12])),
         extension: None,
     };
     let key = Key::new(&world::config(SMALL).cluster.keyring);
-    let datagram = key.seal(&envelope, &hello).next().unwrap();
+    let datagram = key.seal(&replay_guard, &heartbeat).next().unwrap();
     assert_eq!(
         datagram.iter().map(|byte| format!("{byte:02x}")).collect::<String>(),
         "01045d66b12f5d2309c3d262143159a08f1dd410ce0095462221ff678cc37ff974faa74955c6007bbbcc133fe4715a858105b2\
          25e26161af57893134039ff79f4f9ef22be4ab8ec3b5466425f279bfcd3e5ef0772c8b2468e976e71f2b4bccaa2b26ae879cec\
          69efb3d2a8"
     );
-    assert_eq!(key.open(&datagram), Ok(Some((envelope, hello.clone()))));
+    assert_eq!(key.open(&datagram), Ok(Some((replay_guard, heartbeat.clone()))));
 
     // Version 0.1.0 reads just so much of a datagram with an extension.
-    let mut extended =
-        Hello { extension: Some(Extension { misses: vec![a], ..Default::default() }), ..hello.clone() };
+    let mut extended = Heartbeat {
+        extension: Some(Extension { misses: vec![a], ..Default::default() }),
+        ..heartbeat.clone()
+    };
     extended.status.addresses.is_lost = [true, false];
-    let sealed = key.seal(&envelope, &extended).next().unwrap();
-    assert_eq!(key.open(&sealed), Ok(Some((envelope, extended))));
+    let sealed = key.seal(&replay_guard, &extended).next().unwrap();
+    assert_eq!(key.open(&sealed), Ok(Some((replay_guard, extended))));
     let config = world::config(SMALL);
     let content = Sealer::new(&config.cluster.keyring.secrets()[0], "datagrams").open(&sealed[1..]).unwrap();
-    assert_eq!(postcard::from_bytes(&content), Ok((1u8, envelope, hello)));
+    assert_eq!(postcard::from_bytes(&content), Ok((1u8, replay_guard, heartbeat)));
 
     for at in 0..datagram.len() {
         let mut altered = datagram.clone();

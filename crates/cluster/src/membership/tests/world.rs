@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ringcdn_config::Config;
 
-use super::super::{Action, Done, Membership, Probe, ProbeTarget, Standing, TICK, Tag};
+use super::super::{Action, Done, Lifecycle, Membership, Probe, ProbeTarget, TICK, Tag};
 use super::machine::{Addresses, Commands, Take};
 use crate::{Member, State, View};
 
@@ -262,8 +262,8 @@ impl World {
         match event {
             Event::Tick => {
                 membership.tick(time, crate::Work::default());
-                if membership.standing() == Standing::Starting && membership.is_acknowledged() {
-                    membership.set_standing(Standing::Serving);
+                if membership.lifecycle() == Lifecycle::Starting && membership.is_acknowledged() {
+                    membership.set_lifecycle(Lifecycle::Serving);
                 }
                 self.schedule(TICK, name, run, Event::Tick);
             }

@@ -2,15 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Issuer, Log, Numbered, Tally};
+use super::{Issuer, Log, Numbered, VersionVector};
 
-const MOST_PURGES: usize = 16_384;
+const MAX_PURGES: usize = 16_384;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Letter {
+pub(crate) struct SyncMessage {
     pub(crate) from: String,
     pub(crate) is_caught_up: bool,
-    pub(crate) tally: Tally,
+    pub(crate) version_vector: VersionVector,
     /// Up to these numbers, the reader lacks purges that the writer no longer has.
     lost: Vec<(Issuer, u64)>,
     purges: Vec<Numbered>,
@@ -18,38 +18,38 @@ pub(crate) struct Letter {
 
 impl Log {
     /// With the oldest purges that the reader lacks, if it is known what it has.
-    pub(crate) fn write_letter(&self, reader: Option<&Tally>) -> Letter {
-        let reader = reader.unwrap_or(&self.tally);
+    pub(crate) fn write_message(&self, reader: Option<&VersionVector>) -> SyncMessage {
+        let reader = reader.unwrap_or(&self.version_vector);
         let has = |issuer| reader.last(issuer).max(self.forgotten.last(issuer));
-        let lacking: u64 = self.tally.beyond(reader).map(|(issuer, last)| last - has(issuer)).sum();
+        let lacking: u64 = self.version_vector.beyond(reader).map(|(issuer, last)| last - has(issuer)).sum();
         let newest_first = self.entries.iter().rev().map(|entry| entry.numbered);
         let lacked: Vec<Numbered> =
             newest_first.filter(|it| it.number > has(it.issuer)).take(lacking as usize).collect();
-        Letter {
+        SyncMessage {
             from: self.name.clone(),
             is_caught_up: self.catch_up.is_done(),
-            tally: self.tally.clone(),
+            version_vector: self.version_vector.clone(),
             lost: self.forgotten.beyond(reader).collect(),
-            purges: lacked.into_iter().rev().take(MOST_PURGES).collect(),
+            purges: lacked.into_iter().rev().take(MAX_PURGES).collect(),
         }
     }
 
     /// Returns whether this node now has all that the writer had.
-    pub(crate) fn read_letter(&mut self, letter: &Letter) -> bool {
-        for (issuer, last) in &letter.lost {
-            if *last > self.tally.last(*issuer) {
+    pub(crate) fn read_message(&mut self, sync_message: &SyncMessage) -> bool {
+        for (issuer, last) in &sync_message.lost {
+            if *last > self.version_vector.last(*issuer) {
                 self.skip_to(*issuer, *last);
             }
         }
-        for numbered in &letter.purges {
-            if numbered.number.checked_sub(1) == Some(self.tally.last(numbered.issuer)) {
+        for numbered in &sync_message.purges {
+            if numbered.number.checked_sub(1) == Some(self.version_vector.last(numbered.issuer)) {
                 self.append(*numbered);
             }
         }
         self.compact();
-        let has_all = self.tally.covers(&letter.tally);
+        let has_all = self.version_vector.covers(&sync_message.version_vector);
         if has_all {
-            self.catch_up.note_heard(&letter.from, letter.is_caught_up);
+            self.catch_up.note_heard(&sync_message.from, sync_message.is_caught_up);
         }
         has_all
     }

@@ -1,4 +1,4 @@
-//! The answers that ringcdn makes up itself.
+//! The responses that ringcdn makes up itself.
 
 use std::borrow::Cow;
 
@@ -9,7 +9,7 @@ use crate::Body;
 
 /// Why a request was not served.
 #[derive(Clone, Debug)]
-pub struct Refusal {
+pub struct LocalReply {
     pub status: StatusCode,
     /// One word for programs.
     pub detail: &'static str,
@@ -18,7 +18,7 @@ pub struct Refusal {
     header: Option<Box<(HeaderName, HeaderValue)>>,
 }
 
-impl Refusal {
+impl LocalReply {
     pub fn new(status: StatusCode, detail: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
         Self { status, detail, message: message.into(), header: None }
     }

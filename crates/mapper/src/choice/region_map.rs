@@ -10,7 +10,7 @@ use ringcdn_config::{Region, RegionId, Site};
 
 use super::rotation::Rotation;
 use super::table::{Fitness, Table, Verdict, candidates, open_regions};
-use super::{Knowledge, Rank, network_of};
+use super::{Rank, RankingSources, network_of};
 use crate::address::Family;
 
 /// How many regions after the first are likely enough to be tried.
@@ -42,9 +42,9 @@ const fn v6(first: u16, length: u8) -> IpNet {
     IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(first, 0, 0, 0, 0, 0, 0, 0)), length)
 }
 
-pub(crate) struct Atlas {
+pub(crate) struct RegionMap {
     pub(crate) view: Arc<View>,
-    pub(crate) knowledge: Knowledge,
+    pub(crate) sources: RankingSources,
     /// For each site and family. Those with the same open regions share one.
     tables: Vec<[Arc<Table>; 2]>,
     /// For each region and family.
@@ -59,11 +59,11 @@ pub(crate) struct Choice {
     pub(crate) scope: u8,
 }
 
-impl Atlas {
+impl RegionMap {
     /// It is quick, since it runs between heartbeats. Large tables are left to [`Self::fill_in`], and until then answers
     /// are as right but have a narrower scope. The tables of `previous` are used again where they still hold.
-    pub(crate) fn new(view: &Arc<View>, knowledge: Knowledge, previous: Option<&Self>) -> Self {
-        let previous = previous.filter(|old| old.knowledge.is_the_same_as(&knowledge));
+    pub(crate) fn new(view: &Arc<View>, sources: RankingSources, previous: Option<&Self>) -> Self {
+        let previous = previous.filter(|old| old.sources.is_the_same_as(&sources));
         let old_tables = previous.into_iter().flat_map(|old| old.tables.iter().flatten());
         let kept: HashMap<&[bool], &Arc<Table>> =
             old_tables.map(|table| (&table.is_open[..], table)).collect();
@@ -82,18 +82,18 @@ impl Atlas {
         let rotations_of =
             |region: &Region| Family::BOTH.map(|family| Rotation::new(view, region.id, family));
         let rotations = view.config().regions.iter().map(rotations_of).collect();
-        let is_small = made.len() * knowledge.spans() <= SPANS_MADE_AT_ONCE;
-        let atlas = Self { view: Arc::clone(view), knowledge, tables, rotations };
+        let is_small = made.len() * sources.spans() <= SPANS_MADE_AT_ONCE;
+        let region_map = Self { view: Arc::clone(view), sources, tables, rotations };
         if is_small {
-            atlas.fill_in();
+            region_map.fill_in();
         }
-        atlas
+        region_map
     }
 
     /// It can take seconds.
     pub(crate) fn fill_in(&self) {
         for table in self.tables.iter().flatten() {
-            table.fill_in(&self.knowledge);
+            table.fill_in(&self.sources);
         }
     }
 
@@ -110,12 +110,12 @@ impl Atlas {
         let subnet = subnet.to_canonical();
         let by_subnet = self.choose(site, family, subnet, rng);
         let Some(block) = UNROUTABLE.iter().find(|block| block.contains(&subnet)) else { return by_subnet };
-        if self.knowledge.knows(subnet) {
+        if self.sources.knows(subnet) {
             return by_subnet;
         }
         match self.choose(site, family, resolver, rng).region {
             region if region == by_subnet.region => by_subnet,
-            region => Choice { region, scope: self.knowledge.scope(subnet).max(block.prefix_len()) },
+            region => Choice { region, scope: self.sources.scope(subnet).max(block.prefix_len()) },
         }
     }
 
@@ -129,12 +129,12 @@ impl Atlas {
     ) -> Choice {
         let table = &*self.tables[site][family as usize];
         let client = client.to_canonical();
-        let shedding = &self.knowledge.file.shedding;
-        let (Verdict { region, explores }, scope) = table.find(&self.knowledge, client);
+        let shedding = &self.sources.file.shedding;
+        let (Verdict { region, explores }, scope) = table.find(&self.sources, client);
         if !explores && shedding.threshold(region) == 0 {
             return Choice { region, scope };
         }
-        let rank = self.knowledge.rank(client);
+        let rank = self.sources.rank(client);
         let tried = explores.then(|| self.trial(rank, &table.is_open, rng)).flatten();
         // With every region full, the client may as well have its best.
         let with_room = || {
@@ -152,7 +152,7 @@ impl Atlas {
         let other = likely.nth(rng.usize(..likely.clone().count().max(1)))?;
         let eagerness = if rank.unmeasured.as_ref()?.contains(&other) { EAGERNESS } else { 1.0 };
         (rng.f64() < self.view.config().dns.explore * eagerness
-            && self.knowledge.file.shedding.threshold(other) == 0)
+            && self.sources.file.shedding.threshold(other) == 0)
             .then_some(other)
     }
 
@@ -163,6 +163,6 @@ impl Atlas {
     /// Where the clients of `region` go for `site` while that region is passed over.
     pub(crate) fn stand_in(&self, site: usize, family: Family, region: RegionId) -> RegionId {
         let is_open = &self.tables[site][family as usize].is_open;
-        candidates(&self.knowledge.layers()[0].ranks[region.index()], is_open).next().unwrap_or(region)
+        candidates(&self.sources.layers()[0].ranks[region.index()], is_open).next().unwrap_or(region)
     }
 }

@@ -30,20 +30,20 @@ impl Counters {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
-pub struct Figures {
+pub struct Stats {
     pub dns_queries: u64,
     /// Those that got no answer, or a truncated one, for coming too fast.
     pub dns_limited: u64,
     pub redirects: u64,
     pub measured_networks: usize,
-    pub regions: Vec<RegionFigures>,
+    pub regions: Vec<RegionStats>,
     /// Those that ask most.
-    pub networks: Vec<NetworkFigures>,
+    pub networks: Vec<NetworkStats>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct RegionFigures {
+pub struct RegionStats {
     pub name: String,
     /// Clients' requests in a second, with a long body as several.
     pub load: f64,
@@ -54,7 +54,7 @@ pub struct RegionFigures {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
-pub struct NetworkFigures {
+pub struct NetworkStats {
     pub network: IpNet,
     pub region: String,
     /// Of the network's ranking, or `passed on` if the region is not its first.
@@ -70,33 +70,31 @@ impl Mapper {
     }
 
     /// It may wait for the measurements, so keep it off the workers.
-    pub fn figures(&self) -> Figures {
-        let (atlas, counters) = (self.atlas.load_full(), &self.counters);
-        let config = atlas.view.config();
+    pub fn stats(&self) -> Stats {
+        let (region_map, counters) = (self.region_map.load_full(), &self.counters);
+        let config = region_map.view.config();
         let region = |region: &ringcdn_config::Region| {
-            let (load, capacity) =
-                self.governors.lock().0.get(&region.name).map_or((0.0, None), |it| (it.load, it.capacity));
-            RegionFigures {
+            let (load, capacity) = self
+                .shed_controllers
+                .lock()
+                .0
+                .get(&region.name)
+                .map_or((0.0, None), |it| (it.load, it.capacity));
+            RegionStats {
                 name: region.name.clone(),
                 load,
                 capacity,
-                shed: atlas.knowledge.file.shedding.share(region.id),
+                shed: region_map.sources.file.shedding.share(region.id),
             }
         };
         let network = |((network, region), lookups): ((IpNet, RegionId), f64)| {
             let (name, rank) =
-                (&config.regions.get(region.index())?.name, atlas.knowledge.rank(network.addr()));
+                (&config.regions.get(region.index())?.name, region_map.sources.rank(network.addr()));
             let basis = if rank.order[0] == region { rank.basis.word() } else { "passed on" };
             let round_trip_ms = self.upkeep.figure(network.addr(), name).map(|figure| figure.millis());
-            Some(NetworkFigures {
-                network,
-                region: name.clone(),
-                basis: basis.into(),
-                round_trip_ms,
-                lookups,
-            })
+            Some(NetworkStats { network, region: name.clone(), basis: basis.into(), round_trip_ms, lookups })
         };
-        Figures {
+        Stats {
             dns_queries: counters.queries.load(Relaxed),
             dns_limited: counters.limited.load(Relaxed),
             redirects: counters.redirects.load(Relaxed),

@@ -14,8 +14,8 @@ use crate::sample::Failure;
 use crate::sample::Sample;
 use crate::{OriginLoad, Percentiles, Plan, Report, Scenario, Video, Way};
 
-const MOST_MOMENTS: u32 = 120;
-const SHORTEST_MOMENT: Duration = Duration::from_millis(100);
+const MAX_MOMENTS: u32 = 120;
+const MIN_MOMENT: Duration = Duration::from_millis(100);
 /// The generator is the limit if it is this late, and that is a good part of the latency; or this busy.
 const LATE_MILLIS: f64 = 20.0;
 const BUSY: f64 = 0.9;
@@ -52,7 +52,7 @@ struct Group {
     latency: Times,
 }
 
-pub(crate) struct Tally {
+pub(crate) struct Recorder {
     all: Group,
     regions: Vec<Group>,
     moments: Vec<Group>,
@@ -67,7 +67,7 @@ pub(crate) struct Tally {
     video: Video,
 }
 
-/// The first node, counting from the client, that had the answer or was already fetching it.
+/// The first node, counting from the client, that had the response or was already fetching it.
 fn server<'a>(config: &Config, cache_status: Option<&HeaderValue>, served: &'a mut Served) -> &'a mut u64 {
     for member in cache_status.and_then(|value| value.to_str().ok()).unwrap_or_default().rsplit(',') {
         let mut parts = member.split(';').map(str::trim);
@@ -89,11 +89,11 @@ fn server<'a>(config: &Config, cache_status: Option<&HeaderValue>, served: &'a m
     &mut served.origin
 }
 
-impl Tally {
+impl Recorder {
     pub(crate) fn new(plan: &Plan) -> Self {
         let group =
             |digits| Group { requests: 0, errors: 0, served: Served::default(), latency: Times::new(digits) };
-        let moment = (plan.duration / MOST_MOMENTS).max(SHORTEST_MOMENT);
+        let moment = (plan.duration / MAX_MOMENTS).max(MIN_MOMENT);
         Self {
             all: group(3),
             regions: vec![group(3); plan.regions.len()],

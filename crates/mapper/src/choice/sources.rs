@@ -24,13 +24,13 @@ pub(crate) struct FromFile {
 }
 
 #[derive(Clone)]
-pub(crate) struct Knowledge {
+pub(crate) struct RankingSources {
     pub(crate) file: Arc<FromFile>,
     pub(crate) measured: Arc<Layer>,
     pub(crate) geo: Arc<Geo>,
 }
 
-impl Knowledge {
+impl RankingSources {
     pub(crate) fn new(config: &Arc<Config>, geo: Geo) -> Self {
         let around = |home: &Region, basis| by_distance(config, Some(home.id), home.location, basis);
         let networks = config.regions.iter().flat_map(|region| {

@@ -10,14 +10,14 @@ use twox_hash::XxHash3_64;
 pub(crate) struct Issuer(#[serde(with = "postcard::fixint::le")] pub(crate) u64);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Tally(BTreeMap<Issuer, u64>);
+pub(crate) struct VersionVector(BTreeMap<Issuer, u64>);
 
 /// An issuer's part in a digest, which is the XOR of them all.
 pub(super) fn share(issuer: Issuer, last: u64) -> u64 {
     if last == 0 { 0 } else { XxHash3_64::oneshot([issuer.0, last].map(u64::to_le_bytes).as_flattened()) }
 }
 
-impl Tally {
+impl VersionVector {
     pub(super) fn last(&self, issuer: Issuer) -> u64 {
         self.0.get(&issuer).copied().unwrap_or(0)
     }

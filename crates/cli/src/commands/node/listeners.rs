@@ -7,25 +7,25 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use ringcdn_config::Ports;
-use ringcdn_net::{Binding, Listening, Server, Speaks, Workers};
+use ringcdn_net::{Binding, Listening, Protocols, Server, Workers};
 use ringcdn_proxy::ProxyService;
 
-pub(super) struct Doors {
+pub(super) struct ClientListeners {
     pub(super) server: Arc<Server<ProxyService>>,
     pub(super) workers: Workers,
     pub(super) ports: Ports,
-    pub(super) tls: Speaks,
+    pub(super) tls: Protocols,
     /// Never on a core node, which no client is sent to.
     pub(super) has_https: AtomicBool,
     /// The addresses that have no HTTPS port yet.
     pub(super) plain: Mutex<Vec<(IpAddr, Binding, Listening)>>,
 }
 
-impl Doors {
+impl ClientListeners {
     pub(super) fn open(&self, ip: IpAddr, binding: Binding) -> io::Result<Listening> {
         let mut plain = self.plain.lock();
         let http = binding.tcp("http", SocketAddr::new(ip, self.ports.http))?;
-        let listening = self.server.listen(http, Speaks::PLAIN, &self.workers)?;
+        let listening = self.server.listen(http, Protocols::PLAIN, &self.workers)?;
         if self.has_https.load(Ordering::Relaxed) {
             self.add_https(ip, binding, &listening).inspect_err(|_| listening.close())?;
         } else {
