@@ -130,7 +130,8 @@ async fn a_body_that_a_tier_cuts_is_resumed_or_visibly_broken() {
     let origin = Origin::serving("/file", Reply::file(1, 4 * MIB).pausing_at(MIB + 5)).await;
     origin.serve("/stream", Reply::noise(1, 4 * MIB).fresh().chunked().pausing_at(MIB + 5));
     let mut cdn = Cdn::three_tiers(&origin).await;
-    let (mut file, mut stream) = (cdn.get("/file").open().await, cdn.get("/stream").open().await);
+    let mut file = cdn.get("/file").open().await;
+    let mut stream = cdn.get("/stream").open().await;
     file.read_to(MIB).await;
     stream.read_to(MIB).await;
     cdn.kill("core-1").await;
@@ -173,7 +174,8 @@ async fn a_stale_copy_covers_for_an_origin_that_fails_hangs_or_refuses() {
 async fn all_tiers_keep_one_lifetime() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh().header("age", "500").held()).await;
     let cdn = Cdn::two_regions(&origin).await;
-    let (first, began) = (cdn.get("/a").spawn(), std::time::Instant::now());
+    let first = cdn.get("/a").spawn();
+    let began = std::time::Instant::now();
     until("it has waited 2 s in the core", async || began.elapsed().as_secs() >= 2).await;
     origin.release();
     for got in [first.await, cdn.get_at("us-1", "/a").await] {

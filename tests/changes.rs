@@ -115,7 +115,8 @@ async fn the_reload_command_fails_for_a_file_that_the_node_refuses() {
 
 #[tokio::test]
 async fn a_core_node_that_becomes_an_edge_is_handed_out_only_once_it_speaks_https() {
-    let (origin, authority) = (Origin::serving("*", Reply::ok("x")).await, Authority::new());
+    let origin = Origin::serving("*", Reply::ok("x")).await;
+    let authority = Authority::new();
     let setup = Setup::new(&origin).regions(&[("eu", 1), ("core", 1)]).with_mapper();
     let mut cdn = setup.with("site", &authority.issue_for_www()).start().await;
     cdn.rewrite(|text| text.replace("tier = \"core\"", "clients = '127.0.0.0/8'"));
@@ -194,14 +195,15 @@ async fn a_node_with_no_buddy_serves_until_the_dns_answers_that_name_it_have_run
 
 #[tokio::test]
 async fn a_reload_changes_sites_rules_and_weights_and_keeps_connections_and_the_cache() {
-    let (origin, other) =
-        (Origin::serving("*", Reply::ok("x").fresh()).await, Origin::serving("*", Reply::ok("other")).await);
+    let origin = Origin::serving("*", Reply::ok("x").fresh()).await;
+    let other = Origin::serving("*", Reply::ok("other")).await;
     origin.serve("/f", Reply::file(1, 2 * MIB).pausing_at(MIB));
     let mut cdn = Setup::new(&origin).regions(&[("eu", 3)]).start().await;
     for n in 0..40 {
         cdn.get_at("eu-1", &format!("/{n}")).await.is(200, "x");
     }
-    let (download, mut kept) = (cdn.get("/f").open().await, Raw::connect(cdn.http("eu-1")).await);
+    let download = cdn.get("/f").open().await;
+    let mut kept = Raw::connect(cdn.http("eu-1")).await;
 
     cdn.rewrite(|text| {
         let text = text

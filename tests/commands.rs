@@ -14,7 +14,8 @@ use crate::harness::*;
 #[tokio::test]
 async fn init_writes_a_private_valid_file_and_replaces_none() {
     let folder = tempfile::tempdir().unwrap();
-    let (here, file) = (folder.path(), folder.path().join("ringcdn.toml"));
+    let here = folder.path();
+    let file = folder.path().join("ringcdn.toml");
     let nothing = run(here, &["check"]).await;
     assert!(nothing.code == 2 && nothing.stderr.contains("ringcdn init"), "{nothing:?}");
 
@@ -58,8 +59,8 @@ async fn a_bad_file_gives_status_2_and_every_mistake() {
 
 #[tokio::test]
 async fn every_example_file_is_valid() {
-    let (examples, authority) =
-        (std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs"), Authority::new());
+    let examples = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../../configs");
+    let authority = Authority::new();
     let folder = authority.folder();
     authority.issue("fullchain", &["*.example.com", "example.com"]);
     fs::rename(folder.join("fullchain.key"), folder.join("privkey.pem")).unwrap();
@@ -120,7 +121,8 @@ async fn up(cdn: &Cdn, args: &[&str]) -> (Child, String) {
     let mut command = Command::new(BINARY);
     command.arg("up").args(args).env("RINGCDN_CONFIG", &cdn.file).stdout(Stdio::piped()).kill_on_drop(true);
     let mut child = command.spawn().unwrap();
-    let (mut stdout, mut said) = (BufReader::new(child.stdout.take().unwrap()), String::new());
+    let mut stdout = BufReader::new(child.stdout.take().unwrap());
+    let mut said = String::new();
     while !said.contains("ready") {
         assert!(in_time("up", stdout.read_line(&mut said)).await.unwrap() > 0, "{said}");
     }
@@ -135,7 +137,8 @@ async fn until_no_node_listens(cdn: &Cdn) {
 
 #[tokio::test]
 async fn up_serves_another_origin_and_leaves_no_process_however_it_ends() {
-    let (unused, origin) = (Origin::start().await, Origin::serving("/a", Reply::ok("mine")).await);
+    let unused = Origin::start().await;
+    let origin = Origin::serving("/a", Reply::ok("mine")).await;
     let cdn = Setup::new(&unused).with_mapper().write();
     for (signal, code) in [(Signal::INT, Some(0)), (Signal::KILL, None)] {
         let (mut child, _) = up(&cdn, &["--origin", &format!("{}/", origin.address)]).await;

@@ -19,7 +19,8 @@ async fn a_cold_crowd_costs_the_origin_one_fetch() {
 async fn a_slow_origin_is_waited_for_and_its_peers_are_not_blamed() {
     let origin = Origin::serving("/slow", Reply::ok("late").fresh().held()).await;
     let cdn = Cdn::two_regions(&origin).await;
-    let (crowd, began) = (cdn.crowd(12, "/slow"), std::time::Instant::now());
+    let crowd = cdn.crowd(12, "/slow");
+    let began = std::time::Instant::now();
     // This is about time passing: longer than a peer is given to prove that it lives.
     until("the origin has taken 10 s", async || began.elapsed().as_secs() >= 10).await;
     origin.release();
@@ -86,10 +87,8 @@ async fn a_private_answer_ends_the_collapsing_until_the_url_is_cacheable_again()
 
 #[tokio::test]
 async fn released_waiters_do_not_queue_behind_each_other() {
-    let (first, others) = (
-        Origin::serving("/me", Reply::ok("mine").cache_control("no-store").held()).await,
-        Origin::start().await,
-    );
+    let first = Origin::serving("/me", Reply::ok("mine").cache_control("no-store").held()).await;
+    let others = Origin::start().await;
     let cdn = Setup::new(&first)
         .regions(&[("eu", 2), ("us", 2), ("core", 1)])
         .origin(&format!("[\"{}\", \"{}\"]", first.address, others.address))
@@ -112,7 +111,8 @@ async fn the_first_client_may_leave_or_stop_reading() {
     const LENGTH: u64 = 40 * MIB;
     let origin = Origin::serving("*", Reply::noise(1, LENGTH).fresh().pausing_at(MIB)).await;
     let cdn = Cdn::three_tiers(&origin).await;
-    let (leaver, sleeper) = (cdn.get("/left").open().await, cdn.get("/slept").open().await);
+    let leaver = cdn.get("/left").open().await;
+    let sleeper = cdn.get("/slept").open().await;
     let others = [cdn.get("/left").open().await, cdn.get("/slept").open().await];
     drop(leaver);
     origin.release();
@@ -162,7 +162,8 @@ async fn a_hot_object_that_expires_is_revalidated_once_for_the_whole_cdn() {
         cdn.total(|stats| stats.objects).await == 7
     })
     .await;
-    let (requests, bytes) = (origin.requests("/hot"), origin.bytes_sent());
+    let requests = origin.requests("/hot");
+    let bytes = origin.bytes_sent();
     origin.serve("/hot", Reply::ok("same").etag("\"1\"").fresh().held());
 
     let crowd = cdn.crowd(120, "/hot");

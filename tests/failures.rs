@@ -11,7 +11,8 @@ async fn a_download_outlives_every_node_behind_its_entry_node() {
     let origin = Origin::serving("/f", Reply::file(1, LENGTH)).await;
     for signal in [Signal::KILL, Signal::STOP] {
         let cdn = Setup::new(&origin).regions(&[("eu", 3), ("core", 2)]).noticing_failures().start().await;
-        let (mut victims, mut download) = (cdn.owners("eu", "/f"), cdn.get("/f").open().await);
+        let mut victims = cdn.owners("eu", "/f");
+        let mut download = cdn.get("/f").open().await;
         victims.pop();
         victims.extend(cdn.owners("core", "/f"));
         for (victim, turn) in victims.iter().zip(0..) {
@@ -29,7 +30,8 @@ async fn a_body_with_no_validator_resumes_from_the_core_when_its_owners_die() {
     for reply in [whole.clone(), whole.chunked()] {
         let origin = Origin::serving("/f", reply).await;
         let mut cdn = Setup::new(&origin).regions(&[("eu", 4), ("core", 1)]).start().await;
-        let (owners, mut download) = (cdn.owners("eu", "/f"), cdn.get("/f").open().await);
+        let owners = cdn.owners("eu", "/f");
+        let mut download = cdn.get("/f").open().await;
         download.read_to(MIB + 5).await;
         for owner in &owners[..3] {
             cdn.kill(owner).await;

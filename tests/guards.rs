@@ -18,7 +18,8 @@ async fn signed(cdn: &Cdn, args: &str) -> String {
 async fn a_signature_opens_one_url_for_a_time_and_stays_out_of_key_log_and_origin() {
     let origin = Origin::counting().await;
     let cdn = Setup::new(&origin).with("site", KEY).with("log", "access = '{node}.access'").start().await;
-    let (link, other) = (signed(&cdn, "/é?x=1").await, signed(&cdn, "/é?x=1 --expires 2d").await);
+    let link = signed(&cdn, "/é?x=1").await;
+    let other = signed(&cdn, "/é?x=1 --expires 2d").await;
 
     for url in [&link, &other] {
         cdn.all_give(url, "v0").await;

@@ -133,7 +133,8 @@ async fn a_client_that_keeps_taking_requests_back_loses_its_connection() {
 async fn idle_and_trickling_connections_are_timed_out_at_every_stage() {
     let (authority, cdn) = one_node(&Origin::counting().await, "idle_timeout = 1\nheader_timeout = 1").await;
     let to = cdn.https("eu-1");
-    let (silent, half_a_hello) = (Raw::connect(to).await, Raw::sending(to, "\x16\x03\x01").await);
+    let silent = Raw::connect(to).await;
+    let half_a_hello = Raw::sending(to, "\x16\x03\x01").await;
     let mut held = Vec::new();
     // A pause of the machine can time a handshake out too.
     for (protocol, start) in

@@ -12,9 +12,10 @@ fn another_site(name: &str, origin: &Origin, tls: &str) -> String {
 
 #[tokio::test]
 async fn each_site_has_its_own_certificate_and_one_without_is_not_served() {
-    let (origin, authority) =
-        (Origin::scripted("*", |seen| Reply::ok(seen.header("host").unwrap())).await, Authority::new());
-    let (own, plain) = (authority.issue("own", &["own.example.org"]), "");
+    let origin = Origin::scripted("*", |seen| Reply::ok(seen.header("host").unwrap())).await;
+    let authority = Authority::new();
+    let own = authority.issue("own", &["own.example.org"]);
+    let plain = "";
     let sites = [
         authority.issue_for_www(),
         another_site("own", &origin, &own),
@@ -41,14 +42,16 @@ async fn each_site_has_its_own_certificate_and_one_without_is_not_served() {
 #[tokio::test]
 async fn large_files_ranges_and_uploads_pass_whole_with_every_hop_encrypted() {
     let length = STRIPE + SLICE + 5;
-    let (origin, authority) = (Origin::start().await, Authority::new());
+    let origin = Origin::start().await;
+    let authority = Authority::new();
     origin.serve("/big", Reply::file(1, length));
     origin.serve("/up", Reply::ok("taken"));
     let setup = Setup::new(&origin).with("cluster", "encrypt_loopback = true");
     let cdn = setup.with("site", &authority.issue_for_www()).start().await;
 
     for (protocol, node) in [(H2, "eu-1"), (H1, "eu-2"), (H1, "eu-1"), (H2, "eu-2")] {
-        let (browser, part) = (authority.browser(protocol), SLICE - 7..3 * SLICE + 1);
+        let browser = authority.browser(protocol);
+        let part = SLICE - 7..3 * SLICE + 1;
         browser.get(&cdn, node, "/big").await.is_noise(200, 1, 0..length);
         browser.get(&cdn, node, "/big").range(&part).await.is_noise(206, 1, part);
         let head = browser.get(&cdn, node, "/big").method("HEAD").await;
@@ -61,7 +64,8 @@ async fn large_files_ranges_and_uploads_pass_whole_with_every_hop_encrypted() {
 
 #[tokio::test]
 async fn a_body_that_breaks_off_never_looks_whole() {
-    let (origin, authority) = (Origin::start().await, Authority::new());
+    let origin = Origin::start().await;
+    let authority = Authority::new();
     origin.serve("/cut", Reply::noise(1, MIB).chunked().cut_at(300 * KIB));
     let cdn = Setup::new(&origin).one_node().with("site", &authority.issue_for_www()).start().await;
     for protocol in [H1, H2] {
@@ -71,7 +75,8 @@ async fn a_body_that_breaks_off_never_looks_whole() {
 
 #[tokio::test]
 async fn a_session_resumes_on_another_node() {
-    let (origin, authority) = (Origin::counting().await, Authority::new());
+    let origin = Origin::counting().await;
+    let authority = Authority::new();
     let cdn = Setup::new(&origin).with("site", &authority.issue_for_www()).start().await;
     for browser in [&TLS13, &TLS12].map(|version| authority.browser_with(H2, version)) {
         assert!(!browser.get(&cdn, "eu-1", "/").await.was_resumed);
@@ -81,7 +86,8 @@ async fn a_session_resumes_on_another_node() {
 
 #[tokio::test]
 async fn a_renewed_certificate_is_served_by_itself_and_a_broken_one_is_not() {
-    let (origin, [old, new]) = (Origin::counting().await, [Authority::new(), Authority::new()]);
+    let origin = Origin::counting().await;
+    let [old, new] = [Authority::new(), Authority::new()];
     let cdn = Setup::new(&origin).one_node().with("site", &old.issue_for_www()).start().await;
     new.issue_for_www();
     let renew = |file| fs::copy(new.folder().join(file), old.folder().join(file)).unwrap();
@@ -96,7 +102,8 @@ async fn a_renewed_certificate_is_served_by_itself_and_a_broken_one_is_not() {
 
 #[tokio::test]
 async fn the_port_opens_when_a_reload_brings_the_first_certificate_and_goes_to_the_buddy() {
-    let (origin, authority) = (Origin::counting().await, Authority::new());
+    let origin = Origin::counting().await;
+    let authority = Authority::new();
     let setup = Setup::new(&origin).regions(&[("eu", 2)]).with_mapper().noticing_failures();
     let mut cdn = setup.with("site", &format!("#{}", authority.issue_for_www())).start().await;
     assert!(std::net::TcpStream::connect(cdn.https("eu-1")).is_err());
@@ -112,9 +119,11 @@ async fn the_port_opens_when_a_reload_brings_the_first_certificate_and_goes_to_t
 
 #[tokio::test]
 async fn check_names_what_is_wrong_with_a_certificate() {
-    let (origin, authority) = (Origin::start().await, Authority::new());
+    let origin = Origin::start().await;
+    let authority = Authority::new();
     let check = async |tls: &str| Setup::new(&origin).with("site", tls).write().run(&["check"]).await;
-    let (good, file) = (authority.issue_for_www(), authority.folder().join("www.pem"));
+    let good = authority.issue_for_www();
+    let file = authority.folder().join("www.pem");
     let chain = fs::read_to_string(&file).unwrap();
     let (own, middle) = chain.split_at(chain.rfind("-----BEGIN").unwrap());
     let reversed = format!("{}{own}", middle.trim());
@@ -148,7 +157,8 @@ async fn an_origins_redirect_to_https_never_reaches_a_client_that_is_there() {
         Some("https") => Reply::ok("safe").fresh(),
         _ => Reply::status(301, "").header("location", "https://www.cdn.test/").fresh(),
     });
-    let (origin, authority) = (origin.await, Authority::new());
+    let origin = origin.await;
+    let authority = Authority::new();
     let cdn = Setup::new(&origin).with("site", &authority.issue_for_www()).start().await;
     for node in ["eu-1", "eu-2"] {
         let plain = cdn.get_at(node, "/").header("x-forwarded-proto", "https").await;
@@ -160,10 +170,12 @@ async fn an_origins_redirect_to_https_never_reaches_a_client_that_is_there() {
 
 #[tokio::test]
 async fn a_site_and_the_redirector_send_clients_to_a_name_that_the_certificate_covers() {
-    let (origin, authority) = (Origin::counting().await, Authority::new());
+    let origin = Origin::counting().await;
+    let authority = Authority::new();
     let site = format!("https_redirect = true\n{}", authority.issue_for_www());
     let cdn = Setup::new(&origin).one_node().with_mapper().with("site", &site).start().await;
-    let (browser, redirector) = (authority.browser(H2), cdn.address("map-1", 17081));
+    let browser = authority.browser(H2);
+    let redirector = cdn.address("map-1", 17081);
 
     for (call, status) in [
         (cdn.get("/a?b"), 301),

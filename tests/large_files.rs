@@ -157,9 +157,10 @@ async fn an_origin_that_ignores_ranges_sends_the_file_once_and_not_for_each_slic
     let origin = Origin::serving("/always", Reply::file(1, LENGTH).ignoring_ranges()).await;
     origin.serve("/seek", Reply::file(1, LENGTH).ignoring_ranges());
     origin.script("/last", |seen| {
-        match seen.header("range").is_some_and(|range| range.ends_with(&(LENGTH - 1).to_string())) {
-            true => Reply::file(1, LENGTH).ignoring_ranges(),
-            false => Reply::file(1, LENGTH),
+        if seen.header("range").is_some_and(|range| range.ends_with(&(LENGTH - 1).to_string())) {
+            Reply::file(1, LENGTH).ignoring_ranges()
+        } else {
+            Reply::file(1, LENGTH)
         }
     });
     let cdn = two_cores(&origin).await;
@@ -273,7 +274,8 @@ async fn one_clients_bad_credentials_do_not_fail_another_on_the_same_slice() {
     ask("good", 0).await;
     let bad = ask("bad", STRIPE).spawn();
     origin.until_asked("/iso", 2).await;
-    let (hits, good) = (cdn.total(|stats| stats.hits).await, ask("good", STRIPE).spawn());
+    let hits = cdn.total(|stats| stats.hits).await;
+    let good = ask("good", STRIPE).spawn();
     until("the second has the head", async || cdn.total(|stats| stats.hits).await > hits).await;
     origin.release();
     assert_eq!(bad.await.status, 401);

@@ -88,7 +88,8 @@ async fn slow_headers_and_slow_bodies_get_408_and_idle_connections_are_closed() 
     let start = |text| Raw::sending(cdn.http("eu-1"), text);
     let slow_head = start("GET / HTTP/1.1\nHost: www").await;
     let mut slow_body = start("POST / HTTP/1.1\nHost: www.cdn.test\nContent-Length: 9\n\nslow").await;
-    let (silent, mut idle) = (start("").await, start("GET / HTTP/1.1\nHost: www.cdn.test\n\n").await);
+    let silent = start("").await;
+    let mut idle = start("GET / HTTP/1.1\nHost: www.cdn.test\n\n").await;
     idle.read_through("fine").await;
 
     is_refused(slow_head, 408, "header-timeout").await;

@@ -95,7 +95,8 @@ async fn the_redirector_sends_a_client_to_the_owner_in_its_region() {
         format!("http://{}{url}", cdn.http(&cdn.owner("us", url)))
     );
 
-    let (owner, by_name) = (cdn.owner("eu", url), redirector().await);
+    let owner = cdn.owner("eu", url);
+    let by_name = redirector().await;
     let name = format!("{owner}.www.cdn.test");
     assert_eq!(by_name.header("location").unwrap(), format!("http://{name}:17080{url}"));
     assert_eq!(

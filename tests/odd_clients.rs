@@ -102,7 +102,8 @@ async fn a_short_chunked_body_gets_a_length() {
     let origin = Origin::serving("/form", Reply::ok("done")).await;
     let cdn = Cdn::three_tiers(&origin).await;
     let head = format!("POST /form HTTP/1.1\n{HOST}\nTransfer-Encoding: chunked\n");
-    let (short, long) = ("3\na=1\n3\n&b=\n0\n\n", format!("200000\n{}\n0\n\n", "a".repeat(2 << 20)));
+    let short = "3\na=1\n3\n&b=\n0\n\n";
+    let long = format!("200000\n{}\n0\n\n", "a".repeat(2 << 20));
     for (rest, length, stated) in [
         (format!("\n{short}"), 6, Some("6")),
         (format!("Expect: 100-continue\n\n{short}"), 6, Some("6")),

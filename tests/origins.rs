@@ -50,8 +50,8 @@ async fn a_connection_closed_as_a_request_goes_out_is_retried_only_for_reads() {
 
 #[tokio::test]
 async fn origins_are_tried_in_order() {
-    let (mut first, second) =
-        (Origin::serving("*", Reply::ok("first")).await, Origin::serving("*", Reply::ok("second")).await);
+    let mut first = Origin::serving("*", Reply::ok("first")).await;
+    let second = Origin::serving("*", Reply::ok("second")).await;
     let cdn =
         Setup::new(&first).origin(&format!("[\"{}\", \"{}\"]", first.address, second.address)).start().await;
     cdn.get("/a").await.is(200, "first");
@@ -68,7 +68,8 @@ async fn origins_are_tried_in_order() {
 #[tokio::test]
 async fn a_prefix_and_a_choice_of_host_apply_in_both_directions() {
     let origin = Origin::start().await;
-    let (address, moved) = (origin.address, |to: &str| Reply::status(302, "").header("location", to));
+    let address = origin.address;
+    let moved = |to: &str| Reply::status(302, "").header("location", to);
     origin.serve("/base/absolute", moved(&format!("http://{address}/base/there")));
     origin.serve("/base/relative", moved("/base//there"));
     origin.serve("/base/port", moved(&format!("http://www.cdn.test:{}/base/there", address.port())));

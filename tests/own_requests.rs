@@ -53,9 +53,12 @@ async fn a_query_that_is_not_in_the_key_reaches_the_origin() {
     }
 
     for (path, without_token) in [("/closed", 403), ("/hidden", 404)] {
-        origin.script(path, move |seen| match seen.url.ends_with("?token=good") {
-            true => Reply::ok("secret").fresh(),
-            false => Reply::status(without_token, "no"),
+        origin.script(path, move |seen| {
+            if seen.url.ends_with("?token=good") {
+                Reply::ok("secret").fresh()
+            } else {
+                Reply::status(without_token, "no")
+            }
         });
         for _ in 0..2 {
             cdn.get(&format!("{path}?token=good")).await.is(200, "secret");
@@ -75,13 +78,16 @@ async fn a_signature_over_the_range_and_the_codings_still_holds() {
     let cdn = Cdn::three_tiers(&origin).await;
     let signed =
         |seen: &Seen| ["range", "accept-encoding"].map(|name| seen.header(name).unwrap_or("-")).join("|");
-    origin.script("*", move |seen| match seen.header("authorization") == Some(&signed(seen)) {
-        true => Reply::file(1, 3 * MIB).cache_control(if seen.url == "/public" {
-            "public, max-age=600"
+    origin.script("*", move |seen| {
+        if seen.header("authorization") == Some(&signed(seen)) {
+            Reply::file(1, 3 * MIB).cache_control(if seen.url == "/public" {
+                "public, max-age=600"
+            } else {
+                ""
+            })
         } else {
-            ""
-        }),
-        false => Reply::status(403, "SignatureDoesNotMatch"),
+            Reply::status(403, "SignatureDoesNotMatch")
+        }
     });
     let get = |path, range: &std::ops::Range<u64>| {
         let signature = format!("bytes={}-{}|deflate, gzip", range.start, range.end - 1);

@@ -220,7 +220,8 @@ async fn a_failure_that_is_about_one_caller_is_not_given_to_those_who_waited() {
     .enumerate()
     {
         for login in ["cookie", "badge"] {
-            let (path, failure) = (format!("/{n}/{login}"), failure.clone());
+            let path = format!("/{n}/{login}");
+            let failure = failure.clone();
             origin.script(&path, move |seen| match user(seen) {
                 Some("ann") => failure.clone().held(),
                 other => Reply::ok(other.unwrap_or("anonymous")),
@@ -228,7 +229,8 @@ async fn a_failure_that_is_about_one_caller_is_not_given_to_those_who_waited() {
             origin.hold_again();
             let ann = cdn.get(&path).header(login, "ann").spawn();
             origin.until_asked(&path, 1).await;
-            let (bob, stranger) = (cdn.get(&path).header(login, "bob").spawn(), cdn.get(&path).spawn());
+            let bob = cdn.get(&path).header(login, "bob").spawn();
+            let stranger = cdn.get(&path).spawn();
             cdn.until_waiting(3).await;
             origin.release();
 

@@ -171,8 +171,8 @@ async fn the_purge_method_and_the_api_need_the_token() {
         .with("cluster", &format!("admin_token = \"{TOKEN}\""))
         .start()
         .await;
-    let (bearer, api) =
-        (format!("Bearer {TOKEN}"), |node, route| Call::new(cdn.address(node, 17500), route).method("POST"));
+    let bearer = format!("Bearer {TOKEN}");
+    let api = |node, route| Call::new(cdn.address(node, 17500), route).method("POST");
     cdn.all_give("/a/b", "v0").await;
     assert_eq!(cdn.get("/a/b").method("PURGE").await.status, 403);
     assert_eq!(cdn.get("/a/b").method("PURGE").header("authorization", "Bearer wrong").await.status, 403);

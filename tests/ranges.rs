@@ -38,7 +38,8 @@ async fn sizes_at_every_boundary_are_exact() {
     let cdn = Setup::new(&origin).regions(&[("eu", 2), ("core", 2)]).start().await;
     for length in [1, 64 * KIB, SLICE, STRIPE].into_iter().flat_map(|edge| edge - 1..=edge + 1) {
         origin.serve("*", Reply::file(1, length));
-        let (whole_first, range_first) = (format!("/whole/{length}"), format!("/range/{length}"));
+        let whole_first = format!("/whole/{length}");
+        let range_first = format!("/range/{length}");
         for _ in 0..2 {
             cdn.get(&whole_first).await.is_noise(200, 1, 0..length);
             let past_the_end = cdn.get(&range_first).header("range", &format!("bytes={length}-")).await;

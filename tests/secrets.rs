@@ -10,7 +10,8 @@ async fn the_secret_is_rotated_node_by_node_while_every_tier_goes_on_working() {
     for encryption in ["", "encrypt_loopback = true"] {
         let origin = Origin::counting().await;
         let mut cdn = Setup::new(&origin).with("cluster", encryption).start().await;
-        let (old_file, mut round) = (cdn.file.with_file_name("old.toml"), 0);
+        let old_file = cdn.file.with_file_name("old.toml");
+        let mut round = 0;
         std::fs::copy(&cdn.file, &old_file).unwrap();
 
         for (before, after) in
@@ -25,7 +26,8 @@ async fn the_secret_is_rotated_node_by_node_while_every_tier_goes_on_working() {
                 }
                 cdn.reload(node).await;
                 round += 1;
-                let (url, mut seen) = (format!("/{round}"), Vec::new());
+                let url = format!("/{round}");
+                let mut seen = Vec::new();
                 until("a miss takes the core", async || {
                     seen.push(format!("{url}/{}", seen.len()));
                     cdn.get(seen.last().unwrap()).await.is(200, "v0").touched().len() == 3

@@ -6,7 +6,9 @@ use crate::harness::*;
 async fn cache_status_and_via_name_the_nodes_that_a_request_touched() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh()).await;
     let cdn = Cdn::two_regions(&origin).await;
-    let (entry, owner, core) = (cdn.entry("/a"), cdn.owner("eu", "/a"), cdn.owner("core", "/a"));
+    let entry = cdn.entry("/a");
+    let owner = cdn.owner("eu", "/a");
+    let core = cdn.owner("core", "/a");
 
     let first = cdn.get("/a").await;
     let stored = "fwd=uri-miss; stored";
@@ -70,7 +72,8 @@ async fn memory_and_the_share_of_hot_copies_are_kept_to() {
 async fn dead_nodes_are_passed_over_and_used_again_when_they_return() {
     let origin = Origin::serving("*", Reply::ok("x").fresh()).await;
     let mut cdn = Cdn::two_regions(&origin).await;
-    let (eu, core) = (cdn.owners("eu", "/a"), cdn.owners("core", "/a"));
+    let eu = cdn.owners("eu", "/a");
+    let core = cdn.owners("core", "/a");
     let touched = |got: Got| {
         got.is(200, "x")
             .cache_status()
@@ -122,7 +125,8 @@ async fn two_nodes_that_each_take_the_other_for_the_owner_both_serve() {
 async fn the_peer_ports_answer_only_those_with_the_secret() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh()).await;
     let mut cdn = Setup::new(&origin).write();
-    let (ports, other) = (cdn.config().ports, cdn.folder.path().join("other.toml"));
+    let ports = cdn.config().ports;
+    let other = cdn.folder.path().join("other.toml");
     std::fs::write(&other, std::fs::read_to_string(&cdn.file).unwrap().replace("a-secret", "another-secret"))
         .unwrap();
     cdn.start("core-1").await;

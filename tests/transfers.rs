@@ -27,7 +27,8 @@ async fn a_206_whose_length_or_coding_disagrees_is_never_used() {
             }
         };
         let get = |path: &str| cdn.get(path).header("accept-encoding", "gzip");
-        let (whole_first, range_first) = (format!("/whole/{n}"), format!("/range/{n}"));
+        let whole_first = format!("/whole/{n}");
+        let range_first = format!("/range/{n}");
         origin.script(&whole_first, script);
         get(&whole_first).await.is_noise(200, 1, 0..LENGTH);
         // With no head to compare it with, the last is just what a range of a compressed file looks like.
@@ -43,9 +44,12 @@ async fn a_206_whose_length_or_coding_disagrees_is_never_used() {
 #[tokio::test]
 async fn missing_slices_are_asked_for_in_the_coding_of_the_stored_version() {
     // As nginx does with `gzip on`: no `Vary`, a weak ETag, and no ranges of what it compresses.
-    let origin = Origin::scripted("/data.json", |seen| match seen.accepts_gzip() {
-        true => Reply::noise(9, MIB).fresh().etag("W/\"1\"").header("content-encoding", "gzip").chunked(),
-        false => Reply::file(1, 5 * MIB),
+    let origin = Origin::scripted("/data.json", |seen| {
+        if seen.accepts_gzip() {
+            Reply::noise(9, MIB).fresh().etag("W/\"1\"").header("content-encoding", "gzip").chunked()
+        } else {
+            Reply::file(1, 5 * MIB)
+        }
     })
     .await;
     let cdn = Cdn::three_tiers(&origin).await;

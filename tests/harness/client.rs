@@ -85,8 +85,9 @@ impl Call {
         if let Some(from) = self.from {
             socket.bind((from, 0).into()).unwrap();
         }
-        let (stream, mut request, mut was_resumed) =
-            (socket.connect(self.to).await.ok()?, self.request, false);
+        let stream = socket.connect(self.to).await.ok()?;
+        let mut request = self.request;
+        let mut was_resumed = false;
         let (stream, is_http2): (ringcdn_net::PeerStream, _) = match &self.browser {
             None => (Box::new(stream), false),
             Some(browser) => {

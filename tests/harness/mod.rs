@@ -57,7 +57,8 @@ pub(crate) async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) 
 
 /// Polls until `figure` has stopped growing, and returns it.
 pub(crate) async fn once_settled(figure: impl Fn() -> u64) -> u64 {
-    let (mut last, mut unchanged) = (0, 0);
+    let mut last = 0;
+    let mut unchanged = 0;
     until("the transfer has stalled", async || {
         unchanged =
             if std::mem::replace(&mut last, figure()) == last && last > 0 { unchanged + 1 } else { 0 };

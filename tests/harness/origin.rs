@@ -102,7 +102,9 @@ impl Origin {
         };
         let listener =
             TcpListener::from_std(ringcdn_net::bind_tcp("origin", (ip, 0).into()).unwrap()).unwrap();
-        let (scripts, seen, released) = (Mutex::default(), Mutex::default(), watch::Sender::new(false));
+        let scripts = Mutex::default();
+        let seen = Mutex::default();
+        let released = watch::Sender::new(false);
         let shared = Arc::new(Shared {
             scripts,
             seen,
@@ -111,11 +113,13 @@ impl Origin {
             sending: Arc::default(),
             holding: Arc::default(),
         });
-        let (address, served) = (listener.local_addr().unwrap(), Arc::clone(&shared));
+        let address = listener.local_addr().unwrap();
+        let served = Arc::clone(&shared);
         let server = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
-                let (shared, tls) = (Arc::clone(&served), tls.clone());
+                let shared = Arc::clone(&served);
+                let tls = tls.clone();
                 connections.spawn(async move {
                     match tls {
                         Some(tls) => converse(tls.accept(stream).await.ok()?, shared).await,
@@ -204,7 +208,8 @@ async fn converse(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
     shared: Arc<Shared>,
 ) -> Option<()> {
-    let (connection, count) = (fastrand::u64(..), AtomicU64::new(0));
+    let connection = fastrand::u64(..);
+    let count = AtomicU64::new(0);
     let service = service_fn(|request| {
         answer(request, Arc::clone(&shared), connection, count.fetch_add(1, Ordering::Relaxed))
     });
@@ -232,8 +237,9 @@ async fn answer(
     let seen = {
         let mut all = shared.seen.lock();
         let all = all.entry(path.clone()).or_default();
-        let (method, url, headers) =
-            (request.method().clone(), request.uri().to_string(), request.headers().clone());
+        let method = request.method().clone();
+        let url = request.uri().to_string();
+        let headers = request.headers().clone();
         all.push(Seen {
             method,
             url,
@@ -273,7 +279,8 @@ async fn answer(
 
     let part = reply.fit_to(&seen);
     let mut response = Response::new(());
-    (*response.status_mut(), *response.headers_mut()) = (reply.status, reply.headers.clone());
+    *response.status_mut() = reply.status;
+    *response.headers_mut() = reply.headers.clone();
     if !reply.is_chunked && !matches!(reply.status.as_u16(), 101 | 204 | 304) {
         response.headers_mut().insert("content-length", (part.end - part.start).into());
     }

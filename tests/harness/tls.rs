@@ -50,10 +50,8 @@ impl Authority {
         let mut params =
             CertificateParams::new(names.iter().map(|name| name.to_string()).collect::<Vec<_>>()).unwrap();
         params.not_after = rcgen::date_time_ymd(year, 1, 1);
-        let (key, [cert_file, key_file]) = (
-            KeyPair::generate().unwrap(),
-            ["pem", "key"].map(|kind| self.folder().join(format!("{file}.{kind}"))),
-        );
+        let [cert_file, key_file] = ["pem", "key"].map(|kind| self.folder().join(format!("{file}.{kind}")));
+        let key = KeyPair::generate().unwrap();
         let chain = params.signed_by(&key, &self.intermediate).unwrap().pem() + &self.intermediate.pem();
         std::fs::write(&cert_file, chain).unwrap();
         std::fs::write(&key_file, key.serialize_pem()).unwrap();

@@ -108,7 +108,8 @@ impl Api {
 }
 
 async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -> ApiResult {
-    let ((view, own), uri) = (admin.parts.cluster.view(), request.uri().clone());
+    let (view, own) = admin.parts.cluster.view();
+    let uri = request.uri().clone();
     let unready =
         |message: String| Err(LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "not-ready", message));
     match request.uri().path() {
@@ -191,9 +192,11 @@ async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> ApiResult {
             order.give(view.config()).await.map_err(failed)?
         }
     };
-    let (mut report, failure) = (json!(outcome), outcome.failure());
+    let mut report = json!(outcome);
+    let failure = outcome.failure();
     if let Some(failure) = &failure {
-        (report["error"], report["message"]) = ("unconfirmed".into(), failure.as_str().into());
+        report["error"] = "unconfirmed".into();
+        report["message"] = failure.as_str().into();
     }
     let mut response = as_json(&report);
     *response.status_mut() = if failure.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
@@ -242,9 +245,10 @@ async fn drain(admin: Arc<Admin>, is_drained: bool) -> ApiResult {
     if admin.parts.cache.is_none() {
         return conflict("It is only a mapper, so it is neither in DNS answers nor on a ring.");
     }
-    match admin.parts.cluster.set_drained(is_drained).await {
-        true => off_thread(move || Ok(as_json(&admin.report()))).await,
-        false => conflict("It is stopping."),
+    if admin.parts.cluster.set_drained(is_drained).await {
+        off_thread(move || Ok(as_json(&admin.report()))).await
+    } else {
+        conflict("It is stopping.")
     }
 }
 

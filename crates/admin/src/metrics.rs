@@ -69,7 +69,8 @@ impl Page {
 }
 
 pub(crate) fn render(report: &Report, view: &View) -> String {
-    let (mut page, config) = (Page::default(), view.config());
+    let mut page = Page::default();
+    let config = view.config();
     let region = config.node_named(&report.name).and_then(|node| node.region).map(|region| &config[region]);
     let (region, tier) =
         region.map_or(("", "mapper".into()), |region| (&region.name, region.tier.to_string()));

@@ -113,7 +113,8 @@ impl PurgeOrder {
         let body = serde_json::to_vec(self)?;
         let mut untried: Vec<NodeId> =
             config.nodes.iter().filter(|node| node.region.is_some()).map(|node| node.id).collect();
-        let (mut outcome, mut trouble) = (None::<Outcome>, None);
+        let mut outcome = None::<Outcome>;
+        let mut trouble = None;
         let mut with_other_files = None;
         while let Some((node, stream)) = first_to_answer(config, &untried, outcome.is_none()).await {
             untried.retain(|other| *other != node);

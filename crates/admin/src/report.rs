@@ -67,7 +67,8 @@ pub(crate) fn digest(file: u32) -> String {
 impl Admin {
     /// Walks the store, so keep it off the workers.
     pub(crate) fn report(&self) -> Report {
-        let (parts, (view, own)) = (&self.parts, self.parts.cluster.view());
+        let parts = &self.parts;
+        let (view, own) = self.parts.cluster.view();
         let config = view.config();
         let activity: Vec<_> = parts.connections.iter().map(|connections| connections.activity()).collect();
         let others = |is: &dyn Fn(&Member) -> bool| {

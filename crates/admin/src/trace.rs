@@ -58,7 +58,9 @@ impl Trace {
         let config = view.config();
         let url = &url.clone().unsigned(config);
         let target = url.target(config)?;
-        let (key, site, file_view) = (target.key(), Arc::clone(target.site), Arc::clone(view));
+        let key = target.key();
+        let site = Arc::clone(target.site);
+        let file_view = Arc::clone(view);
         let mapping = match if live { fetch_ranking(config, &site, client).await } else { None } {
             Some(mapping) => mapping,
             None => {

@@ -75,7 +75,9 @@ async fn read(
         Body::Stream { length, pieces } => (length, pieces),
     };
     let _ = events.send(WarmEvent::Started { length }).await;
-    let (mut text, mut unreported, mut reported_at) = (Vec::new(), 0, Instant::now());
+    let mut text = Vec::new();
+    let mut unreported = 0;
+    let mut reported_at = Instant::now();
     while let Some(piece) = pieces.next().await {
         let piece = piece.map_err(|error| error.to_string())?;
         unreported += piece.size();

@@ -24,7 +24,8 @@ pub(crate) fn items(words: &[String], files: &[PathBuf]) -> Result<Vec<Item>, Us
     let mut items: Vec<Item> =
         words.into_iter().map(|word| Item { text: word.clone(), place: None }).collect();
     for file in dashes.into_iter().map(Path::new).chain(files.iter().map(AsRef::as_ref)) {
-        let (text, before) = (read(file)?, items.len());
+        let text = read(file)?;
+        let before = items.len();
         let lines = text.lines().map(Url::trim_listed).zip(1..);
         items.extend(lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')).map(
             |(line, number)| Item {

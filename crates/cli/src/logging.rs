@@ -68,7 +68,8 @@ impl Repeats {
     }
 
     fn summaries(self) -> Vec<String> {
-        let (mut lines, seconds) = (Vec::new(), WINDOW.as_secs());
+        let mut lines = Vec::new();
+        let seconds = WINDOW.as_secs();
         for Place { times, others } in self.0.into_values() {
             let repeated = times.into_iter().filter(|(_, times)| *times > MAX_ALIKE);
             lines.extend(

@@ -178,9 +178,12 @@ impl View {
                 }
                 _ => Rings {
                     now: Arc::new(Ring { members, scheme: region.placement, placement: OnceLock::new() }),
-                    former: old.and_then(|(view, old)| match Arc::ptr_eq(&view.config, &config) {
-                        true => old.former.clone(),
-                        false => Some(Arc::clone(&old.now)),
+                    former: old.and_then(|(view, old)| {
+                        if Arc::ptr_eq(&view.config, &config) {
+                            old.former.clone()
+                        } else {
+                            Some(Arc::clone(&old.now))
+                        }
                     }),
                 },
             }
@@ -272,7 +275,8 @@ impl View {
         load: impl Fn(NodeId) -> f64,
         bound: LoadBound,
     ) -> Option<NodeId> {
-        let (nodes, mut entries) = (&self.config[region].nodes, self.entries(region).peekable());
+        let nodes = &self.config[region].nodes;
+        let mut entries = self.entries(region).peekable();
         let loads: Vec<Option<f64>> = nodes.iter().map(|node| entries.next_if_eq(node).map(&load)).collect();
         let member =
             self.rings[region.index()].now.placement().order_within(key.as_bytes(), &loads, bound).next()?;

@@ -18,7 +18,8 @@ impl Location {
     /// The great-circle distance.
     pub fn kilometres_to(self, other: Self) -> f64 {
         const EARTH_RADIUS: f64 = 6371.0;
-        let (a, b) = (self.latitude.to_radians(), other.latitude.to_radians());
+        let a = self.latitude.to_radians();
+        let b = other.latitude.to_radians();
         let apart = (self.longitude - other.longitude).to_radians();
         EARTH_RADIUS * (a.sin() * b.sin() + a.cos() * b.cos() * apart.cos()).clamp(-1.0, 1.0).acos()
     }

@@ -23,14 +23,17 @@ struct PatternGroup {
 impl Patterns {
     /// Rules are to be added in order.
     pub(crate) fn add(&mut self, pattern: &str, rule: usize) {
-        let (start, end) = (pattern.split('*').next(), pattern.rsplit('*').next());
-        let (start, end) = (start.unwrap_or_default(), end.unwrap_or_default());
+        let start = pattern.split('*').next();
+        let end = pattern.rsplit('*').next();
+        let start = start.unwrap_or_default();
+        let end = end.unwrap_or_default();
         // Every path begins with a slash.
         let cost =
             |group: &PatternGroup, text: &str| (text.len() < 2, group.filed.get(text).map_or(0, Vec::len));
-        let (group, text) = match cost(&self.by_start, start) <= cost(&self.by_end, end) {
-            true => (&mut self.by_start, start),
-            false => (&mut self.by_end, end),
+        let (group, text) = if cost(&self.by_start, start) <= cost(&self.by_end, end) {
+            (&mut self.by_start, start)
+        } else {
+            (&mut self.by_end, end)
         };
         group.filed.entry(text.to_owned()).or_default().push((rule, WildMatch::new(pattern)));
         if let Err(place) = group.lengths.binary_search(&text.len()) {

@@ -38,7 +38,8 @@ impl Checker {
     }
 
     pub(crate) fn expected(&self, url: &str) -> Option<Digest> {
-        let (truth, path) = (self.truth.as_ref()?, url.split('?').next()?);
+        let truth = self.truth.as_ref()?;
+        let path = url.split('?').next()?;
         let mut known = self.known.lock();
         match known.get(path) {
             Some(digest) => *digest,

@@ -77,20 +77,21 @@ impl Client {
         planned_request: &PlannedRequest,
         extras: Extras<'_>,
     ) -> Option<Vec<u8>> {
-        let (shared, planned) = (Arc::clone(&self.shared), self.shared.start + planned_request.at);
+        let shared = Arc::clone(&self.shared);
+        let planned = self.shared.start + planned_request.at;
         let is_free = Instant::now() <= planned;
         sleep_until(planned).await;
         // A client that is still busy with its last request is late through the server's doing.
         let lag = is_free.then(|| planned.elapsed());
         let mut sample = Sample { region: self.region, at: planned_request.at, lag, ..Sample::default() };
-        let outcome = match Instant::now() < shared.deadline {
-            true => timeout_at(shared.deadline, Box::pin(self.fetch(planned_request, extras, &mut sample)))
-                .await
-                .ok(),
-            false => None,
+        let outcome = if Instant::now() < shared.deadline {
+            timeout_at(shared.deadline, Box::pin(self.fetch(planned_request, extras, &mut sample))).await.ok()
+        } else {
+            None
         };
         let outcome = outcome.unwrap_or(Err(Failure::Late));
-        (sample.latency, sample.retries) = (planned.elapsed(), std::mem::take(&mut self.retries));
+        sample.latency = planned.elapsed();
+        sample.retries = std::mem::take(&mut self.retries);
         sample.failure = outcome.as_ref().err().cloned();
         shared.recorder.lock().record(&shared.config, sample);
         outcome.ok()
@@ -111,7 +112,8 @@ impl Client {
         let (connection, response) = self.send(destination, planned_request, extras).await?;
         sample.first_byte = Some((shared.start + planned_request.at).elapsed());
         let (head, body) = response.into_parts();
-        (sample.status, sample.cache_status) = (Some(head.status), head.headers.get("cache-status").cloned());
+        sample.status = Some(head.status);
+        sample.cache_status = head.headers.get("cache-status").cloned();
         let (digest, text) = read(body, extras.is_playlist, &mut sample.bytes).await?;
         self.keep(connection, &head);
 
@@ -150,8 +152,9 @@ impl Client {
         planned_request: &PlannedRequest,
         url: String,
     ) -> Result<Destination<'a>, Failure> {
-        let (config, client_region, host) =
-            (&*shared.config, &shared.client_regions[self.region], planned_request.url.authority.clone());
+        let config = &*shared.config;
+        let client_region = &shared.client_regions[self.region];
+        let host = planned_request.url.authority.clone();
         let site = config.site_for(&host).ok_or(Failure::Dns)?.site;
         let tls = shared.https[site.index].as_ref().filter(|_| planned_request.url.scheme == Scheme::Https);
         let port = if tls.is_some() { config.ports.https } else { config.ports.http };
@@ -263,7 +266,8 @@ impl Client {
 }
 
 fn at_origin<'a>(shared: &'a Shared, site: &Site, host: String, url: &str) -> Destination<'a> {
-    let (origin, (addresses, tls)) = (&site.origin.servers[0], &shared.origins[site.index]);
+    let origin = &site.origin.servers[0];
+    let (addresses, tls) = &shared.origins[site.index];
     let host = match &site.origin.host {
         OriginHost::Site => host,
         OriginHost::Origin => origin.authority(),
@@ -294,7 +298,8 @@ async fn speak_http(
 }
 
 async fn read(mut body: Incoming, keeps_text: bool, bytes: &mut u64) -> Result<(Digest, Vec<u8>), Failure> {
-    let (mut hasher, mut text) = (XxHash3_64::new(), Vec::new());
+    let mut hasher = XxHash3_64::new();
+    let mut text = Vec::new();
     while let Some(frame) = body.frame().await {
         let data = frame.map_err(|_| Failure::Cut)?.into_data().unwrap_or_default();
         hasher.write(&data);

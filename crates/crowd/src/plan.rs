@@ -140,7 +140,8 @@ mod tests {
     fn zipf_requests_keep_to_their_law_and_their_schedule() {
         let share_of = |hot, path: &str| {
             let scenario = Scenario::zipf(Url::parse("/{n}").unwrap(), 10_000.0, 100, 1.0, hot);
-            let (duration, timeout) = (Duration::from_secs(4), Duration::ZERO);
+            let duration = Duration::from_secs(4);
+            let timeout = Duration::ZERO;
             let plan = Plan {
                 name: String::new(),
                 scenario,

@@ -21,7 +21,8 @@ impl Playback {
         if let Some(dry_for) =
             self.runs_dry_at.and_then(|at| now.checked_sub(at)).filter(|time| !time.is_zero())
         {
-            (self.stalls, self.stalled_for) = (self.stalls + 1, self.stalled_for + dry_for);
+            self.stalls = self.stalls + 1;
+            self.stalled_for = self.stalled_for + dry_for;
         }
     }
 

@@ -99,7 +99,8 @@ impl Crowd {
     }
 
     pub fn progress(&self) -> Progress {
-        let (plan, (requests, errors)) = (&self.shared.plan, self.shared.recorder.lock().counts());
+        let plan = &self.shared.plan;
+        let (requests, errors) = self.shared.recorder.lock().counts();
         let by_time = || self.shared.start.elapsed().div_duration_f64(plan.duration);
         Progress {
             done: plan.requests().map_or_else(by_time, |total| requests as f64 / total as f64).min(1.0),

@@ -38,8 +38,11 @@ fn parse(text: &str) -> Playlist<'_> {
         )
     };
     let mut playlist = Playlist::default();
-    let (mut number, mut length, mut range, mut offset, mut is_rendition) =
-        (0u64, Duration::ZERO, None, 0u64, false);
+    let mut number = 0u64;
+    let mut length = Duration::ZERO;
+    let mut range = None;
+    let mut offset = 0u64;
+    let mut is_rendition = false;
     for line in text.lines().map(str::trim).skip(1).filter(|line| !line.is_empty()) {
         match line.split_once(':').unwrap_or((line, "")) {
             ("#EXT-X-STREAM-INF", _) => is_rendition = true,
@@ -70,11 +73,14 @@ fn parse(text: &str) -> Playlist<'_> {
 /// Plays until the end of the run. The viewers take the renditions in turn.
 pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> Playback {
     let shared = std::sync::Arc::clone(&client.shared);
-    let (end, now) = (shared.plan.duration, || shared.start.elapsed());
+    let end = shared.plan.duration;
+    let now = || shared.start.elapsed();
     let on_site = |base: &Url, reference: &str| base.join(reference).ok()?.on_site(&shared.config).ok();
     let mut due = ARRIVAL.min(end / 4).mul_f64(number as f64 / shared.plan.clients as f64);
-    let (mut playback, mut next, mut is_initialised, mut has_chosen) =
-        (Playback::default(), None, false, false);
+    let mut playback = Playback::default();
+    let mut next = None;
+    let mut is_initialised = false;
+    let mut has_chosen = false;
     while due < end && shared.has_requests_left() {
         let text = client
             .planned_request(
@@ -85,7 +91,9 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
         let text = String::from_utf8_lossy(text.as_deref().unwrap_or_default());
         let playlist = parse(&text);
         if let Some(rendition) = playlist.renditions.iter().cycle().nth(number).filter(|_| !has_chosen) {
-            (url, due, has_chosen) = (on_site(&url, rendition).unwrap_or(url), now(), true);
+            url = on_site(&url, rendition).unwrap_or(url);
+            due = now();
+            has_chosen = true;
             continue;
         }
         if let Some(start) =
@@ -96,7 +104,8 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
         }
         let first =
             if playlist.has_ended { 0 } else { playlist.segments.len().saturating_sub(SEGMENTS_AHEAD) };
-        let (before, wanted) = (next, next.or(playlist.segments.get(first).map(|segment| segment.number)));
+        let before = next;
+        let wanted = next.or(playlist.segments.get(first).map(|segment| segment.number));
         for segment in playlist.segments.iter().filter(|segment| Some(segment.number) >= wanted) {
             let at = playback
                 .runs_dry_at

@@ -77,8 +77,8 @@ impl ClientRegion {
         };
         let resolvers =
             (0..resolvers).filter(|_| way == Way::Dns && way.reaches(config, region)).map(resolver).collect();
-        let (redirectors, source) =
-            (config.ports.redirect.map(mappers).unwrap_or_default(), local_address(config, region));
+        let redirectors = config.ports.redirect.map(mappers).unwrap_or_default();
+        let source = local_address(config, region);
         Self {
             resolvers,
             listed,

@@ -60,12 +60,13 @@ impl Capacity {
                 })
                 .boxed();
         }
-        match turn <= now {
-            true => Reply::Now(response),
-            false => Reply::later(async move {
+        if turn <= now {
+            Reply::Now(response)
+        } else {
+            Reply::later(async move {
                 sleep_until(turn).await;
                 response
-            }),
+            })
         }
     }
 }
@@ -77,7 +78,8 @@ mod tests {
     #[test]
     fn it_keeps_up_with_400_a_second_and_falls_over_at_1000() {
         let refused = |rate: u32| {
-            let (capacity, start) = (Capacity::default(), Instant::now());
+            let capacity = Capacity::default();
+            let start = Instant::now();
             (0..rate * 5)
                 .filter(|n| capacity.turn(start + Duration::from_secs(1) * *n / rate).is_none())
                 .count()

@@ -100,7 +100,8 @@ impl Clip {
 
 fn frame_sizes(fragment: &[u8]) -> Vec<u64> {
     let mut run = find(fragment, &[b"moof", b"traf", b"trun"]);
-    let (flags, count) = (run.get_u32(), run.get_u32());
+    let flags = run.get_u32();
+    let count = run.get_u32();
     assert_eq!(flags, 0x205, "the run has a data offset, flags for the first frame and a size for each");
     run.advance(8);
     (0..count).map(|_| run.get_u32().into()).collect()
@@ -110,7 +111,8 @@ fn frame_sizes(fragment: &[u8]) -> Vec<u64> {
 fn with_tables(content: &[u8], seconds: u64, tables: &[u8]) -> Vec<u8> {
     const MOVIE_TIMESCALE: u64 = 1000;
     let rewrite = |old: &[u8]| {
-        let (kind, content) = (&old[4..8], &old[8..]);
+        let kind = &old[4..8];
+        let content = &old[8..];
         let with_duration = |at: usize, timescale: u64| {
             let mut content = content.to_vec();
             (&mut content[at..]).put_u32((seconds * timescale) as u32);

@@ -22,7 +22,8 @@ fn fields<'a>(lines: impl Iterator<Item = &'a [u8]>) -> HeaderMap {
 pub(crate) fn exchange(bytes: &[u8]) {
     let mut lines = bytes.split(|byte| *byte == b'\n');
     let text = String::from_utf8_lossy(lines.next().unwrap_or_default());
-    let (request, response) = (fields(&mut lines), fields(&mut lines));
+    let request = fields(&mut lines);
+    let response = fields(&mut lines);
     let Ok(url) = Url::parse(&text) else { return };
     let _ = url.join(&text[text.floor_char_boundary(text.len() / 2)..]);
     let Ok(target) = url.target(&CONFIG) else { return };

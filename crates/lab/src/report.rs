@@ -50,8 +50,9 @@ impl Report {
 
     pub fn page(&self) -> String {
         let section = |section: &Section| {
-            let (title, notes, table) =
-                (Text(&section.title), section.notes.join(" "), table(&section.table));
+            let title = Text(&section.title);
+            let notes = section.notes.join(" ");
+            let table = table(&section.table);
             let figures: String = section.figures.iter().map(ToString::to_string).collect();
             let body = match figures.as_str() {
                 "" => table,

@@ -95,7 +95,8 @@ impl Mapper {
 
     /// Answers by `view` from now on. It returns at once.
     pub fn follow(&self, view: &Arc<View>) {
-        let (mut next, old) = (self.next.lock(), self.region_map.load_full());
+        let mut next = self.next.lock();
+        let old = self.region_map.load_full();
         let is_for_it = |sources: &RankingSources| Arc::ptr_eq(sources.config(), view.config());
         if let Some(sources) =
             next.take_if(|it| is_for_it(it)).or_else(|| Some(old.sources.clone()).filter(is_for_it))
@@ -107,7 +108,8 @@ impl Mapper {
 
     /// Call it every second, with each node's work for clients.
     pub fn note_loads(&self, view: &View, loads: &[u32]) {
-        let (region_map, mut shed_controllers) = (self.region_map.load(), self.shed_controllers.lock());
+        let region_map = self.region_map.load();
+        let mut shed_controllers = self.shed_controllers.lock();
         if Arc::ptr_eq(region_map.view.config(), view.config()) {
             shed_controllers.step(view, loads, &region_map.sources.file.shedding);
         }

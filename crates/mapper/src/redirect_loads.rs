@@ -22,7 +22,8 @@ impl Loads {
     }
 
     pub(crate) fn pick(&self, view: &View, region: RegionId, key: &str) -> Option<NodeId> {
-        let (mut loads, now) = (self.0.lock(), Instant::now());
+        let mut loads = self.0.lock();
+        let now = Instant::now();
         let decayed = |(load, as_of): (f64, Instant)| {
             load * 0.5f64.powf((now - as_of).as_secs_f64() / HALF_LIFE_SECONDS)
         };

@@ -71,7 +71,8 @@ impl Mapper {
 
     /// It may wait for the measurements, so keep it off the workers.
     pub fn stats(&self) -> Stats {
-        let (region_map, counters) = (self.region_map.load_full(), &self.counters);
+        let region_map = self.region_map.load_full();
+        let counters = &self.counters;
         let config = region_map.view.config();
         let region = |region: &ringcdn_config::Region| {
             let (load, capacity) = self
@@ -88,8 +89,8 @@ impl Mapper {
             }
         };
         let network = |((network, region), lookups): ((IpNet, RegionId), f64)| {
-            let (name, rank) =
-                (&config.regions.get(region.index())?.name, region_map.sources.rank(network.addr()));
+            let name = &config.regions.get(region.index())?.name;
+            let rank = region_map.sources.rank(network.addr());
             let basis = if rank.order[0] == region { rank.basis.word() } else { "passed on" };
             let round_trip_ms = self.upkeep.figure(network.addr(), name).map(|figure| figure.millis());
             Some(NetworkStats { network, region: name.clone(), basis: basis.into(), round_trip_ms, lookups })

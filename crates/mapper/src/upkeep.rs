@@ -105,8 +105,10 @@ impl Upkeep {
 
     /// Returns whether there was anything about a network that is not listed.
     fn read_inbox(&self, sources: &RankingSources) -> bool {
-        let (unread, mut has_news) = (std::mem::take(&mut *self.inbox.lock()), false);
-        let (mut measurements, now) = (self.measurements.lock(), now());
+        let unread = std::mem::take(&mut *self.inbox.lock());
+        let mut has_news = false;
+        let mut measurements = self.measurements.lock();
+        let now = now();
         for (region, notes) in unread {
             for reading in
                 read_notes(&notes).into_iter().filter(|(network, _)| sources.presumed(*network).is_some())
@@ -130,7 +132,8 @@ impl Upkeep {
     pub(crate) fn save(&self) {
         let _saving = self.saving.lock();
         let write = || {
-            let (text, draft) = (self.measurements.lock().to_text(), self.path.with_extension("new"));
+            let text = self.measurements.lock().to_text();
+            let draft = self.path.with_extension("new");
             self.path.parent().into_iter().try_for_each(fs::create_dir_all)?;
             let mut file = fs::File::create(&draft)?;
             file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
@@ -145,19 +148,25 @@ impl Upkeep {
 pub(crate) fn spawn(mapper: &Arc<Mapper>) {
     let weak = Arc::downgrade(mapper);
     let run = move || {
-        let (mut is_due, mut reviewed_at, mut save_at, mut review_at) =
-            (false, Instant::now(), Instant::now(), Instant::now());
+        let mut is_due = false;
+        let mut reviewed_at = Instant::now();
+        let mut save_at = Instant::now();
+        let mut review_at = Instant::now();
         while let Some(mapper) = weak.upgrade() {
             let retired = std::mem::take(&mut *mapper.upkeep.retired.lock());
             drop(retired);
             mapper.region_map.load_full().fill_in();
-            let (upkeep, mut sources) = (&mapper.upkeep, mapper.region_map.load().sources.clone());
+            let upkeep = &mapper.upkeep;
+            let mut sources = mapper.region_map.load().sources.clone();
             is_due |= upkeep.read_inbox(&sources) || reviewed_at.elapsed() > REVIEW_INTERVAL;
             if let Some(geo) = changed_geo(&sources, &mut upkeep.refused_geoip.lock()) {
-                (sources.geo, is_due, review_at) = (geo.into(), true, Instant::now());
+                sources.geo = geo.into();
+                is_due = true;
+                review_at = Instant::now();
             }
             if is_due && Instant::now() >= review_at {
-                (is_due, reviewed_at) = (false, Instant::now());
+                is_due = false;
+                reviewed_at = Instant::now();
                 install(&mapper, upkeep.measure(sources));
                 review_at = reviewed_at + reviewed_at.elapsed() * REST;
             }

@@ -75,7 +75,8 @@ fn soa(apex: &str, primary: &str, ttl: u32) -> Option<RData> {
 
 impl Zone {
     pub(crate) fn new(config: &Config) -> Self {
-        let (apex, ttl) = (config.dns.zone.clone().unwrap_or_default(), config.dns.ttl.as_secs() as u32);
+        let apex = config.dns.zone.clone().unwrap_or_default();
+        let ttl = config.dns.ttl.as_secs() as u32;
         let under_apex = |label: &str| format!("{}.{apex}", label.to_ascii_lowercase());
         let mut fixed: HashMap<String, Vec<Record>> = HashMap::default();
         let mut add = |name: &str, ttl, data: Option<RData>| {

@@ -37,7 +37,8 @@ pub(crate) struct ClientSlot(ClientSlots, Client);
 
 impl ClientSlots {
     pub(crate) fn take(&self, ip: IpAddr, most: usize) -> Option<ClientSlot> {
-        let (mut client_slots, client) = (self.0.lock(), Client::at(ip));
+        let mut client_slots = self.0.lock();
+        let client = Client::at(ip);
         let taken = Some(client_slots.entry(client).or_default()).filter(|taken| **taken < most)?;
         *taken += 1;
         Some(ClientSlot(self.clone(), client))
@@ -77,7 +78,8 @@ impl RateLimiter {
 
     /// The error is how long it has to wait.
     fn admit(&self, ip: IpAddr, rate: Rate, now: Instant) -> Result<(), Duration> {
-        let (client, each) = (Client::at(ip), Duration::from_secs_f64(1.0 / rate.per_second));
+        let client = Client::at(ip);
+        let each = Duration::from_secs_f64(1.0 / rate.per_second);
         let mut shard = self.shards[self.hasher.hash_one(client) as usize % SHARDS].lock();
         if shard.len() >= CLIENTS_PER_SHARD && !shard.contains_key(&client) {
             // The half that owes least is forgotten, so a flood of addresses does not free those at their limit.
@@ -107,7 +109,8 @@ mod tests {
 
     #[test]
     fn a_client_gets_its_burst_and_then_its_rate() {
-        let (limiter, start) = (RateLimiter::default(), Instant::now());
+        let limiter = RateLimiter::default();
+        let start = Instant::now();
         let ask = |client, millis| limiter.admit(ip(client), RATE, start + Duration::from_millis(millis));
         assert_eq!(["2001:db8::1", "2001:db8::2", "2001:db8::3"].map(|client| ask(client, 0)), [Ok(()); 3]);
         assert_eq!(ask("2001:db8::4", 100), Err(Duration::from_millis(400)));
@@ -120,7 +123,8 @@ mod tests {
 
     #[test]
     fn a_flood_of_addresses_neither_grows_the_table_nor_frees_a_client_at_its_limit() {
-        let (limiter, now) = (RateLimiter::default(), Instant::now());
+        let limiter = RateLimiter::default();
+        let now = Instant::now();
         while limiter.admit(ip("192.0.2.1"), RATE, now).is_ok() {}
         assert!((0..300_000).all(|n| limiter.admit(IpAddr::V4(u32::into(n)), RATE, now).is_ok()));
         assert!(limiter.shards.iter().all(|shard| shard.lock().len() <= CLIENTS_PER_SHARD));

@@ -24,9 +24,12 @@ pub(crate) async fn dormant<F: Future>(mut future: Pin<&mut F>) -> F::Output {
     let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
     let alarm = Arc::new(Alarm { task, has_rung: true.into() });
     let waker = Waker::from(Arc::clone(&alarm));
-    poll_fn(|_| match alarm.has_rung.load(Acquire) && alarm.has_rung.swap(false, AcqRel) {
-        true => future.as_mut().poll(&mut Context::from_waker(&waker)),
-        false => Poll::Pending,
+    poll_fn(|_| {
+        if alarm.has_rung.load(Acquire) && alarm.has_rung.swap(false, AcqRel) {
+            future.as_mut().poll(&mut Context::from_waker(&waker))
+        } else {
+            Poll::Pending
+        }
     })
     .await
 }

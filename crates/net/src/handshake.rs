@@ -128,7 +128,8 @@ async fn call(address: SocketAddr, secret: &Secret, is_encrypted: bool) -> Resul
     let mut stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
     keep_alive(&stream)?;
-    let (ours, mode) = (nonce()?, [u8::from(is_encrypted)]);
+    let ours = nonce()?;
+    let mode = [u8::from(is_encrypted)];
     let knock = prove(secret, "knock", &[&mode, &ours]);
     stream.write_all(&[&MAGIC[..], &[VERSION], &mode, &ours, &knock].concat()).await?;
     if is_encrypted {

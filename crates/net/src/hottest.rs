@@ -88,7 +88,8 @@ mod tests {
     #[test]
     fn a_hot_key_stands_out_of_a_flood_of_others_and_fades() {
         fastrand::seed(1);
-        let (hottest, start) = (Hottest::default(), Instant::now());
+        let hottest = Hottest::default();
+        let start = Instant::now();
         for n in 0..200_000u32 {
             hottest.note(start + Duration::from_micros(20) * n, || if n % 5 == 0 { 0 } else { n });
         }

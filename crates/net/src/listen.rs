@@ -28,7 +28,8 @@ impl From<BindError> for io::Error {
 }
 
 fn explain(error: &BindError) -> String {
-    let (key, port) = (error.key, error.address.port());
+    let key = error.key;
+    let port = error.address.port();
     match error.cause.kind() {
         ErrorKind::AddrInUse => format!(
             "port {port} is already in use. Stop what has it (`ss -tulpn sport = :{port}` names it), or choose another {key} port."

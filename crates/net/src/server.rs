@@ -199,7 +199,8 @@ impl<H: Handler> AcceptLoop<H> {
     }
 
     async fn admit(self: Arc<Self>, stream: TcpStream, client: SocketAddr) -> io::Result<()> {
-        let (server, client) = (&self.server, SocketAddr::new(client.ip().to_canonical(), client.port()));
+        let server = &self.server;
+        let client = SocketAddr::new(client.ip().to_canonical(), client.port());
         let permit = match server.permit(client.ip()) {
             Ok(permit) => permit,
             Err(refusal) if self.protocols.plain => {
@@ -240,8 +241,8 @@ impl<H: Handler> AcceptLoop<H> {
 
     /// For a peer, it also gives the secret that it has proven.
     async fn shake_hands(&self, stream: TcpStream) -> io::Result<(Wire, Option<Secret>)> {
-        let (mut first, keyring) =
-            ([0], self.server.service.keyring.as_ref().map(|keyring| keyring.read().clone()));
+        let mut first = [0];
+        let keyring = self.server.service.keyring.as_ref().map(|keyring| keyring.read().clone());
         if stream.peek(&mut first).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }

@@ -56,7 +56,8 @@ impl Streams {
 
     pub(crate) fn begin_ending(&self) {
         let mut counts = self.counts.lock();
-        (counts.is_ending, counts.moved_at) = (true, now());
+        counts.is_ending = true;
+        counts.moved_at = now();
     }
 
     pub(crate) fn note_traffic(&self) {
@@ -77,7 +78,8 @@ impl Streams {
     }
 
     pub(crate) fn judge<H>(&self, service: &Service<H>) -> Verdict {
-        let (counts, limits) = (self.counts.lock(), &service.limits);
+        let counts = self.counts.lock();
+        let limits = &service.limits;
         let (allowed, then) = match *counts {
             Counts { reset, answered, .. } if reset > answered + SPARE_RESETS => return Verdict::Drop,
             Counts { open: 0, is_ending: true, sent: ..=SOON_READ, .. } => (GOAWAY_TIMEOUT, Verdict::Drop),
@@ -118,7 +120,8 @@ impl Follower for Stream {
     fn note_waiting(&mut self, is_waiting: bool) {
         let mut counts = self.streams.counts.lock();
         counts.waiting = counts.waiting + usize::from(is_waiting) - usize::from(self.is_waiting);
-        (counts.moved_at, self.is_waiting) = (now(), is_waiting);
+        counts.moved_at = now();
+        self.is_waiting = is_waiting;
     }
 }
 

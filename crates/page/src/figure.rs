@@ -47,7 +47,8 @@ impl Axis {
 
     /// Both ends are above zero.
     pub fn logarithmic(least: f64, most: f64, label: fn(f64) -> String) -> Self {
-        let (from, to) = (least / 1.15, most * 1.15);
+        let from = least / 1.15;
+        let to = most * 1.15;
         let factors: &[f64] = if to / from > 150.0 { &[1.0] } else { &[1.0, 2.0, 5.0] };
         let powers = (from.log10().floor() as i32..=to.log10() as i32).map(|exponent| 10f64.powi(exponent));
         let ticks = powers.flat_map(|power| factors.iter().map(move |factor| factor * power));
@@ -125,16 +126,20 @@ impl Figure {
 
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (title, legend, height) = (Text(&self.title), &self.legend, self.height);
+        let title = Text(&self.title);
+        let legend = &self.legend;
+        let height = self.height;
         write!(f, "<figure><figcaption><b>{title}</b>{legend}</figcaption>")?;
         write!(f, "<svg viewBox=\"0 0 {WIDTH} {height}\" role=\"img\" aria-label=\"{title}\">")?;
         for tick in &self.y.ticks {
-            let ((_, y), label) = (self.place(self.x.from, *tick), (self.y.label)(*tick));
+            let (_, y) = self.place(self.x.from, *tick);
+            let label = (self.y.label)(*tick);
             write!(f, "<path class=\"grid\" d=\"M{LEFT} {y:.1}H{RIGHT}\"/>")?;
             write!(f, "<text x=\"{}\" y=\"{:.1}\" text-anchor=\"end\">{label}</text>", LEFT - 6.0, y + 4.0)?;
         }
         for tick in &self.x.ticks {
-            let ((x, _), label) = (self.place(*tick, self.y.from), (self.x.label)(*tick));
+            let (x, _) = self.place(*tick, self.y.from);
+            let label = (self.x.label)(*tick);
             write!(f, "<text x=\"{x:.1}\" y=\"{}\" text-anchor=\"middle\">{label}</text>", height - 6.0)?;
         }
         write!(f, "{}</svg></figure>", self.drawn)

@@ -83,7 +83,8 @@ impl Journal {
     }
 
     fn replace(&self, bytes: &[u8]) -> io::Result<File> {
-        let (folder, draft) = (self.path.parent().unwrap_or(Path::new(".")), self.path.with_extension("new"));
+        let folder = self.path.parent().unwrap_or(Path::new("."));
+        let draft = self.path.with_extension("new");
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let mut file = File::create(&draft)?;
         file.write_all(bytes).and_then(|()| file.sync_data())?;

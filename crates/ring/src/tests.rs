@@ -42,7 +42,8 @@ proptest! {
         let leaver = rest.remove(leaver.index(all.len())).name;
         rest.reverse();
         for scheme in SCHEMES {
-            let (with, without) = (scheme(&all), scheme(&rest));
+            let with = scheme(&all);
+            let without = scheme(&rest);
             for key in keys(500) {
                 let mut expected = order(&with, &all, &key);
                 prop_assert_eq!(expected.len(), all.len());

@@ -12,7 +12,8 @@ pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item 
 
 /// The trimmed members of one line, empty ones included.
 pub(crate) fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     let separates = move |byte: &u8| {
         let is_literal = std::mem::replace(&mut escaped, false);
         match byte {

@@ -129,10 +129,8 @@ mod tests {
 
     #[test]
     fn a_soft_purge_leaves_only_the_window_for_failures() {
-        let (purged, lenient) = (
-            MINUTE.purged(after(5)),
-            RequestDirectives { max_stale: Some(secs(99)), ..RequestDirectives::default() },
-        );
+        let purged = MINUTE.purged(after(5));
+        let lenient = RequestDirectives { max_stale: Some(secs(99)), ..RequestDirectives::default() };
         assert_eq!(purged.reuse(after(5), &lenient), Reuse::MustValidate);
         assert!(purged.covers_failure(after(104), &lenient) && !purged.covers_failure(after(105), &lenient));
         let strict = Freshness { while_revalidate: secs(0), if_error: secs(0), ..purged };

@@ -96,7 +96,9 @@ impl ContentRange {
         let (part, length) = rest.split_once('/')?;
         let (first, last) = part.split_once('-')?;
         let [first, last, length] = [first, last, length].map(|number| number.trim().parse::<i64>().ok());
-        let (first, last, length) = (first?, last?, length?);
+        let first = first?;
+        let last = last?;
+        let length = length?;
         let is_valid = unit.eq_ignore_ascii_case("bytes") && 0 <= first && first <= last && last < length;
         is_valid.then(|| Self { part: first as u64..last as u64 + 1, length: length as u64 })
     }

@@ -73,8 +73,8 @@ pub fn sign(target: &Target<'_>, prefix: Option<&Target<'_>>, expires: u64) -> O
     let prefix = prefix.map(decoded);
     let length = prefix.as_ref().map(|prefix| prefix.len());
     let signer = signer(target.site.signing_keys.first()?, target, expires, length)?;
-    let (url, mac) =
-        (target.path_and_query(), u128::from_be_bytes(*signer.finalize().into_bytes().first_chunk()?));
+    let url = target.path_and_query();
+    let mac = u128::from_be_bytes(*signer.finalize().into_bytes().first_chunk()?);
     match prefix {
         Some(prefix) => decoded(target)
             .starts_with(&prefix)
@@ -126,7 +126,8 @@ impl Signature {
 
     /// `other` with the signature that is in the path `signed`, if that is for a prefix which both are below.
     pub fn carry_over(&self, signed: &str, other: &str) -> Option<String> {
-        let (length, (_, own)) = (self.prefix_length?, Self::take(signed)?);
+        let length = self.prefix_length?;
+        let (_, own) = Self::take(signed)?;
         let [first, second]: [Cow<'_, [u8]>; 2] =
             [&own, other.split(['?', '#']).next()?].map(|it| percent_decode_str(it).into());
         let is_below = prefix_of(&first, length)? == prefix_of(&second, length)? && !other.starts_with("//");

@@ -14,7 +14,8 @@ pub const FOR_THE_CDN: [HeaderName; 3] = [
 /// Calls `found` with each tag in one field. Origins mix up which of the headers takes spaces and which commas,
 /// and a tag that is missed cannot be purged. So both readings count.
 pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u8])) {
-    let (line, mut found) = (value.as_bytes(), |tag: &[u8]| (!tag.is_empty()).then(|| found(tag)));
+    let line = value.as_bytes();
+    let mut found = |tag: &[u8]| (!tag.is_empty()).then(|| found(tag));
     match name.as_str() {
         "surrogate-key" | "cache-tag" => {
             line.split(|byte| b", \t".contains(byte)).for_each(|tag| _ = found(tag));

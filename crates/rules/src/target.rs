@@ -156,7 +156,8 @@ impl<'a> Target<'a> {
 
     /// The key that it would have with no rule on its query.
     pub fn key_with_whole_query(&self) -> CacheKey {
-        let (site, scheme) = (&self.site.name, self.scheme.as_str());
+        let site = &self.site.name;
+        let scheme = self.scheme.as_str();
         CacheKey(format!("{site} {scheme}://{}{}", self.host, self.path_and_query()).into())
     }
 

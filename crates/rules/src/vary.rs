@@ -16,7 +16,9 @@ impl Codings {
 
     pub fn accepted_by(request: &HeaderMap) -> Self {
         const KNOWN: [(&str, usize); 4] = [("gzip", 1), ("br", 2), ("zstd", 4), ("x-gzip", 1)];
-        let (mut accepted, mut refused, mut any) = (0, 0, 0);
+        let mut accepted = 0;
+        let mut refused = 0;
+        let mut any = 0;
         for member in list(request, header::ACCEPT_ENCODING) {
             let (coding, weight) = member.split_once(';').unwrap_or((member, "q=1"));
             let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());

@@ -177,7 +177,8 @@ impl Memory {
     /// Drops what purges have killed, and notes of the rest that it has been checked.
     pub(crate) fn sweep(&self, ledger: &Ledger, holds: &Holds, pace: &mut Pace<'_>) {
         for (key, entry) in &self.cache {
-            let (position, key) = (ledger.position(), &*key);
+            let position = ledger.position();
+            let key = &*key;
             let replacement = match entry.value {
                 Value::Objects(stored) => match review(ledger, key, Arc::clone(&stored)) {
                     Some(left) if Arc::ptr_eq(&left, &stored) => None,
@@ -221,7 +222,8 @@ impl Memory {
     }
 
     fn insert(&self, key: Arc<str>, value: Value, holding: Holding) {
-        let (serial, weight) = (self.serial.fetch_add(1, Ordering::Relaxed), weigh(&key, &value));
+        let serial = self.serial.fetch_add(1, Ordering::Relaxed);
+        let weight = weigh(&key, &value);
         let share = match (holding, &value) {
             (Holding::Hot, _) => Some(&self.hot),
             (Holding::Owned, Value::Slice(..)) => Some(&self.slices),

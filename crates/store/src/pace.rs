@@ -38,6 +38,7 @@ impl<'a> Pace<'a> {
             sleep(part * REST);
             self.wasted -= part;
         }
-        (self.wasted, self.last_step) = (least, Instant::now());
+        self.wasted = least;
+        self.last_step = Instant::now();
     }
 }

@@ -16,7 +16,8 @@ const RECORD_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>, disk: Option<Weak<Disk>>) {
     let run = move || {
-        let (mut done, mut recorded_at) = (ledger.horizon().swept(), None::<Instant>);
+        let mut done = ledger.horizon().swept();
+        let mut recorded_at = None::<Instant>;
         while memory.strong_count() > 0 {
             sleep(LOOK_INTERVAL);
             for slice_key in holds.take_released() {
@@ -30,7 +31,8 @@ pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>
             if ledger.last_change() <= done && !ledger.wants_room() {
                 continue;
             }
-            let (position, disk) = (ledger.position(), disk.as_ref().map(Weak::upgrade));
+            let position = ledger.position();
+            let disk = disk.as_ref().map(Weak::upgrade);
             let mut pace = Pace::new(&ledger);
             memory.upgrade().inspect(|memory| memory.sweep(&ledger, &holds, &mut pace));
             let on_disk = |work: &mut dyn FnMut(&Disk) -> bool| {

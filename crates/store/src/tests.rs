@@ -125,7 +125,8 @@ async fn what_is_put_is_read_back_from_disk() {
 async fn a_sweep_frees_what_is_purged_and_keeps_the_rest_past_the_logs_reach() {
     let folder = tempfile::tempdir().unwrap();
     copy_folder(&Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"), folder.path());
-    let (store, (sampled, objects, _)) = (open(folder.path(), 1 << 20, 1 << 24), sample());
+    let store = open(folder.path(), 1 << 20, 1 << 24);
+    let (sampled, objects, _) = sample();
     store.put(&key("/hot"), Arc::clone(&objects[1]), Holding::Hot);
     store.put(&key("/spared"), object(Some("fr"), Content::Inline("".into())), Holding::Hot);
     store.ledger.issue(&[Purge::tag(None, Tag::new(b"red")), Purge::tag(None, Tag::new(b"de")).soft(true)]);
@@ -193,7 +194,8 @@ async fn buffers_displace_what_is_stored_and_give_the_room_back() {
 
 #[test]
 fn a_key_is_hot_while_it_is_asked_for_repeatedly() {
-    let (popularity, at) = (Popularity::default(), |seconds: i64| Timestamp::from_millis(seconds * 1000));
+    let popularity = Popularity::default();
+    let at = |seconds: i64| Timestamp::from_millis(seconds * 1000);
     for (second, is_hot) in [(100, false), (101, false), (102, true), (200, false)] {
         popularity.note("a", at(second));
         assert_eq!(popularity.is_hot("a", at(second)), is_hot, "{second}");

@@ -38,7 +38,8 @@ fn read_pem(path: &Path) -> Result<String, String> {
 
 /// The errors leave out what the parser says, since that can quote the key.
 fn read_key(path: &Path) -> Result<Arc<dyn rustls::sign::SigningKey>, String> {
-    let (text, file) = (read_pem(path)?, path.display());
+    let text = read_pem(path)?;
+    let file = path.display();
     if text.contains("BEGIN ENCRYPTED") || text.contains("Proc-Type: 4,ENCRYPTED") {
         return Err(format!("{file} has a passphrase, which `openssl pkey` can take off"));
     }
@@ -69,7 +70,8 @@ fn names(certificate: &X509Certificate<'_>) -> Vec<String> {
 
 impl Certificate {
     pub(crate) fn read(cert: &Path, key: &Path) -> Result<Self, String> {
-        let (file, text) = (cert.display(), read_pem(cert)?);
+        let file = cert.display();
+        let text = read_pem(cert)?;
         let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
         let mut chain = chain.map_err(|_| format!("{file} is damaged"))?;
         if text.contains("BEGIN PKCS7") || text.contains("BEGIN TRUSTED") {
@@ -90,8 +92,10 @@ impl Certificate {
         let at = own.max_by_key(|at| parsed[*at].validity().not_after).ok_or_else(mismatch)?;
         let issuers = parsed.iter().filter(|other| other.subject() == parsed[at].issuer());
         let issuer_expires = issuers.map(|issuer| issuer.validity().not_after.to_datetime()).max();
-        let (names, validity) = (names(&parsed[at]), parsed[at].validity());
-        let (begins, expires) = (validity.not_before.to_datetime(), validity.not_after.to_datetime());
+        let names = names(&parsed[at]);
+        let validity = parsed[at].validity();
+        let begins = validity.not_before.to_datetime();
+        let expires = validity.not_after.to_datetime();
         // Some authorities deliver the chain with the root first.
         chain[..=at].reverse();
         Ok(Self { key: CertifiedKey::new(chain, signer).into(), names, begins, expires, issuer_expires })
@@ -106,7 +110,8 @@ impl Certificate {
 
     /// Why clients would refuse it.
     pub(crate) fn flaws(&self, hosts: &[String]) -> Vec<String> {
-        let (mut flaws, now) = (Vec::new(), OffsetDateTime::now_utc());
+        let mut flaws = Vec::new();
+        let now = OffsetDateTime::now_utc();
         let uncovered: Vec<&str> =
             hosts.iter().map(String::as_str).filter(|host| !self.covers(host)).collect();
         if !uncovered.is_empty() {

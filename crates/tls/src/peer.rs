@@ -155,12 +155,14 @@ mod tests {
 
     #[tokio::test]
     async fn each_side_accepts_only_the_key_of_its_own_secret() {
-        let (ours, theirs) = (secret("ours"), secret("theirs"));
+        let ours = secret("ours");
+        let theirs = secret("theirs");
         assert_eq!(shake(connector(&ours).unwrap(), acceptor(&ours).unwrap()).await, [true, true]);
         assert_eq!(shake(connector(&ours).unwrap(), acceptor(&theirs).unwrap()).await, [false, false]);
 
         // A caller that accepts us, and shows its own key or ours without having that.
-        let (public, stolen) = (Identity::of(&ours).unwrap(), Identity::of(&theirs).unwrap());
+        let public = Identity::of(&ours).unwrap();
+        let stolen = Identity::of(&theirs).unwrap();
         for shown in [&stolen.0.cert, &public.0.cert] {
             let mut config = ClientConfig::clone(connector(&ours).unwrap().config());
             let key = CertifiedKey::new(shown.clone(), Arc::clone(&stolen.0.key));

@@ -50,7 +50,8 @@ impl Sealer {
 
     pub fn open(&self, sealed: &[u8]) -> Option<Vec<u8>> {
         let (salt, rest) = sealed.split_at_checked(SALT)?;
-        let ((key, nonce), mut message) = (self.cipher(salt), rest.to_vec());
+        let (key, nonce) = self.cipher(salt);
+        let mut message = rest.to_vec();
         let length = key.open_in_place(nonce, Aad::empty(), &mut message).ok()?.len();
         message.truncate(length);
         Some(message)

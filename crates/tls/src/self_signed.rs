@@ -24,7 +24,8 @@ fn names(config: &Config, site: &Site) -> Vec<String> {
 }
 
 fn issue(names: Vec<String>) -> Result<String, rcgen::Error> {
-    let (key, mut subject) = (KeyPair::generate()?, DistinguishedName::new());
+    let key = KeyPair::generate()?;
+    let mut subject = DistinguishedName::new();
     subject.push(DnType::CommonName, &names[0][..names[0].len().min(64)]);
     let mut params = CertificateParams::new(names)?;
     params.distinguished_name = subject;
@@ -47,7 +48,8 @@ fn write_once(path: &Path, mode: u32, text: impl FnOnce() -> io::Result<String>)
 
 /// The files of the certificate and of its key, which are made if need be. Other names get other files.
 pub(crate) fn files(config: &Config, site: &Site) -> Result<(PathBuf, PathBuf), String> {
-    let (folder, names) = (config.cluster.data_dir.join(".self-signed"), names(config, site));
+    let folder = config.cluster.data_dir.join(".self-signed");
+    let names = names(config, site);
     let mark = digest(&SHA256, names.join(" ").as_bytes());
     let mark: String = mark.as_ref()[..4].iter().map(|byte| format!("{byte:02x}")).collect();
     let [cert, key] = ["pem", "key"].map(|kind| folder.join(format!("{}-{mark}.{kind}", site.name)));

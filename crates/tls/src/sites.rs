@@ -90,7 +90,8 @@ impl Slot {
 
     /// Reads the files once they have rested for a look, since a renewal writes one after the other.
     fn look(&self, site: &Site) {
-        let (now, (seen, read)) = (marks(&self.files), &mut *self.marks.lock());
+        let now = marks(&self.files);
+        let (seen, read) = &mut *self.marks.lock();
         if std::mem::replace(seen, now) != now || std::mem::replace(read, now) == now {
             return;
         }
@@ -224,7 +225,8 @@ impl Certificates {
         let builder = builder.expect("ring has suites for TLS 1.2 and 1.3").with_no_client_auth();
         let mut config = builder.with_cert_resolver(self.clone());
         config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
-        (config.ticketer, config.session_storage) = (self.clone(), Arc::new(NoServerSessionStorage {}));
+        config.ticketer = self.clone();
+        config.session_storage = Arc::new(NoServerSessionStorage {});
         Arc::new(config).into()
     }
 }

@@ -12,7 +12,9 @@ pub fn response(bytes: &[u8]) {
 
 /// Its fields, its body and what follows that, if it is valid and whole.
 fn read_response(bytes: &[u8], part: usize) -> Option<(HeaderMap, Vec<u8>, Vec<u8>)> {
-    let (mut parts, mut input, mut body) = (bytes.chunks(part), BytesMut::new(), Vec::new());
+    let mut parts = bytes.chunks(part);
+    let mut input = BytesMut::new();
+    let mut body = Vec::new();
     let (head, mut framing) = loop {
         match ParsedHead::take(&mut input, false).ok()? {
             Some(ParsedHead::Final { head, framing, .. }) => break (head, framing),

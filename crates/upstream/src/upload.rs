@@ -77,7 +77,8 @@ impl Upload {
         if self.length().is_some() {
             return Ok(());
         }
-        let (deadline, mut gathered) = (Instant::now() + GATHER_TIMEOUT, Vec::new());
+        let deadline = Instant::now() + GATHER_TIMEOUT;
+        let mut gathered = Vec::new();
         let mut lease = buffers.lease(0);
         let mut has_room = true;
         while has_room {
@@ -93,7 +94,8 @@ impl Upload {
             has_room = gathered.len() <= MAX_GATHERED && (lease.try_set(size) || size <= BLOCK);
         }
         *self.0.progress.last_moved.lock() = Some(Instant::now());
-        (self.0.gathered, self.0.gathered_lease) = (gathered, Some(lease));
+        self.0.gathered = gathered;
+        self.0.gathered_lease = Some(lease);
         Ok(())
     }
 
@@ -121,7 +123,8 @@ impl Upload {
 
     /// Gives `writer` back if all has been sent. A server that stops reading may still answer, so that is no error.
     async fn send(mut self, mut writer: Writer) -> Option<Writer> {
-        let (progress, is_chunked) = (self.progress(), self.length().is_none());
+        let progress = self.progress();
+        let is_chunked = self.length().is_none();
         // hyper sends the client `100 Continue` when the body is first read. Not reading until upstream has sent
         // one lets the origin refuse an upload before it starts.
         if timeout(CONTINUE_TIMEOUT, progress.is_wanted.wait()).await == Ok(&false) {

@@ -93,9 +93,10 @@ async fn ask_all(config: &Config) -> Vec<ApiResult> {
     let mut answers: Vec<ApiResult> = config.nodes.iter().map(|_| None).collect();
     loop {
         let mut missing = config.nodes.iter().filter(|node| answers[node.id.index()].is_none());
-        let limit = match missing.all(|node| most_list(&answers, node, |report| &report.sees_down)) {
-            true => DOWN_NODE_TIMEOUT,
-            false => Duration::MAX,
+        let limit = if missing.all(|node| most_list(&answers, node, |report| &report.sees_down)) {
+            DOWN_NODE_TIMEOUT
+        } else {
+            Duration::MAX
         };
         let Ok(Some((node, answer))) = tokio::time::timeout(limit, asking.next()).await else {
             return answers;
@@ -182,8 +183,8 @@ impl ClusterStatus {
             hosts: site.hosts.clone(),
             origins: site.origin.servers.iter().map(ToString::to_string).collect(),
         };
-        let (regions, sites) =
-            (config.regions.iter().map(region).collect(), config.sites.iter().map(site).collect());
+        let regions = config.regions.iter().map(region).collect();
+        let sites = config.sites.iter().map(site).collect();
         let mut survey = Self {
             cluster: config.cluster.name.clone(),
             up: reports(&answers).count(),

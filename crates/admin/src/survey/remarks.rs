@@ -8,7 +8,8 @@ use crate::Report;
 
 /// All that is out of the ordinary about one node.
 pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus) -> Vec<String> {
-    let (name, mut remarks) = (&node.name, Vec::new());
+    let name = &node.name;
+    let mut remarks = Vec::new();
     if let Some((error, listed)) = node.error.as_ref().zip(config.node_named(name)) {
         let verdict = if node.state == State::Down { "is down" } else { "cannot be asked from here" };
         let error = error.split(" (os error").next().unwrap_or_default().to_lowercase();

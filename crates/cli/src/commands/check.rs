@@ -79,7 +79,9 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
 
 /// The file with the certificates that it names, and for each site the day on which its certificate expires.
 fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), ConfigErrors> {
-    let (mut loaded, mut mistakes, mut expiries) = (ringcdn_config::load(path)?, Vec::new(), Vec::new());
+    let mut loaded = ringcdn_config::load(path)?;
+    let mut mistakes = Vec::new();
+    let mut expiries = Vec::new();
     for site in &loaded.config.sites {
         let tls = site.tls.as_ref().filter(|tls| tls.source != TlsSource::SelfSigned);
         let finding = |cause, fix: &str| Finding {

@@ -19,7 +19,8 @@ pub(crate) async fn run(config: Option<&Path>, args: &Drain) -> anyhow::Result<(
     let view = View::new(topology::load(config)?.into());
     let config = view.config();
     let node = topology::node(config, &args.node.name)?;
-    let (name, verb) = (&node.name, if args.undo { "bring back" } else { "drain" });
+    let name = &node.name;
+    let verb = if args.undo { "bring back" } else { "drain" };
     let failure = || format!("cannot {verb} {name} at {}", config.control_address(node.id));
     let mut report = set_drained(config, node.id, !args.undo).await.with_context(failure)?;
 
@@ -33,8 +34,8 @@ pub(crate) async fn run(config: Option<&Path>, args: &Drain) -> anyhow::Result<(
         );
     }
     if args.wait {
-        let (began, ttl) =
-            (Instant::now(), config.dns.ttl * u32::from(config.nodes.iter().any(|node| node.mapper)));
+        let began = Instant::now();
+        let ttl = config.dns.ttl * u32::from(config.nodes.iter().any(|node| node.mapper));
         output::note(format_args!(
             "Waiting {} s for DNS answers to run out, and for {}.",
             ttl.as_secs(),

@@ -26,7 +26,8 @@ A node reloads its file on SIGHUP, reopens its access log on SIGUSR1, and drains
 
 /// One page, with a part for each command.
 pub(crate) fn manual(root: Command) -> anyhow::Result<()> {
-    let (mut page, mut root) = (Vec::new(), root.disable_help_subcommand(true));
+    let mut page = Vec::new();
+    let mut root = root.disable_help_subcommand(true);
     root.build();
     let man = Man::new(root.clone());
     for render in [
@@ -42,7 +43,8 @@ pub(crate) fn manual(root: Command) -> anyhow::Result<()> {
     for command in
         groups.flat_map(|group| group.get_subcommands().chain((!group.has_subcommands()).then_some(group)))
     {
-        let (man, mut part) = (Man::new(command.clone()), Vec::new());
+        let man = Man::new(command.clone());
+        let mut part = Vec::new();
         for render in
             [Man::render_synopsis_section, Man::render_description_section, Man::render_options_section]
         {

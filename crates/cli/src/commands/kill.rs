@@ -17,11 +17,13 @@ const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) async fn kill(config: Option<&Path>, args: &Named) -> anyhow::Result<()> {
     let view = View::new(topology::load(config)?.into());
-    let (config, node) = (view.config(), topology::node(view.config(), &args.name)?);
+    let config = view.config();
+    let node = topology::node(view.config(), &args.name)?;
     order(&view, node.id, Order::Kill).await?;
     let killed = Instant::now();
     let holder = until_taken_over(&view, node.id, killed).await.map(|holder| &config[holder].name);
-    let (name, seconds) = (&node.name, killed.elapsed().as_secs_f64());
+    let name = &node.name;
+    let seconds = killed.elapsed().as_secs_f64();
     match holder {
         _ if args.format.json => {
             output::json(&json!({ "name": name, "state": State::Down, "answered_by": holder }))
@@ -62,7 +64,8 @@ pub(crate) async fn revive(config: Option<&Path>, args: &Named) -> anyhow::Resul
     let node = topology::node(view.config(), &args.name)?;
     order(&view, node.id, Order::Revive).await?;
     let survey = ringcdn_admin::ClusterStatus::take(&view).await;
-    let (name, state) = (&node.name, survey.nodes[node.id.index()].state);
+    let name = &node.name;
+    let state = survey.nodes[node.id.index()].state;
     match state {
         _ if args.format.json => output::json(&json!({ "name": name, "state": state })),
         State::Damped => output::print(format_args!(

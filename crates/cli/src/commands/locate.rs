@@ -15,7 +15,8 @@ use crate::topology;
 pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<()> {
     let assumed = View::new(topology::load(config)?.into());
     let url = Url::parse(args.url.as_ref().unwrap_or(&assumed.config().main_site().hosts[0]))?;
-    let (live, assumed) = (live_view(&assumed).await.map(Arc::new), Arc::new(assumed));
+    let live = live_view(&assumed).await.map(Arc::new);
+    let assumed = Arc::new(assumed);
     let trace = Trace::new(live.as_ref().unwrap_or(&assumed), live.is_some(), &url, args.client).await?;
     if args.format.json {
         output::json(&serde_json::json!(trace));

@@ -65,7 +65,8 @@ type Item = (Kind, String);
 
 /// What can be purged, and a line for each thing that cannot.
 fn gather(config: &Config, args: &Purge) -> Result<(Vec<Item>, Vec<String>), Usage> {
-    let (mut good, mut mistakes) = (Vec::new(), Vec::new());
+    let mut good = Vec::new();
+    let mut mistakes = Vec::new();
     for (kind, words, files) in [
         (Kind::Url, &args.urls, &args.file[..]),
         (Kind::Prefix, &args.prefix, &[]),
@@ -103,16 +104,19 @@ pub(crate) async fn run(config: Option<&Path>, args: &Purge) -> anyhow::Result<(
     }
     mistakes.iter().take(MAX_MISTAKES_SHOWN).for_each(output::note);
 
-    let (mut rest, mut outcomes) = (&items[..], Vec::<Outcome>::new());
+    let mut rest = &items[..];
+    let mut outcomes = Vec::<Outcome>::new();
     let has_scope = args.all || items.iter().any(|(kind, _)| *kind == Kind::Tag);
     ensure!(args.site.is_none() || has_scope, Usage("--site limits only --tag and --all".into()));
     while outcomes.is_empty() || !rest.is_empty() {
-        let (mut order, mut size) = (PurgeOrder::default(), 0);
+        let mut order = PurgeOrder::default();
+        let mut size = 0;
         while let Some((kind, text)) = (size < ORDER_BYTES).then(|| rest.split_off_first()).flatten() {
             kind.add(&mut order, text);
             size += text.len() + 32;
         }
-        (order.all, order.soft) = (args.all && outcomes.is_empty(), args.soft);
+        order.all = args.all && outcomes.is_empty();
+        order.soft = args.soft;
         order.site = args.site.clone().filter(|_| order.all || !order.tags.is_empty());
         order.purges(&config).map_err(|error| Usage(error.to_string()))?;
         let outcome = order.give(&config).await;
@@ -138,8 +142,8 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
     let outcome = outcomes.into_iter().reduce(both).unwrap_or_default();
     if args.format.json {
         let mut report = json!(outcome);
-        (report["purges"], report["mistakes"]) =
-            ((items.len() + usize::from(args.all)).into(), mistakes.into());
+        report["purges"] = (items.len() + usize::from(args.all)).into();
+        report["mistakes"] = mistakes.into();
         output::json(&report);
     } else {
         let counted = |(kind, one, many)| match items.iter().filter(|(other, _)| *other == kind).count() {

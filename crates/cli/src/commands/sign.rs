@@ -46,11 +46,13 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
         args.expires < LONGEST,
         Usage("--expires is how long the link is good, as in 4h, and under 20 years".into())
     );
-    let (prefix, signed) = (prefix.map(Url::parse).transpose()?, target(&url, &config)?);
+    let prefix = prefix.map(Url::parse).transpose()?;
+    let signed = target(&url, &config)?;
     // A prefix that is only a path is on the URL's site.
     let prefix = prefix
         .map(|it| if it.authority.is_empty() { Url { authority: url.authority.clone(), ..it } } else { it });
-    let (prefix, site) = (prefix.as_ref().map(|prefix| target(prefix, &config)).transpose()?, signed.site);
+    let prefix = prefix.as_ref().map(|prefix| target(prefix, &config)).transpose()?;
+    let site = signed.site;
     ensure!(
         !site.signing_keys.is_empty(),
         Usage(format!(

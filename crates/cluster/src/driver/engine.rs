@@ -53,8 +53,8 @@ impl Engine {
         socket: std::net::UdpSocket,
         host: Arc<dyn Host>,
     ) -> io::Result<Cluster> {
-        let ((calls, called), (views, viewed)) =
-            (mpsc::unbounded_channel(), watch::channel((view, membership.own())));
+        let (calls, called) = mpsc::unbounded_channel();
+        let (views, viewed) = watch::channel((view, membership.own()));
         let troubles = Troubles::default();
         let untaken = Arc::<Mutex<Vec<String>>>::default();
         let drain_marker = DrainMarker::of(membership.config(), membership.own());
@@ -86,7 +86,8 @@ impl Engine {
     }
 
     async fn run(mut self, socket: UdpSocket, mut calls: mpsc::UnboundedReceiver<Call>) {
-        let (mut ticks, mut buffer) = (interval(TICK), vec![0; MAX_DATAGRAM_LENGTH]);
+        let mut ticks = interval(TICK);
+        let mut buffer = vec![0; MAX_DATAGRAM_LENGTH];
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -136,7 +137,8 @@ impl Engine {
             let unheard = view.config().nodes.iter().filter(|node| view[node.id].file.is_none());
             let names: Vec<&str> = unheard.map(|node| node.name.as_str()).collect();
             if !names.is_empty() {
-                let (names, port) = (names.join(", "), view.config().ports.peer);
+                let names = names.join(", ");
+                let port = view.config().ports.peer;
                 tracing::warn!(target: STATES, "nothing has been heard from {names}. If they run, is UDP port {port} open between the nodes?");
             }
         }
@@ -196,7 +198,8 @@ impl Engine {
                         .for_each(|region| self.host.read_notes(&config[region], &notes));
                 }
                 Action::Address(tag, step) => {
-                    let (config, taker) = (Arc::clone(self.membership.config()), self.membership.own());
+                    let config = Arc::clone(self.membership.config());
+                    let taker = self.membership.own();
                     let place = self.membership.node_of(tag).map(|owner| Place { config, taker, owner });
                     if let Some(place) = place.clone().filter(|_| !self.addresses.contains_key(&tag)) {
                         self.adopt(place, Vec::new());
@@ -209,7 +212,8 @@ impl Engine {
 
     /// Starts the task that looks after one address.
     pub(super) fn adopt(&mut self, place: Place, listeners: Vec<Listening>) {
-        let (tag, calls) = (Tag::of(&place.config[place.owner].name), self.calls.clone());
+        let tag = Tag::of(&place.config[place.owner].name);
+        let calls = self.calls.clone();
         let (steps, to_take) = mpsc::unbounded_channel();
         let report = move |done| {
             let _ = calls.send(Box::new(move |engine: &mut Self| {
@@ -226,8 +230,9 @@ impl Engine {
 
     fn publish(&mut self) {
         let (old, _) = self.views.borrow().clone();
-        let (config, own, members) =
-            (self.membership.config(), self.membership.own(), self.membership.members());
+        let config = self.membership.config();
+        let own = self.membership.own();
+        let members = self.membership.members();
         let strangers = self.membership.strangers();
         if Arc::ptr_eq(old.config(), config) && old.members() == members && old.strangers() == strangers {
             return;
@@ -247,7 +252,8 @@ impl Engine {
         }
         self.host.follow(&view, own);
         for node in config.nodes.iter().filter(|node| node.id != own && Arc::ptr_eq(old.config(), config)) {
-            let (was, is) = (old[node.id], view[node.id]);
+            let was = old[node.id];
+            let is = view[node.id];
             match is.state {
                 _ if was.file.is_none() => {}
                 State::Down | State::Damped if was.state != is.state && was.state != State::Leaving => {

@@ -49,8 +49,9 @@ impl Cluster {
             Engine::spawn(Membership::new(Arc::clone(&config), own, seed), view, socket, Arc::clone(&host))?;
 
         for node in config.nodes.iter().filter(|node| node.id != own) {
-            let (cluster, tag, address) =
-                (cluster.clone(), Tag::of(&node.name), config.control_address(node.id));
+            let cluster = cluster.clone();
+            let tag = Tag::of(&node.name);
+            let address = config.control_address(node.id);
             tokio::spawn(async move {
                 let knock = tokio::time::timeout(PEER_TIMEOUT, tokio::net::TcpStream::connect(address)).await;
                 if matches!(knock, Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused) {

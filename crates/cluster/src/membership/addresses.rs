@@ -251,9 +251,11 @@ impl Membership {
 
     /// The nodes that a decision on an address may depend on, and whether one awaits a witness.
     pub(super) fn parties(&self) -> (Vec<NodeId>, bool) {
-        let (mut parties, mut needs_witness) = (Vec::new(), false);
+        let mut parties = Vec::new();
+        let mut needs_witness = false;
         for owner in self.unsettled() {
-            let (tag, heir) = (self.contact(owner).tag, self.heir(owner));
+            let tag = self.contact(owner).tag;
+            let heir = self.heir(owner);
             let has_it = self.holds.get(&tag).is_some_and(|hold| hold.is_in_use());
             if has_it || heir == Some(self.own) {
                 let claims = |node: &NodeId| {

@@ -218,8 +218,10 @@ impl Contact {
         let is_news =
             self.health != health || self.status.as_ref().is_none_or(|old| old.serial != status.serial);
         self.is_new &= status.lifecycle == Lifecycle::Starting || status.weight_percent < 100;
-        (self.health, self.status, self.heard_at, self.unanswered_since) =
-            (health, Some(status), Some(now), None);
+        self.health = health;
+        self.status = Some(status);
+        self.heard_at = Some(now);
+        self.unanswered_since = None;
         self.missed_by.clear();
         if std::mem::take(&mut self.is_reported) {
             self.times_reported = self.times_reported % u8::MAX + 1;
@@ -235,7 +237,8 @@ impl Contact {
 
     fn note_failure(&mut self, now: Duration) {
         if self.status.is_some() && matches!(self.lifecycle(), Lifecycle::Serving | Lifecycle::Drained) {
-            (self.flaps, self.flapped_at) = (self.flaps_at(now) + 1.0, now);
+            self.flaps = self.flaps_at(now) + 1.0;
+            self.flapped_at = now;
         }
     }
 

@@ -35,8 +35,8 @@ impl Load {
             let rate = |total: u64, before| {
                 (total.saturating_sub(before) as f64 / (now - since).as_secs_f64()) as u32
             };
-            (self.rate, self.client_rate) =
-                (rate(work.all, before.all), rate(work.for_clients, before.for_clients));
+            self.rate = rate(work.all, before.all);
+            self.client_rate = rate(work.for_clients, before.for_clients);
             self.measured = (now, work);
         }
         has_ended

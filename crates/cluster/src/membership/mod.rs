@@ -147,7 +147,8 @@ impl Membership {
     }
 
     fn others(&self) -> impl Iterator<Item = NodeId> + Clone + use<> {
-        let (config, own) = (Arc::clone(&self.config), self.own);
+        let config = Arc::clone(&self.config);
+        let own = self.own;
         (0..config.nodes.len()).map(move |index| config.nodes[index].id).filter(move |node| *node != own)
     }
 
@@ -216,7 +217,9 @@ impl Membership {
         let has_support = heartbeat.extension.as_ref().is_some_and(|it| !it.misses.is_empty())
             && self.holds.values().any(|hold| hold.awaits_witnesses);
         let contact = &mut self.contacts[index];
-        (contact.load, contact.has_seen, contact.regard) = (heartbeat.load, heartbeat.seen, heartbeat.regard);
+        contact.load = heartbeat.load;
+        contact.has_seen = heartbeat.seen;
+        contact.regard = heartbeat.regard;
         contact.client_load = heartbeat.client_load;
         let is_news = contact.hear(self.now, heartbeat.status, admission == Admission::NewBoot);
         let is_answered = is_news
@@ -254,7 +257,8 @@ impl Membership {
         let contact = &self.contacts[index];
         let Session { challenge, echo, .. } = contact.session;
         self.counter += 1;
-        let (from, to) = (self.contact(self.own).tag, contact.tag);
+        let from = self.contact(self.own).tag;
+        let to = contact.tag;
         let replay_guard = ReplayGuard { from, to, boot: self.boot, counter: self.counter, challenge, echo };
         let heartbeat = Heartbeat {
             status: self.status.clone(),
@@ -317,9 +321,10 @@ impl Membership {
     pub(crate) fn members(&self) -> Vec<Member> {
         let member = |node: &ringcdn_config::Node| {
             let contact = self.contact(node.id);
-            let (status, state) = match node.id == self.own {
-                true => (Some(&self.status), self.status.lifecycle.into()),
-                false => (contact.status.as_ref(), contact.state(self.now)),
+            let (status, state) = if node.id == self.own {
+                (Some(&self.status), self.status.lifecycle.into())
+            } else {
+                (contact.status.as_ref(), contact.state(self.now))
             };
             let assumed = Member {
                 state,

@@ -115,7 +115,8 @@ impl Membership {
             status.file = config.digest;
             status.addresses.takes_no_clients = !config.is_edge(own);
         });
-        (self.config, self.own) = (config, own);
+        self.config = config;
+        self.own = own;
         self.announce();
         self.send_heartbeats();
     }

@@ -52,7 +52,8 @@ impl Membership {
 
     /// The load that this node would have if its region's were spread by weight.
     pub(super) fn fair_rate(&self) -> f64 {
-        let (mut load, mut weight) = (f64::from(self.load.rate), self.config[self.own].weight);
+        let mut load = f64::from(self.load.rate);
+        let mut weight = self.config[self.own].weight;
         for node in succession(&self.config, self.own).skip(1) {
             let contact = self.contact(node);
             if contact.state(self.now) == State::Up {

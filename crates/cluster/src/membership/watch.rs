@@ -106,7 +106,8 @@ impl Membership {
             || self.holds.values().filter(|hold| hold.is_in_use()).count() > 1;
 
         for node in self.others() {
-            let (contact, is_near) = (self.contact(node), self.is_near(node));
+            let contact = self.contact(node);
+            let is_near = self.is_near(node);
             let idle_for = contact.sent_at.map_or(Duration::MAX, |at| now - at);
             let is_watched = match contact.health {
                 Health::Down => {

@@ -110,7 +110,8 @@ impl Address {
         mut steps: mpsc::UnboundedReceiver<(Step, Option<Place>)>,
         report: impl Fn(Done),
     ) {
-        let (mut renewal, mut look) = (interval(interface::RENEW_INTERVAL), interval(LOOK_INTERVAL));
+        let mut renewal = interval(interface::RENEW_INTERVAL);
+        let mut look = interval(LOOK_INTERVAL);
         [&mut renewal, &mut look]
             .into_iter()
             .for_each(|it| it.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay));
@@ -137,8 +138,8 @@ impl Address {
     async fn perform(&mut self, step: Step) -> Option<Done> {
         self.yielding_since = (step == Step::Yield).then(Instant::now);
         self.listeners.iter().for_each(|listener| listener.wind_down(step != Step::Take));
-        let (owner, is_own) =
-            (self.place.config[self.place.owner].name.clone(), self.place.owner == self.place.taker);
+        let owner = self.place.config[self.place.owner].name.clone();
+        let is_own = self.place.owner == self.place.taker;
         let taker = self.place.config[self.place.taker].name.clone();
         match step {
             Step::Take => {
@@ -182,10 +183,10 @@ impl Address {
         self.place.ips().try_for_each(|ip| {
             let interface = self.place.interface(ip)?;
             interface.add(ip)?;
-            match self.taken_at.is_some_and(|at| at.elapsed() < ANNOUNCE_FOR) && self.yielding_since.is_none()
-            {
-                true => interface.announce(ip),
-                false => Ok(()),
+            if self.taken_at.is_some_and(|at| at.elapsed() < ANNOUNCE_FOR) && self.yielding_since.is_none() {
+                interface.announce(ip)
+            } else {
+                Ok(())
             }
         })
     }
@@ -202,8 +203,8 @@ impl Address {
 
     /// Logs a failure once, until there has been a success. Returns whether this is one.
     fn complain(&mut self, outcome: io::Result<()>) -> bool {
-        let (taker, owner) =
-            (&self.place.config[self.place.taker].name, &self.place.config[self.place.owner].name);
+        let taker = &self.place.config[self.place.taker].name;
+        let owner = &self.place.config[self.place.owner].name;
         let Err(error) = outcome else {
             self.troubles.lock().remove(owner);
             return true;

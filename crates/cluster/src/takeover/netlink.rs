@@ -42,8 +42,8 @@ fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
 
 /// The kernel handles the message within the send, so nothing here waits.
 fn request(kind: u16, flags: libc::c_int, body: &[u8]) -> io::Result<()> {
-    let (length, flags) =
-        ((HEADER + body.len()) as u32, (libc::NLM_F_REQUEST | libc::NLM_F_ACK | flags) as u16);
+    let length = (HEADER + body.len()) as u32;
+    let flags = (libc::NLM_F_REQUEST | libc::NLM_F_ACK | flags) as u16;
     let message =
         [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8], body].concat();
     let socket = socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;

@@ -175,7 +175,8 @@ pub(super) fn limits(table: &Table<'_>) -> Limits {
 }
 
 pub(super) fn client_rate(table: &Table<'_>) -> Option<Rate> {
-    let (rate, burst) = (table.get("client_rate"), table.get("client_burst"));
+    let rate = table.get("client_rate");
+    let burst = table.get("client_burst");
     let Some(rate) = rate else {
         return burst?.refuse(Problem::new("has no effect without client_rate", "Add client_rate = 100."));
     };

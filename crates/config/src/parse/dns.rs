@@ -78,7 +78,8 @@ fn leads_back(records: &[DnsRecord], name: &str, data: &RecordData) -> bool {
 
 /// A mapper's name and `<site>.<zone>` are what other zones point at, so no site may take another's.
 pub(super) fn check_ttl(config: &Config, dns: &Table<'_>) {
-    let (ttl, drain_timeout) = (config.dns.ttl, config.cluster.drain_timeout);
+    let ttl = config.dns.ttl;
+    let drain_timeout = config.cluster.drain_timeout;
     if ttl > drain_timeout && config.nodes.iter().any(|node| node.mapper) {
         let cause = format!(
             "the DNS ttl of {} is longer than the drain_timeout of {}, so a node with no buddy may stop while clients \
@@ -217,6 +218,7 @@ fn authority(text: &str, _: &str) -> Result<RecordData, Problem> {
     {
         return Err(bad());
     }
-    let (tag, value) = (tag.to_ascii_lowercase(), value.trim().trim_matches('"').to_owned());
+    let tag = tag.to_ascii_lowercase();
+    let value = value.trim().trim_matches('"').to_owned();
     Ok(RecordData::Authority { flags: flags.parse().map_err(|_| bad())?, tag, value })
 }

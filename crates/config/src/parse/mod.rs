@@ -54,7 +54,8 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
     mistakes.sort_by_key(|mistake| mistake.line);
     match config {
         Some(config) if mistakes.is_empty() => {
-            let (mut warnings, mut readings) = (report.warnings.take(), report.readings.take());
+            let mut warnings = report.warnings.take();
+            let mut readings = report.readings.take();
             warnings.sort_by_key(|warning| warning.line);
             readings.sort_by_key(|reading| reading.line);
             Ok(Loaded { config, warnings, readings })
@@ -118,7 +119,8 @@ fn secrets_digest(config: &Config) -> u32 {
 fn config(root: &Table<'_>, digest: u32) -> Config {
     let cluster = cluster::cluster(&root.section("cluster", "[cluster]"));
     let limits_table = root.section("limits", "[limits]");
-    let (limits, client_rate) = (cluster::limits(&limits_table), cluster::client_rate(&limits_table));
+    let limits = cluster::limits(&limits_table);
+    let client_rate = cluster::client_rate(&limits_table);
     let capacity = cluster::capacity(&root.section("cache", "[cache]"), cluster::Capacity::default());
     let log = cluster::log(&root.section("log", "[log]"));
     let dns_table = root.section("dns", "[dns]");

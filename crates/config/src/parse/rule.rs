@@ -72,7 +72,8 @@ fn settings(table: &Table<'_>, mut rule: Rule) -> Rule {
                 .collect(),
         )
     };
-    let (force_ttl, default_ttl) = (duration("force_ttl"), duration("default_ttl"));
+    let force_ttl = duration("force_ttl");
+    let default_ttl = duration("default_ttl");
     if force_ttl.is_some() && default_ttl.is_some() {
         table.report.mistake(
             table.line,
@@ -81,7 +82,8 @@ fn settings(table: &Table<'_>, mut rule: Rule) -> Rule {
         );
     }
     if force_ttl.or(default_ttl).is_some() {
-        (rule.force_ttl, rule.default_ttl) = (force_ttl, default_ttl);
+        rule.force_ttl = force_ttl;
+        rule.default_ttl = default_ttl;
     }
     rule.not_found_ttl = duration("not_found_ttl").or(rule.not_found_ttl);
     rule.stale_if_error = duration("stale_if_error").unwrap_or(rule.stale_if_error);

@@ -15,7 +15,9 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
     if tables.is_empty() {
         root.report.missing(1, "there is no site", "Add a [[site]] with a name, hosts and an origin.");
     }
-    let (mut names, mut all_hosts, mut defaults) = (Seen::new(), Seen::new(), Seen::new());
+    let mut names = Seen::new();
+    let mut all_hosts = Seen::new();
+    let mut defaults = Seen::new();
     let site = |(index, table): (usize, &Table<'_>)| {
         let name = name(table, "site", "\"www\"", &mut names);
         let hosts = hosts(table, &name, &mut all_hosts);
@@ -65,8 +67,8 @@ fn tls(site: &Table<'_>) -> Option<Tls> {
     let source = if value.is_table() {
         let table = site.section("tls", "tls");
         let path = Value::pem_path;
-        let (cert, key) =
-            (table.require("cert", "\"fullchain.pem\"").and_then(path), table.get("key").and_then(path));
+        let cert = table.require("cert", "\"fullchain.pem\"").and_then(path);
+        let key = table.get("key").and_then(path);
         TlsSource::Files { key: key.or(cert.clone())?, cert: cert? }
     } else {
         value.read(|text| match text.to_lowercase().replace('_', "-").as_str() {
@@ -81,7 +83,8 @@ fn tls(site: &Table<'_>) -> Option<Tls> {
 }
 
 fn carriers(table: &Table<'_>, value: Value<'_>, site: &str, regions: &[Region]) -> Vec<RegionId> {
-    let (subject, items) = (format!("site {site:?} is in region"), value.items());
+    let subject = format!("site {site:?} is in region");
+    let items = value.items();
     let edge = |item: &Value<'_>| match find_region(table.report, *item, &subject, regions)? {
         region if regions[region.index()].tier == Tier::Edge => Some(region),
         _ => item.refuse(Problem::new("is a core region, which no client is sent to", "Name edge regions.")),

@@ -51,7 +51,8 @@ fn command(region: &Table<'_>, value: Value<'_>) -> Vec<String> {
 }
 
 pub(super) fn check_node(table: &Table<'_>, node: &Node, regions: &[Region]) {
-    let (name, region) = (&node.name, node.region.map(|region| &regions[region.index()]));
+    let name = &node.name;
+    let region = node.region.map(|region| &regions[region.index()]);
     if let Some(region) = region.filter(|region| region.takeover.moves_addresses())
         && node.peer_ip.is_none_or(|peer_ip| node.public_ips().any(|ip| ip == peer_ip))
     {

@@ -19,7 +19,8 @@ pub(super) struct Topology {
 pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option<Value<'_>>) -> Topology {
     let report = root.report;
     let tables = root.sections("region", "[[region]]");
-    let (mut names, mut networks) = (Seen::new(), Seen::new());
+    let mut names = Seen::new();
+    let mut networks = Seen::new();
     let mut regions: Vec<Region> = tables
         .iter()
         .enumerate()
@@ -33,7 +34,8 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
         region.parents = parents.into_iter().map(|parent| parent.value).collect();
     }
 
-    let (mut names, mut addresses) = (Seen::new(), Seen::new());
+    let mut names = Seen::new();
+    let mut addresses = Seen::new();
     let mut nodes = Vec::new();
     for (i, table) in root.sections("node", "[[node]]").iter().enumerate() {
         let node = node(table, NodeId(i), cache, &regions, &mut names, &mut addresses);
@@ -52,7 +54,8 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
                 fix,
             );
         } else if region.replicas > region.nodes.len() {
-            let (name, nodes) = (&region.name, region.nodes.len());
+            let name = &region.name;
+            let nodes = region.nodes.len();
             let cause = format!("region {name:?} has more replicas than nodes, so it keeps only {nodes}");
             report.warn(table.line, cause, "Add nodes, or lower replicas.");
         }

@@ -152,7 +152,8 @@ impl Node for Member {
     }
 
     fn newcomer(rules: &Rc<Rules>, me: Address) -> Self {
-        let (view, recent) = (View::empty(rules.world), VecDeque::from([Vec::new()]));
+        let view = View::empty(rules.world);
+        let recent = VecDeque::from([Vec::new()]);
         Self { rules: rules.clone(), me, view, recent, objects: Vec::new() }
     }
 

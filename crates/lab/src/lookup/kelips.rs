@@ -155,7 +155,8 @@ impl Node for Member {
         addresses.clone().for_each(|address| groups[rules.group(address.0)].push(address));
         let mut some = |group: usize, count: usize| {
             let members: &mut Vec<Address> = &mut groups[group];
-            let (size, count) = (members.len(), count.min(members.len()));
+            let size = members.len();
+            let count = count.min(members.len());
             (0..count).for_each(|at| members.swap(at, random.usize(at..size)));
             members[..count].to_vec()
         };
@@ -240,7 +241,8 @@ impl Node for Member {
         if self.objects.contains(&query.object) {
             return link.answer(query);
         }
-        let (group, random) = (self.rules.group(query.object.0), &mut link.random);
+        let group = self.rules.group(query.object.0);
+        let random = &mut link.random;
         let (direct, detour) = if group == self.group() {
             let homes = self.mates.iter().filter(|mate| mate.objects.contains(&query.object));
             (

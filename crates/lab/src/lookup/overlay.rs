@@ -68,7 +68,8 @@ impl Peer {
     }
 
     fn is_new(&mut self, query: Query) -> bool {
-        let (word, bit) = (query.number as usize / 64, 1 << (query.number % 64));
+        let word = query.number as usize / 64;
+        let bit = 1 << (query.number % 64);
         self.seen.resize(self.seen.len().max(word + 1), 0);
         let before = self.seen[word];
         self.seen[word] |= bit;
@@ -111,7 +112,8 @@ impl Node for Peer {
             }
         }
         for leaf in (0..count).filter(|node| node % rules.one_in != 0) {
-            let (hub, objects) = (hubs[random.usize(..hubs.len())], nodes[leaf].objects.clone());
+            let hub = hubs[random.usize(..hubs.len())];
+            let objects = nodes[leaf].objects.clone();
             nodes[leaf].link_to(hub);
             nodes[hub.index()].register(Address(leaf as u32), &objects);
         }
@@ -177,9 +179,10 @@ impl Node for Peer {
             },
             Message::Offer if self.wants_a_hub() => {
                 self.link_to(from);
-                match self.is_hub {
-                    true => link.send(from, Message::Link, 1),
-                    false => link.send(from, Message::Register(self.objects.clone()), self.objects.len()),
+                if self.is_hub {
+                    link.send(from, Message::Link, 1)
+                } else {
+                    link.send(from, Message::Register(self.objects.clone()), self.objects.len())
                 }
             }
             Message::Offer => {}
@@ -194,9 +197,10 @@ impl Node for Peer {
 
     fn query(&mut self, from: Address, query: Query, link: &mut Link<Message>) {
         if self.is_new(query) {
-            match self.objects.contains(&query.object) {
-                true => link.answer(query),
-                false => self.pass_on(from, query, link),
+            if self.objects.contains(&query.object) {
+                link.answer(query)
+            } else {
+                self.pass_on(from, query, link)
             }
         }
     }

@@ -83,7 +83,8 @@ fn troubled(title: &str, note: String, rows: &[&Row], upkeep: Plot<'_>) -> Secti
 
 pub fn report(rows: &[Row], seed: u64) -> Report {
     let under = |condition| rows.iter().filter(|row| row.condition == condition).collect::<Vec<_>>();
-    let (churn, failure) = (under(Condition::Churn), under(Condition::MassFailure));
+    let churn = under(Condition::Churn);
+    let failure = under(Condition::MassFailure);
     let upkeep = |rows| {
         by_scheme("Entries that a node sends a second", Scale::Logarithmic, rows, |row| row.upkeep_entries)
     };

@@ -98,7 +98,8 @@ impl Trial {
     fn under<N: Node>(&self, condition: Condition, mut network: Network<N>) -> Row {
         let World { nodes, addresses, seed } = self.world;
         // Apart from the network's own, so that the same nodes fail under every scheme.
-        let (mut purge_state, mut demand) = (Rng::with_seed(!seed), Rng::with_seed(seed.rotate_left(32) ^ 1));
+        let mut purge_state = Rng::with_seed(!seed);
+        let mut demand = Rng::with_seed(seed.rotate_left(32) ^ 1);
         let replaced = if condition == Condition::Churn { addresses - nodes } else { 0 };
         let mut step = |network: &mut Network<N>, at: usize| {
             for _ in 0..due(replaced, LEAD + WINDOW, at) {

@@ -45,8 +45,10 @@ impl Assignment {
         let mut presence = vec![0; roster.len()];
         self.members.iter().chain(&after.members).for_each(|member| presence[*member] += 1);
         let stays = |member: &usize| presence[*member] == 2;
-        let (mut gives, mut takes) = (vec![false; roster.len()], vec![false; roster.len()]);
-        let (mut moved, mut between_old) = (0, 0);
+        let mut gives = vec![false; roster.len()];
+        let mut takes = vec![false; roster.len()];
+        let mut moved = 0;
+        let mut between_old = 0;
         for (before, after) in self.holders().zip(after.holders()) {
             let lost = || before.iter().copied().filter(|member| !after.contains(member));
             let gained = || after.iter().copied().filter(|member| !before.contains(member));

@@ -59,7 +59,8 @@ impl Layout {
                 Table::Modulo(weights().enumerate().flat_map(slots).collect())
             }
             Scheme::Ranges => {
-                let (total, mut sum) = (weights().sum::<f64>(), 0.0);
+                let total = weights().sum::<f64>();
+                let mut sum = 0.0;
                 let end = |weight: f64| {
                     sum += weight;
                     sum / total

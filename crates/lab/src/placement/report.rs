@@ -102,7 +102,8 @@ fn defaults(rows: &[&Row]) -> Section {
             .collect();
         known.sort_by(|a, b| a.0.total_cmp(&b.0));
         let after = known.partition_point(|(nodes, _)| *nodes < n);
-        let (a, b) = (known[after.saturating_sub(1)], known[after.min(known.len() - 1)]);
+        let a = known[after.saturating_sub(1)];
+        let b = known[after.min(known.len() - 1)];
         if a.0 == b.0 { a.1 } else { a.1 + (b.1 - a.1) * (n - a.0) / (b.0 - a.0) }
     };
     let zipf_sum = |keys: f64| (keys + 0.5).powf(1.0 - ZIPF_EXPONENT) / (1.0 - ZIPF_EXPONENT) - 4.44;
@@ -324,9 +325,10 @@ fn region(rows: &[Row], is_first: bool) -> Vec<Section> {
 }
 
 pub fn report(rows: &[Row], seed: u64) -> Report {
-    let sections = match rows.iter().any(|row| row.own.is_some()) {
-        true => rows.chunks(Scheme::ALL.len()).zip(0..).flat_map(|(rows, n)| region(rows, n == 0)).collect(),
-        false => sweep(rows),
+    let sections = if rows.iter().any(|row| row.own.is_some()) {
+        rows.chunks(Scheme::ALL.len()).zip(0..).flat_map(|(rows, n)| region(rows, n == 0)).collect()
+    } else {
+        sweep(rows)
     };
     Report::new(
         "ringcdn lab placement",

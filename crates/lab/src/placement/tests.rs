@@ -33,7 +33,9 @@ fn points_even_the_ring_out_and_the_bound_holds_a_hot_key_down() {
     };
     let rows = sweep.run(&Keys::Plenty, 2);
     let ring = |varies| rows.iter().find(|row| row.scheme == Scheme::Ring && row.varies == varies).unwrap();
-    let (plain, sparse, bounded) = (ring(Varies::Nothing), ring(Varies::Points), ring(Varies::Bound));
+    let plain = ring(Varies::Nothing);
+    let sparse = ring(Varies::Points);
+    let bounded = ring(Varies::Bound);
     assert!(plain.peak_load < 1.15 && sparse.peak_load > 3.0 && ring(Varies::Weights).peak_load < 1.25);
     assert_eq!(sparse.join.givers, 1);
     assert!(plain.zipf_peak_load > 2.0 && bounded.zipf_peak_load < 1.26 && bounded.displaced > Some(0.01));
@@ -48,7 +50,8 @@ fn points_even_the_ring_out_and_the_bound_holds_a_hot_key_down() {
 #[test]
 fn a_planned_change_moves_the_share_of_the_nodes_that_come_and_go() {
     let members = |names: &str| names.chars().map(|name| Member { name: name.into(), weight: 1.0 }).collect();
-    let (members, planned) = (members("abcd"), Some(members("abde")));
+    let planned = Some(members("abde"));
+    let members = members("abcd");
     let region = Region { name: "eu".into(), scheme: Scheme::Rendezvous, replicas: 1, members, planned };
     let rows = of_regions(&[region], &Keys::Plenty, 3);
     let own = rows.iter().filter_map(|row| row.own.as_ref()).find(|own| own.in_use).unwrap();

@@ -48,12 +48,14 @@ impl<'a> Trial<'a> {
         keys: &'a [String],
         seed: u64,
     ) -> Self {
-        let (count, mut roster) = (members.len(), members.to_vec());
+        let count = members.len();
+        let mut roster = members.to_vec();
         let weight = members.iter().map(|member| member.weight).sum::<f64>() / count as f64;
         roster.push(Member { name: format!("newcomer {seed}"), weight });
         let layout = |members: Vec<usize>| Layout::new(scheme, points, &roster, members);
         let leaver = Rng::with_seed(seed).usize(..count);
-        let (now, joined) = (layout((0..count).collect()), layout((0..=count).collect()));
+        let now = layout((0..count).collect());
+        let joined = layout((0..=count).collect());
         let left = (count > 1).then(|| layout((0..count).filter(|member| *member != leaver).collect()));
         Self { scheme, points, roster, keys, seed, now, joined, left }
     }
@@ -72,7 +74,9 @@ impl<'a> Trial<'a> {
     }
 
     pub(super) fn row(&self, setting: Setting) -> Row {
-        let (keys, roster, rng) = (self.keys_for(setting), &self.roster, &mut Rng::with_seed(self.seed));
+        let keys = self.keys_for(setting);
+        let roster = &self.roster;
+        let rng = &mut Rng::with_seed(self.seed);
         let assign = |layout: &Layout| match setting.bound {
             Some(bound) => Assignment::within(layout, keys.iter(), bound),
             None => Assignment::new(layout, keys, setting.replicas),
@@ -141,7 +145,8 @@ impl<'a> Trial<'a> {
         let assign = |layout: &Layout| Assignment::new(layout, self.keys_for(setting), setting.replicas);
         let is_planned = |at: usize| region.planned.iter().flatten().any(|it| it.name == roster[at].name);
         let planned: Vec<usize> = (0..roster.len()).filter(|at| is_planned(*at)).collect();
-        let (now, nodes) = (assign(&self.now), planned.len());
+        let now = assign(&self.now);
+        let nodes = planned.len();
         let after = (nodes > 0).then(|| assign(&Layout::new(self.scheme, self.points, &roster, planned)));
         let shares = now.shares(&roster, |_| 1.0);
         let shares_after = after.as_ref().map(|after| after.shares(&roster, |_| 1.0));

@@ -29,7 +29,9 @@ pub(super) fn measure(
     };
     let layouts: Vec<Layout> = views.iter().filter(|_| !whole.skips_the_absent()).map(afresh).collect();
 
-    let (mut shares, mut spreads, mut widest) = (vec![0.0; roster.len()], 0, 0);
+    let mut shares = vec![0.0; roster.len()];
+    let mut spreads = 0;
+    let mut widest = 0;
     for key in keys {
         let mut owners: Vec<usize> = layouts.iter().filter_map(|layout| layout.order(key).next()).collect();
         let mut undecided: Vec<&Vec<bool>> = views.iter().filter(|_| whole.skips_the_absent()).collect();
@@ -42,7 +44,8 @@ pub(super) fn measure(
         owners.sort_unstable();
         owners.dedup();
         owners.iter().for_each(|owner| shares[*owner] += 1.0 / keys.len() as f64);
-        (spreads, widest) = (spreads + owners.len(), widest.max(owners.len()));
+        spreads = spreads + owners.len();
+        widest = widest.max(owners.len());
     }
     Views {
         keys: keys.len(),

@@ -48,13 +48,12 @@ pub(crate) fn explain(
     client: Option<IpAddr>,
     figure: impl Fn(&str) -> Option<Figure>,
 ) -> Explanation {
-    let (config, client) = (view.config(), client.map(|client| client.to_canonical()));
+    let config = view.config();
+    let client = client.map(|client| client.to_canonical());
     let rank = client.map_or(&sources.file.default, |client| sources.rank(client));
     let is_open = open_regions(view, &Fitness::of_regions(view, client.map_or(Family::V4, Family::of)), site);
-    let (first, place) = (
-        &config[rank.order[0]],
-        client.filter(|_| rank.basis != Basis::Listed).and_then(|client| sources.geo.locate(client)),
-    );
+    let first = &config[rank.order[0]];
+    let place = client.filter(|_| rank.basis != Basis::Listed).and_then(|client| sources.geo.locate(client));
     let why_first = match (rank.basis, client) {
         (Basis::Listed, Some(client)) => {
             let network = first
@@ -70,7 +69,8 @@ pub(crate) fn explain(
         (_, None) => "the default, since no client was named".into(),
     };
     let ranked = |region: &RegionId| {
-        let (region, figure) = (&config[*region], figure(&config[*region].name));
+        let figure = figure(&config[*region].name);
+        let region = &config[*region];
         let distance = place.or(first.location.filter(|_| region.id != first.id)).zip(region.location);
         let reason = match (rank.basis, figure, distance, place) {
             _ if region.id == first.id => why_first.clone(),

@@ -97,7 +97,8 @@ impl Geo {
     ) -> Result<Self, GeoError> {
         let Some(path) = &config.dns.geoip else { return Ok(Self::default()) };
         let read = || {
-            let (stamp, bytes) = (Self::stamp(path), std::fs::read(path).map_err(|error| error.to_string())?);
+            let stamp = Self::stamp(path);
+            let bytes = std::fs::read(path).map_err(|error| error.to_string())?;
             if bytes.starts_with(&[0x1f, 0x8b]) {
                 return Err("it is compressed. Unpack it, and name the .mmdb file.".into());
             }

@@ -46,7 +46,8 @@ impl Default for Layer {
 
 impl Layer {
     pub(crate) fn of(networks: impl Iterator<Item = (IpNet, Rank)>) -> Self {
-        let (mut ranks, mut numbers) = (Vec::new(), HashMap::new());
+        let mut ranks = Vec::new();
+        let mut numbers = HashMap::new();
         let numbered =
             networks.map(|(network, rank)| (network, Some(number(&mut ranks, &mut numbers, rank)))).collect();
         Self { map: AddressMap::of_networks(numbered, None), ranks }

@@ -32,7 +32,9 @@ pub(crate) struct Rotation {
 
 impl Rotation {
     pub(super) fn new(view: &View, region: RegionId, family: Family) -> Self {
-        let (mut entries, mut end, mut heaviest) = (Vec::new(), 0, 1);
+        let mut entries = Vec::new();
+        let mut end = 0;
+        let mut heaviest = 1;
         for (node, ip) in addresses(view, region, family) {
             let weight = (view.weight(node) * 10_000.0).round() as u64;
             end += weight;
@@ -47,7 +49,8 @@ impl Rotation {
 
     pub(crate) fn pick(&self, rng: &mut fastrand::Rng) -> impl Iterator<Item = &Entry> + use<'_> {
         let circle = self.entries.last().map_or(1, |last| last.end);
-        let (start, mut previous) = (rng.u64(..circle), usize::MAX);
+        let start = rng.u64(..circle);
+        let mut previous = usize::MAX;
         (0..self.points).filter_map(move |point| {
             let at = (start + point * circle / self.points) % circle;
             let under = self.entries.partition_point(|entry| entry.end <= at);

@@ -88,11 +88,10 @@ mod tests {
     /// The load over capacity in each second. 2,000 resolvers each keep an answer for `held` seconds, and the
     /// mapper hears of the load a second late.
     fn simulate(ttl: usize, held: usize, demand: impl Fn(usize) -> f64) -> Vec<f64> {
-        let (mut rng, mut shed_controller) = (
-            fastrand::Rng::with_seed(1),
-            ShedController { capacity: Some(1.0), ..ShedController::default() },
-        );
-        let (mut stays, mut loads) = ([true; 2000], vec![0.0]);
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut shed_controller = ShedController { capacity: Some(1.0), ..ShedController::default() };
+        let mut stays = [true; 2000];
+        let mut loads = vec![0.0];
         for second in 0..600 {
             shed_controller.load = loads[loads.len().saturating_sub(2)];
             let share = shed_controller.step(ttl);

@@ -125,7 +125,8 @@ impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
     }
 
     fn overlay<U: Copy, const N: usize>(layers: [&[(S, U)]; N], combine: impl Fn([U; N]) -> T) -> Self {
-        let (mut spans, mut rests) = (Self { all: Vec::new(), index: Vec::new() }, layers);
+        let mut spans = Self { all: Vec::new(), index: Vec::new() };
+        let mut rests = layers;
         let following = |rest: &[(S, U)]| rest.get(1).map(|(start, _)| start.bits());
         let mut next = Some(0);
         while let Some(start) = next {

@@ -24,7 +24,8 @@ fn region<'a>(region_map: &'a RegionMap, site: usize, client: &str) -> &'a str {
 
 /// How many of 10,000 lookups each region gets.
 fn spread<'a>(region_map: &'a RegionMap, client: &str) -> BTreeMap<&'a str, u32> {
-    let (mut counts, mut rng) = (BTreeMap::new(), fastrand::Rng::with_seed(1));
+    let mut counts = BTreeMap::new();
+    let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..10_000 {
         let choice = region_map.choose(WWW, Family::V4, ip(client), &mut rng);
         *counts.entry(region_map.view.config()[choice.region].name.as_str()).or_default() += 1;
@@ -93,7 +94,8 @@ fn the_first_source_that_knows_a_client_ranks_its_regions() {
     let file = geoip(&[("8.0.0.0/8", 35.7, 139.7), ("9.0.0.0/8", 22.3, 114.2), ("2600::/16", 40.7, -74.0)]);
     let mut sources =
         sources(&config(&format!("geoip = {:?}\nexplore = 0\neu:clients = '8.1.0.0/16'", file.path())));
-    let (mut measurements, gauge) = (Measurements::default(), Gauge::default());
+    let mut measurements = Measurements::default();
+    let gauge = Gauge::default();
     for (region, millis) in [("ap", 90), ("us", 20), ("eu", 200)] {
         for client in ["8.1.0.1", "8.1.0.2", "8.2.0.1", "8.2.0.2"] {
             gauge.note(ip(client), Duration::from_millis(millis));
@@ -169,7 +171,8 @@ fn regions_that_cannot_serve_are_passed_over_unless_none_can() {
 
 #[test]
 fn a_small_share_tries_other_regions_and_only_for_that_network() {
-    let (mut sources, mut measurements) = (sources(&config("")), Measurements::default());
+    let mut sources = sources(&config(""));
+    let mut measurements = Measurements::default();
     let mut measure = |sources: &mut RankingSources, region, micros| {
         measurements.learn(0, region, ("8.0.0.0/24".parse().unwrap(), vec![(1, micros), (2, micros)]));
         sources.measured = measurements.review(0, sources).into();
@@ -194,10 +197,8 @@ fn a_full_region_passes_a_share_to_the_next_and_keeps_all_if_all_are_full() {
         ShedControllers::default().step(&region_map.view, &loads, &region_map.sources.file.shedding)
     };
     step([0, 3000, 3000, 0, 0, 0, 0]);
-    let (counts, share) = (
-        spread(&region_map, "8.0.0.9"),
-        region_map.sources.file.shedding.share(region_map.view.config().regions[0].id),
-    );
+    let counts = spread(&region_map, "8.0.0.9");
+    let share = region_map.sources.file.shedding.share(region_map.view.config().regions[0].id);
     assert!(share > 0.3 && (f64::from(counts["us"]) / 10_000.0 - share).abs() < 0.02 && counts.len() == 2);
     step([1_000_000; 7]);
     assert!(spread(&region_map, "8.0.0.9")["eu"] > 9500);
@@ -208,8 +209,8 @@ fn a_full_region_passes_a_share_to_the_next_and_keeps_all_if_all_are_full() {
 #[test]
 fn answers_follow_weights_and_hold_more_than_one_address() {
     let heavy = |n| format!("[[node]]\nname = 'big-{n}'\nregion = 'eu'\nip = '192.0.2.10{n}'\nweight = 3\n");
-    let (region_map, mut rng) =
-        (region_map(sources(&config(&(heavy(1) + &heavy(2))))), fastrand::Rng::with_seed(1));
+    let region_map = region_map(sources(&config(&(heavy(1) + &heavy(2)))));
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut counts = BTreeMap::<IpAddr, u32>::new();
     for _ in 0..8000 {
         let picked: Vec<IpAddr> = region_map

@@ -30,7 +30,8 @@ impl Zone {
         kind: RecordType,
         client: Client,
     ) -> Answer {
-        let (mut answer, mut name) = (Answer::default(), name.clone());
+        let mut answer = Answer::default();
+        let mut name = name.clone();
         for step in 0..MAX_CHAIN_LENGTH {
             let lower = name.to_lowercase().to_ascii();
             let lower = lower.strip_suffix('.').unwrap_or(&lower);
@@ -63,8 +64,9 @@ impl Zone {
             if !self.existing.contains(lower) && ctx.region_map.view.config().node_for_name(lower).is_none() {
                 answer.code = ResponseCode::NXDomain;
             }
-            (answer.scope, answer.soa, answer.glue) =
-                (scope, self.soa.clone().filter(|_| found.is_empty()), self.glue(&found));
+            answer.scope = scope;
+            answer.soa = self.soa.clone().filter(|_| found.is_empty());
+            answer.glue = self.glue(&found);
             answer.records.extend(found);
             break;
         }
@@ -86,7 +88,8 @@ impl Zone {
             RecordType::AAAA => Family::V6,
             _ => return (Vec::new(), 0),
         };
-        let (region_map, config) = (ctx.region_map, ctx.region_map.view.config());
+        let region_map = ctx.region_map;
+        let config = ctx.region_map.view.config();
         let (region, scope) = match (self.site_of(&on_the_wire(name)), config.node_for_name(lower)) {
             (Some(site), _) if self.has_edges_in(family) => {
                 let choice = ctx.choose(site, family, client);

@@ -109,7 +109,8 @@ fn encode(
     is_truncated: bool,
 ) -> Option<Vec<u8>> {
     let mut metadata = Metadata::response_from_request(&request.metadata);
-    (metadata.response_code, metadata.truncation) = (answer.code, is_truncated);
+    metadata.response_code = answer.code;
+    metadata.truncation = is_truncated;
     metadata.authoritative = matches!(answer.code, ResponseCode::NoError | ResponseCode::NXDomain);
     let edns = request.edns.as_ref().map(|asked| {
         let mut edns = Edns::new();

@@ -41,10 +41,8 @@ impl Limiter {
         if limit == 0 || source.to_canonical().is_loopback() {
             return Verdict::Answer;
         }
-        let (slot, second) = (
-            &self.slots[self.hasher.hash_one(network_of(source)) as usize % SLOTS],
-            (now - self.began).as_secs(),
-        );
+        let slot = &self.slots[self.hasher.hash_one(network_of(source)) as usize % SLOTS];
+        let second = (now - self.began).as_secs();
         // A count that another thread overwrites lets one more answer through.
         let count = Some(slot.load(Relaxed))
             .filter(|bits| bits >> 32 == second)

@@ -65,8 +65,9 @@ impl QueryCtx<'_> {
 /// Panics unless the quick path, where it answers, says what the full one does.
 #[cfg(feature = "fuzz")]
 pub(crate) fn compare_paths(region_map: &RegionMap, query: &[u8]) {
-    let (counters, source, mut quick) =
-        (Counters::default(), std::net::SocketAddr::from(([10, 1, 0, 1], 53)), Vec::new());
+    let counters = Counters::default();
+    let source = std::net::SocketAddr::from(([10, 1, 0, 1], 53));
+    let mut quick = Vec::new();
     let mut rngs = [1, 1].map(fastrand::Rng::with_seed);
     let [mut first, mut second] =
         rngs.each_mut().map(|rng| QueryCtx { region_map, counters: &counters, rng, now: Instant::now() });

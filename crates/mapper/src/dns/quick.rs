@@ -30,10 +30,9 @@ fn edns(record: &[u8]) -> Option<Edns<'_>> {
     let [0, 0, 41, high, low, 0, 0, flags, _, length_high, length_low, ref all @ ..] = *record else {
         return None;
     };
-    let (mut options, mut subnet) = (
-        Some(all).filter(|all| all.len() == usize::from(u16::from_be_bytes([length_high, length_low])))?,
-        None,
-    );
+    let mut options =
+        Some(all).filter(|all| all.len() == usize::from(u16::from_be_bytes([length_high, length_low])))?;
+    let mut subnet = None;
     while let [code_high, code_low, length_high, length_low, ref rest @ ..] = *options {
         let data;
         (data, options) = rest.split_at_checked(u16::from_be_bytes([length_high, length_low]).into())?;
@@ -97,7 +96,8 @@ pub(super) fn answer(ctx: &mut QueryCtx<'_>, query: &[u8], source: IpAddr, out: 
     let mut name = [0; MAX_NAME_LENGTH];
     name[..name_length].copy_from_slice(&question[..name_length]);
     name[..name_length].make_ascii_lowercase();
-    let (region_map, zone) = (ctx.region_map, &ctx.region_map.sources.file.zone);
+    let region_map = ctx.region_map;
+    let zone = &ctx.region_map.sources.file.zone;
     let site = zone.site_of(&name[..name_length])?;
     let family = match u16::from_be_bytes([kind_high, kind_low]) {
         A => Some(Family::V4),
@@ -108,7 +108,8 @@ pub(super) fn answer(ctx: &mut QueryCtx<'_>, query: &[u8], source: IpAddr, out: 
 
     out.extend_from_slice(&[id_high, id_low, 0x84 | recursion, checking & 0x10, 0, 1, 0, 0, 0, 0, 0, extras]);
     out.extend_from_slice(question);
-    let (located, mut scope) = (edns.as_ref().and_then(|edns| edns.subnet.as_ref()?.address), 0);
+    let located = edns.as_ref().and_then(|edns| edns.subnet.as_ref()?.address);
+    let mut scope = 0;
     if let Some(family) = family.filter(|family| zone.has_edges_in(*family)) {
         let choice = ctx.choose(site, family, Client { resolver: source, subnet: located });
         for entry in region_map.rotation(choice.region, family).pick(ctx.rng) {
@@ -122,8 +123,8 @@ pub(super) fn answer(ctx: &mut QueryCtx<'_>, query: &[u8], source: IpAddr, out: 
         out[9] = 1;
     }
     if let Some(Edns { flags, subnet, .. }) = &edns {
-        let ([high, low], length) =
-            (UDP_PAYLOAD.to_be_bytes(), subnet.as_ref().map(|subnet| subnet.bytes.len() as u8));
+        let [high, low] = UDP_PAYLOAD.to_be_bytes();
+        let length = subnet.as_ref().map(|subnet| subnet.bytes.len() as u8);
         out.extend_from_slice(&[
             0,
             0,

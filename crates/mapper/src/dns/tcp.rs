@@ -24,9 +24,11 @@ const MAX_CONNECTIONS: usize = 2048;
 const MAX_QUERY_LENGTH: u16 = 4096;
 
 pub(super) async fn serve(listener: TcpListener, mapper: Arc<Mapper>) {
-    let (mut acceptor, mut open) = (ringcdn_net::Acceptor::new(listener), VecDeque::<JoinHandle<()>>::new());
+    let mut acceptor = ringcdn_net::Acceptor::new(listener);
+    let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
-        let ((stream, client), mapper) = (acceptor.next().await, Arc::clone(&mapper));
+        let (stream, client) = acceptor.next().await;
+        let mapper = Arc::clone(&mapper);
         if open.len() >= MAX_CONNECTIONS {
             open.retain(|task| !task.is_finished());
             open.drain(..open.len().saturating_sub(MAX_CONNECTIONS / 8 * 7))
@@ -50,7 +52,8 @@ async fn turn(stream: &mut BufReader<TcpStream>, client: SocketAddr, mapper: &Ma
     stream.read_exact(&mut query).await?;
     mapper.counters.queries.fetch_add(1, Relaxed);
     let answer = {
-        let (region_map, rng) = (&mapper.region_map.load(), &mut fastrand::Rng::new());
+        let region_map = &mapper.region_map.load();
+        let rng = &mut fastrand::Rng::new();
         full::answer(
             &mut QueryCtx { region_map, counters: &mapper.counters, rng, now: Instant::now() },
             &query,

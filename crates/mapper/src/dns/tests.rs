@@ -31,15 +31,16 @@ static REGION_MAP: LazyLock<RegionMap> = LazyLock::new(|| {
         record("pong", "CNAME", "'away'"),
     ];
     let clients = "us:clients = ['10.0.0.0/9', '2001:db8::/33']\nap:clients = '0.0.0.0/5'\n";
-    let (mut sources, mut measurements) =
-        (sources(&config(&(records.concat() + clients))), Measurements::default());
+    let mut sources = sources(&config(&(records.concat() + clients)));
+    let mut measurements = Measurements::default();
     measurements.learn(0, "eu", ("10.200.0.0/24".parse().unwrap(), vec![(1, 50_000), (2, 50_000)]));
     sources.measured = measurements.review(0, &sources).into();
     region_map_without(sources, &["ap"], State::Down)
 });
 
 fn with_ctx<T>(seed: u64, work: impl FnOnce(&mut QueryCtx<'_>) -> T) -> T {
-    let (counters, mut rng) = (Counters::default(), fastrand::Rng::with_seed(seed));
+    let counters = Counters::default();
+    let mut rng = fastrand::Rng::with_seed(seed);
     work(&mut QueryCtx { region_map: &REGION_MAP, counters: &counters, rng: &mut rng, now: Instant::now() })
 }
 
@@ -88,7 +89,8 @@ fn common_query() -> impl Strategy<Value = Vec<u8>> {
     (names, select(vec![1, 1, 28, 65]), prop::option::weighted(0.8, options), 0..2u8, 0..4u8).prop_map(
         |(name, kind, options, recursion, checking)| {
             let mut query = query(name, kind, options.as_deref());
-            (query[2], query[3]) = (recursion, checking << 4);
+            query[2] = recursion;
+            query[3] = checking << 4;
             query
         },
     )
@@ -227,7 +229,8 @@ fn an_answer_that_does_not_fit_is_truncated_whole() {
 
 #[test]
 fn a_network_that_asks_too_fast_is_limited_for_that_second_and_loopback_never() {
-    let (limiter, now) = (Limiter::default(), Instant::now());
+    let limiter = Limiter::default();
+    let now = Instant::now();
     let verdicts = ["8.0.0.1", "8.0.0.2", "8.0.0.3", "8.0.0.4", "8.0.0.5"]
         .map(|source| limiter.judge(ip(source), now, 2));
     assert_eq!(verdicts, [Verdict::Answer, Verdict::Answer, Verdict::Drop, Verdict::Truncate, Verdict::Drop]);

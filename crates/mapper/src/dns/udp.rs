@@ -40,7 +40,8 @@ pub(super) fn serve(socket: UdpSocket, mapper: &Arc<Mapper>, threads: usize) -> 
         set_ip_mtu_discover(&socket, Ipv4PathMtuDiscovery::PROBE)?;
     }
     for number in 0..threads {
-        let (socket, mapper) = (socket.try_clone()?, Arc::clone(mapper));
+        let socket = socket.try_clone()?;
+        let mapper = Arc::clone(mapper);
         std::thread::Builder::new().name(format!("dns-{number}")).spawn(move || {
             // Should a packet make the parser panic, only its batch is lost.
             while catch_unwind(AssertUnwindSafe(|| run(&socket, &mapper, is_on_any_address))).is_err() {}
@@ -95,7 +96,9 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
     let mut asked = [None; BATCH];
     let mut queries = [[0; UDP_PAYLOAD as usize]; BATCH];
     let mut answers: [Vec<u8>; BATCH] = std::array::from_fn(|_| Vec::with_capacity(UDP_PAYLOAD.into()));
-    let (mut lengths, mut senders, mut rng) = ([0; BATCH], [None; BATCH], fastrand::Rng::new());
+    let mut lengths = [0; BATCH];
+    let mut senders = [None; BATCH];
+    let mut rng = fastrand::Rng::new();
     loop {
         let mut buffers = queries.each_mut().map(|query| [IoSliceMut::new(query)]);
         let Ok(received) =
@@ -105,7 +108,8 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
         };
         let mut count = 0;
         for message in received {
-            (lengths[count], senders[count]) = (message.bytes, message.address);
+            lengths[count] = message.bytes;
+            senders[count] = message.address;
             if is_on_any_address {
                 asked[count] = message.cmsgs().into_iter().flatten().find_map(Asked::of);
             }
@@ -113,7 +117,8 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
         }
         mapper.counters.queries.fetch_add(count as u64, Relaxed);
 
-        let (region_map, mut ready) = (mapper.region_map.load(), 0);
+        let region_map = mapper.region_map.load();
+        let mut ready = 0;
         let mut ctx = QueryCtx {
             region_map: &region_map,
             counters: &mapper.counters,
@@ -135,7 +140,8 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
         }
         drop(region_map);
 
-        let (slices, mut sent) = (answers.each_ref().map(|answer| [IoSlice::new(answer)]), 0);
+        let slices = answers.each_ref().map(|answer| [IoSlice::new(answer)]);
+        let mut sent = 0;
         while sent < ready {
             sent += match sendmmsg(
                 socket.as_raw_fd(),

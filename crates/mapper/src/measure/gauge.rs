@@ -24,7 +24,8 @@ pub struct Gauge(Mutex<HashMap<IpNet, Vec<(u8, u32)>>>);
 
 impl Gauge {
     pub fn note(&self, client: IpAddr, round_trip: Duration) {
-        let (network, micros) = (network_of(client), round_trip.as_micros().min(u32::MAX.into()) as u32);
+        let network = network_of(client);
+        let micros = round_trip.as_micros().min(u32::MAX.into()) as u32;
         let who = match client.to_canonical() {
             IpAddr::V4(v4) => v4.octets()[3],
             IpAddr::V6(v6) => v6.octets()[6],

@@ -10,8 +10,8 @@ const HEADING: &str = "ringcdn round trips 1";
 
 impl Measurements {
     pub(crate) fn to_text(&self) -> String {
-        let (mut text, name) =
-            (format!("{HEADING}\n"), |region: &u16| self.regions[usize::from(*region)].as_str());
+        let mut text = format!("{HEADING}\n");
+        let name = |region: &u16| self.regions[usize::from(*region)].as_str();
         for (network, Network { order, samples, .. }) in &self.networks {
             let order = if order.is_empty() {
                 "-".into()
@@ -29,7 +29,8 @@ impl Measurements {
 
     /// A damaged line is left out, and its network is measured again. Nothing if this is not such a file.
     pub(crate) fn from_text(text: &str) -> Option<Self> {
-        let (mut measurements, mut lines) = (Self::default(), text.lines());
+        let mut measurements = Self::default();
+        let mut lines = text.lines();
         lines.next().filter(|heading| *heading == HEADING)?;
         for line in lines.take(MAX_NETWORKS) {
             measurements.read_line(line);
@@ -38,7 +39,8 @@ impl Measurements {
     }
 
     fn read_line(&mut self, line: &str) -> Option<()> {
-        let (mut words, mut known) = (line.split(' '), Network::default());
+        let mut words = line.split(' ');
+        let mut known = Network::default();
         let network = words
             .next()?
             .parse::<ipnet::IpNet>()

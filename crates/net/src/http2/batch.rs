@@ -69,7 +69,8 @@ impl Batch {
 
     /// Reads and drops whatever still comes.
     pub(super) async fn until_closed_by_client(&self) {
-        let (mut reader, mut sink) = (self.clone(), vec![0; KEPT]);
+        let mut reader = self.clone();
+        let mut sink = vec![0; KEPT];
         while reader.read(&mut sink).await.is_ok_and(|count| count > 0) {}
     }
 
@@ -92,7 +93,8 @@ impl Batch {
 
 impl AsyncRead for Batch {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let (mut gathered, before) = (self.0.lock(), buf.filled().len());
+        let mut gathered = self.0.lock();
+        let before = buf.filled().len();
         ready!(Pin::new(&mut gathered.stream).poll_read(cx, buf))?;
         gathered.traffic += (buf.filled().len() - before) as u64;
         Poll::Ready(Ok(()))
@@ -113,7 +115,8 @@ impl AsyncWrite for Batch {
         if gathered.frames.len() == CHUNK {
             ready!(gathered.poll_send(cx))?;
         }
-        let (frames, offered) = (&mut gathered.frames, bufs.iter().map(|buf| buf.len()).sum::<usize>());
+        let frames = &mut gathered.frames;
+        let offered = bufs.iter().map(|buf| buf.len()).sum::<usize>();
         let before = frames.len();
         frames.reserve_exact(if before + offered > KEPT { CHUNK } else { KEPT } - before);
         bufs.iter().for_each(|buf| frames.extend_from_slice(&buf[..buf.len().min(CHUNK - frames.len())]));

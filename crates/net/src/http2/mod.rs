@@ -34,7 +34,8 @@ pub(crate) async fn serve<H: Handler>(
     ends: Endpoints,
     tracker: Arc<Tracker>,
 ) {
-    let (limits, streams) = (&server.limits, tracker.streams.get_or_init(|| Streams::new().into()));
+    let limits = &server.limits;
+    let streams = tracker.streams.get_or_init(|| Streams::new().into());
     let service = service_fn(|mut request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
         join_cookies(request.headers_mut());
@@ -64,7 +65,8 @@ pub(crate) async fn serve<H: Handler>(
     builder.max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
     let batch = Batch::new(stream);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(batch.clone()), service));
-    let (mut has_ended, mut traffic) = (false, 0);
+    let mut has_ended = false;
+    let mut traffic = 0;
     loop {
         // After GOAWAY, a client that still takes buffered frames shows that only on the socket.
         if std::mem::replace(&mut traffic, batch.traffic()) != traffic {

@@ -103,7 +103,8 @@ pub(super) struct State {
 
 impl State {
     fn enter(&mut self, phase: Phase) {
-        (self.phase, self.since) = (phase, now());
+        self.phase = phase;
+        self.since = now();
         if let Some(reader) = self.half_closed.take() {
             reader.wake();
         }

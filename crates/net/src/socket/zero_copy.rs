@@ -142,7 +142,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
         let (server, _) = listener.accept().await.unwrap();
-        let (mut files, mut file) = (Files::default(), tempfile::tempfile().unwrap());
+        let mut files = Files::default();
+        let mut file = tempfile::tempfile().unwrap();
         file.write_all(b"content").unwrap();
         let body = carry(files.push(FileSpan { file: Arc::new(file), range: 0..7 }));
 

@@ -65,7 +65,8 @@ impl AccessLog {
         self.shared.sink.store(sink.map(Arc::new));
         if is_on {
             self.lines.get_or_init(|| {
-                let ((lines, to_write), shared) = (sync_channel(MAX_WAITING), Arc::clone(&self.shared));
+                let (lines, to_write) = sync_channel(MAX_WAITING);
+                let shared = Arc::clone(&self.shared);
                 // Should it not start, its end of the channel is dropped, and every line counts as dropped.
                 let _ = std::thread::Builder::new()
                     .name("access-log".into())
@@ -104,7 +105,8 @@ impl AccessLog {
 
 impl Shared {
     fn run(&self, lines: &Receiver<Box<Line>>) {
-        let (mut buffer, mut reported) = (Vec::new(), 0);
+        let mut buffer = Vec::new();
+        let mut reported = 0;
         while let Ok(first) = lines.recv() {
             self.turn.fetch_add(1, Relaxed);
             std::thread::sleep(GATHER_FOR);

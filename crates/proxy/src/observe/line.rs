@@ -48,7 +48,8 @@ impl Line {
             texts.extend_from_slice(&text[..text.len().min(MAX_TEXT_LENGTH)]);
             texts.len()
         });
-        let (method, version) = (request.method.clone(), request.version);
+        let method = request.method.clone();
+        let version = request.version;
         Self {
             at,
             client,
@@ -75,13 +76,17 @@ impl Line {
         let [a, b, c, d] = self.ends;
         let [host, url, referrer, agent, cache] =
             [0..a, a..b, b..c, c..d, d..self.texts.len()].map(|part| &self.texts[part]);
-        let (at, id) = (OffsetDateTime::from(self.at), self.id.to_str().unwrap_or_default());
+        let at = OffsetDateTime::from(self.at);
+        let id = self.id.to_str().unwrap_or_default();
         let (hour, minute, second, milli) = at.to_hms_milli();
-        let (from, seconds) = (self.stage.map_or("client", Stage::name), self.took.as_micros() as f64 / 1e6);
+        let from = self.stage.map_or("client", Stage::name);
+        let seconds = self.took.as_micros() as f64 / 1e6;
         let Self { client, method, version, status, bytes, .. } = self;
         match format {
             LogFormat::Combined => {
-                let (day, month, year) = (at.day(), at.month().to_string(), at.year());
+                let day = at.day();
+                let month = at.month().to_string();
+                let year = at.year();
                 let _ = write!(
                     out,
                     "{client} - - [{day:02}/{month:.3}/{year}:{hour:02}:{minute:02}:{second:02} +0000] \"{method} "

@@ -159,7 +159,8 @@ impl Link {
     }
 
     async fn sync(&self, purges: &Purges, kept: &mut Option<Connection>) -> Result<Receipt, SyncError> {
-        let (goal, mut reused) = (purges.ledger().read().version_vector.clone(), kept.take());
+        let goal = purges.ledger().read().version_vector.clone();
+        let mut reused = kept.take();
         loop {
             let is_reused = reused.is_some();
             let mut connection = match reused.take() {

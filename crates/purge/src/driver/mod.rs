@@ -135,7 +135,8 @@ impl Purges {
     }
 
     pub fn follow(&self, view: &View, own: NodeId) {
-        let (config, mut all) = (view.config(), self.0.links.lock());
+        let config = view.config();
+        let mut all = self.0.links.lock();
         self.0.keyring.lock().clone_from(&config.cluster.keyring);
         let mut old = all.to_vec();
         let link = |(name, address, member): (&String, SocketAddr, Member)| {
@@ -214,8 +215,8 @@ impl Purges {
 
     /// Returns whether this node now has all that the writer had.
     fn take_in(&self, sync_message: &SyncMessage) -> bool {
-        let (before, has_all) =
-            (self.ledger().position(), self.ledger().change(|log| log.read_message(sync_message)));
+        let before = self.ledger().position();
+        let has_all = self.ledger().change(|log| log.read_message(sync_message));
         if self.ledger().position() != before {
             self.0.saving.ask();
         }
@@ -232,7 +233,8 @@ impl Purges {
 
     async fn keep_saving(self) {
         loop {
-            let (turn, purges) = (self.0.saving.next().await, self.clone());
+            let turn = self.0.saving.next().await;
+            let purges = self.clone();
             let durability = if self.0.journal.lock().has_all_of(self.ledger()) {
                 Durability::Durable
             } else {

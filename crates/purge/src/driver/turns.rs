@@ -24,7 +24,8 @@ impl<T: Clone> Turns<T> {
 
     /// The outcome of a turn that begins after this call.
     pub(super) async fn outcome(&self) -> T {
-        let (turn, mut done) = (self.ask(), self.done.subscribe());
+        let turn = self.ask();
+        let mut done = self.done.subscribe();
         let _ = done.wait_for(|(done, _)| *done >= turn).await;
         self.last()
     }

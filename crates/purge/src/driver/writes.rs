@@ -84,7 +84,8 @@ impl Writes {
 impl Purges {
     /// Runs `invalidate`, unless this node has had the write before.
     pub fn apply_write(&self, key: &CacheKey, id: WriteId, invalidate: impl FnOnce()) {
-        let (writes, hash) = (&self.0.writes, self.0.writes.hash(key));
+        let writes = &self.0.writes;
+        let hash = self.0.writes.hash(key);
         let seen = &writes.seen[id.0 as usize % SLOTS];
         if seen.load(Relaxed) != id.0 {
             // First, so that any fetch which finds the URL gone tells of the write.
@@ -105,14 +106,16 @@ impl Purges {
 
     /// Tells the other nodes. If the URL `was_stored` here they are likely to have it, and are waited for.
     pub async fn spread_write(&self, key: &CacheKey, write: Write, was_stored: bool) {
-        let (writes, links) = (&self.0.writes, self.links());
+        let writes = &self.0.writes;
+        let links = self.links();
         if was_stored {
             let write = Arc::new(write);
             links.iter().for_each(|link| link.post(&write, true));
             let syncs = links.iter().filter(|link| !link.is_given_up()).map(|link| link.syncs.outcome());
             let _ = timeout(TIMEOUT, join_all(syncs)).await;
         } else if !links.is_empty() {
-            let (mut queue, hash) = (writes.queue.lock(), writes.hash(key));
+            let mut queue = writes.queue.lock();
+            let hash = writes.hash(key);
             if let Some(queued) = queue.by_url.get_mut(&hash) {
                 queued.id = write.id;
             } else if queue.bytes < QUEUE_BYTES {

@@ -138,8 +138,9 @@ impl Log {
     /// Leaves this run's issuer to the next.
     pub(crate) fn rest(&mut self) {
         let issuer = self.resumable.take().unwrap_or(self.issuer);
-        (self.resting, self.issuer, self.edition) =
-            (Some(issuer), Issuer(self.issuer.0 ^ self.position), self.edition + 1);
+        self.resting = Some(issuer);
+        self.issuer = Issuer(self.issuer.0 ^ self.position);
+        self.edition = self.edition + 1;
     }
 
     fn append(&mut self, numbered: Numbered) {
@@ -179,7 +180,8 @@ impl Log {
     }
 
     fn compact(&mut self) {
-        let (length, swept) = (self.entries.len(), self.swept_in_memory);
+        let length = self.entries.len();
+        let swept = self.swept_in_memory;
         let checked = self.entries.partition_point(|entry| entry.position <= swept);
         let excess = length.saturating_sub(self.history);
         let count = if length > FORCED_AT * self.history { excess } else { excess.min(checked) };

@@ -68,9 +68,11 @@ impl Log {
     /// What has to be written to a file that holds `saved`, and what it holds then.
     pub(crate) fn unsaved(&self, saved: Option<Saved>) -> (Unsaved, Saved) {
         let now = self.whole();
-        let (mut out, saved) = (Vec::new(), saved.filter(|saved| saved.edition == now.edition));
+        let mut out = Vec::new();
+        let saved = saved.filter(|saved| saved.edition == now.edition);
         if saved.is_none() {
-            let (name, forgotten) = (self.name.clone(), self.forgotten.clone());
+            let name = self.name.clone();
+            let forgotten = self.forgotten.clone();
             let Self { id, position, floor, resting, .. } = *self;
             out.extend(HEADING);
             let base = Record::Base { name, id, position, floor, forgotten, resting };
@@ -88,7 +90,8 @@ impl Log {
     /// Goes on from the `bytes` of a file, and says whether they were whole and this node's. If not, the purges
     /// that can be read are kept for the others' sake, and all that the node has stored is dead.
     pub(crate) fn resume(start: Start, bytes: &[u8]) -> (Self, bool) {
-        let (mut log, mut input) = (Self::new(start), bytes.strip_prefix(HEADING).unwrap_or_default());
+        let mut log = Self::new(start);
+        let mut input = bytes.strip_prefix(HEADING).unwrap_or_default();
         let Some((Record::Base { name, id, position, floor, forgotten, resting }, key_rules)) =
             take_frame(&mut input)
         else {
@@ -97,7 +100,8 @@ impl Log {
         forgotten.beyond(&VersionVector::default()).for_each(|(issuer, last)| log.count(issuer, last));
         log.forgotten = forgotten;
         log.key_rules = postcard::from_bytes(key_rules).unwrap_or_default();
-        let (least, mut swept) = (log.position.max(position), None);
+        let least = log.position.max(position);
+        let mut swept = None;
         while let Some((record, _)) = take_frame(&mut input) {
             match record {
                 Record::Purges(entries) => entries.into_iter().for_each(|entry| log.insert(entry)),
@@ -111,7 +115,10 @@ impl Log {
             log.floor = log.position;
             return (log, false);
         };
-        (log.id, log.floor, log.swept, log.resumable) = (id, floor, swept, resting);
+        log.id = id;
+        log.floor = floor;
+        log.swept = swept;
+        log.resumable = resting;
         (log, true)
     }
 }

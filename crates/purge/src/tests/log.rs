@@ -56,7 +56,8 @@ fn each_kind_matches_what_it_names_and_only_what_came_before() {
 
 #[test]
 fn a_soft_purge_does_not_undo_a_hard_one() {
-    let (mut log, purge) = (Log::new(start("n", &[], 1)), Purge::url(&key("a/")));
+    let mut log = Log::new(start("n", &[], 1));
+    let purge = Purge::url(&key("a/"));
     let before = log.position;
     log.issue(&[purge, purge.soft(true)]);
     assert_eq!(
@@ -109,7 +110,8 @@ fn no_number_is_reused_after_a_lost_or_an_old_file_and_a_good_end_adds_no_issuer
         [(3, &old_file[..], true), (4, &old_file, true), (5, &old_file, false), (6, &[], false)]
     {
         sync(&mut a, &mut b);
-        let (before, size) = (b.position, postcard::to_stdvec(&b.version_vector).unwrap().len());
+        let before = b.position;
+        let size = postcard::to_stdvec(&b.version_vector).unwrap().len();
         a = Log::resume(start("a", &["b"], seed), file).0;
         if waits {
             sync(&mut a, &mut b);
@@ -155,7 +157,8 @@ fn a_log_of_format_1_opens_whole_and_no_damage_to_it_goes_unnoticed() {
 
 #[test]
 fn the_file_follows_the_log_and_is_removed_if_it_cannot() {
-    let (folder, ledger) = (tempfile::tempdir().unwrap(), sample());
+    let folder = tempfile::tempdir().unwrap();
+    let ledger = sample();
     let (mut journal, ..) = Journal::open(folder.path(), start("eu-1", &[], 1));
     let kept = || Journal::open(folder.path(), start("eu-1", &[], 1)).1.version_vector.total();
     for count in 5..8 {

@@ -137,7 +137,9 @@ impl World {
         let node = &mut self.nodes[at];
         let mut start = start(NAMES[at], &peers, self.rng.u64(..));
         start.peers.retain(|_| self.flaw != Flaw::TrustsItsOldStore);
-        (node.log, node.saved, node.run) = (Some(Log::resume(start, &node.file).0), None, node.run + 1);
+        node.log = Some(Log::resume(start, &node.file).0);
+        node.saved = None;
+        node.run = node.run + 1;
         node.save();
         let from = (at, node.run);
         for to in (0..NAMES.len()).filter(|to| *to != at) {
@@ -163,8 +165,8 @@ impl World {
         let by = (at, self.nodes[at].run);
         let Some(log) = self.log(by) else { return };
         log.issue(&[purge]);
-        let (goal, unconfirmed) =
-            (log.version_vector.clone(), (0..NAMES.len()).filter(|to| *to != at).collect());
+        let goal = log.version_vector.clone();
+        let unconfirmed = (0..NAMES.len()).filter(|to| *to != at).collect();
         let contents = matched.into_iter().map(|url| (url, self.origin[url])).collect();
         self.purges.push(Issued { by, goal, contents, unconfirmed, awaited: 1, has_progressed: true });
         self.conclude(Some(self.purges.len() - 1), None);
@@ -174,8 +176,8 @@ impl World {
     fn conclude(&mut self, number: Option<usize>, confirmed: Option<usize>) {
         let Some(purge) = number.map(|number| &mut self.purges[number]) else { return };
         purge.unconfirmed.retain(|node| Some(*node) != confirmed);
-        (purge.awaited, purge.has_progressed) =
-            (purge.awaited - 1, purge.has_progressed || confirmed.is_some());
+        purge.awaited = purge.awaited - 1;
+        purge.has_progressed = purge.has_progressed || confirmed.is_some();
         let issuer = &mut self.nodes[purge.by.0];
         if purge.awaited > 0 || issuer.log.is_none() || issuer.run != purge.by.1 {
             return;
@@ -209,7 +211,8 @@ impl World {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Connect { from, to, goal, purge, known } => {
-                let (reaches, to) = (self.reaches(from.0, to), (to, self.nodes[to].run));
+                let reaches = self.reaches(from.0, to);
+                let to = (to, self.nodes[to].run);
                 match self.log(from).filter(|_| reaches).map(|log| log.write_message(known.as_ref())) {
                     Some(sync_message) => {
                         self.events.push(Event::Call { from, to, goal, purge, sync_message })
@@ -313,7 +316,8 @@ impl World {
     }
 
     fn step(&mut self) {
-        let (at, url) = (self.rng.usize(..NAMES.len()), self.rng.usize(..URLS.len()));
+        let at = self.rng.usize(..NAMES.len());
+        let url = self.rng.usize(..URLS.len());
         let is_running = self.nodes[at].log.is_some();
         match self.rng.u16(..1000) {
             ..20 if !is_running => self.boot(at),
@@ -348,7 +352,9 @@ impl World {
 /// The hits, and the answers that were older than a purge which had returned before their request.
 fn simulate(flaw: Flaw) -> (u32, u32) {
     let run = |seed| {
-        let (rng, nodes, origin) = (fastrand::Rng::with_seed(seed), Default::default(), [0; URLS.len()]);
+        let rng = fastrand::Rng::with_seed(seed);
+        let nodes = Default::default();
+        let origin = [0; URLS.len()];
         let mut world = World {
             rng,
             flaw,

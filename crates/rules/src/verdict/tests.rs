@@ -76,7 +76,8 @@ fn an_answer_to_credentials_needs_explicit_permission() {
 #[test]
 fn rules_set_lifetimes_but_never_share_what_is_private() {
     let mut rule = Rule::default();
-    (rule.default_ttl, rule.not_found_ttl) = (Some(Duration::from_secs(50)), Some(Duration::from_secs(2)));
+    rule.default_ttl = Some(Duration::from_secs(50));
+    rule.not_found_ttl = Some(Duration::from_secs(2));
     assert_eq!(lifetime(&rule, 200, "Last-Modified: @-70"), Ok(50));
     assert_eq!(lifetime(&rule, 200, "Cache-Control: max-age=9"), Ok(9));
     assert_eq!(lifetime(&rule, 404, ""), Ok(2));
@@ -154,7 +155,9 @@ fn sharing(rule: &Rule, request: &str, response: &str) -> Sharing {
 #[test]
 fn a_response_to_credentials_has_only_the_lifetime_that_the_origin_gave() {
     use Sharing::*;
-    let (plain, mut default, mut forced) = (Rule::default(), Rule::default(), Rule::default());
+    let plain = Rule::default();
+    let mut default = Rule::default();
+    let mut forced = Rule::default();
     default.default_ttl = Some(Duration::from_secs(60));
     forced.force_ttl = Some(Duration::from_secs(60));
     for (rule, request, response, expected) in [

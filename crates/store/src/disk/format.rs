@@ -100,11 +100,12 @@ impl Trailer {
             let mut bytes = vec![0; (size - start) as usize];
             file.read_exact_at(&mut bytes, start).map(|()| bytes)
         };
-        let (start, other) =
-            (size.saturating_sub(USUAL_TRAILER), || damaged("it is not the record that its name says"));
+        let start = size.saturating_sub(USUAL_TRAILER);
+        let other = || damaged("it is not the record that its name says");
         let mut bytes = read_from(start)?;
         let mut footer = &bytes.last_chunk::<FOOTER>().ok_or_else(|| damaged("it is cut short"))?[..];
-        let (payload_length, key_length) = (u64::from(footer.get_u32_le()), footer.get_u32_le() as usize);
+        let payload_length = u64::from(footer.get_u32_le());
+        let key_length = footer.get_u32_le() as usize;
         let lengths = (key_length + FOOTER) as u64..=MAX_TRAILER_LENGTH;
         if !footer.ends_with(&SIGNATURE) || !lengths.contains(&size.saturating_sub(payload_length)) {
             return Err(other());
@@ -137,7 +138,8 @@ impl Trailer {
 
     /// Returns the length of the payload. `payload` sees it in parts, which count only if the result is `Ok`.
     pub(super) fn verify(&self, file: &File, mut payload: impl FnMut(&[u8])) -> io::Result<u64> {
-        let (length, mut checksum) = (self.payload_length, XxHash3_64::new());
+        let length = self.payload_length;
+        let mut checksum = XxHash3_64::new();
         let mut buffer = [0; BLOCK as usize];
         for offset in (0..length).step_by(BLOCK as usize) {
             let part = &mut buffer[..(length - offset).min(BLOCK) as usize];
@@ -223,9 +225,12 @@ pub(super) fn take_object(input: &mut &[u8]) -> Option<Arc<Object>> {
     let stamp = take_stamp(input)?;
     let born = Timestamp::from_millis(input.try_get_i64_le().ok()?);
     let mut duration = || input.try_get_u64_le().ok().map(Duration::from_millis);
-    let (lifetime, while_revalidate, if_error) = (duration()?, duration()?, duration()?);
+    let lifetime = duration()?;
+    let while_revalidate = duration()?;
+    let if_error = duration()?;
     let flags = input.try_get_u8().ok()?;
-    let (stale_on_request, public) = (flags & STALE_ON_REQUEST != 0, flags & PUBLIC != 0);
+    let stale_on_request = flags & STALE_ON_REQUEST != 0;
+    let public = flags & PUBLIC != 0;
     let variant =
         Variant(take_pairs(input)?.into_iter().map(|(name, value)| (name, value.map(Into::into))).collect());
     let mut headers = HeaderMap::new();

@@ -159,7 +159,8 @@ impl Disk {
     /// Makes room first, so that the folder is never over its size. Blocks.
     fn write(&self, key: &str, label: Option<&Label>, payload: &[Bytes]) -> Option<File> {
         let record = format::record(key, label, payload);
-        let (id, size) = (format::id(key), size_on_disk(record.iter().map(|part| part.len() as u64).sum()));
+        let id = format::id(key);
+        let size = size_on_disk(record.iter().map(|part| part.len() as u64).sum());
         if !self.is_writable() || u64::from(size) > self.capacity {
             return None;
         }

@@ -111,7 +111,9 @@ impl Disk {
         }
         // The allocator keeps pages of each size for each thread. Were the many threads that read to make the
         // buffers and the objects, a node would grow by megabytes for each of them.
-        let (disk, key, buffer) = (Arc::clone(self), key.clone(), Vec::with_capacity(USUAL_PAYLOAD));
+        let disk = Arc::clone(self);
+        let key = key.clone();
+        let buffer = Vec::with_capacity(USUAL_PAYLOAD);
         let read = move || {
             disk.read(format::id(key.as_str()), |file, metadata| {
                 Trailer::of(key.as_str(), &file, metadata.len())?.payload(&file, buffer)

@@ -118,7 +118,8 @@ impl Disk {
         if let Some(slice) = self.open_files.get(id, key) {
             return Some(slice);
         }
-        let (disk, key) = (Arc::clone(self), key.clone());
+        let disk = Arc::clone(self);
+        let key = key.clone();
         let verify = move || {
             disk.read(id, |file, metadata| {
                 let length = Trailer::of(key.as_str(), &file, metadata.len())?.verify(&file, |_| ())?;
@@ -138,7 +139,9 @@ impl Disk {
         if !self.is_writable() {
             return false;
         }
-        let (disk, key, label) = (Arc::clone(self), key.clone(), label.clone());
+        let disk = Arc::clone(self);
+        let key = key.clone();
+        let label = label.clone();
         let write = move || {
             let file = disk.write(key.as_str(), Some(&label), &blocks)?;
             let metadata = file.metadata().ok()?;
@@ -156,7 +159,8 @@ impl Disk {
         if self.is_indexed() {
             return;
         }
-        let (disk, ids) = (Arc::clone(self), keys.map(|key| format::id(key.as_str())).collect::<Vec<_>>());
+        let disk = Arc::clone(self);
+        let ids = keys.map(|key| format::id(key.as_str())).collect::<Vec<_>>();
         let look = move || {
             for id in ids {
                 if let Ok(metadata) = disk.folder.path(id).metadata() {

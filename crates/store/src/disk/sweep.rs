@@ -26,7 +26,9 @@ impl Disk {
         }
         // Whatever is written after this has been reviewed since the call.
         drop(self.changing_heads.lock());
-        let (horizon, ids, mut is_whole) = (self.ledger.horizon(), self.state.lock().index.ids(), true);
+        let horizon = self.ledger.horizon();
+        let ids = self.state.lock().index.ids();
+        let mut is_whole = true;
         for id in ids {
             let changing = self.changing_heads.lock();
             let action = self.judge(id, horizon, holds);

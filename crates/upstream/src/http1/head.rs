@@ -48,7 +48,8 @@ impl RequestHead<'_> {
         if self.url.iter().any(|part| part.bytes().any(|byte| byte <= b' ' || byte == 0x7f)) {
             return Err(ErrorKind::BadPath.into());
         }
-        let (mut out, mut has_length) = (Vec::with_capacity(768), false);
+        let mut out = Vec::with_capacity(768);
+        let mut has_length = false;
         for part in [self.method.as_str(), " ", self.url[0], self.url[1], " HTTP/1.1\r\n"] {
             out.extend_from_slice(part.as_bytes());
         }
@@ -97,8 +98,8 @@ impl ParsedHead {
         if input.is_empty() {
             return Ok(None);
         }
-        let (mut fields, mut response) =
-            ([const { MaybeUninit::uninit() }; MAX_HEADERS], httparse::Response::new(&mut []));
+        let mut fields = [const { MaybeUninit::uninit() }; MAX_HEADERS];
+        let mut response = httparse::Response::new(&mut []);
         let parsed = ParserConfig::default()
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
@@ -116,7 +117,8 @@ impl ParsedHead {
             return Some(Self::Interim(status));
         }
         // The values share one copy, so that they do not keep the read buffer alive.
-        let (copy, mut fields) = (Bytes::copy_from_slice(text), FramingFields::default());
+        let copy = Bytes::copy_from_slice(text);
+        let mut fields = FramingFields::default();
         let mut headers = HeaderMap::with_capacity(response.headers.len() + ADDED_LATER);
         for field in response.headers.iter() {
             let name = HeaderName::from_bytes(field.name.as_bytes()).ok()?;

@@ -95,7 +95,8 @@ impl Connection {
                     if let Some(upload) = &self.upload {
                         upload.answered();
                     }
-                    (self.framing, self.stays_open) = (framing, stays_open);
+                    self.framing = framing;
+                    self.stays_open = stays_open;
                     return Ok(head);
                 }
             }

@@ -5,7 +5,8 @@ use super::*;
 
 /// A connection whose server sends `text` in parts of `part` bytes, and is then given back.
 fn answering(text: &str, part: usize) -> (Box<Connection>, tokio::task::JoinHandle<DuplexStream>) {
-    let ((ours, mut theirs), text) = (tokio::io::duplex(part), text.to_owned());
+    let (ours, mut theirs) = tokio::io::duplex(part);
+    let text = text.to_owned();
     let server = tokio::spawn(async move {
         let _ = theirs.write_all(text.as_bytes()).await;
         theirs
@@ -17,8 +18,8 @@ fn answering(text: &str, part: usize) -> (Box<Connection>, tokio::task::JoinHand
 async fn read_in_parts(text: &str, part: usize) -> Result<(ResponseHead, String, bool), ErrorKind> {
     let (mut connection, server) = answering(text, part);
     drop(server);
-    let (head, mut body) =
-        (connection.send(b"", None, false).await.map_err(|error| error.kind())?, Vec::new());
+    let head = connection.send(b"", None, false).await.map_err(|error| error.kind())?;
+    let mut body = Vec::new();
     while let Some(bytes) = connection.next().await.map_err(|error| error.kind())? {
         body.extend(bytes);
     }

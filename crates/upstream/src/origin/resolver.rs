@@ -35,7 +35,8 @@ struct Known {
 
 impl Resolver {
     pub(super) fn new(origin: &Origin) -> Arc<Self> {
-        let (host, port) = (origin.host.clone(), origin.port);
+        let host = origin.host.clone();
+        let port = origin.port;
         if let Ok(ip) = host.parse::<IpAddr>() {
             return Self::with(host, None, &[SocketAddr::new(ip, port)]);
         }

@@ -23,8 +23,9 @@ pub(super) fn add_to(
     for region in &config.regions {
         let first = report.nodes.len();
         for node in &region.nodes {
-            let (name, before, after) =
-                (&config[*node].name, before[node.index()].as_ref(), after[node.index()].as_ref());
+            let name = &config[*node].name;
+            let before = before[node.index()].as_ref();
+            let after = after[node.index()].as_ref();
             let end = last_words.iter().find(|words| words.name == *name).or(after);
             // One that has been restarted has counted from zero.
             let start = before.filter(|before| end.is_some_and(|end| end.pid == before.pid));

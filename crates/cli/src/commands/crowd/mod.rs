@@ -62,7 +62,8 @@ pub(crate) async fn run(config: Option<&Path>, args: &Crowd) -> anyhow::Result<(
         }
         runs => {
             let mut report = json!(runs[0]);
-            (report["passed"], report["missed"]) = (misses.is_empty().into(), misses.clone().into());
+            report["passed"] = misses.is_empty().into();
+            report["missed"] = misses.clone().into();
             output::json(&report);
         }
     }
@@ -127,7 +128,8 @@ impl Runner<'_> {
     }
 
     async fn run(&mut self, plan: Plan, title: &str) -> anyhow::Result<Report> {
-        let (config, way) = (self.view.config(), plan.way);
+        let config = self.view.config();
+        let way = plan.way;
         let before = counting::counts(self.view).await;
         let crowd = ringcdn_crowd::Crowd::start(config, plan, &self.workers)
             .map_err(anyhow::Error::msg)
@@ -143,7 +145,8 @@ impl Runner<'_> {
                 tokio::time::sleep(SHOW_INTERVAL).await;
             }
         };
-        let (mut killed, mut last_words) = (Vec::new(), Vec::new());
+        let mut killed = Vec::new();
+        let mut last_words = Vec::new();
         let kill = async {
             for (node, at) in &self.kills {
                 tokio::time::sleep_until(crowd.began() + *at).await;
@@ -169,7 +172,8 @@ impl Runner<'_> {
             ));
         }
         let mut report = crowd.report();
-        (report.title, report.killed) = (title.to_owned(), killed);
+        report.title = title.to_owned();
+        report.killed = killed;
         if way != Way::Origin {
             counting::add_to(
                 &mut report,

@@ -48,14 +48,12 @@ pub(super) fn fresh_marker() -> anyhow::Result<String> {
 
 pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
     let kind = args.scenario.unwrap_or(if args.replay.is_some() { Kind::Replay } else { Kind::Viral });
-    let (name, defaults) = (
-        kind.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default(),
-        defaults(kind),
-    );
+    let name = kind.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default();
+    let defaults = defaults(kind);
     refuse_idle_flags(args, kind, &name)?;
     let (url, is_demo) = url(config, args, kind, defaults.path)?;
-    let (rate, mut duration) =
-        (args.rate.unwrap_or(defaults.rate), args.duration.unwrap_or(Duration::from_secs(defaults.seconds)));
+    let rate = args.rate.unwrap_or(defaults.rate);
+    let mut duration = args.duration.unwrap_or(Duration::from_secs(defaults.seconds));
     let scenario = match kind {
         Kind::Viral | Kind::Release => Scenario::Once(url.clone()),
         _ if duration.is_zero() => {
@@ -152,10 +150,8 @@ fn replay(
 ) -> anyhow::Result<Scenario> {
     let Some(file) = &args.replay else { return usage("the replay scenario needs --replay FILE") };
     let replay = Replay::read(&lists::read(file)?, args.url.as_ref().map(|_| base), config);
-    let (replay, file) = (
-        replay.map_err(|(line, cause)| Usage(format!("{}:{line}: {cause}", file.display())))?,
-        file.display(),
-    );
+    let replay = replay.map_err(|(line, cause)| Usage(format!("{}:{line}: {cause}", file.display())))?;
+    let file = file.display();
     if replay.skipped > 0 {
         output::note(format_args!(
             "Leaving out {} of {file}: not a client's GET or HEAD for a site here.",
@@ -172,7 +168,8 @@ fn replay(
     };
     let beyond = visits.split_off(visits.partition_point(|visit| visit.at() < *duration)).len();
     if beyond > 0 {
-        let (limit, longest) = (format_duration(*duration), format_duration(LONGEST));
+        let limit = format_duration(*duration);
+        let longest = format_duration(LONGEST);
         output::note(format_args!(
             "Leaving out {} after {limit}. Raise --duration, up to {longest}, or the speed.",
             count(beyond, "request")
@@ -228,7 +225,8 @@ fn regions(config: &Config, names: &[String], way: Way) -> anyhow::Result<Vec<Re
 
 fn expected(file: &Path) -> anyhow::Result<ExpectedBodies> {
     let unreadable = |error| Usage(format!("cannot read {}: {error}", file.display()));
-    let (mut reader, mut outcome) = (std::fs::File::open(file).map_err(unreadable)?, Ok(0));
+    let mut reader = std::fs::File::open(file).map_err(unreadable)?;
+    let mut outcome = Ok(0);
     let digest = Digest::of(std::iter::from_fn(|| {
         let mut part = Vec::new();
         outcome = reader.by_ref().take(1 << 20).read_to_end(&mut part);

@@ -133,7 +133,8 @@ pub(crate) fn run(config: Option<&Path>, lab: &Lab) -> anyhow::Result<()> {
     match lab {
         Lab::Placement(args) => place(config, args),
         Lab::Lookup(Lookup { nodes, common }) => {
-            let (nodes, page) = (list("nodes", nodes, &[])?, Page::create(common.html.as_deref())?);
+            let nodes = list("nodes", nodes, &[])?;
+            let page = Page::create(common.html.as_deref())?;
             let rows = lookup::run(&nodes, common.seed);
             show(&json!(rows), &lookup::report(&rows, common.seed), common.format, page)
         }
@@ -151,13 +152,14 @@ fn place(config: Option<&Path>, args: &Placement) -> anyhow::Result<()> {
     );
     let is_own = args.change.is_given() || topology::named(config).is_some() && !args.asks_for_a_sweep();
     let config = is_own.then(|| topology::load(config)).transpose()?;
-    let (regions, sweep) =
-        (config.as_ref().map(|config| args.change.regions(config)).transpose()?, args.sweep()?);
+    let regions = config.as_ref().map(|config| args.change.regions(config)).transpose()?;
+    let sweep = args.sweep()?;
     let keys = match &args.urls {
         Some(file) => Keys::Listed(keys::from(file, config.as_ref())?),
         None => args.keys.map_or(Keys::Plenty, Keys::Count),
     };
-    let (seed, page) = (args.common.seed, Page::create(args.common.html.as_deref())?);
+    let seed = args.common.seed;
+    let page = Page::create(args.common.html.as_deref())?;
     let rows = regions
         .map_or_else(|| sweep.run(&keys, seed), |regions| placement::of_regions(&regions, &keys, seed));
     show(&json!(rows), &placement::report(&rows, seed), args.common.format, page)

@@ -76,13 +76,17 @@ fn tell_systemd(state: &str) {
 pub(crate) async fn run(config: Option<&Path>, args: args::Node) -> anyhow::Result<()> {
     let [interrupt, terminate, hangup] =
         [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
-    let (mut interrupt, mut terminate, mut hangup) = (interrupt?, terminate?, hangup?);
+    let mut interrupt = interrupt?;
+    let mut terminate = terminate?;
+    let mut hangup = hangup?;
     let mut rotation = signal(SignalKind::user_defined1())?;
     let starting = async {
         let source = Source { file: topology::find(config)?, origin: args.origin.clone() };
         let Loaded { config, warnings, .. } = source.load()?;
         let node = topology::node(&config, &args.name)?;
-        let (id, name, ip) = (node.id, node.name.clone(), node.ip);
+        let id = node.id;
+        let name = node.name.clone();
+        let ip = node.ip;
         let running = start::start(config.into(), id, &args).await.with_context(|| format!("node {name}"))?;
         if args.child_of.is_none() {
             warnings.iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -9,7 +9,8 @@ use super::{Running, Source};
 
 /// `up` reports on the file itself, so a node that `shares_terminal` says only what concerns it alone.
 pub(super) async fn reload(running: &Running, source: &Source, shares_terminal: bool) {
-    let (name, file) = (&running.first.0[running.first.1].name, source.file.display());
+    let name = &running.first.0[running.first.1].name;
+    let file = source.file.display();
     let outcome = apply(running, source, shares_terminal).await;
     match &outcome {
         Ok(keys) if !keys.is_empty() => {
@@ -24,13 +25,11 @@ pub(super) async fn reload(running: &Running, source: &Source, shares_terminal: 
 
 /// Gives the keys that wait for a restart.
 async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> anyhow::Result<Vec<String>> {
-    let (source, (first, own), cache) = (
-        source.clone(),
-        running.first.clone(),
-        running.cache.as_ref().map(|it| (it.node.clone(), Arc::clone(&it.listeners))),
-    );
-    let (mapper, keyring) =
-        (running.mapper.clone(), running.cluster.view().0.config().cluster.keyring.clone());
+    let source = source.clone();
+    let (first, own) = running.first.clone();
+    let cache = running.cache.as_ref().map(|it| (it.node.clone(), Arc::clone(&it.listeners)));
+    let mapper = running.mapper.clone();
+    let keyring = running.cluster.view().0.config().cluster.keyring.clone();
     let prepare = move || {
         let Loaded { config, warnings, .. } = source.load()?;
         let config = Arc::new(config);
@@ -43,7 +42,8 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
             config.cluster.keyring.meets(&keyring),
             "its new secret would cut this node off. Keep the old one as previous_secret until all nodes have the new"
         );
-        let (id, cert_store) = (node.id, super::start::cert_store(&config, node)?);
+        let id = node.id;
+        let cert_store = super::start::cert_store(&config, node)?;
         cache
             .iter()
             .filter(|_| config.has_tls() && config.is_edge(id))

@@ -72,7 +72,9 @@ pub(super) async fn start(
     id: NodeId,
     args: &crate::args::Node,
 ) -> anyhow::Result<Running> {
-    let (own, ports, keyring) = (&config[id], config.ports, &config.cluster.keyring);
+    let own = &config[id];
+    let ports = config.ports;
+    let keyring = &config.cluster.keyring;
     let private = |key, port| bind_tcp(key, SocketAddr::new(own.private_bind(), port));
     let control = claim_identity(&config, own)?;
     let operators = private("admin", ports.admin)?;
@@ -85,7 +87,8 @@ pub(super) async fn start(
     let mut services = Services { cache: None, mapper: None, gauge: Arc::default() };
     let certificates = Certificates::start(cert_store(&config, own)?);
 
-    let (mut cache, mut rekeys) = (None, Vec::<Rekey>::new());
+    let mut cache = None;
+    let mut rekeys = Vec::<Rekey>::new();
     if own.region.is_some() {
         let listener = private("peer", ports.peer)?;
         let options = Options {
@@ -94,10 +97,8 @@ pub(super) async fn start(
             emulate_distance: args.emulate_distance,
         };
         let node = CacheNode::start(&view, id, options)?;
-        let (clients, peers) = (
-            Server::public(node.for_clients(), limits),
-            Server::for_peers(node.for_peers(), limits, keyring.clone()),
-        );
+        let clients = Server::public(node.for_clients(), limits);
+        let peers = Server::for_peers(node.for_peers(), limits, keyring.clone());
         let gauge = Arc::clone(&services.gauge);
         clients.measure_with(move |client, round_trip| gauge.note(client, round_trip));
         peers.listen(listener, Protocols::PLAIN, &workers)?;

@@ -18,7 +18,8 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 pub(super) async fn drain(running: &Running) {
     let Some(cache) = &running.cache else { return };
     let (view, own) = running.cluster.view();
-    let (name, limit) = (&view.config()[own].name, view.config().cluster.drain_timeout);
+    let name = &view.config()[own].name;
+    let limit = view.config().cluster.drain_timeout;
     tracing::info!(
         "{name} is draining until its clients have gone elsewhere, for at most {} s. A second signal stops it at once.",
         limit.as_secs()

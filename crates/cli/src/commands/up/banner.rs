@@ -91,7 +91,8 @@ fn delays(config: &Config) -> Vec<String> {
 fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> Table {
     let mut table = Table::default();
     let site = config.main_site();
-    let (host, ports) = (&site.hosts[0], config.ports);
+    let host = &site.hosts[0];
+    let ports = config.ports;
     let header = if site.default { String::new() } else { format!(" -H 'Host: {host}'") };
     let edges =
         || config.regions.iter().filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty());
@@ -139,7 +140,8 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
     if let (Some(edge), Some(Ok(certificate))) = (edge, ringcdn_tls::inspect(config, site)) {
         let trust =
             if is_self_signed { format!(" --cacert {}", quoted(&certificate.file)) } else { String::new() };
-        let (port, ip) = (ports.https, edge.ip());
+        let port = ports.https;
+        let ip = edge.ip();
         table.row([format!("curl -i{trust} --resolve {host}:{port}:{ip} https://{host}:{port}{path}")]);
     }
     let program = program();
@@ -173,8 +175,9 @@ fn program() -> String {
 
 fn quoted(path: &Path) -> String {
     let text = path.display().to_string();
-    match text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
-        true => text,
-        false => format!("'{}'", text.replace('\'', r"'\''")),
+    if text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+        text
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
     }
 }

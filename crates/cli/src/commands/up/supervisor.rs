@@ -104,9 +104,12 @@ impl<'a> Supervisor<'a> {
         let started = self.children.until_ready().await;
         for (id, name) in new {
             let Ok(post) = Post::open(&self.config, id) else { continue };
-            let (orders, addressee) = (self.orders.0.clone(), name.clone());
+            let orders = self.orders.0.clone();
+            let addressee = name.clone();
             let pass_on = move |order| {
-                let (orders, name, (done, outcome)) = (orders.clone(), addressee.clone(), oneshot::channel());
+                let orders = orders.clone();
+                let name = addressee.clone();
+                let (done, outcome) = oneshot::channel();
                 async move {
                     let _ = orders.send((name, order, done)).await;
                     outcome.await.unwrap_or_else(|_| Err("`ringcdn up` is stopping".into()))
@@ -188,7 +191,8 @@ impl<'a> Supervisor<'a> {
             .map_err(|mistakes| anyhow::anyhow!("{mistakes}\nThe old file stays in force."))?;
         let old = std::mem::replace(&mut self.config, new);
         for node in &old.nodes {
-            let (name, new) = (&node.name, self.config.node_named(&node.name));
+            let name = &node.name;
+            let new = self.config.node_named(&node.name);
             if new.is_some_and(|new| Changes::between((&old, node), (&self.config, new)).blocking.is_empty())
             {
                 self.children.signal(Signal::HUP, |child| child == name);
@@ -198,9 +202,10 @@ impl<'a> Supervisor<'a> {
                 post.abort();
                 let _ = post.await;
             }
-            match new.is_some() || self.config.nodes.iter().any(|other| other.ip == node.ip) {
-                true => self.children.end(name, Signal::INT).await,
-                false => self.children.signal(Signal::TERM, |child| child == name),
+            if new.is_some() || self.config.nodes.iter().any(|other| other.ip == node.ip) {
+                self.children.end(name, Signal::INT).await
+            } else {
+                self.children.signal(Signal::TERM, |child| child == name)
             }
         }
         self.start_all().await?;

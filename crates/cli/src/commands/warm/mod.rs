@@ -44,7 +44,8 @@ struct Queue<'a> {
 impl Queue<'_> {
     fn add(&mut self, url: &Url, depth: u8) -> anyhow::Result<()> {
         let target = url.target(self.config)?;
-        let (key, url) = (target.key(), url.on_site(self.config)?);
+        let key = target.key();
+        let url = url.on_site(self.config)?;
         let is_wanted = |region: &&RegionId| self.are_named || target.site.is_carried_by(**region);
         if self.seen.insert(key.clone()) {
             self.tasks.extend(self.regions.iter().filter(is_wanted).map(|region| Task {
@@ -90,12 +91,15 @@ pub(crate) async fn run(config: Option<&Path>, args: &Warm) -> anyhow::Result<()
         "{wide_bar} {binary_bytes}/{binary_total_bytes} {binary_bytes_per_sec}  {msg}",
     )?;
     let bar = ProgressBar::new(0).with_style(style);
-    let (mut running, mut failures, mut finished) = (FuturesUnordered::new(), Vec::new(), 0);
+    let mut running = FuturesUnordered::new();
+    let mut failures = Vec::new();
+    let mut finished = 0;
     loop {
         while running.len() < args.parallel.into()
             && let Some(task) = queue.tasks.pop_front()
         {
-            let (view, bar) = (&view, &bar);
+            let view = &view;
+            let bar = &bar;
             running.push(async move { (warm(view, &task, bar).await, task) });
         }
         bar.set_message(format!("{finished} of {} fetches", finished + running.len() + queue.tasks.len()));

@@ -98,7 +98,8 @@ fn after_any_run_of_faults_each_address_has_exactly_one_holder() {
     each_seed(LARGER, |world| {
         world.loss = 0.1;
         for _ in 0..15 {
-            let (names, running) = (world.names(), world.running());
+            let names = world.names();
+            let running = world.running();
             let node = &names[world.rng.usize(..names.len())];
             match world.rng.u8(..6) {
                 _ if !running.contains(node) => world.start(node),
@@ -118,7 +119,8 @@ fn after_any_run_of_faults_each_address_has_exactly_one_holder() {
         world.run(ms(6000));
         let running = world.running();
         for node in world.names().iter().filter(|node| !node.starts_with("map")) {
-            let (holders, region) = (world.holders(node), node.split('-').next().unwrap());
+            let holders = world.holders(node);
+            let region = node.split('-').next().unwrap();
             match running.iter().any(|other| other.starts_with(region)) {
                 _ if running.contains(node) => assert_eq!(holders, [node]),
                 has_survivor => assert_eq!(holders.len(), usize::from(has_survivor), "{node}: {holders:?}"),

@@ -46,7 +46,8 @@ impl Run {
     }
 
     fn cause_a_fault(&mut self) {
-        let (node, other) = (self.any_node(), self.any_node());
+        let node = self.any_node();
+        let other = self.any_node();
         let world = &mut self.world;
         let fault = world.rng.u8(..14);
         println!("{:?}: fault {fault} of {node}, and perhaps {other}; {:?} run", world.now, world.running());
@@ -127,7 +128,8 @@ impl Run {
 
 #[test]
 fn a_node_that_most_hear_keeps_its_address_and_after_the_faults_dns_leads_to_live_nodes() {
-    let (mut takeovers, mut addresses) = (0, 0);
+    let mut takeovers = 0;
+    let mut addresses = 0;
     let seeds = seeds(0..150);
     for seed in seeds.clone() {
         println!("seed {seed}");

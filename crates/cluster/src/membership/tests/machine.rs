@@ -84,7 +84,8 @@ impl World {
 
     fn begin_step(&mut self, name: &str, tag: Tag) {
         let process = self.processes.get_mut(name).unwrap();
-        let (run, address) = (process.run, process.addresses.0.get_mut(&tag).unwrap());
+        let run = process.run;
+        let address = process.addresses.0.get_mut(&tag).unwrap();
         let Some((step, ip)) = address.steps.front().copied() else { return };
         if step == Step::Take && !address.is_listening {
             address.ip = ip.unwrap_or(address.ip);

@@ -145,14 +145,16 @@ fn an_idle_node_sends_no_more_in_a_larger_cluster() {
         world.run(ms(4000));
         (world.datagrams - before) as f64 / world.names().len() as f64
     };
-    let (few, many) = (per_node(&[("eu", 5), ("map", 1)]), per_node(&[("eu", 20), ("us", 20), ("map", 1)]));
+    let few = per_node(&[("eu", 5), ("map", 1)]);
+    let many = per_node(&[("eu", 20), ("us", 20), ("map", 1)]);
     assert!(many < few * 1.3, "{few} and {many}");
 }
 
 /// The bytes are version 1 of the peer protocol. A change to them needs a new version.
 #[test]
 fn a_datagram_has_a_fixed_form_and_no_altered_one_is_believed() {
-    let (a, b) = (Tag::of("a"), Tag::of("B"));
+    let a = Tag::of("a");
+    let b = Tag::of("B");
     let replay_guard = ReplayGuard { from: a, to: b, boot: 1, counter: 2, challenge: 3, echo: 4 };
     let claims = vec![(a, Claim::Released(9))];
     let status = Status {

@@ -131,7 +131,8 @@ impl World {
             self.config.node_named(name).unwrap().id,
             self.rng.u64(..),
         );
-        let (started, run) = (self.now, self.rng.u64(..));
+        let started = self.now;
+        let run = self.rng.u64(..);
         self.processes.insert(
             name.into(),
             Process { membership, started, frozen_until: started, addresses: Addresses::default(), run },
@@ -258,7 +259,8 @@ impl World {
         if let Some(left) = process.frozen_until.checked_sub(self.now).filter(|left| !left.is_zero()) {
             return self.schedule(left, name, run, event);
         }
-        let (membership, time) = (&mut process.membership, self.now - process.started);
+        let membership = &mut process.membership;
+        let time = self.now - process.started;
         match event {
             Event::Tick => {
                 membership.tick(time, crate::Work::default());
@@ -280,7 +282,8 @@ impl World {
 
     fn flush(&mut self, name: &str) {
         let process = self.processes.get_mut(name).unwrap();
-        let (run, from) = (process.run, process.peer_address());
+        let run = process.run;
+        let from = process.peer_address();
         for action in process.membership.take_actions() {
             match action {
                 Action::Address(tag, step) => self.queue_step(name, tag, step),

@@ -36,11 +36,13 @@ impl Member {
     }
 
     pub(super) fn spread_copies(&mut self, link: &mut Link<Message>) {
-        let (successor, predecessor) = (self.successors.first().copied(), self.predecessors.first().copied());
+        let successor = self.successors.first().copied();
+        let predecessor = self.predecessors.first().copied();
         let neighbours = successor.iter().chain(&self.predecessors);
         if self.copies.has_grown || !neighbours.clone().eq(&self.copies.neighbours) {
             self.copies.neighbours = neighbours.copied().collect();
-            (self.copies.has_grown, self.copies.calm_rounds) = (false, 0);
+            self.copies.has_grown = false;
+            self.copies.calm_rounds = 0;
             // In a ring so small that every node has everything, the way forward comes round.
             let back = if self.predecessors.len() < COPIES { COPIES } else { COPIES - 2 };
             for (to, objects) in [(successor, self.within(back, true)), (predecessor, self.within(0, false))]

@@ -246,11 +246,14 @@ impl Node for Member {
             }
             Message::Found { purpose: Purpose::Join, .. } if self.has_joined => {}
             Message::Found { purpose: Purpose::Join, successors } => {
-                (self.has_joined, self.predecessors, self.successors) = (true, vec![from], successors);
+                self.has_joined = true;
+                self.predecessors = vec![from];
+                self.successors = successors;
                 self.stabilize(link);
             }
             Message::Ask(asked) => {
-                let (predecessor, successors) = (self.predecessors.first().copied(), self.successors.clone());
+                let predecessor = self.predecessors.first().copied();
+                let successors = self.successors.clone();
                 link.send(from, Message::State { asked, predecessor, successors }, 1 + self.successors.len());
             }
             Message::State { asked: Asked::Successor, predecessor, successors } => {
@@ -282,10 +285,7 @@ impl Node for Member {
     }
 
     fn query(&mut self, _: Address, query: Query, link: &mut Link<Message>) {
-        match self.copies.objects.contains(&query.object) {
-            true => link.answer(query),
-            false => self.route(query, link),
-        }
+        if self.copies.objects.contains(&query.object) { link.answer(query) } else { self.route(query, link) }
     }
 
     fn query_undelivered(&mut self, to: Address, query: Query, link: &mut Link<Message>) {

@@ -34,9 +34,10 @@ impl Member {
         let near = if self.rules.routing == Routing::Fingers { COPIES } else { 1 };
         let near = &self.successors[..near.min(self.successors.len())];
         let is_mine = self.predecessors.first().is_some_and(|it| self.rules.is_on_arc(*it, target, self.me));
-        let owner = match query.step > 0 || is_mine {
-            true => near.first(),
-            false => near.iter().find(|successor| self.rules.is_on_arc(self.me, target, **successor)),
+        let owner = if query.step > 0 || is_mine {
+            near.first()
+        } else {
+            near.iter().find(|successor| self.rules.is_on_arc(self.me, target, **successor))
         };
         if let Some(owner) = owner {
             link.forward(*owner, query.at_step(query.step + 1));
