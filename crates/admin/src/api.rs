@@ -57,13 +57,17 @@ pub(crate) struct Api {
 impl Handler for Api {
     fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
         let path = request.uri().path();
-        if let Some(file) = dashboard::file(path).filter(|_| request.method().is_safe()) {
+        if let Some(file) = dashboard::file(path)
+            && request.method().is_safe()
+        {
             return Reply::Now(file);
         }
         let may_order = self.may_order(&request, ends);
         let is_open = matches!(path, "/healthz" | "/ready")
             || may_order && (path.starts_with("/v1/up/") || path == "/v1/purge");
-        if let Some(denial) = self.deny(&request, ends).filter(|_| !is_open) {
+        if let Some(denial) = self.deny(&request, ends)
+            && !is_open
+        {
             return Reply::Now(refusal(&denial));
         }
         let Some((_, allowed)) = ROUTES.into_iter().find(|(route, _)| *route == path) else {

@@ -12,7 +12,11 @@ pub struct Location {
 impl Location {
     /// Nothing if that is not a place on Earth.
     pub fn new(latitude: f64, longitude: f64) -> Option<Self> {
-        (latitude.abs() <= 90.0 && longitude.abs() <= 180.0).then_some(Self { latitude, longitude })
+        if latitude.abs() <= 90.0 && longitude.abs() <= 180.0 {
+            Some(Self { latitude, longitude })
+        } else {
+            None
+        }
     }
 
     /// The great-circle distance.

@@ -76,7 +76,7 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     let word = word.to_lowercase();
     let distances = known.into_iter().map(|k| (strsim::damerau_levenshtein(&word, &k.to_lowercase()), k));
     let (distance, best) = distances.min()?;
-    (distance <= (best.len() / 3).max(1)).then(|| format!("Did you mean {best:?}?"))
+    if distance <= (best.len() / 3).max(1) { Some(format!("Did you mean {best:?}?")) } else { None }
 }
 
 /// One table of the file. It remembers which keys were asked for, and reports the others when dropped.

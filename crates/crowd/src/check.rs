@@ -57,7 +57,9 @@ impl Checker {
         headers: &HeaderMap,
         body: Digest,
     ) -> bool {
-        if let Some(expected) = self.expected(url).filter(|_| status != StatusCode::PARTIAL_CONTENT) {
+        if let Some(expected) = self.expected(url)
+            && status != StatusCode::PARTIAL_CONTENT
+        {
             return body == expected;
         }
         let field = |name| headers.get(name).map_or(&[][..], |value| value.as_bytes());

@@ -82,7 +82,7 @@ impl Client {
         let is_free = Instant::now() <= planned;
         sleep_until(planned).await;
         // A client that is still busy with its last request is late through the server's doing.
-        let lag = is_free.then(|| planned.elapsed());
+        let lag = if is_free { Some(planned.elapsed()) } else { None };
         let mut sample = Sample { region: self.region, at: planned_request.at, lag, ..Sample::default() };
         let outcome = if Instant::now() < shared.deadline {
             timeout_at(shared.deadline, Box::pin(self.fetch(planned_request, extras, &mut sample))).await.ok()
@@ -156,7 +156,11 @@ impl Client {
         let client_region = &shared.client_regions[self.region];
         let host = planned_request.url.authority.clone();
         let site = config.site_for(&host).ok_or(Failure::Dns)?.site;
-        let tls = shared.https[site.index].as_ref().filter(|_| planned_request.url.scheme == Scheme::Https);
+        let tls = if planned_request.url.scheme == Scheme::Https {
+            shared.https[site.index].as_ref()
+        } else {
+            None
+        };
         let port = if tls.is_some() { config.ports.https } else { config.ports.http };
         match shared.plan.way {
             Way::Dns => Ok(Destination {

@@ -35,7 +35,7 @@ impl Times {
     fn percentiles(&self) -> Option<Percentiles> {
         let [p50, p90, p99, p99_9, max] =
             [0.5, 0.9, 0.99, 0.999, 1.0].map(|share| self.0.value_at_quantile(share) as f64 / 1000.0);
-        (!self.0.is_empty()).then_some(Percentiles { p50, p90, p99, p99_9, max })
+        if !self.0.is_empty() { Some(Percentiles { p50, p90, p99, p99_9, max }) } else { None }
     }
 
     fn p99(&self) -> f64 {
@@ -217,7 +217,7 @@ impl Recorder {
             } else {
                 OriginLoad::default()
             },
-            video: matches!(plan.scenario, Scenario::Viewers(_)).then_some(self.video),
+            video: if matches!(plan.scenario, Scenario::Viewers(_)) { Some(self.video) } else { None },
             generator: self.generator(cpu),
             killed: Vec::new(),
             moment_seconds: self.moment.as_secs_f64(),

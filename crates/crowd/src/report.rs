@@ -259,20 +259,29 @@ impl Report {
             self.error_kinds.iter().map(|(kind, count)| format!("{kind} ({})", number(*count))).collect();
         let killed =
             self.killed.iter().map(|(name, second)| format!("{name} was killed after {second:.1} s."));
-        let errors = (!kinds.is_empty()).then(|| format!("Errors: {}.", kinds.join(", ")));
-        let retries = (self.retries > 0).then(|| {
-            format!("Clients moved to another address or connection {} times.", number(self.retries))
-        });
+        let errors = if !kinds.is_empty() { Some(format!("Errors: {}.", kinds.join(", "))) } else { None };
+        let retries = if self.retries > 0 {
+            Some(format!("Clients moved to another address or connection {} times.", number(self.retries)))
+        } else {
+            None
+        };
         let limit =
             self.generator.reason.as_ref().map(|reason| {
                 format!("The generator itself was a limit: {reason}. The latencies include that.")
             });
-        let redirects = (self.redirects > 0).then(|| {
-            format!("Answers that were redirects, which clients do not follow: {}.", number(self.redirects))
-        });
-        let unanswered = (self.unanswered > 0 && !self.nodes.is_empty()).then(|| {
-            format!("Requests with no answer, which no node has counted: {}.", number(self.unanswered))
-        });
+        let redirects = if self.redirects > 0 {
+            Some(format!(
+                "Answers that were redirects, which clients do not follow: {}.",
+                number(self.redirects)
+            ))
+        } else {
+            None
+        };
+        let unanswered = if self.unanswered > 0 && !self.nodes.is_empty() {
+            Some(format!("Requests with no answer, which no node has counted: {}.", number(self.unanswered)))
+        } else {
+            None
+        };
         killed.chain(errors).chain(redirects).chain(unanswered).chain(retries).chain(limit).collect()
     }
 }

@@ -50,7 +50,7 @@ impl Crowd {
         let origin = |site: &Arc<Site>| {
             let first = &site.origin.servers[0];
             let addresses = (&*first.host, first.port).to_socket_addrs().into_iter().flatten().collect();
-            Ok((addresses, first.tls.then(|| trust.client(&site.origin, first)).transpose()?))
+            Ok((addresses, if first.tls { Some(trust.client(&site.origin, first)?) } else { None }))
         };
         let origins = config
             .sites

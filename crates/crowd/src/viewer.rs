@@ -90,7 +90,9 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
             .await;
         let text = String::from_utf8_lossy(text.as_deref().unwrap_or_default());
         let playlist = parse(&text);
-        if let Some(rendition) = playlist.renditions.iter().cycle().nth(number).filter(|_| !has_chosen) {
+        if let Some(rendition) = playlist.renditions.iter().cycle().nth(number)
+            && !has_chosen
+        {
             url = on_site(&url, rendition).unwrap_or(url);
             due = now();
             has_chosen = true;

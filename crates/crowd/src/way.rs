@@ -83,7 +83,7 @@ impl ClientRegion {
             resolvers,
             listed,
             redirectors,
-            source: source.filter(|_| way == Way::Redirect),
+            source: if way == Way::Redirect { source } else { None },
             turn: 0.into(),
         }
     }

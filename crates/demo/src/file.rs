@@ -71,7 +71,7 @@ impl File {
 
     pub(crate) fn into_pieces_if(self, cache_control: &str) -> Option<impl Iterator<Item = Bytes> + use<>> {
         let whole = 0..self.source.length();
-        (self.cache_control == cache_control).then(|| self.source.pieces(whole))
+        if self.cache_control == cache_control { Some(self.source.pieces(whole)) } else { None }
     }
 
     /// Adds the body's bytes to `sent` as they go out.

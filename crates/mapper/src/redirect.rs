@@ -34,7 +34,9 @@ impl Redirector {
     fn redirect(&self, request: &Request<Incoming>, ends: Endpoints) -> Result<Response<Body>, LocalReply> {
         let region_map = self.mapper.region_map.load();
         let config = region_map.view.config();
-        if let Some(rate) = config.client_rate.filter(|_| !self.is_proxy(ends.client.ip())) {
+        if let Some(rate) = config.client_rate
+            && !self.is_proxy(ends.client.ip())
+        {
             self.rates.check(ends.client.ip(), rate)?;
         }
         let authority = ringcdn_net::authority(request.uri(), request.version(), request.headers())?;

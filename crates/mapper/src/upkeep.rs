@@ -51,12 +51,14 @@ impl Upkeep {
         let path = config.cluster.data_dir.join(&config[own].name).join(FILE);
         let saved = fs::read(&path).ok().and_then(|bytes| {
             let saved = Measurements::from_text(&String::from_utf8_lossy(&bytes));
-            saved.is_none().then(|| {
-                tracing::warn!(
+            if saved.is_none() {
+                Some(tracing::warn!(
                     "{} is damaged or of another version, so all is measured again",
                     path.display()
-                )
-            });
+                ))
+            } else {
+                None
+            };
             saved
         });
         Self {
@@ -139,7 +141,9 @@ impl Upkeep {
             file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
             fs::rename(draft, &self.path)
         };
-        if let Some(Err::<(), io::Error>(error)) = self.is_unsaved.swap(false, Relaxed).then(write) {
+        if self.is_unsaved.swap(false, Relaxed)
+            && let Err::<(), io::Error>(error) = write()
+        {
             tracing::warn!("cannot write {}: {error}", self.path.display());
         }
     }
@@ -191,7 +195,7 @@ fn changed_geo(sources: &RankingSources, refused: &mut Option<Stamp>) -> Option<
         Some(Geo::stamp(path)).filter(|stamp| *stamp != sources.geo.stamp && Some(*stamp) != *refused)?;
     let geo = Geo::open(sources.config())
         .inspect_err(|error| tracing::warn!("keeping the former GeoIP database: {error}"));
-    *refused = geo.is_err().then_some(stamp);
+    *refused = if geo.is_err() { Some(stamp) } else { None };
     geo.ok().inspect(|_| tracing::info!("read the new GeoIP database {}", path.display()))
 }
 

@@ -43,7 +43,7 @@ impl<F: Follower> Outgoing<F> {
             Piece::Bytes(bytes) => bytes.split_to(length),
             Piece::File(span) => read(span, length)?,
         };
-        self.next = (piece.size() > 0).then_some(Ok(piece));
+        self.next = if piece.size() > 0 { Some(Ok(piece)) } else { None };
         Ok(chunk)
     }
 }

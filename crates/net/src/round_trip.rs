@@ -25,5 +25,5 @@ pub(crate) fn round_trip(stream: &TcpStream) -> Option<Duration> {
         )
     };
     let micros = u32::from_ne_bytes(*info.last_chunk()?);
-    (status == 0 && micros > 0).then(|| Duration::from_micros(micros.into()))
+    if status == 0 && micros > 0 { Some(Duration::from_micros(micros.into())) } else { None }
 }

@@ -74,7 +74,7 @@ impl Streams {
 
     pub(crate) fn idle_for(&self) -> Option<Duration> {
         let counts = self.counts.lock();
-        (counts.open == 0).then(|| now().saturating_sub(counts.moved_at))
+        if counts.open == 0 { Some(now().saturating_sub(counts.moved_at)) } else { None }
     }
 
     pub(crate) fn judge<H>(&self, service: &Service<H>) -> Verdict {

@@ -18,7 +18,7 @@ fn mappings(config: &Config) -> BTreeMap<Mapping, &Site> {
     let mut mappings = BTreeMap::new();
     for site in &config.sites {
         let query_rules = site.query_rules();
-        let any_host = site.default.then_some("*");
+        let any_host = if site.default { Some("*") } else { None };
         for host in site.hosts.iter().map(String::as_str).chain(any_host) {
             let text = format!("{host}\n{}\n{query_rules}", site.name);
             mappings.insert(XxHash3_64::oneshot(text.as_bytes()), &**site);

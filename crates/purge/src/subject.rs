@@ -139,7 +139,7 @@ impl Purge {
     /// The digest of the key rules, if this is a notice for `node`.
     pub(crate) fn as_notice_for(self, node: NodeHash) -> Option<u32> {
         let key_rules = self.subject as u32;
-        (self == Self::notice(node, key_rules)).then_some(key_rules)
+        if self == Self::notice(node, key_rules) { Some(key_rules) } else { None }
     }
 
     /// A soft purge makes objects stale, where a hard one removes them.

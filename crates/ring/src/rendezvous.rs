@@ -43,7 +43,7 @@ impl Rendezvous {
                 }
             }
         }
-        earliest.0.is_finite().then_some(earliest)
+        if earliest.0.is_finite() { Some(earliest) } else { None }
     }
 }
 

@@ -101,7 +101,7 @@ impl Directives {
                 _ => {}
             }
         }
-        (!dictionary.is_empty()).then_some(directives)
+        if !dictionary.is_empty() { Some(directives) } else { None }
     }
 
     /// Directives addressed to this CDN win over those addressed to nobody, and others' do not count.
@@ -122,7 +122,7 @@ impl Directives {
                     _ => directives.add(&name, argument),
                 }
             }
-            (directives.no_store || directives.max_age.is_some()).then_some(directives)
+            if directives.no_store || directives.max_age.is_some() { Some(directives) } else { None }
         })
     }
 

@@ -53,7 +53,9 @@ impl Freshness {
         if age + wishes.min_fresh < self.lifetime {
             return Reuse::Fresh;
         }
-        let allowance = match wishes.max_stale.filter(|_| self.stale_on_request && !self.lifetime.is_zero()) {
+        let may_ask_for_stale = self.stale_on_request && !self.lifetime.is_zero();
+        let max_stale = if may_ask_for_stale { wishes.max_stale } else { None };
+        let allowance = match max_stale {
             Some(asked) => asked.max(self.while_revalidate),
             None if wishes.max_age.is_some() || !wishes.min_fresh.is_zero() => return Reuse::MustValidate,
             None => self.while_revalidate,
@@ -76,7 +78,8 @@ impl Freshness {
         if self.lifetime.is_zero() && self.stale_on_request {
             return self.age(now) < self.while_revalidate;
         }
-        let asked = wishes.stale_if_error.filter(|_| self.stale_on_request).unwrap_or_default();
+        let asked =
+            if self.stale_on_request { wishes.stale_if_error.unwrap_or_default() } else { Duration::ZERO };
         let window = self.if_error.max(self.while_revalidate).max(asked);
         // A purge counts also by a clock that has not yet reached its time.
         self.age(now) < self.lifetime + window && !(self.is_purged && window.is_zero())

@@ -30,10 +30,11 @@ impl RangeRequest {
     pub fn of(request: &HeaderMap) -> Option<Self> {
         let text = request.get(header::RANGE)?.to_str().ok()?;
         let specs = parse_range_header_with_max_ranges(text, MAX_PARTS).ok()?.into_ranges();
-        specs
-            .iter()
-            .all(|spec| !matches!(spec, Spec::Indexed(first, last) if first > last))
-            .then_some(Self(specs))
+        if specs.iter().all(|spec| !matches!(spec, Spec::Indexed(first, last) if first > last)) {
+            Some(Self(specs))
+        } else {
+            None
+        }
     }
 
     /// `bytes=0-`, which players send when they mean to read it all.
@@ -100,7 +101,11 @@ impl ContentRange {
         let last = last?;
         let length = length?;
         let is_valid = unit.eq_ignore_ascii_case("bytes") && 0 <= first && first <= last && last < length;
-        is_valid.then(|| Self { part: first as u64..last as u64 + 1, length: length as u64 })
+        if is_valid {
+            Some(Self { part: first as u64..last as u64 + 1, length: length as u64 })
+        } else {
+            None
+        }
     }
 
     /// Like [`Self::of`], and also nothing unless the body is known to be as long as the range. Some servers

@@ -165,7 +165,7 @@ pub fn invalidated_with(
     let resolve = |reference: &str| {
         let url =
             base.join(reference).ok().filter(|_| !reference.is_empty() && !reference.starts_with('#'))?;
-        (url.authority.is_empty() || is_own(&url.authority)).then_some(url.path_and_query)
+        if url.authority.is_empty() || is_own(&url.authority) { Some(url.path_and_query) } else { None }
     };
     let references =
         [header::LOCATION, header::CONTENT_LOCATION].map(|name| response.get(name)?.to_str().ok());

@@ -76,9 +76,13 @@ pub fn sign(target: &Target<'_>, prefix: Option<&Target<'_>>, expires: u64) -> O
     let url = target.path_and_query();
     let mac = u128::from_be_bytes(*signer.finalize().into_bytes().first_chunk()?);
     match prefix {
-        Some(prefix) => decoded(target)
-            .starts_with(&prefix)
-            .then(|| format!("{FOLDER}{expires}-{}-{mac:032x}{url}", prefix.len())),
+        Some(prefix) => {
+            if decoded(target).starts_with(&prefix) {
+                Some(format!("{FOLDER}{expires}-{}-{mac:032x}{url}", prefix.len()))
+            } else {
+                None
+            }
+        }
         None => Some(format!(
             "{url}{}{PARAMETER}{expires}-{mac:032x}",
             if target.query.is_some() { '&' } else { '?' }
@@ -131,7 +135,7 @@ impl Signature {
         let [first, second]: [Cow<'_, [u8]>; 2] =
             [&own, other.split(['?', '#']).next()?].map(|it| percent_decode_str(it).into());
         let is_below = prefix_of(&first, length)? == prefix_of(&second, length)? && !other.starts_with("//");
-        is_below.then(|| [signed.strip_suffix(&own).unwrap_or_default(), other].concat())
+        if is_below { Some([signed.strip_suffix(&own).unwrap_or_default(), other].concat()) } else { None }
     }
 
     /// `target` is what is left without the signature.

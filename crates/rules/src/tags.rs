@@ -15,7 +15,11 @@ pub const FOR_THE_CDN: [HeaderName; 3] = [
 /// and a tag that is missed cannot be purged. So both readings count.
 pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u8])) {
     let line = value.as_bytes();
-    let mut found = |tag: &[u8]| (!tag.is_empty()).then(|| found(tag));
+    let mut found = |tag: &[u8]| {
+        if !tag.is_empty() {
+            found(tag);
+        }
+    };
     match name.as_str() {
         "surrogate-key" | "cache-tag" => {
             line.split(|byte| b", \t".contains(byte)).for_each(|tag| _ = found(tag));

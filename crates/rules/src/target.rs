@@ -189,7 +189,9 @@ fn without_dot_segments(path: &str) -> String {
             segments.push(segment);
         }
     }
-    segments.extend(ends_in_dots.then_some(""));
+    if ends_in_dots {
+        segments.push("");
+    }
     format!("/{}", segments.join("/"))
 }
 

@@ -74,5 +74,5 @@ fn usual_case(date: &str) -> String {
 pub(crate) fn delta_seconds(text: &str) -> Option<Duration> {
     const MAX: u64 = 1 << 31;
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| Duration::from_secs(text.parse().unwrap_or(MAX).min(MAX)))
+    if is_number { Some(Duration::from_secs(text.parse().unwrap_or(MAX).min(MAX))) } else { None }
 }

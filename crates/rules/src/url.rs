@@ -42,7 +42,7 @@ impl Url {
             Some((scheme, rest)) => (Scheme::parse(scheme), rest),
             None => (Some(Scheme::Http), text),
         };
-        let scheme = scheme.filter(|_| !rest.is_empty());
+        let scheme = if !rest.is_empty() { scheme } else { None };
         let scheme = scheme.ok_or_else(|| NotAUrl(text.to_owned()))?;
         let (authority, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
         let slash = if path.starts_with('/') { "" } else { "/" };

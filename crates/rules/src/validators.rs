@@ -106,12 +106,16 @@ impl StrongValidator {
     /// twice within a second, and clocks differ (RFC 9110 §8.8.2.2).
     pub fn of(response: &HeaderMap) -> Option<Self> {
         if let Some(etag) = response.get(header::ETAG) {
-            return (!etag.is_empty() && !is_weak(etag.as_bytes())).then(|| Self(etag.clone()));
+            return if !etag.is_empty() && !is_weak(etag.as_bytes()) {
+                Some(Self(etag.clone()))
+            } else {
+                None
+            };
         }
         let date = Timestamp::in_header(response, header::DATE)?;
         let settled =
             date.since(Timestamp::in_header(response, header::LAST_MODIFIED)?) >= Duration::from_secs(60);
-        response.get(header::LAST_MODIFIED).filter(|_| settled).cloned().map(Self)
+        if settled { response.get(header::LAST_MODIFIED).cloned().map(Self) } else { None }
     }
 
     /// Whether `response` carries this validator. Nothing if it carries none to compare.

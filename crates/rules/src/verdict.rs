@@ -158,7 +158,7 @@ impl Exchange<'_> {
             return Err(NotStored::VaryAll);
         }
 
-        let forced = self.rule.force_ttl.filter(|_| is_content(self.status));
+        let forced = if is_content(self.status) { self.rule.force_ttl } else { None };
         let lifetime = forced.map_or_else(|| self.lifetime(directives, now), Ok)?;
         let never_stale = forced.is_none()
             && (directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
@@ -168,8 +168,8 @@ impl Exchange<'_> {
         let stale_by_default = may_be_stale && !lifetime.is_zero();
         let covers_failures =
             stale_by_default || may_be_stale && self.has_lifetime_without_rule(directives, &variant, now);
-        let stated = |window: Option<Duration>| window.filter(|_| !never_stale);
-        let by_default = Some(self.rule.stale_if_error).filter(|_| covers_failures);
+        let stated = |window: Option<Duration>| if never_stale { None } else { window };
+        let by_default = if covers_failures { Some(self.rule.stale_if_error) } else { None };
         let freshness = Freshness {
             born: now.minus(age),
             lifetime,
@@ -260,7 +260,13 @@ impl Exchange<'_> {
     fn lifetime_by_rule(&self) -> Option<Duration> {
         match self.status {
             StatusCode::NOT_FOUND | StatusCode::GONE => self.rule.not_found_ttl,
-            status => self.rule.default_ttl.filter(|_| is_content(status)),
+            status => {
+                if is_content(status) {
+                    self.rule.default_ttl
+                } else {
+                    None
+                }
+            }
         }
     }
 

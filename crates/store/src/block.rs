@@ -31,8 +31,9 @@ impl BlockBuffer {
     /// For a block that is expected to get `length` bytes.
     pub fn expecting(length: u64) -> Self {
         let spare = || SPARE.lock().pop();
-        match (length >= BLOCK).then(|| spare().or_else(|| MmapMut::map_anon(BLOCK as usize).ok())).flatten()
-        {
+        let mapping =
+            if length >= BLOCK { spare().or_else(|| MmapMut::map_anon(BLOCK as usize).ok()) } else { None };
+        match mapping {
             Some(memory) => {
                 Self { mapping: Some(Mapping { memory: Some(memory), length: 0 }), heap: Vec::new() }
             }

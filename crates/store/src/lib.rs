@@ -168,7 +168,7 @@ impl Store {
         let is_wanted = self.purge_state(key, &object) == PurgeState::Untouched;
         if is_wanted {
             self.memory.put(key, object, holding, |variants| {
-                self.mirror(key, Some(variants).filter(|_| holding == Holding::Owned))
+                self.mirror(key, if holding == Holding::Owned { Some(variants) } else { None })
             });
         }
         is_wanted
@@ -244,7 +244,10 @@ impl Store {
 
     /// The longest object whose slices can all be here at once.
     pub fn room(&self, holding: Holding) -> u64 {
-        let on_disk = self.disk.as_ref().filter(|_| holding == Holding::Owned).and_then(|disk| disk.room());
+        let on_disk = match &self.disk {
+            Some(disk) if holding == Holding::Owned => disk.room(),
+            _ => None,
+        };
         on_disk.unwrap_or_else(|| self.memory.room(holding))
     }
 

@@ -158,7 +158,7 @@ impl Memory {
             changed(None);
             self.cache.invalidate(key.as_str());
         } else if rest.len() < old.len() {
-            changed(Some(&rest).filter(|_| holding == Holding::Owned));
+            changed(if holding == Holding::Owned { Some(&rest) } else { None });
             self.insert(key.clone().into(), Value::Objects(rest), holding);
         }
     }
@@ -186,7 +186,7 @@ impl Memory {
                 },
                 Value::Slice(_, label) => {
                     let is_dead = label.0.is_dead(ledger, key, label.1.swap(position, Ordering::Relaxed));
-                    (is_dead && !holds.postpones_removal_of(key)).then_some(None)
+                    if is_dead && !holds.postpones_removal_of(key) { Some(None) } else { None }
                 }
                 Value::Ballast(_) => None,
             };

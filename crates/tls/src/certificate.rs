@@ -123,12 +123,16 @@ impl Certificate {
             };
             flaws.push(format!("does not cover {}: {names}", uncovered.join(", ")));
         }
-        flaws.extend((self.expires < now).then(|| format!("expired on {}", self.expires.date())));
+        if self.expires < now {
+            flaws.push(format!("expired on {}", self.expires.date()));
+        }
         let issuer_expired = self.issuer_expires.filter(|at| *at < now && self.expires >= now);
         flaws.extend(
             issuer_expired.map(|at| format!("has an issuer in its chain that expired on {}", at.date())),
         );
-        flaws.extend((self.begins > now).then(|| format!("is not valid before {}", self.begins.date())));
+        if self.begins > now {
+            flaws.push(format!("is not valid before {}", self.begins.date()));
+        }
         flaws
     }
 }

@@ -38,7 +38,7 @@ impl Identity {
     }
 
     fn recognise(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
-        (*presented == self.0.cert[0]).then_some(()).ok_or(CertificateError::UnknownIssuer.into())
+        if *presented == self.0.cert[0] { Ok(()) } else { Err(CertificateError::UnknownIssuer.into()) }
     }
 
     fn verify(

@@ -258,7 +258,10 @@ impl ProducesTickets for Certificates {
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
         let opened = self.0.load().tickets.iter().find_map(|sealer| sealer.open(ticket))?;
         let (session, issued) = opened.split_last_chunk()?;
-        (unix_seconds().abs_diff(u64::from_le_bytes(*issued)) <= TICKET_SECONDS.into())
-            .then(|| session.to_vec())
+        if unix_seconds().abs_diff(u64::from_le_bytes(*issued)) <= TICKET_SECONDS.into() {
+            Some(session.to_vec())
+        } else {
+            None
+        }
     }
 }

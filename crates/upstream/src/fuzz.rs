@@ -27,7 +27,8 @@ fn read_response(bytes: &[u8], part: usize) -> Option<(HeaderMap, Vec<u8>, Vec<u
             Step::Bytes(bytes) => body.extend(bytes),
             Step::More => match parts.next() {
                 Some(part) => input.extend(part),
-                None => framing.close().then_some(())?,
+                None if framing.close() => {}
+                None => return None,
             },
             Step::End => {
                 return Some((head.headers, body, input.iter().chain(parts.flatten()).copied().collect()));

@@ -88,7 +88,8 @@ pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus
 
 /// Where the responses of a mapper differ from what the nodes and most of their peers say.
 fn differences_in_dns(config: &Config, survey: &ClusterStatus, mapper: &str, report: &Report) -> Vec<String> {
-    let Some(leaves_out) = report.leaves_out.as_ref().filter(|_| report.file == survey.file) else {
+    let leaves_out = if report.file == survey.file { report.leaves_out.as_ref() } else { None };
+    let Some(leaves_out) = leaves_out else {
         return Vec::new();
     };
     let mut differences = Vec::new();

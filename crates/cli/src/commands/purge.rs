@@ -111,13 +111,15 @@ pub(crate) async fn run(config: Option<&Path>, args: &Purge) -> anyhow::Result<(
     while outcomes.is_empty() || !rest.is_empty() {
         let mut order = PurgeOrder::default();
         let mut size = 0;
-        while let Some((kind, text)) = (size < ORDER_BYTES).then(|| rest.split_off_first()).flatten() {
+        while size < ORDER_BYTES
+            && let Some((kind, text)) = rest.split_off_first()
+        {
             kind.add(&mut order, text);
             size += text.len() + 32;
         }
         order.all = args.all && outcomes.is_empty();
         order.soft = args.soft;
-        order.site = args.site.clone().filter(|_| order.all || !order.tags.is_empty());
+        order.site = if order.all || !order.tags.is_empty() { args.site.clone() } else { None };
         order.purges(&config).map_err(|error| Usage(error.to_string()))?;
         let outcome = order.give(&config).await;
         outcomes.push(if outcomes.is_empty() {
@@ -152,8 +154,11 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
         };
         let kinds =
             [(Kind::Url, "URL", "URLs"), (Kind::Prefix, "prefix", "prefixes"), (Kind::Tag, "tag", "tags")];
-        let all =
-            args.all.then(|| args.site.as_ref().map_or("everything".into(), |site| format!("all of {site}")));
+        let all = if args.all {
+            Some(args.site.as_ref().map_or("everything".into(), |site| format!("all of {site}")))
+        } else {
+            None
+        };
         let what: Vec<String> = all.into_iter().chain(kinds.into_iter().filter_map(counted)).collect();
         let verb = if args.soft { "Softly purged" } else { "Purged" };
         output::print(format_args!(

@@ -43,7 +43,8 @@ fn cells(node: &NodeStatus) -> Vec<String> {
     cells.push(percent(node.share));
     match (&report.cache, &report.mapping) {
         (Some(cache), _) => {
-            let hits = (cache.requests > 0).then(|| cache.hits as f64 / cache.requests as f64);
+            let hits =
+                if cache.requests > 0 { Some(cache.hits as f64 / cache.requests as f64) } else { None };
             cells.extend([
                 cache.objects.to_string(),
                 format_size(cache.memory_bytes),

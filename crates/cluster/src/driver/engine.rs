@@ -201,7 +201,9 @@ impl Engine {
                     let config = Arc::clone(self.membership.config());
                     let taker = self.membership.own();
                     let place = self.membership.node_of(tag).map(|owner| Place { config, taker, owner });
-                    if let Some(place) = place.clone().filter(|_| !self.addresses.contains_key(&tag)) {
+                    if let Some(place) = place.clone()
+                        && !self.addresses.contains_key(&tag)
+                    {
                         self.adopt(place, Vec::new());
                     }
                     self.addresses.get(&tag).map(|address| address.send((step, place)));

@@ -147,13 +147,15 @@ impl Cluster {
     pub async fn set_drained(&self, is_drained: bool) -> bool {
         let change = move |engine: &mut Engine| {
             let may = matches!(engine.membership.lifecycle(), Lifecycle::Serving | Lifecycle::Drained);
-            may.then(|| {
-                engine.membership.set_lifecycle(if is_drained {
+            if may {
+                Some(engine.membership.set_lifecycle(if is_drained {
                     Lifecycle::Drained
                 } else {
                     Lifecycle::Serving
-                })
-            })
+                }))
+            } else {
+                None
+            }
         };
         let is_changed = self.with(change).await.is_some();
         if is_changed {

@@ -135,7 +135,7 @@ impl Membership {
         };
         let passed = RETAKE_AFTER.iter().filter(|time| self.now - *vanished_at >= **time).count();
         let runs_commands = matches!(self.takeover(), Takeover::Command { .. });
-        (runs_commands && may_have_been_taking && passed > 0).then_some(passed)
+        if runs_commands && may_have_been_taking && passed > 0 { Some(passed) } else { None }
     }
 
     fn situation(&self, owner: NodeId) -> Situation {
@@ -281,7 +281,7 @@ impl Membership {
         if self.config[owner].region.is_none()
             || owner != self.own && contact.status.is_none() && contact.health != Health::Down
         {
-            return Some(owner).filter(|_| owner == self.own || contact.health != Health::Down);
+            return if owner == self.own || contact.health != Health::Down { Some(owner) } else { None };
         }
         let with =
             |claim| succession(&self.config, owner).find(|node| self.claim_of(*node, owner) == Some(claim));

@@ -86,7 +86,13 @@ pub(super) struct Hold {
 impl Hold {
     pub(super) fn claim(&self) -> Option<Claim> {
         match self.phase {
-            Phase::Free | Phase::Taking => (self.releases > 0).then_some(Claim::Released(self.releases)),
+            Phase::Free | Phase::Taking => {
+                if self.releases > 0 {
+                    Some(Claim::Released(self.releases))
+                } else {
+                    None
+                }
+            }
             Phase::Held | Phase::Retaking | Phase::Yielding => Some(Claim::Held),
             Phase::Offered | Phase::Releasing => Some(Claim::Offered),
             Phase::Failed | Phase::Retrying => Some(Claim::Unable),
@@ -151,7 +157,8 @@ impl Hold {
 
     /// For an address that has left the file, and for a node that stops.
     pub(super) fn give_up(&mut self) -> Option<Step> {
-        let step = (self.is_in_use() && self.phase != Phase::Releasing).then_some(Step::Release);
+        let step =
+            if self.is_in_use() && self.phase != Phase::Releasing { Some(Step::Release) } else { None };
         self.phase = if self.is_in_use() { Phase::Releasing } else { Phase::Free };
         step
     }

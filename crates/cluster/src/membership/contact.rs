@@ -150,7 +150,7 @@ impl Contact {
 
     /// Its status, unless that may be out of date.
     pub(super) fn live_status(&self) -> Option<&Status> {
-        self.status.as_ref().filter(|_| self.health != Health::Down)
+        if self.health != Health::Down { self.status.as_ref() } else { None }
     }
 
     /// Whether it runs on other addresses for clients than the file now gives it.
@@ -197,7 +197,9 @@ impl Contact {
         self.vouched_at = Some(now);
         self.vouched_by = Some(by);
         self.missed_by.clear();
-        if let Some(status) = self.status.as_mut().filter(|_| self.health != Health::Up) {
+        if let Some(status) = self.status.as_mut()
+            && self.health != Health::Up
+        {
             status.claims.retain(|(address, _)| *address != self.tag && self.health != Health::Down);
             status.claims.extend(own_claim.map(|claim| (self.tag, claim)));
         }

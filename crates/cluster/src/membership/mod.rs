@@ -329,7 +329,7 @@ impl Membership {
             let assumed = Member {
                 state,
                 is_reachable: node.id == self.own || contact.health == Health::Up,
-                holder: self.holder(node.id).filter(|_| !contact.awaits_restart()),
+                holder: if !contact.awaits_restart() { self.holder(node.id) } else { None },
                 // It may be dead, and there has not yet been time to find that out.
                 is_withheld: contact.health == Health::Up,
                 ..Member::assumed(node.id)

@@ -126,7 +126,10 @@ impl Membership {
         let mut strangers = Vec::new();
         for (index, contact) in self.contacts.iter().enumerate() {
             let is_listed_as_cache = self.config.nodes.get(index).is_some_and(|node| node.region.is_some());
-            let Some(status) = contact.live_status().filter(|_| !is_listed_as_cache) else { continue };
+            if is_listed_as_cache {
+                continue;
+            }
+            let Some(status) = contact.live_status() else { continue };
             let (name, peer_address) = match &contact.identity {
                 Some(identity) if !identity.is_cache => continue,
                 Some(identity) => (identity.name.clone(), identity.peer_address),

@@ -119,7 +119,7 @@ impl Address {
             tokio::select! {
                 step = steps.recv() => {
                     let Some((step, place)) = step else { return };
-                    self.place = place.filter(|_| self.taken_at.is_none()).unwrap_or(self.place);
+                    if let Some(place) = place && self.taken_at.is_none() { self.place = place; }
                     self.perform(step).await.map(&report);
                 }
                 _ = renewal.tick(), if self.taken_at.is_some() && *self.place.way() == Takeover::Interface => {
@@ -136,7 +136,7 @@ impl Address {
     }
 
     async fn perform(&mut self, step: Step) -> Option<Done> {
-        self.yielding_since = (step == Step::Yield).then(Instant::now);
+        self.yielding_since = if step == Step::Yield { Some(Instant::now()) } else { None };
         self.listeners.iter().for_each(|listener| listener.wind_down(step != Step::Take));
         let owner = self.place.config[self.place.owner].name.clone();
         let is_own = self.place.owner == self.place.taker;

@@ -43,8 +43,11 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
     report.syntax_is_broken.set(!broken_lines.is_empty());
 
     // With a broken section header, keys land in the wrong section and would only add noise.
-    let config = sections_are_clear
-        .then(|| config(&Table::new(&report, "the file", 1, Some(root.get_ref())), digest(root.get_ref())));
+    let config = if sections_are_clear {
+        Some(config(&Table::new(&report, "the file", 1, Some(root.get_ref())), digest(root.get_ref())))
+    } else {
+        None
+    };
 
     let mut mistakes = report.mistakes.take();
     let after_syntax = mistakes.split_off(broken_lines.len());

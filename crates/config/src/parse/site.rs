@@ -30,7 +30,10 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             table.report.mistake(value.line, cause, "Keep default = true on one.");
         }
         let redirect = table.get("https_redirect").filter(|value| value.flag() == Some(true));
-        if let Some(redirect) = redirect.filter(|_| table.get("tls").is_none() && !has_proxies) {
+        if let Some(redirect) = redirect
+            && table.get("tls").is_none()
+            && !has_proxies
+        {
             redirect.refuse::<()>(Problem::new(
                 "leads nowhere, since the site has no tls",
                 "Add tls to the site.",

@@ -56,7 +56,11 @@ impl<'a> Trial<'a> {
         let leaver = Rng::with_seed(seed).usize(..count);
         let now = layout((0..count).collect());
         let joined = layout((0..=count).collect());
-        let left = (count > 1).then(|| layout((0..count).filter(|member| *member != leaver).collect()));
+        let left = if count > 1 {
+            Some(layout((0..count).filter(|member| *member != leaver).collect()))
+        } else {
+            None
+        };
         Self { scheme, points, roster, keys, seed, now, joined, left }
     }
 
@@ -95,7 +99,7 @@ impl<'a> Trial<'a> {
             scheme: self.scheme,
             nodes: self.now.members.len(),
             varies: setting.varies,
-            points: (self.scheme == Scheme::Ring).then_some(self.points),
+            points: if self.scheme == Scheme::Ring { Some(self.points) } else { None },
             replicas: setting.replicas.min(self.now.members.len()),
             bound: setting.bound,
             keys: keys.len(),
@@ -147,13 +151,17 @@ impl<'a> Trial<'a> {
         let planned: Vec<usize> = (0..roster.len()).filter(|at| is_planned(*at)).collect();
         let now = assign(&self.now);
         let nodes = planned.len();
-        let after = (nodes > 0).then(|| assign(&Layout::new(self.scheme, self.points, &roster, planned)));
+        let after = if nodes > 0 {
+            Some(assign(&Layout::new(self.scheme, self.points, &roster, planned)))
+        } else {
+            None
+        };
         let shares = now.shares(&roster, |_| 1.0);
         let shares_after = after.as_ref().map(|after| after.shares(&roster, |_| 1.0));
         let share = |(at, member): (usize, &Member)| Share {
             name: member.name.clone(),
             weight: member.weight,
-            share: (at < region.members.len()).then(|| shares[at]),
+            share: if at < region.members.len() { Some(shares[at]) } else { None },
             share_after: shares_after.as_ref().filter(|_| is_planned(at)).map(|shares| shares[at]),
         };
         Own {

@@ -86,7 +86,11 @@ pub(crate) fn explain(
             round_trip_ms: figure.map(Figure::millis),
             measured_clients: figure.map_or(0, |figure| figure.clients),
             shed_percent: (sources.file.shedding.share(region.id) * 100.0).round() as u8,
-            passed_over: (!is_open[region.id.index()]).then(|| why_closed(view, site, region).into()),
+            passed_over: if !is_open[region.id.index()] {
+                Some(why_closed(view, site, region).into())
+            } else {
+                None
+            },
         }
     };
     let ranking: Vec<RankedRegion> = rank.order.iter().map(ranked).collect();

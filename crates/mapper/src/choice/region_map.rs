@@ -135,7 +135,7 @@ impl RegionMap {
             return Choice { region, scope };
         }
         let rank = self.sources.rank(client);
-        let tried = explores.then(|| self.trial(rank, &table.is_open, rng)).flatten();
+        let tried = if explores { self.trial(rank, &table.is_open, rng) } else { None };
         // With every region full, the client may as well have its best.
         let with_room = || {
             candidates(rank, &table.is_open).find(|region| rng.u32(..u32::MAX) >= shedding.threshold(*region))
@@ -151,9 +151,13 @@ impl RegionMap {
         let mut likely = candidates(rank, is_open).skip(1).take(LIKELY);
         let other = likely.nth(rng.usize(..likely.clone().count().max(1)))?;
         let eagerness = if rank.unmeasured.as_ref()?.contains(&other) { EAGERNESS } else { 1.0 };
-        (rng.f64() < self.view.config().dns.explore * eagerness
-            && self.sources.file.shedding.threshold(other) == 0)
-            .then_some(other)
+        if rng.f64() < self.view.config().dns.explore * eagerness
+            && self.sources.file.shedding.threshold(other) == 0
+        {
+            Some(other)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn rotation(&self, region: RegionId, family: Family) -> &Rotation {

@@ -84,7 +84,10 @@ impl RankingSources {
     /// The ranking that measurements would have to overturn. Nothing if the operator has listed all of `network`.
     pub(crate) fn presumed(&self, network: IpNet) -> Option<&Rank> {
         let (listed, scope) = self.file.listed.map.find(network.addr());
-        (listed.is_none() || scope > network.prefix_len())
-            .then(|| self.geo.layer.rank(network.addr()).unwrap_or(&self.file.default))
+        if listed.is_none() || scope > network.prefix_len() {
+            Some(self.geo.layer.rank(network.addr()).unwrap_or(&self.file.default))
+        } else {
+            None
+        }
     }
 }

@@ -65,7 +65,7 @@ impl Zone {
                 answer.code = ResponseCode::NXDomain;
             }
             answer.scope = scope;
-            answer.soa = self.soa.clone().filter(|_| found.is_empty());
+            answer.soa = if found.is_empty() { self.soa.clone() } else { None };
             answer.glue = self.glue(&found);
             answer.records.extend(found);
             break;

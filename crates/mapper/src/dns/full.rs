@@ -117,8 +117,8 @@ fn encode(
         edns.set_max_payload(UDP_PAYLOAD)
             .set_rcode_high(answer.code.high())
             .set_dnssec_ok(asked.flags().dnssec_ok);
-        if let Some(subnet) =
-            subnet.filter(|_| !matches!(answer.code, ResponseCode::FormErr | ResponseCode::BADVERS))
+        if let Some(subnet) = subnet
+            && !matches!(answer.code, ResponseCode::FormErr | ResponseCode::BADVERS)
         {
             edns.options_mut().insert(EdnsOption::Subnet(ClientSubnet::new(
                 subnet.addr(),

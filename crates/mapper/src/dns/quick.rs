@@ -42,11 +42,11 @@ fn edns(record: &[u8]) -> Option<Edns<'_>> {
             _ => return None,
         }
     }
-    options.is_empty().then_some(Edns {
-        payload: u16::from_be_bytes([high, low]),
-        flags: flags & 0x80,
-        subnet,
-    })
+    if options.is_empty() {
+        Some(Edns { payload: u16::from_be_bytes([high, low]), flags: flags & 0x80, subnet })
+    } else {
+        None
+    }
 }
 
 fn client_subnet(bytes: &[u8]) -> Option<Subnet<'_>> {
@@ -62,7 +62,11 @@ fn client_subnet(bytes: &[u8]) -> Option<Subnet<'_>> {
     octets[..prefix.len()].copy_from_slice(prefix);
     let address = if family == 1 { IpAddr::from(*octets.first_chunk::<4>()?) } else { IpAddr::from(octets) };
     // An IPv4 address in IPv6 form needs its scope worked out differently.
-    (address == address.to_canonical()).then_some(Subnet { bytes, address: (length > 0).then_some(address) })
+    if address == address.to_canonical() {
+        Some(Subnet { bytes, address: (length > 0).then_some(address) })
+    } else {
+        None
+    }
 }
 
 /// Writes the answer to the empty `out`. After `None`, what is there means nothing.
@@ -90,7 +94,10 @@ pub(super) fn answer(ctx: &mut QueryCtx<'_>, query: &[u8], source: IpAddr, out: 
         rest.iter().take(MAX_NAME_LENGTH).position(|byte| *byte == 0).filter(|_| checking & !0x30 == 0)? + 1;
     let (question, rest) = rest.split_at_checked(name_length + 4)?;
     let [kind_high, kind_low, 0, 1] = question[name_length..] else { return None };
-    let edns = if extras == 1 { Some(edns(rest)?) } else { rest.is_empty().then_some(None)? };
+    if extras != 1 && !rest.is_empty() {
+        return None;
+    }
+    let edns = if extras == 1 { Some(edns(rest)?) } else { None };
 
     // No length byte of a name is a letter.
     let mut name = [0; MAX_NAME_LENGTH];

@@ -90,7 +90,7 @@ impl Asked {
 }
 
 fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
-    let room_for_address = is_on_any_address.then(|| nix::cmsg_space!(in6_pktinfo));
+    let room_for_address = if is_on_any_address { Some(nix::cmsg_space!(in6_pktinfo)) } else { None };
     let mut receiving = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, room_for_address);
     let mut sending = MultiHeaders::preallocate(BATCH, None);
     let mut asked = [None; BATCH];

@@ -65,7 +65,9 @@ impl Network {
         self.samples.retain(|old| (old.region, old.client) != (sample.region, sample.client));
         let mut places =
             self.samples.iter().enumerate().filter(|(_, old)| old.region == sample.region).map(|(at, _)| at);
-        if let Some(oldest) = places.next().filter(|_| places.count() + 1 >= MAX_CLIENTS) {
+        if let Some(oldest) = places.next()
+            && places.count() + 1 >= MAX_CLIENTS
+        {
             self.samples.remove(oldest);
         }
         self.samples.push(sample);
@@ -169,14 +171,16 @@ impl Measurements {
                 .map(|region| ids[region])
                 .collect();
             // A network that is next door has nothing to gain.
-            let unmeasured = is_clear_gain(best.low, 0).then_some(unmeasured);
+            let unmeasured = if is_clear_gain(best.low, 0) { Some(unmeasured) } else { None };
             let basis = if known.order.is_empty() { presumed.basis } else { Basis::Measured };
-            (basis == Basis::Measured || unmeasured.is_some()).then(|| {
-                (
+            if basis == Basis::Measured || unmeasured.is_some() {
+                Some((
                     *network,
                     Rank { order: order.iter().map(|region| ids[region]).collect(), basis, unmeasured },
-                )
-            })
+                ))
+            } else {
+                None
+            }
         };
         let mut ranked: Vec<(IpNet, Rank)> = self.networks.iter_mut().filter_map(rank).collect();
         ranked.sort_unstable_by_key(|(network, _)| *network);

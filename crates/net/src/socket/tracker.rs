@@ -158,7 +158,11 @@ impl Tracker {
             return if awaits_client { None } else { streams.idle_for() };
         }
         let state = self.state.lock();
-        matches!(state.phase, Phase::Idle | Phase::Head).then(|| now().saturating_sub(state.since))
+        if matches!(state.phase, Phase::Idle | Phase::Head) {
+            Some(now().saturating_sub(state.since))
+        } else {
+            None
+        }
     }
 
     pub(super) fn received(&self, bytes: &[u8], cx: &Context<'_>) -> Poll<io::Result<()>> {

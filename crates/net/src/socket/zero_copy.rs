@@ -46,7 +46,9 @@ impl Files {
     pub(super) fn push(&mut self, span: FileSpan) -> Bytes {
         let length = (span.range.end - span.range.start) as usize;
         self.expects_more = length == FileSpan::MAX_LENGTH;
-        self.queue.extend((length > 0).then_some(span));
+        if length > 0 {
+            self.queue.push_back(span);
+        }
         Bytes::from_static(&REGION[..length])
     }
 

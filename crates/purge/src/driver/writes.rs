@@ -101,7 +101,7 @@ impl Purges {
     pub fn last_write(&self, key: &CacheKey) -> Option<WriteId> {
         let hash = self.0.writes.hash(key);
         let [url, latest] = &self.0.writes.latest[hash as usize % SLOTS];
-        (url.load(Relaxed) == hash).then(|| WriteId(latest.load(Relaxed)))
+        if url.load(Relaxed) == hash { Some(WriteId(latest.load(Relaxed))) } else { None }
     }
 
     /// Tells the other nodes. If the URL `was_stored` here they are likely to have it, and are waited for.

@@ -111,7 +111,11 @@ impl Log {
 
     pub(crate) fn issue(&mut self, purges: &[Purge]) {
         // The file may be an old copy, so only the others can tell which numbers are free.
-        self.issuer = self.resumable.take().filter(|_| self.catch_up.is_done()).unwrap_or(self.issuer);
+        if let Some(issuer) = self.resumable.take()
+            && self.catch_up.is_done()
+        {
+            self.issuer = issuer;
+        }
         for purge in purges {
             self.append(Numbered {
                 issuer: self.issuer,

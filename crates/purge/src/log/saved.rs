@@ -56,7 +56,12 @@ fn take_frame<'a>(input: &mut &'a [u8]) -> Option<(Record, &'a [u8])> {
     let (checksum, rest) = rest.split_first_chunk()?;
     let (bytes, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
     let is_whole = XxHash3_64::oneshot(bytes) == u64::from_le_bytes(*checksum);
-    postcard::take_from_bytes(Some(bytes).filter(|_| is_whole)?).ok().inspect(|_| *input = rest)
+    if !is_whole {
+        return None;
+    }
+    let record = postcard::take_from_bytes(bytes).ok()?;
+    *input = rest;
+    Some(record)
 }
 
 impl Log {
@@ -111,7 +116,8 @@ impl Log {
         }
         log.position = least.max(log.entries.back().map_or(0, |last| last.position)) + POSITIONS_SKIPPED;
         log.started_at = log.position;
-        let Some(swept) = swept.filter(|_| input.is_empty() && name == log.name) else {
+        let is_whole = input.is_empty() && name == log.name;
+        let (Some(swept), true) = (swept, is_whole) else {
             log.floor = log.position;
             return (log, false);
         };

@@ -125,7 +125,7 @@ impl Disk {
 
     /// Nothing while writes fail.
     pub(crate) fn room(&self) -> Option<u64> {
-        (!self.is_indexed() || self.is_writable()).then_some(self.capacity / 8 * 7)
+        if !self.is_indexed() || self.is_writable() { Some(self.capacity / 8 * 7) } else { None }
     }
 
     pub(crate) fn has(&self, key: &str) -> bool {
@@ -166,7 +166,7 @@ impl Disk {
         }
         self.state.lock().reserved += u64::from(size);
         let fits = self.evict_down_to(self.capacity);
-        let written = fits.then(|| self.folder.write(id, &record));
+        let written = if fits { Some(self.folder.write(id, &record)) } else { None };
         let mut state = self.state.lock();
         state.reserved -= u64::from(size);
         match written? {

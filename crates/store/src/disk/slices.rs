@@ -44,7 +44,11 @@ impl OpenFiles {
     fn get(&self, id: u64, key: &SliceKey) -> Option<Slice> {
         let open = self.0.get(&id).filter(|open| open.key.as_str() == key.as_str())?;
         let is_unchanged = stamp(&open.file.metadata().ok()?) == open.stamp;
-        is_unchanged.then(|| Slice::File { file: Arc::clone(&open.file), length: open.length })
+        if is_unchanged {
+            Some(Slice::File { file: Arc::clone(&open.file), length: open.length })
+        } else {
+            None
+        }
     }
 
     fn keep(&self, key: &SliceKey, file: File, metadata: &Metadata, length: u64) -> Slice {
@@ -91,7 +95,7 @@ impl Disk {
         }
         let ids: Vec<u64> = slices.map(|key| format::id(key.as_str())).collect();
         let is_pinned = self.state.lock().index.pin(&ids, (self.capacity / 2 / SLICE) as usize);
-        is_pinned.then(|| Pinned { disk: Arc::downgrade(self), ids })
+        if is_pinned { Some(Pinned { disk: Arc::downgrade(self), ids }) } else { None }
     }
 
     /// Whether the index has the record.
@@ -107,7 +111,8 @@ impl Disk {
     /// A hit on a slice whose file is open already.
     pub(crate) fn open_slice(&self, key: &SliceKey) -> Option<Slice> {
         let id = format::id(key.as_str());
-        self.open_files.get(id, key).filter(|_| self.note_reading(id, true))
+        let slice = self.open_files.get(id, key)?;
+        if self.note_reading(id, true) { Some(slice) } else { None }
     }
 
     pub(crate) async fn read_slice(self: &Arc<Self>, key: &SliceKey, is_hit: bool) -> Option<Slice> {

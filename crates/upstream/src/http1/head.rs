@@ -59,7 +59,9 @@ impl RequestHead<'_> {
                 _ => write_field(&mut out, name, value),
             }
         }
-        match body.or(has_length.then_some(Some(0))) {
+        // A request that stated a length and has no body still states one, since some servers want it for a POST.
+        let body = if body.is_none() && has_length { Some(Some(0)) } else { body };
+        match body {
             Some(Some(length)) => drop(write!(out, "Content-Length: {length}\r\n")),
             Some(None) => out.extend_from_slice(b"Transfer-Encoding: chunked\r\n"),
             None => {}
@@ -170,7 +172,7 @@ impl FramingFields {
             header::CONTENT_LENGTH => {
                 for length in members().map(number) {
                     self.length =
-                        Some(length.filter(|_| self.length.is_none_or(|earlier| earlier == length)));
+                        Some(if self.length.is_none_or(|earlier| earlier == length) { length } else { None });
                 }
                 !is_head
             }
@@ -202,7 +204,10 @@ impl FramingFields {
 
 /// Digits alone, and short of the numbers that stand for an open end.
 fn number(text: &[u8]) -> Option<u64> {
-    let digits = std::str::from_utf8(text).ok().filter(|_| text.iter().all(u8::is_ascii_digit))?;
+    if !text.iter().all(u8::is_ascii_digit) {
+        return None;
+    }
+    let digits = std::str::from_utf8(text).ok()?;
     digits.parse::<i64>().ok().map(i64::cast_unsigned)
 }
 

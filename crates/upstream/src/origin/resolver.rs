@@ -96,7 +96,9 @@ impl Resolver {
             let was_failing = std::mem::replace(&mut known.is_failing, found.is_empty());
             if !found.is_empty() {
                 known.addresses = with_first(found, known.addresses.first().copied());
-            } else if let Some(last) = known.addresses.first().filter(|_| !was_failing) {
+            } else if let Some(last) = known.addresses.first()
+                && !was_failing
+            {
                 tracing::warn!("origin {} does not resolve, so {last} is kept", resolver.host);
             }
             drop(looking);

@@ -53,7 +53,9 @@ pub(crate) async fn run(config: Option<&Path>, args: &Crowd) -> anyhow::Result<(
         vec![runner.run(plan, "Through the CDN").await?]
     };
     let mut misses = runs.last().map(|last| misses(args, last)).unwrap_or_default();
-    misses.extend(runner.is_interrupted.then(|| "the run was interrupted".into()));
+    if runner.is_interrupted {
+        misses.push("the run was interrupted".into());
+    }
 
     match &runs[..] {
         _ if !args.format.json => print(&runs),
@@ -205,7 +207,11 @@ fn misses(args: &Crowd, run: &Report) -> Vec<String> {
         ),
         args.max_p99.map(|most| most.as_millis() as f64).and_then(|most| match run.latency_ms {
             Some(it) => {
-                (it.p99 > most).then(|| format!("p99: {:.1} ms, and the most allowed is {most} ms", it.p99))
+                if it.p99 > most {
+                    Some(format!("p99: {:.1} ms, and the most allowed is {most} ms", it.p99))
+                } else {
+                    None
+                }
             }
             None => Some("p99: there is none, since no request succeeded".into()),
         }),

@@ -89,7 +89,7 @@ pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
         resolvers: args.resolvers.unwrap_or(50),
         duration,
         timeout: args.timeout.unwrap_or(Duration::from_secs(defaults.timeout)),
-        marker: is_cold.then(fresh_marker).transpose()?,
+        marker: if is_cold { Some(fresh_marker()?) } else { None },
         truth: args
             .expect
             .as_deref()

@@ -151,7 +151,7 @@ fn place(config: Option<&Path>, args: &Placement) -> anyhow::Result<()> {
         )
     );
     let is_own = args.change.is_given() || topology::named(config).is_some() && !args.asks_for_a_sweep();
-    let config = is_own.then(|| topology::load(config)).transpose()?;
+    let config = if is_own { Some(topology::load(config)?) } else { None };
     let regions = config.as_ref().map(|config| args.change.regions(config)).transpose()?;
     let sweep = args.sweep()?;
     let keys = match &args.urls {

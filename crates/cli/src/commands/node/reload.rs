@@ -51,7 +51,11 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
         mapper.iter().try_for_each(|mapper| mapper.prepare(&config))?;
         // The last step that can fail.
         cache.iter().try_for_each(|(cache, _)| cache.reload(&config, id))?;
-        warnings.iter().filter(|_| !shares_terminal).for_each(|warning| tracing::warn!("{warning}"));
+        if !shares_terminal {
+            for warning in &warnings {
+                tracing::warn!("{warning}");
+            }
+        }
         Ok((config, id, cert_store, deferred))
     };
     let (config, id, cert_store, deferred) = tokio::task::spawn_blocking(prepare).await??;

@@ -121,7 +121,7 @@ pub(super) async fn start(
         rekeys.push(Box::new(move |keyring| peers.rekey(keyring)));
         services.cache = Some((node, listeners));
     }
-    let mapper = own.mapper.then(|| Mapper::start(&view, id)).transpose()?;
+    let mapper = if own.mapper { Some(Mapper::start(&view, id)?) } else { None };
     let mapper_ports = MapperPorts::open(&config, own)?;
     services.mapper.clone_from(&mapper);
 
@@ -147,7 +147,7 @@ pub(super) async fn start(
         connections: cache.iter().flat_map(|cache| [cache.clients.clone(), cache.peers.clone()]).collect(),
         certificates: Arc::clone(&certificates),
         workers,
-        up_key: std::env::var(UP_KEY).ok().filter(|_| args.shares_terminal),
+        up_key: if args.shares_terminal { std::env::var(UP_KEY).ok() } else { None },
     });
     let limits = Limits::default().with_connections_up_to(ADMIN_CONNECTIONS);
     let api = Server::for_peers(admin.for_peers(), limits, keyring.clone());

@@ -54,7 +54,7 @@ pub(super) async fn absent_origins(config: &Config) -> BTreeSet<String> {
         let is_local =
             origin.host == "localhost" || origin.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
         let knock = timeout(Duration::from_secs(1), TcpStream::connect((origin.host.as_str(), origin.port)));
-        (is_local && matches!(knock.await, Ok(Err(_)))).then(|| origin.to_string())
+        if is_local && matches!(knock.await, Ok(Err(_))) { Some(origin.to_string()) } else { None }
     };
     let origins: BTreeMap<_, _> = config
         .sites
@@ -159,7 +159,9 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
     {
         table.row([format!("{program} kill{flag} {node}"), "# its buddy takes over; then revive it".into()]);
     }
-    if let Some(edge) = edge.filter(|_| site.default) {
+    if let Some(edge) = edge
+        && site.default
+    {
         table.row([
             format!("http://{edge}/"),
             if has_demo_origin { "# in a browser: video and downloads" } else { "# in a browser" }.into(),

@@ -129,7 +129,9 @@ impl<'a> Supervisor<'a> {
                 .arg("--config")
                 .arg(&self.path)
                 .env(UP_KEY, &self.key);
-            command.args((!self.args.no_delay).then_some("--emulate-distance"));
+            if !self.args.no_delay {
+                command.arg("--emulate-distance");
+            }
             command.args(self.args.origin.iter().map(|origin| format!("--origin={origin}")))
         })
     }

@@ -48,7 +48,9 @@ impl Member {
             for (to, objects) in [(successor, self.within(back, true)), (predecessor, self.within(0, false))]
             {
                 let entries = objects.len();
-                if let Some(to) = to.filter(|_| entries > 0) {
+                if let Some(to) = to
+                    && entries > 0
+                {
                     link.send(to, Message::Copies(objects), entries);
                 }
             }

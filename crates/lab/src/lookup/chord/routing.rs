@@ -66,7 +66,7 @@ impl Member {
     pub(super) fn finger_target(&self, finger: usize) -> Option<u64> {
         let target = self.rules.at(self.me).wrapping_add((1u64 << 63).checked_shr(finger as u32)?);
         let is_needed = !self.rules.is_on_arc(self.me, target, self.successor());
-        (self.rules.routing == Routing::Fingers && is_needed).then_some(target)
+        if self.rules.routing == Routing::Fingers && is_needed { Some(target) } else { None }
     }
 
     pub(super) fn fix_a_finger(&mut self, link: &mut Link<Message>) {
