@@ -167,6 +167,7 @@ pub struct Warming {
 }
 
 impl Warming {
+    /// Has `node` begin to fetch `url`.
     pub async fn start(config: &Config, node: NodeId, url: &str) -> anyhow::Result<Self> {
         let route = format!("/v1/warm?url={}", utf8_percent_encode(url, NON_ALPHANUMERIC));
         Ok(Self {
@@ -175,6 +176,7 @@ impl Warming {
         })
     }
 
+    /// Waits for the node's next report.
     pub async fn next(&mut self) -> anyhow::Result<WarmEvent> {
         loop {
             if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {

@@ -40,17 +40,23 @@ pub use warm_event::WarmEvent;
 
 /// The parts of one running node.
 pub struct Parts {
+    /// Its membership.
     pub cluster: Cluster,
+    /// Absent if the node is only a mapper.
     pub cache: Option<CacheNode>,
+    /// Present if the node is a mapper.
     pub mapper: Option<Arc<Mapper>>,
     /// Of the cache node's servers, for clients and for peers.
     pub connections: Vec<Connections>,
+    /// The sites' certificates.
     pub certificates: Arc<ringcdn_tls::Certificates>,
+    /// The threads that serve requests.
     pub workers: Workers,
     /// Present under `ringcdn up`. Where the file has no token, it opens purging and the routes under `/v1/up/`.
     pub up_key: Option<String>,
 }
 
+/// A node's admin API, metrics and dashboard.
 pub struct Admin {
     parts: Parts,
     started: Instant,

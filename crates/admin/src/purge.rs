@@ -23,16 +23,22 @@ const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
 const SECOND_TRY_TIMEOUT: Duration = Duration::from_millis(500);
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(25);
 
+/// What is to be purged, as the command line and the API take it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PurgeOrder {
+    /// Single URLs. One that ends in `*` is a prefix.
     pub urls: Vec<String>,
+    /// Every URL that begins with one of these.
     pub prefixes: Vec<String>,
+    /// Every object that has one of these tags.
     pub tags: Vec<String>,
+    /// Everything.
     pub all: bool,
     /// Limits `tags` and `all`.
     pub site: Option<String>,
+    /// Make the objects stale, and do not remove them.
     pub soft: bool,
 }
 

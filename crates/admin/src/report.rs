@@ -14,16 +14,23 @@ use crate::Admin;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// The node's name.
     pub name: String,
+    /// Its state, as it sees that itself.
     pub state: State,
+    /// The version of its binary.
     pub version: String,
+    /// Its process id.
     pub pid: u32,
+    /// The time since its start.
     pub uptime_seconds: u64,
     /// The digest of the file in force.
     pub file: String,
+    /// How its reloads have gone.
     pub reload: Reload,
     /// Below 100 while it is joining.
     pub weight_percent: u8,
+    /// The share of its requests that it asks others to take.
     pub shed_percent: u8,
     /// The other nodes on whose addresses it serves.
     pub answers_for: Vec<String>,
@@ -40,15 +47,18 @@ pub struct Report {
     pub(crate) takes_clients: Option<bool>,
     /// Answers that are on their way, to clients and to peers.
     pub transfers: usize,
+    /// Its open connections.
     pub connections: usize,
     /// By site, when the certificate that it serves expires, in seconds since 1970.
     pub certificates: BTreeMap<String, i64>,
     pub(crate) certificate_troubles: Vec<String>,
     /// Absent on a node that is only a mapper.
     pub cache: Option<Stats>,
+    /// Present if it is a mapper.
     pub mapping: Option<ringcdn_mapper::Stats>,
 }
 
+/// How a node's reloads have gone.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reload {

@@ -14,14 +14,19 @@ const MAX_LINE_LENGTH: u64 = 1 << 20;
 /// The report of a crowd, or nothing; or else why the order was not carried out.
 pub type Outcome = Result<serde_json::Value, String>;
 
+/// What `up` can be told to do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
+    /// End the node as a crash would.
     Kill,
+    /// Start it again.
     Revive,
     /// Run `ringcdn crowd` with this scenario.
     Crowd {
+        /// The scenario's name.
         scenario: String,
+        /// The URL, if not the scenario's own.
         url: Option<String>,
     },
 }
@@ -41,6 +46,7 @@ async fn write_line(stream: &mut UnixStream, value: &impl Serialize) -> io::Resu
     stream.write_all(format!("{}\n", serde_json::json!(value)).as_bytes()).await
 }
 
+/// Whether `up` takes orders for this node.
 pub async fn is_run_by_up(config: &Config, node: NodeId) -> bool {
     UnixStream::connect(socket_name(config, node)).await.is_ok()
 }
@@ -64,6 +70,7 @@ pub async fn give_order(config: &Config, node: NodeId, order: Order) -> anyhow::
 pub struct Post(UnixListener);
 
 impl Post {
+    /// Begins to take orders for `node`.
     pub fn open(config: &Config, node: NodeId) -> io::Result<Self> {
         UnixListener::bind(socket_name(config, node)).map(Self)
     }

@@ -12,38 +12,57 @@ use serde::Serialize;
 
 use crate::client::fetch_ranking;
 
+/// The way that a request for one URL would take, as `locate` shows it.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Trace {
+    /// The site's name.
     pub site: String,
+    /// The cache key.
     pub key: String,
+    /// The rule that matches, if any.
     pub rule: Option<MatchedRule>,
+    /// The settings that apply, in words.
     pub settings: Vec<String>,
+    /// The client that it was worked out for.
     pub client: Option<IpAddr>,
+    /// Which region that client is sent to, and why.
     #[serde(flatten)]
     pub mapping: Explanation,
+    /// The key's owner in that region.
     pub owner: String,
     pub(crate) owner_ip: IpAddr,
+    /// The next nodes on the ring.
     pub successors: Vec<String>,
+    /// The node that would take over the owner's address.
     pub buddy: Option<String>,
+    /// The owner in the last parent region.
     pub core_owner: Option<String>,
+    /// The owner in each parent region, from the bottom up.
     pub parents: Vec<Hop>,
+    /// The site's origins, in order.
     pub origins: Vec<String>,
     /// False if all nodes were taken to be up.
     pub live: bool,
 }
 
+/// A `[[site.rule]]`.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct MatchedRule {
+    /// Its line in the file.
     pub line: usize,
+    /// Its path patterns.
     pub paths: Vec<String>,
 }
 
+/// One parent region on a request's way.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct Hop {
+    /// The region's name.
     pub region: String,
+    /// The key's owner there.
     pub owner: String,
 }
 

@@ -7,18 +7,24 @@ use serde::{Deserialize, Serialize};
 #[serde(tag = "event", rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum WarmEvent {
+    /// The head of the response has come.
     Started {
+        /// The length of the body, if that is known.
         length: Option<u64>,
     },
     /// So many more bytes have been read.
     Progress {
+        /// The bytes since the last report.
         bytes: u64,
     },
     /// With the text of the object if it is an HLS playlist.
     Done {
+        /// The playlist's text.
         playlist: Option<String>,
     },
+    /// The URL could not be fetched.
     Failed {
+        /// Why not.
         cause: String,
     },
 }

@@ -13,6 +13,7 @@ use crate::{View, Work};
 pub trait Host: Send + Sync + 'static {
     /// The others are told that this node has seen their change only after this has returned.
     fn follow(&self, view: &Arc<View>, own: NodeId);
+    /// What the node has served since its start.
     fn work(&self) -> Work;
     /// Called every second, with each node's work for clients. Gives notes for the mappers, of up to
     /// 900 bytes each.

@@ -12,12 +12,14 @@ use serde::{Deserialize, Serialize};
 /// Past this many, asking round for a copy costs more than fetching it.
 const MAX_KEEPERS: usize = 3;
 
+/// What a node is doing, as the others see it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
     /// On the ring and in DNS.
     Up,
+    /// It runs, and does not serve yet.
     Starting,
     /// Taken out by the operator. It still serves those who come to it.
     Drained,
@@ -25,6 +27,7 @@ pub enum State {
     Leaving,
     /// It answers, but has failed so often of late that it has to wait.
     Damped,
+    /// It has stopped, or cannot be heard.
     Down,
 }
 
@@ -45,6 +48,7 @@ impl fmt::Display for State {
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Member {
+    /// What it is doing.
     pub state: State,
     /// False also where others hear it and this node does not.
     pub is_reachable: bool,
@@ -72,7 +76,9 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Stranger {
+    /// The name that it gives itself.
     pub name: String,
+    /// Where its peer port is.
     pub peer_address: SocketAddr,
     /// The digest of its file.
     pub file: u32,
@@ -96,6 +102,7 @@ impl Member {
         }
     }
 
+    /// Whether it owns keys.
     pub fn is_on_ring(&self) -> bool {
         self.state == State::Up && self.is_reachable
     }
@@ -195,10 +202,12 @@ impl View {
         Self { strangers, ..self }
     }
 
+    /// The running nodes that this node's file does not list.
     pub fn strangers(&self) -> &[Stranger] {
         &self.strangers
     }
 
+    /// The file that this view goes by.
     pub fn config(&self) -> &Arc<Config> {
         &self.config
     }

@@ -9,12 +9,14 @@ pub struct RegionId(pub(crate) usize);
 pub struct NodeId(pub(crate) usize);
 
 impl RegionId {
+    /// Its place in [`Config::regions`](crate::Config::regions).
     pub fn index(self) -> usize {
         self.0
     }
 }
 
 impl NodeId {
+    /// Its place in [`Config::nodes`](crate::Config::nodes).
     pub fn index(self) -> usize {
         self.0
     }

@@ -50,6 +50,7 @@ pub use units::{format_duration, format_size, parse_duration};
 /// A file that was read without mistakes.
 #[derive(Debug)]
 pub struct Loaded {
+    /// What the file says.
     pub config: Config,
     /// What is allowed but probably not meant.
     pub warnings: Vec<Finding>,
@@ -60,10 +61,13 @@ pub struct Loaded {
 /// One thing to tell the author of a file.
 #[derive(Clone, Debug)]
 pub struct Finding {
+    /// The file's path.
     pub file: PathBuf,
     /// Absent when the file could not be read at all.
     pub line: Option<usize>,
+    /// What is wrong.
     pub cause: String,
+    /// What to do about it.
     pub fix: String,
 }
 
@@ -80,9 +84,13 @@ impl fmt::Display for Finding {
 /// A size or a duration, as written and as understood.
 #[derive(Clone, Debug)]
 pub struct Reading {
+    /// Its line in the file.
     pub line: usize,
+    /// The key.
     pub key: String,
+    /// The value as it was written.
     pub written: String,
+    /// The value as it was understood.
     pub read_as: String,
 }
 

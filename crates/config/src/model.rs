@@ -20,14 +20,23 @@ pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
 /// The whole CDN.
 #[derive(Debug)]
 pub struct Config {
+    /// The `[cluster]` section.
     pub cluster: Cluster,
+    /// The `[ports]` section.
     pub ports: Ports,
+    /// The `[dns]` section.
     pub dns: Dns,
+    /// The `[limits]` section.
     pub limits: Limits,
+    /// The most requests that one client may make, if there is a limit.
     pub client_rate: Option<Rate>,
+    /// The `[log]` section.
     pub log: Log,
+    /// The sites, in the order of the file.
     pub sites: Vec<Arc<Site>>,
+    /// The regions, in the order of the file.
     pub regions: Vec<Region>,
+    /// The nodes, in the order of the file.
     pub nodes: Vec<Node>,
     /// Of the file's keys, values and secrets, so that comments and layout make no difference.
     pub digest: u32,
@@ -50,6 +59,7 @@ impl Config {
         self.sites.iter().find(|site| site.default).unwrap_or(&self.sites[0])
     }
 
+    /// Whether the forwarding headers from this address are believed.
     pub fn is_trusted_proxy(&self, ip: IpAddr) -> bool {
         self.cluster.trusted_proxies.contains(ip)
     }
@@ -59,6 +69,7 @@ impl Config {
         self[node].region.is_some_and(|region| self[region].tier == Tier::Edge)
     }
 
+    /// Whether any site has a certificate.
     pub fn has_tls(&self) -> bool {
         self.sites.iter().any(|site| site.tls.is_some())
     }
@@ -93,12 +104,17 @@ impl Config {
     }
 }
 
+/// The `[cluster]` section.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Cluster {
+    /// The cluster's name.
     pub name: String,
+    /// The secrets by which its nodes know each other.
     pub keyring: Keyring,
+    /// The bearer token for the admin API and for `PURGE`.
     pub admin_token: Option<Secret>,
+    /// Each node keeps its files in a folder below this.
     pub data_dir: PathBuf,
     /// Proxies in front of the CDN, whose forwarding headers are believed.
     pub(crate) trusted_proxies: Networks,
@@ -112,14 +128,21 @@ pub struct Cluster {
     pub purge_history: usize,
 }
 
+/// The ports, which are the same on every node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Ports {
+    /// For clients, without TLS.
     pub http: u16,
+    /// For clients, with TLS.
     pub https: u16,
+    /// The mapper's DNS port.
     pub dns: u16,
+    /// The mapper's HTTP redirector, if it has one.
     pub redirect: Option<u16>,
+    /// For the other nodes.
     pub peer: u16,
+    /// For the admin API and the dashboard.
     pub admin: u16,
 }
 
@@ -130,16 +153,21 @@ impl Ports {
     }
 }
 
+/// The `[log]` section.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Log {
     pub(crate) access: Option<String>,
+    /// The format of the access log.
     pub format: LogFormat,
 }
 
+/// The format of the access log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LogFormat {
+    /// Like nginx's `combined`.
     Combined,
+    /// One JSON object on each line.
     Json,
 }
 
@@ -147,24 +175,35 @@ pub enum LogFormat {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
+    /// The longest URL, in bytes.
     pub url_size: usize,
+    /// The most bytes of headers in a request.
     pub header_size: usize,
+    /// How long a client may take over the head of a request.
     pub header_timeout: Duration,
+    /// How long a connection may be silent.
     pub idle_timeout: Duration,
+    /// The most connections that a server keeps open.
     pub connections: usize,
+    /// The most connections from one client.
     pub client_connections: Option<usize>,
+    /// The most requests that may wait for a parent or an origin.
     pub misses: usize,
+    /// The most variants that are stored of one URL.
     pub variants: usize,
 }
 
 /// The requests that one client may make of one node.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rate {
+    /// The lasting rate.
     pub per_second: f64,
+    /// How many requests may come at once.
     pub burst: u32,
 }
 
 impl Limits {
+    /// The same limits, with no more than `most` connections.
     pub fn with_connections_up_to(self, most: usize) -> Self {
         Self { connections: self.connections.min(most), ..self }
     }
@@ -201,26 +240,38 @@ impl Index<NodeId> for Config {
     }
 }
 
+/// One `[[region]]`.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Region {
+    /// Its place in the list.
     pub id: RegionId,
+    /// Its name.
     pub name: String,
+    /// Whether clients are sent to it.
     pub tier: Tier,
+    /// Where it is.
     pub location: Option<Location>,
+    /// The networks that are always sent to it.
     pub clients: Vec<IpNet>,
+    /// The regions that it fills from, in order.
     pub parents: Vec<RegionId>,
+    /// How it assigns keys to its nodes.
     pub placement: PlacementScheme,
     /// On how many of its nodes each object is kept.
     pub replicas: usize,
+    /// How a buddy takes over an address.
     pub takeover: Takeover,
     /// In the order of their names, so that the order of the file's sections decides nothing.
     pub nodes: Vec<NodeId>,
 }
 
+/// What a region is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
+    /// It serves clients.
     Edge,
+    /// It serves edge regions, and shields the origin.
     Core,
 }
 
@@ -233,15 +284,19 @@ impl fmt::Display for Tier {
     }
 }
 
+/// How a region assigns keys to its nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PlacementScheme {
+    /// Consistent hashing.
     Ring,
+    /// Highest random weight.
     Rendezvous,
 }
 
 /// How a node comes by an address: its own, or that of a silent buddy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Takeover {
+    /// Addresses do not move, so clients move with DNS.
     Off,
     /// The address is local already.
     Bind,

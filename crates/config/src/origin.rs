@@ -11,17 +11,23 @@ use crate::Location;
 use crate::host_name::{host_name, split_port};
 use crate::problem::Problem;
 
+/// A site's origins, and how they are talked to.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct OriginSettings {
     /// Tried in order. Never empty.
     pub servers: Vec<Origin>,
+    /// The `Host` header that they are sent.
     pub host: OriginHost,
     /// A PEM file of certificates to trust instead of the system's.
     pub ca_file: Option<PathBuf>,
+    /// Where they are, for emulating the distance.
     pub location: Option<Location>,
+    /// How long connecting may take.
     pub connect_timeout: Duration,
+    /// How long the head of a response may take.
     pub first_byte_timeout: Duration,
+    /// How long a body may pause.
     pub stall_timeout: Duration,
     /// How many of a node's requests may await a response from one origin.
     pub max_requests: usize,
@@ -36,6 +42,7 @@ pub enum OriginHost {
     Site,
     /// The origin's own name and port.
     Origin,
+    /// This one.
     Fixed(String),
 }
 
@@ -43,9 +50,11 @@ pub enum OriginHost {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Origin {
+    /// Whether it speaks HTTPS.
     pub tls: bool,
     /// A name, or an address with no brackets.
     pub host: String,
+    /// Its port.
     pub port: u16,
     /// Empty, or a path with no final slash.
     pub prefix: String,

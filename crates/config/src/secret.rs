@@ -8,6 +8,7 @@ use std::sync::Arc;
 pub struct Keyring {
     /// The secret, and during a rotation the one before it.
     pub(crate) secrets: Arc<[Secret]>,
+    /// Whether peers use TLS even over loopback.
     pub encrypts_loopback: bool,
 }
 
@@ -17,6 +18,7 @@ impl Keyring {
         &self.secrets
     }
 
+    /// Whether the two have a secret in common.
     pub fn meets(&self, other: &Self) -> bool {
         self.secrets.iter().any(|secret| other.secrets.contains(secret))
     }
@@ -27,6 +29,7 @@ impl Keyring {
 pub struct Secret(pub(crate) Arc<str>);
 
 impl Secret {
+    /// The secret's text, which must not reach a log.
     pub fn expose(&self) -> &str {
         &self.0
     }

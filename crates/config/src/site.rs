@@ -12,20 +12,26 @@ use crate::networks::Networks;
 use crate::patterns::Patterns;
 use crate::{OriginSettings, RegionId, Secret};
 
+/// One `[[site]]`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Site {
     /// The site's place in [`crate::Config::sites`].
     pub index: usize,
     pub(crate) line: usize,
+    /// Its name, which is a part of every cache key.
     pub name: String,
     /// Lower case, with no final dot. Never empty.
     pub hosts: Vec<String>,
+    /// Whether it serves requests that name an address or no host.
     pub default: bool,
     /// The edge regions that clients are sent to for it, if not all.
     pub regions: Option<Vec<RegionId>>,
+    /// Where its content comes from.
     pub origin: OriginSettings,
+    /// Absent if it has no certificate.
     pub tls: Option<Tls>,
+    /// Whether plain HTTP is redirected.
     pub redirects_to_https: bool,
     /// The first signs, and each is accepted.
     pub signing_keys: Vec<Secret>,
@@ -42,17 +48,24 @@ pub(crate) struct Rules {
     pub(crate) base: Arc<Rule>,
 }
 
+/// A site's `tls`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Tls {
+    /// Its line in the file.
     pub line: usize,
+    /// Where the certificate comes from.
     pub source: TlsSource,
 }
 
+/// Where a certificate comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TlsSource {
+    /// From two PEM files.
     Files {
+        /// The certificate, with its chain.
         cert: PathBuf,
+        /// The private key.
         key: PathBuf,
     },
     /// Made by the first node that needs it, and kept in `data_dir`.
@@ -60,6 +73,7 @@ pub enum TlsSource {
 }
 
 impl Site {
+    /// Whether clients may be sent to `region` for it.
     pub fn is_carried_by(&self, region: RegionId) -> bool {
         self.regions.as_ref().is_none_or(|regions| regions.contains(&region))
     }
@@ -87,6 +101,7 @@ impl Site {
 pub struct Rule {
     /// The line of the `[[site.rule]]`, or nothing for a site's own settings.
     pub line: Option<usize>,
+    /// The patterns that it matches.
     pub paths: Vec<String>,
     /// The lifetime, whatever the origin says.
     pub force_ttl: Option<Duration>,
@@ -94,16 +109,24 @@ pub struct Rule {
     pub default_ttl: Option<Duration>,
     /// The lifetime of a 404 or 410 where the origin gives none.
     pub not_found_ttl: Option<Duration>,
+    /// How long after its expiry a copy may cover for a failing origin.
     pub stale_if_error: Duration,
+    /// Whether requests skip the cache.
     pub bypass: bool,
     pub(crate) bypass_cookies: Vec<WildMatch>,
     /// Patterns for header names, in lower case.
     pub(crate) not_credentials: Vec<WildMatch>,
+    /// Whether a client can force a fetch.
     pub obey_client_no_cache: bool,
+    /// What becomes of a response that sets a cookie.
     pub set_cookie: SetCookie,
+    /// Which query parameters count in the key.
     pub query: QueryKey,
+    /// The edits of requests, on their way to the origin.
     pub request_headers: HeaderEdits,
+    /// The edits of responses, on their way to the client.
     pub response_headers: HeaderEdits,
+    /// Whether a URL needs a signature.
     pub signed: bool,
     pub(crate) allow: Option<Networks>,
     /// The site's, and the rule's own.
@@ -139,6 +162,7 @@ impl Rule {
         self.signed || self.allow.is_some() || !self.deny.is_empty()
     }
 
+    /// Whether `allow` and `deny` let this client in.
     pub fn admits(&self, client: IpAddr) -> bool {
         let among = |networks: &Networks| networks.contains(client);
         self.allow.as_ref().is_none_or(among) && !self.deny.iter().any(among)
@@ -149,6 +173,7 @@ impl Rule {
         !self.bypass_cookies.is_empty()
     }
 
+    /// Whether a cookie of this name makes a request skip the cache.
     pub fn bypasses_cookie(&self, name: &str) -> bool {
         self.bypass_cookies.iter().any(|pattern| pattern.matches(name))
     }
@@ -162,8 +187,11 @@ impl Rule {
 /// What becomes of a cacheable response that sets a cookie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SetCookie {
+    /// It is not stored.
     Bypass,
+    /// It is stored without the cookie.
     Strip,
+    /// It is stored with the cookie.
     Store,
 }
 
@@ -180,10 +208,12 @@ impl QueryKey {
         format!("keep {} ignore {}", self.keep.as_deref().map_or("all".into(), join), join(&self.ignore))
     }
 
+    /// Whether every parameter counts.
     pub fn keeps_all(&self) -> bool {
         self.keep.is_none() && self.ignore.is_empty()
     }
 
+    /// Whether a parameter of this name counts.
     pub fn keeps(&self, name: &str) -> bool {
         let among = |patterns: &Vec<WildMatch>| patterns.iter().any(|pattern| pattern.matches(name));
         self.keep.as_ref().is_none_or(among) && !among(&self.ignore)
@@ -193,6 +223,8 @@ impl QueryKey {
 /// Headers to set and to remove. No name is in both lists.
 #[derive(Clone, Debug, Default)]
 pub struct HeaderEdits {
+    /// Each replaces any header of its name.
     pub set: Vec<(HeaderName, HeaderValue)>,
+    /// The names to remove.
     pub remove: Vec<HeaderName>,
 }

@@ -8,7 +8,9 @@ use crate::{Config, NodeId, Site, split_port};
 /// The site that a request is for, and the host that stands in its key.
 #[derive(Clone, Copy, Debug)]
 pub struct SiteHost<'a> {
+    /// The site.
     pub site: &'a Arc<Site>,
+    /// The host in the cache key.
     pub host: &'a str,
 }
 

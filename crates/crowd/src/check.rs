@@ -16,6 +16,7 @@ const MAX_REMEMBERED: usize = 2_000_000;
 pub struct Digest(pub(crate) u64);
 
 impl Digest {
+    /// The digest of a body that consists of these parts.
     pub fn of(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         let mut hasher = XxHash3_64::new();
         parts.into_iter().for_each(|part| hasher.write(part.as_ref()));

@@ -9,16 +9,21 @@ use ringcdn_rules::Url;
 
 use crate::{ExpectedBodies, Way};
 
+/// The most requests that one run makes.
 pub const MAX_REQUESTS: u64 = 10_000_000;
 
+/// What one run is to do.
 #[derive(Clone)]
 pub struct Plan {
     /// For the report.
     pub name: String,
+    /// What the clients ask for.
     pub scenario: Scenario,
+    /// How many clients there are.
     pub clients: usize,
     /// The clients take these in turn.
     pub regions: Vec<RegionId>,
+    /// How they find a server.
     pub way: Way,
     /// In each region.
     pub resolvers: usize,
@@ -28,27 +33,36 @@ pub struct Plan {
     pub timeout: Duration,
     /// Added to the query of every URL, so that nothing is in a cache yet.
     pub marker: Option<String>,
+    /// The right bodies, where they are known.
     pub truth: Option<ExpectedBodies>,
+    /// For all random choices.
     pub seed: u64,
 }
 
+/// What the clients of a run ask for.
 #[derive(Clone)]
 pub enum Scenario {
     /// Each client asks once.
     Once(Url),
+    /// One URL, at a steady rate.
     Steady {
+        /// The URL.
         url: Url,
+        /// Requests in a second, of all clients together.
         rate: f64,
     },
     /// Each client plays this HLS stream.
     Viewers(Url),
+    /// Many objects, of which a few are popular.
     Zipf {
         /// With `{n}` where the number of the object goes.
         url: Url,
+        /// Requests in a second, of all clients together.
         rate: f64,
         /// The chance of each object or an earlier one.
         chances: Arc<[f64]>,
     },
+    /// The requests of an access log.
     Replay(Arc<[PlannedRequest]>),
 }
 

@@ -82,10 +82,12 @@ impl Replay {
         Ok(replay)
     }
 
+    /// How many requests it has.
     pub fn requests(&self) -> usize {
         self.lines.len()
     }
 
+    /// Whether every request has a time.
     pub fn has_times(&self) -> bool {
         self.lines.iter().all(|(time, _)| time.is_some())
     }
@@ -118,6 +120,7 @@ impl Replay {
 }
 
 impl PlannedRequest {
+    /// When it is due, from the start of the run.
     pub fn at(&self) -> Duration {
         self.at
     }

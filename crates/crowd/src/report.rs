@@ -9,23 +9,32 @@ use serde::Serialize;
 
 use crate::Way;
 
+/// What came of one run.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// The plan's name.
     pub scenario: String,
     /// Which of the compared runs it is.
     pub title: String,
+    /// The URL, if there was only one.
     pub url: Option<String>,
+    /// How the clients found a server.
     pub way: Way,
     #[serde(skip)]
     pub(crate) has_mapper: bool,
+    /// How many clients there were.
     pub clients: usize,
     /// Open at one time.
     pub(crate) most_connections: usize,
+    /// How long it took.
     pub seconds: f64,
+    /// How many requests were made.
     pub requests: u64,
+    /// How many of them failed.
     pub errors: u64,
     pub(crate) error_kinds: BTreeMap<String, u64>,
+    /// How many got a body that was not the right one.
     pub wrong_bodies: u64,
     /// Moves to another address or connection, which a browser makes unasked.
     pub retries: u64,
@@ -33,6 +42,7 @@ pub struct Report {
     pub(crate) redirects: u64,
     /// Requests that got not even a status.
     pub(crate) unanswered: u64,
+    /// The bytes of all bodies.
     pub bytes: u64,
     /// From the planned time to the last byte. Nothing if every request was refused.
     pub latency_ms: Option<Percentiles>,
@@ -41,8 +51,11 @@ pub struct Report {
     pub hit_ratio: f64,
     pub(crate) served: Served,
     pub(crate) regions: Vec<RegionReport>,
+    /// What each node counted.
     pub nodes: Vec<NodeLoad>,
+    /// What the origin was asked.
     pub origin: OriginLoad,
+    /// Present if the clients played video.
     pub video: Option<Video>,
     pub(crate) generator: Generator,
     /// Each node with the second of its death.
@@ -51,13 +64,16 @@ pub struct Report {
     pub(crate) timeline: Vec<Moment>,
 }
 
+/// A distribution of times, in milliseconds.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Percentiles {
     pub(crate) p50: f64,
     pub(crate) p90: f64,
+    /// The 99th percentile.
     pub p99: f64,
     pub(crate) p99_9: f64,
+    /// The longest.
     pub max: f64,
 }
 
@@ -93,11 +109,15 @@ pub(crate) struct RegionReport {
 /// What one node counted during the run.
 #[derive(Clone, Debug, Serialize)]
 pub struct NodeLoad {
+    /// The node's name.
     pub name: String,
+    /// Its region.
     pub region: String,
     /// From clients and peers.
     pub requests: u64,
+    /// The requests that came from clients.
     pub from_clients: u64,
+    /// The bytes that it sent.
     pub bytes: u64,
     /// `requests` over the mean of its region.
     pub load: f64,
@@ -105,18 +125,24 @@ pub struct NodeLoad {
     pub is_complete: bool,
 }
 
+/// What the origin was asked during a run.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct OriginLoad {
+    /// How many requests it got.
     pub requests: u64,
+    /// The bytes that it sent.
     pub bytes: u64,
 }
 
+/// How the video played.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Video {
+    /// How often a viewer's buffer ran dry.
     pub stalls: u64,
     pub(crate) stalled_seconds: f64,
     pub(crate) viewers_stalled: u64,
+    /// How many viewers got no picture at all.
     pub never_started: u64,
 }
 
@@ -160,6 +186,7 @@ fn row<const N: usize>(cells: [&str; N]) -> Vec<String> {
 }
 
 impl Report {
+    /// The result in one sentence.
     pub fn headline(&self) -> String {
         let way = match self.way {
             Way::Dns if self.has_mapper => "by DNS",
@@ -206,6 +233,7 @@ impl Report {
         rows
     }
 
+    /// A table with a row for each region.
     pub fn by_region(&self) -> Rows {
         let cells = |region: &RegionReport| {
             let Served { edge_hit, edge_collapsed, core_hit, core_collapsed, origin } = region.served;
@@ -236,6 +264,7 @@ impl Report {
         [headings].into_iter().chain(self.regions.iter().map(cells)).collect()
     }
 
+    /// A table with a row for each node.
     pub fn by_node(&self) -> Rows {
         let cells = |node: &NodeLoad| {
             let name = format!("{}{}", node.name, if node.is_complete { "" } else { " (down)" });

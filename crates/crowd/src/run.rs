@@ -31,11 +31,14 @@ pub struct Crowd {
     cpu_at_start: Duration,
 }
 
+/// How far a run is.
 #[derive(Clone, Copy, Debug)]
 pub struct Progress {
     /// From 0 to 1.
     pub done: f64,
+    /// The requests so far.
     pub requests: u64,
+    /// Those that have failed.
     pub errors: u64,
 }
 
@@ -98,6 +101,7 @@ impl Crowd {
         self.shared.start
     }
 
+    /// How far it is now.
     pub fn progress(&self) -> Progress {
         let plan = &self.shared.plan;
         let (requests, errors) = self.shared.recorder.lock().counts();

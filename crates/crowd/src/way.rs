@@ -9,9 +9,11 @@ use serde::Serialize;
 
 use crate::resolver::Resolver;
 
+/// How the clients find a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Way {
+    /// Through resolvers that ask the mapper.
     Dns,
     /// Through the mapper's redirector, for each request.
     Redirect,

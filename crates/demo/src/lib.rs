@@ -36,6 +36,7 @@ const FOR_THE_CDN: &str = "public, max-age=0, s-maxage=600";
 
 static VIDEO: LazyLock<Video> = LazyLock::new(Video::load);
 
+/// Whether the demo's origin serves this site.
 pub fn is_demo_site(site: &Site) -> bool {
     site.origin.servers.iter().any(|origin| origin.authority() == ADDRESS)
 }
@@ -59,6 +60,7 @@ fn fixed(path: &[&str], on_air: Duration) -> Option<File> {
     }
 }
 
+/// The origin of the demo, which makes up all its content.
 pub struct DemoOrigin {
     capacity: Capacity,
     /// Tells the player where each region's nodes are.
@@ -69,6 +71,7 @@ pub struct DemoOrigin {
 }
 
 impl DemoOrigin {
+    /// An origin for the topology `config`.
     pub fn new(config: &Config) -> Self {
         let url = |node: &ringcdn_config::NodeId| {
             format!("http://{}", std::net::SocketAddr::new(config[*node].ip, config.ports.http))

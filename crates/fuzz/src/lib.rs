@@ -7,8 +7,10 @@ use std::sync::{Arc, LazyLock};
 
 use ringcdn_config::Config;
 
+/// Feeds one input to a parser, and panics if that misbehaves.
 pub type Target = fn(&[u8]);
 
+/// Each target, with its name.
 pub const TARGETS: [(&str, Target); 8] = [
     ("http", message::exchange),
     ("answer", ringcdn_proxy::fuzz::answer),

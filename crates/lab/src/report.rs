@@ -2,13 +2,18 @@
 
 use ringcdn_page::{Figure, Text, number, table};
 
+/// The results of an experiment, for the terminal or as a page.
 pub struct Report {
     pub(crate) title: &'static str,
+    /// The result in a sentence.
     pub headline: String,
+    /// Its parts.
     pub sections: Vec<Section>,
 }
 
+/// One table of a [`Report`], with its plots.
 pub struct Section {
+    /// Its heading.
     pub title: String,
     /// How to read it, a line each.
     pub notes: Vec<String>,
@@ -48,6 +53,7 @@ impl Report {
         Self { title, headline, sections }
     }
 
+    /// A self-contained HTML page.
     pub fn page(&self) -> String {
         let section = |section: &Section| {
             let title = Text(&section.title);

@@ -23,6 +23,7 @@ pub struct Redirector {
 }
 
 impl Redirector {
+    /// A redirector that goes by the choices of `mapper`.
     pub fn new(mapper: &Arc<Mapper>, certificates: &Arc<Certificates>) -> Self {
         Self {
             mapper: Arc::clone(mapper),

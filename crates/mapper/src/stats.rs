@@ -31,40 +31,52 @@ impl Counters {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Stats {
+    /// The DNS queries since its start.
     pub dns_queries: u64,
     /// Those that got no answer, or a truncated one, for coming too fast.
     pub dns_limited: u64,
+    /// The redirects since its start.
     pub redirects: u64,
+    /// How many client networks it has round trips for.
     pub measured_networks: usize,
+    /// The load of each edge region.
     pub regions: Vec<RegionStats>,
     /// Those that ask most.
     pub networks: Vec<NetworkStats>,
 }
 
+/// The load of one edge region.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RegionStats {
+    /// The region's name.
     pub name: String,
     /// Clients' requests in a second, with a long body as several.
     pub load: f64,
+    /// The load above which it passes clients on, if it has one.
     pub capacity: Option<f64>,
     /// The share of its lookups that it passes on.
     pub shed: f64,
 }
 
+/// One of the client networks that ask most.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct NetworkStats {
+    /// The network.
     pub network: IpNet,
+    /// The region that it is sent to.
     pub region: String,
     /// Of the network's ranking, or `passed on` if the region is not its first.
     pub basis: String,
+    /// Its measured round trip to that region.
     pub round_trip_ms: Option<f64>,
     /// An estimate, in which each counts half as much with every 30 s that pass.
     pub lookups: f64,
 }
 
 impl Mapper {
+    /// Whether it has answered a query or given a redirect yet.
     pub fn has_answered(&self) -> bool {
         self.counters.queries.load(Relaxed) + self.counters.redirects.load(Relaxed) > 0
     }

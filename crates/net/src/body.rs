@@ -12,12 +12,14 @@ use futures_util::stream::{self, BoxStream, Stream, StreamExt};
 /// Part of a body.
 #[derive(Debug)]
 pub enum Piece {
+    /// Bytes in memory.
     Bytes(Bytes),
     /// Without TLS, it goes from the page cache to the socket with no copy through this process.
     File(FileSpan),
 }
 
 impl Piece {
+    /// Its length in bytes.
     pub fn size(&self) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
@@ -40,6 +42,7 @@ impl Piece {
         }
     }
 
+    /// A body of this piece alone.
     pub fn into_body(self) -> Body {
         match self {
             Self::Bytes(bytes) => Body::Whole(bytes),
@@ -61,22 +64,33 @@ impl Piece {
 /// Up to [`FileSpan::MAX_LENGTH`] bytes of a file that never changes and is in the page cache.
 #[derive(Debug)]
 pub struct FileSpan {
+    /// The open file.
     pub file: Arc<File>,
+    /// The offsets within it.
     pub range: Range<u64>,
 }
 
 impl FileSpan {
+    /// The longest that a span may be.
     pub const MAX_LENGTH: usize = 1 << 20;
 }
 
 /// A response body. If a stream gives an error, the client's connection is broken, so that a cut body
 /// never looks whole.
 pub enum Body {
+    /// All of it is in memory.
     Whole(Bytes),
-    Stream { length: Option<u64>, pieces: BoxStream<'static, io::Result<Piece>> },
+    /// It comes piece by piece.
+    Stream {
+        /// Its length, if that is known beforehand.
+        length: Option<u64>,
+        /// The pieces.
+        pieces: BoxStream<'static, io::Result<Piece>>,
+    },
 }
 
 impl Body {
+    /// A body that comes piece by piece.
     pub fn stream(
         length: Option<u64>,
         pieces: impl Stream<Item = io::Result<Piece>> + Send + 'static,
@@ -84,6 +98,7 @@ impl Body {
         Self::Stream { length, pieces: pieces.boxed() }
     }
 
+    /// Its length, if that is known beforehand.
     pub fn length(&self) -> Option<u64> {
         match self {
             Self::Whole(bytes) => Some(bytes.len() as u64),

@@ -22,6 +22,7 @@ pub(crate) trait Tracked: Send + Sync {
 /// What some connections are doing.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Activity {
+    /// How many are open.
     pub open: usize,
     /// With a response on its way.
     pub busy: usize,
@@ -41,10 +42,12 @@ struct Registry {
 }
 
 impl Connections {
+    /// What they are doing now.
     pub fn activity(&self) -> Activity {
         self.census(|_| true)
     }
 
+    /// Whether any is open, or was within this time.
     pub fn had_any_within(&self, time: Duration) -> bool {
         let registry = self.0.lock();
         !registry.by_address.is_empty() || registry.last_closed.is_some_and(|at| at.elapsed() < time)
@@ -107,10 +110,12 @@ impl Listening {
         let _ = self.0.closed.set(());
     }
 
+    /// Whether it has been told to close.
     pub fn is_closed(&self) -> bool {
         self.0.closed.initialized()
     }
 
+    /// What the connections that it has accepted are doing.
     pub fn activity(&self) -> Activity {
         self.0.connections.census(|tracker| Arc::ptr_eq(&tracker.listening().0, &self.0))
     }

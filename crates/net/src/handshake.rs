@@ -48,14 +48,19 @@ pub type PeerStream = Box<dyn Duplex>;
 /// Why a peer cannot be talked to.
 #[derive(Debug, thiserror::Error)]
 pub enum PeerError {
+    /// The connection failed.
     #[error("{0}")]
     Io(#[from] io::Error),
+    /// The two have no secret in common.
     #[error("it has a different secret")]
     WrongSecret,
+    /// It speaks another version of the peer protocol.
     #[error("it speaks another version of the peer protocol")]
     WrongVersion,
+    /// It wants TLS, which this side has not offered.
     #[error("it is not reached over loopback, and wants encryption. Set encrypt_loopback")]
     NotEncrypted,
+    /// What answered is not a ringcdn node.
     #[error("it is not a ringcdn node")]
     Stranger,
 }

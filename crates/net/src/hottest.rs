@@ -32,6 +32,7 @@ impl<K> Default for Hottest<K> {
 }
 
 impl<K: Clone + PartialEq> Hottest<K> {
+    /// Counts one request. `key` is called only for those that are sampled.
     pub fn note(&self, now: Instant, key: impl FnOnce() -> K) {
         thread_local! {
             /// When this thread's second began, and its samples in it.

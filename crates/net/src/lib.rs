@@ -51,6 +51,7 @@ pub use workers::Workers;
 
 /// Answers the requests of a [`Server`].
 pub trait Handler: Send + Sync + 'static {
+    /// Answers one request.
     fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply;
 
     /// The response to what the server turns away before it reaches [`Self::handle`].
@@ -67,18 +68,24 @@ pub trait Handler: Send + Sync + 'static {
 /// The two ends of a connection.
 #[derive(Clone, Copy, Debug)]
 pub struct Endpoints {
+    /// The remote address.
     pub client: SocketAddr,
+    /// The local address.
     pub server: SocketAddr,
+    /// Whether it uses TLS.
     pub is_encrypted: bool,
 }
 
 /// A response, or the work that will give one. A response that is ready costs no allocation.
 pub enum Reply {
+    /// The response is ready.
     Now(Response<Body>),
+    /// The response has to be waited for.
     Later(Pin<Box<dyn Future<Output = Response<Body>> + Send>>),
 }
 
 impl Reply {
+    /// Boxes the future.
     pub fn later(answer: impl Future<Output = Response<Body>> + Send + 'static) -> Self {
         Self::Later(Box::pin(answer))
     }

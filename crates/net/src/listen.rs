@@ -80,6 +80,7 @@ impl Binding {
         open().map_err(|cause| BindError { key, address, cause })
     }
 
+    /// Opens a UDP socket. `key` is the config key that an error names.
     pub fn udp(self, key: &'static str, address: SocketAddr) -> Result<UdpSocket, BindError> {
         let open = || {
             let socket = self.socket(address, Type::DGRAM)?;
@@ -101,10 +102,12 @@ impl Binding {
     }
 }
 
+/// Opens a listener. `key` is the config key that an error names.
 pub fn bind_tcp(key: &'static str, address: SocketAddr) -> Result<TcpListener, BindError> {
     Binding::default().tcp(key, address)
 }
 
+/// Opens a UDP socket. `key` is the config key that an error names.
 pub fn bind_udp(key: &'static str, address: SocketAddr) -> Result<UdpSocket, BindError> {
     Binding::default().udp(key, address)
 }
@@ -116,10 +119,12 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
+    /// Accepts from `listener`.
     pub fn new(listener: tokio::net::TcpListener) -> Self {
         Self { listener, warned_at: None }
     }
 
+    /// Waits for the next connection.
     pub async fn next(&mut self) -> (tokio::net::TcpStream, SocketAddr) {
         loop {
             match self.listener.accept().await {

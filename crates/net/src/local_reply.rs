@@ -10,6 +10,7 @@ use crate::Body;
 /// Why a request was not served.
 #[derive(Clone, Debug)]
 pub struct LocalReply {
+    /// The status of the response.
     pub status: StatusCode,
     /// One word for programs.
     pub detail: &'static str,
@@ -19,14 +20,17 @@ pub struct LocalReply {
 }
 
 impl LocalReply {
+    /// A reply with no header of its own.
     pub fn new(status: StatusCode, detail: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
         Self { status, detail, message: message.into(), header: None }
     }
 
+    /// The same reply with this header.
     pub fn with(self, name: HeaderName, value: HeaderValue) -> Self {
         Self { header: Some((name, value).into()), ..self }
     }
 
+    /// The 404 for a host that no site has.
     pub fn unknown_host(authority: &str) -> Self {
         let message = format!("No site here has the host {authority:?}.");
         Self::new(StatusCode::NOT_FOUND, "unknown-host", message)

@@ -41,8 +41,10 @@ pub struct Protocols {
 }
 
 impl Protocols {
+    /// HTTP without TLS.
     pub const PLAIN: Self = Self { plain: true, tls: None };
 
+    /// HTTPS only.
     pub fn tls(certificates: &Arc<Certificates>) -> Self {
         Self { plain: false, tls: Some(certificates.acceptor()) }
     }
@@ -100,6 +102,7 @@ impl<H: Handler> Server<H> {
         self.gauge.get_or_init(|| Box::new(gauge));
     }
 
+    /// Its open connections.
     pub fn connections(&self) -> Connections {
         self.connections.clone()
     }

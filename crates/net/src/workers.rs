@@ -44,6 +44,7 @@ impl Workers {
         Self { all: [Handle::current()].into(), home: Handle::current() }
     }
 
+    /// How many workers there are.
     pub fn count(&self) -> usize {
         self.all.len()
     }

@@ -10,6 +10,7 @@ const TOP: f64 = 14.0;
 const RIGHT: f64 = WIDTH - 20.0;
 const BELOW: f64 = 24.0;
 
+/// One axis of a figure.
 pub struct Axis {
     from: f64,
     to: f64,
@@ -76,6 +77,7 @@ pub struct Figure {
 }
 
 impl Figure {
+    /// An empty figure.
     pub fn new(title: &str, height: f64, x: Axis, y: Axis) -> Self {
         Self { title: title.into(), height, x, y, legend: String::new(), drawn: String::new() }
     }
@@ -89,10 +91,12 @@ impl Figure {
         let _ = write!(self.drawn, "<path class=\"{class}\" d=\"{path}\"/>");
     }
 
+    /// Adds an entry to the legend, for the CSS class `class`.
     pub fn key(&mut self, class: &str, name: &str) {
         let _ = write!(self.legend, "<span class=\"key {class}\">{}</span>", Text(name));
     }
 
+    /// Draws a line through these points.
     pub fn line(&mut self, class: &str, points: impl IntoIterator<Item = (f64, f64)>) {
         let points = points.into_iter().map(|(x, y)| self.place(x, y)).zip(0..);
         let piece =
@@ -100,6 +104,7 @@ impl Figure {
         self.path(&format!("line {class}"), &points.map(piece).collect::<String>());
     }
 
+    /// Draws a dot at each point.
     pub fn dots(&mut self, class: &str, points: impl IntoIterator<Item = (f64, f64)>) {
         let points = points.into_iter().map(|(x, y)| self.place(x, y));
         let path: String = points.map(|(x, y)| format!("M{x:.1} {y:.1}h0")).collect();

@@ -9,6 +9,7 @@ use crate::log::{Log, Start};
 use crate::stamp::{Horizon, Stamp};
 use crate::{Purge, PurgeState, Tag};
 
+/// A node's purge log, as its threads share it.
 pub struct Ledger {
     log: RwLock<Log>,
     id: u64,
@@ -54,6 +55,7 @@ impl Ledger {
         self.position.load(Acquire)
     }
 
+    /// The stamp for a fetch that begins now.
     pub fn stamp(&self) -> Stamp {
         Stamp { log: self.id, position: self.position() }
     }
@@ -77,10 +79,12 @@ impl Ledger {
         (log.purge_state(since, key, tags), log.position)
     }
 
+    /// Whether any purge by tag has come after this position.
     pub fn has_tags_since(&self, position: u64) -> bool {
         position != self.position() && self.read().has_tags_since(position)
     }
 
+    /// How to take the stamps on disk from now on.
     pub fn horizon(&self) -> Horizon {
         self.read().horizon()
     }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Purge, Tag};
 
+/// What is to be purged, in a form that each node works out by its own file.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Order {
@@ -39,10 +40,12 @@ enum Subject {
 }
 
 impl Order {
+    /// An order with nothing in it yet.
     pub fn new(is_soft: bool) -> Self {
         Self { is_soft, ..Self::default() }
     }
 
+    /// Adds one URL of `site`.
     pub fn add_url(&mut self, site: &Site, url: Url) {
         self.add(
             Some(site),
@@ -50,6 +53,7 @@ impl Order {
         );
     }
 
+    /// Adds every URL of `site` that begins like `url`.
     pub fn add_prefix(&mut self, site: &Site, url: Url) {
         self.add(
             Some(site),
@@ -57,14 +61,17 @@ impl Order {
         );
     }
 
+    /// Adds a tag, within one site or in all.
     pub fn add_tag(&mut self, site: Option<&Site>, tag: Tag) {
         self.add(site, Subject::Tag(tag.0));
     }
 
+    /// Adds all of one site, or of every site.
     pub fn add_everything(&mut self, site: Option<&Site>) {
         self.add(site, Subject::Everything);
     }
 
+    /// Whether nothing has been added.
     pub fn is_empty(&self) -> bool {
         self.items.is_empty()
     }

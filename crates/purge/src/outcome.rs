@@ -10,6 +10,7 @@ use crate::journal::Durability;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Outcome {
+    /// They have applied the purge.
     pub confirmed: Vec<String>,
     /// They apply the purge when they are back.
     pub down: Vec<String>,
@@ -20,10 +21,13 @@ pub struct Outcome {
     pub warnings: Vec<String>,
 }
 
+/// A node that runs and may not have the purge.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Unconfirmed {
+    /// The node's name.
     pub name: String,
+    /// Why not, as the rest of a sentence.
     pub cause: String,
 }
 

@@ -3,7 +3,9 @@
 /// A place in one node's log: for an object, that at which its fetch began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
+    /// The id of the log.
     pub log: u64,
+    /// The position within it.
     pub position: u64,
 }
 
@@ -26,6 +28,7 @@ impl Horizon {
         stamp.position >= self.trusted_from
     }
 
+    /// All that is on disk has been checked up to this position.
     pub fn swept(self) -> u64 {
         self.swept
     }

@@ -9,6 +9,7 @@ use ringcdn_rules::{CacheKey, Target, site_and_path, tags_in};
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+/// One entry of the purge log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Purge {
     pub(crate) kind: Kind,
@@ -35,6 +36,7 @@ const NOTICE: Kind = Kind::Prefix(u32::MAX);
 pub struct Tag(pub u64);
 
 impl Tag {
+    /// The hash of this tag.
     pub fn new(text: &[u8]) -> Self {
         Self(XxHash3_64::oneshot(text))
     }
@@ -113,15 +115,18 @@ impl Purge {
         [keyed].into_iter().chain((written != keyed).then_some(written))
     }
 
+    /// Every URL of the key's site that begins with its path and query.
     pub fn prefix(key: &CacheKey) -> Self {
         let (scope, start) = Scope::of_key(key.as_str());
         Self { kind: Kind::Prefix(start.len() as u32), subject: scope.prefix(&start), is_soft: false }
     }
 
+    /// Every object with this tag, within one site or in all.
     pub fn tag(site: Option<&str>, tag: Tag) -> Self {
         Self { kind: Kind::Tag, subject: Scope::of(site).tag(tag), is_soft: false }
     }
 
+    /// All of one site, or of every site.
     pub fn everything(site: Option<&str>) -> Self {
         Self { kind: Kind::Everything, subject: Scope::of(site).everything(), is_soft: false }
     }

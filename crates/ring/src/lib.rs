@@ -18,7 +18,9 @@ use ring::Ring;
 /// One member of a group. Names are unique, and weights are above zero.
 #[derive(Clone, Copy, Debug)]
 pub struct Member<'a> {
+    /// Its name, which is what is hashed.
     pub name: &'a str,
+    /// Its share of the keys, beside the others' weights.
     pub weight: f64,
 }
 

@@ -13,6 +13,7 @@ use crate::{RequestDirectives, Timestamp};
 pub struct Freshness {
     /// When the response's age was zero.
     pub born: Timestamp,
+    /// How long it is fresh for.
     pub lifetime: Duration,
     /// How long past its lifetime it may be served while a new one is fetched.
     pub while_revalidate: Duration,
@@ -29,13 +30,16 @@ pub struct Freshness {
 /// What a stored response is good for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
+    /// It may be served.
     Fresh,
     /// Stale, but to be served while it is revalidated in the background.
     StaleUsable,
+    /// It may be served only after upstream has confirmed it.
     MustValidate,
 }
 
 impl Freshness {
+    /// Its age (§4.2.3).
     pub fn age(&self, now: Timestamp) -> Duration {
         now.since(self.born)
     }
@@ -45,6 +49,7 @@ impl Freshness {
         (self.lifetime.as_millis() as i64 - self.age(now).as_millis() as i64).div_euclid(1000)
     }
 
+    /// What it is good for now, for a request with these directives.
     pub fn reuse(&self, now: Timestamp, wishes: &RequestDirectives) -> Reuse {
         let age = self.age(now);
         if self.is_purged || wishes.max_age.is_some_and(|most| age >= most) {

@@ -19,9 +19,11 @@ pub struct RangeRequest(Vec<Spec>);
 /// What to send of an object.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Selection {
+    /// All of it, since the ranges do not apply.
     Whole,
     /// At least one range. None is empty, and no two overlap.
     Parts(Vec<Range<u64>>),
+    /// None of the ranges lies within it.
     Unsatisfiable,
 }
 
@@ -86,7 +88,9 @@ pub fn accepts_ranges(response: &HeaderMap) -> bool {
 /// The `Content-Range` of a 206.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ContentRange {
+    /// The bytes that the response holds.
     pub part: Range<u64>,
+    /// The length of the whole object.
     pub length: u64,
 }
 
@@ -115,6 +119,7 @@ impl ContentRange {
         Self::of(response).filter(|range| body_length == Some(range.part.end - range.part.start))
     }
 
+    /// The header's value.
     pub fn to_header(&self) -> HeaderValue {
         let text = format!("bytes {}-{}/{}", self.part.start, self.part.end - 1, self.length);
         HeaderValue::try_from(text).expect("digits are ASCII")

@@ -16,7 +16,9 @@ pub struct RequestDirectives {
     pub(crate) min_fresh: Duration,
     pub(crate) max_stale: Option<Duration>,
     pub(crate) stale_if_error: Option<Duration>,
+    /// The client asks that the response not be stored.
     pub no_store: bool,
+    /// The client wants a stored response or none.
     pub only_if_cached: bool,
 }
 
@@ -58,15 +60,22 @@ impl RequestDirectives {
 /// Which of the headers that matter to a cache a request has. One pass finds them all.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RequestTraits {
+    /// It has `Authorization`.
     pub authorized: bool,
+    /// It has `Cookie`.
     pub has_cookie: bool,
+    /// It has one of the `If-` headers that compare validators.
     pub conditional: bool,
+    /// It has `Range`.
     pub ranged: bool,
+    /// It asks to switch to a protocol that can be tunnelled.
     pub upgrade: bool,
+    /// Its cache directives.
     pub wishes: RequestDirectives,
 }
 
 impl RequestTraits {
+    /// Reads a request's headers.
     pub fn of(request: &HeaderMap, rule: &Rule) -> Self {
         let mut traits = Self::default();
         for name in request.keys() {
@@ -116,17 +125,24 @@ pub enum Handling {
 /// Why a request concerns no store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bypass {
+    /// It asks to switch protocols.
     Upgrade,
+    /// Its rule has `bypass`.
     Rule,
+    /// Its path hides a `..`.
     UnclearPath,
+    /// Its method is safe, but neither GET nor HEAD.
     Method,
+    /// It is a GET or a HEAD with a body.
     Body,
+    /// It has one of the rule's `bypass_cookies`.
     Cookie,
     /// The node before this one has found a reason.
     Asked,
 }
 
 impl Handling {
+    /// Decides the way for a request.
     pub fn of(
         method: &Method,
         has_body: bool,

@@ -24,14 +24,18 @@ const FOLDER: &str = "/~signed/";
 /// Why a request is not let in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unsigned {
+    /// The URL has no signature.
     #[error("This URL needs a signature.")]
     Missing,
+    /// The signature is not for this URL, or not by a key of the site.
     #[error("The signature is not one for this URL.")]
     Wrong,
+    /// Its time has run out.
     #[error("The signature has expired.")]
     Expired,
 }
 
+/// A signature that has been taken out of a URL.
 #[derive(Clone, Copy, Debug)]
 pub struct Signature {
     expires: u64,

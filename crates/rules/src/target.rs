@@ -10,11 +10,14 @@ use ringcdn_config::{Ports, Rule, Site, SiteHost};
 /// The scheme by which the client came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
+    /// Without TLS.
     Http,
+    /// With TLS.
     Https,
 }
 
 impl Scheme {
+    /// As it stands in a URL.
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Http => "http",
@@ -22,6 +25,7 @@ impl Scheme {
         }
     }
 
+    /// The port on which nodes serve it.
     pub fn port(self, ports: &Ports) -> u16 {
         match self {
             Self::Http => ports.http,
@@ -37,6 +41,7 @@ impl Scheme {
         }
     }
 
+    /// Reads it in any letter case.
     pub fn parse(text: &str) -> Option<Self> {
         [Self::Http, Self::Https].into_iter().find(|scheme| scheme.as_str().eq_ignore_ascii_case(text))
     }
@@ -47,6 +52,7 @@ impl Scheme {
 pub struct CacheKey(Arc<str>);
 
 impl CacheKey {
+    /// The key's text.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -87,12 +93,17 @@ impl fmt::Display for CacheKey {
 /// A URL of a known site.
 #[derive(Debug)]
 pub struct Target<'a> {
+    /// The site.
     pub site: &'a Arc<Site>,
+    /// The rule for its path.
     pub rule: &'a Arc<Rule>,
+    /// The scheme that the client used.
     pub scheme: Scheme,
+    /// The host in the cache key.
     pub host: &'a str,
     /// With `.` and `..` resolved, and otherwise as sent.
     pub path: Cow<'a, str>,
+    /// The whole query, without its `?`.
     pub query: Option<&'a str>,
     /// The path has `..` behind an encoded slash, a backslash or a semicolon. Servers disagree on what
     /// that means, so no rule can be trusted to fit it.
@@ -100,6 +111,7 @@ pub struct Target<'a> {
 }
 
 impl<'a> Target<'a> {
+    /// Resolves the path, and finds its rule.
     pub fn new(at: SiteHost<'a>, scheme: Scheme, path_and_query: &'a str) -> Self {
         let (path, query) =
             path_and_query.split_once('?').map_or((path_and_query, None), |(p, q)| (p, Some(q)));
@@ -148,6 +160,7 @@ impl<'a> Target<'a> {
         }
     }
 
+    /// Its cache key.
     pub fn key(&self) -> CacheKey {
         let mut key = String::with_capacity(64 + self.path.len());
         self.write_key(&mut key);

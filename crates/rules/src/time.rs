@@ -10,10 +10,12 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 pub struct Timestamp(i64);
 
 impl Timestamp {
+    /// From milliseconds since 1970.
     pub const fn from_millis(millis: i64) -> Self {
         Self(millis)
     }
 
+    /// The milliseconds since 1970.
     pub const fn millis(self) -> i64 {
         self.0
     }
@@ -27,6 +29,7 @@ impl Timestamp {
         Self(self.0.saturating_sub(duration.as_millis().try_into().unwrap_or(i64::MAX)))
     }
 
+    /// As an HTTP date.
     pub fn to_header(self) -> HeaderValue {
         let date = httpdate::fmt_http_date(UNIX_EPOCH + self.since(Self(0)));
         HeaderValue::try_from(date).expect("a date is ASCII")

@@ -5,10 +5,12 @@ use ringcdn_config::{Config, SiteHost};
 
 use crate::{Scheme, Signature, Target};
 
+/// A text is not an HTTP URL.
 #[derive(Debug, thiserror::Error)]
 #[error("{0:?} is not a URL. Write it like http://www.example.com/path.")]
 pub struct NotAUrl(String);
 
+/// No site has a URL's host.
 #[derive(Debug, thiserror::Error)]
 #[error("no site {subject}. The hosts are {hosts}.{hint}")]
 pub struct NoSuchSite {
@@ -20,11 +22,14 @@ pub struct NoSuchSite {
 /// What a browser encodes before it sends a URL, besides all that is not ASCII.
 const ENCODED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
+/// An HTTP URL, or a path on the default site.
 #[derive(Clone, Debug)]
 pub struct Url {
+    /// Its scheme.
     pub scheme: Scheme,
     /// Empty for a path on the default site.
     pub authority: String,
+    /// All after the authority.
     pub path_and_query: String,
 }
 

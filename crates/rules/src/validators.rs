@@ -9,12 +9,15 @@ use crate::Timestamp;
 /// What a request's conditions make of a stored 2xx response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Precondition {
+    /// Serve it as if there were no conditions.
     Proceed,
+    /// Answer 304.
     NotModified,
     /// `If-Match` or `If-Unmodified-Since` does not hold here, and only the origin may say so (§4.3.2).
     AskOrigin,
 }
 
+/// Judges a request's conditions against the headers of a stored response.
 pub fn preconditions(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
     let etag = stored.get(header::ETAG).map(HeaderValue::as_bytes);
     let modified = || Timestamp::in_header(stored, header::LAST_MODIFIED);

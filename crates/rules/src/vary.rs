@@ -14,6 +14,7 @@ impl Codings {
     const SPELLINGS: [&'static str; 8] =
         ["identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd", "gzip, br, zstd"];
 
+    /// Reads a request's `Accept-Encoding`.
     pub fn accepted_by(request: &HeaderMap) -> Self {
         const KNOWN: [(&str, usize); 4] = [("gzip", 1), ("br", 2), ("zstd", 4), ("x-gzip", 1)];
         let mut accepted = 0;
@@ -88,6 +89,7 @@ impl Variant {
         Self(names.map(|name| (name.clone(), normalised(name, request))).collect())
     }
 
+    /// Whether a request has the same values for the headers that it varies on.
     pub fn fits(&self, request: &HeaderMap) -> bool {
         self.0.iter().all(|(name, value)| match *name {
             // Nearly every page varies on this one, so it is compared without an allocation.
@@ -114,6 +116,7 @@ impl Variant {
         self.0.iter().any(|(name, _)| name == header)
     }
 
+    /// Whether the two vary on the same headers.
     pub fn varies_like(&self, other: &Self) -> bool {
         self.0.iter().map(|(name, _)| name).eq(other.0.iter().map(|(name, _)| name))
     }

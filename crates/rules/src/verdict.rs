@@ -19,16 +19,22 @@ const MIN_GUESSED_TTL: Duration = Duration::from_secs(1);
 /// A GET and its response.
 #[derive(Clone, Copy)]
 pub struct Exchange<'a> {
+    /// The rule for the URL.
     pub rule: &'a Rule,
+    /// The request's headers.
     pub request: &'a HeaderMap,
+    /// The response's status.
     pub status: StatusCode,
+    /// The response's headers.
     pub response: &'a HeaderMap,
 }
 
 /// The terms on which a response may be stored.
 #[derive(Debug)]
 pub struct Storable {
+    /// How long it may be served, and for what.
     pub freshness: Freshness,
+    /// Which requests it fits.
     pub variant: Variant,
     /// Fields that only the client that caused the fetch may see.
     pub personal_fields: Vec<HeaderName>,
@@ -39,14 +45,23 @@ pub struct Storable {
 /// Why a response is not stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NotStored {
+    /// It is marked `private`.
     Private,
+    /// It is marked `no-store`.
     NoStore,
+    /// The request had `Authorization`, and the response is not marked as being for everyone.
     Authorization,
+    /// It sets a cookie.
     SetCookie,
+    /// It has `Vary: *`.
     VaryAll,
+    /// Its status is not one that is stored.
     Status,
+    /// Nothing gives it a lifetime.
     NoLifetime,
+    /// It is a stream of server-sent events.
     EventStream,
+    /// The store has no room for it in one piece.
     TooLarge,
 }
 

@@ -41,6 +41,7 @@ impl BlockBuffer {
         }
     }
 
+    /// The bytes so far.
     pub fn bytes(&self) -> &[u8] {
         self.mapping.as_ref().map_or(&self.heap, Mapping::as_ref)
     }

@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 use crate::SLICE;
 use crate::memory::Memory;
 
+/// Accounts for the memory of bodies in transit.
 pub struct Buffers {
     memory: Arc<Memory>,
     /// Half of a node's memory may hold slices that are being put together or waiting for a reader.

@@ -49,11 +49,15 @@ use review::review;
 /// What a store may use.
 #[derive(Clone, Debug)]
 pub struct Capacity {
+    /// The most memory, in bytes.
     pub memory: u64,
     /// Zero turns the disk off, and `folder` is then not touched.
     pub disk: u64,
+    /// Where the disk cache is.
     pub folder: PathBuf,
+    /// The most variants of one key.
     pub variants: usize,
+    /// The most files that are kept open.
     pub open_files: usize,
 }
 
@@ -73,26 +77,39 @@ pub enum Slice {
     /// In blocks of [`BLOCK`] bytes, so that a slow reader pins little of an evicted slice.
     Memory(Arc<[Bytes]>),
     /// The first `length` bytes of a file whose checksum has been verified.
-    File { file: Arc<File>, length: u64 },
+    File {
+        /// The open file.
+        file: Arc<File>,
+        /// The length of the slice.
+        length: u64,
+    },
 }
 
 /// Where a slice went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kept {
+    /// Into memory.
     InMemory,
+    /// Onto the disk.
     OnDisk,
 }
 
 /// What a store holds now.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
+    /// Objects in memory, hot copies included.
     pub objects: u64,
+    /// Objects in memory that another node owns.
     pub hot_copies: u64,
+    /// What the memory tier takes.
     pub memory_bytes: u64,
+    /// Heads and slices on disk.
     pub disk_records: u64,
+    /// What they take.
     pub disk_bytes: u64,
 }
 
+/// One node's memory cache and disk cache.
 pub struct Store {
     memory: Arc<Memory>,
     buffers: Arc<Buffers>,
@@ -133,6 +150,7 @@ impl Store {
         review::purge_state(&self.ledger, key.as_str(), object).0
     }
 
+    /// False if `key` is sure not to be stored.
     pub fn may_have(&self, key: &str) -> bool {
         self.memory.has(key) || self.may_be_on_disk(key)
     }
@@ -196,6 +214,7 @@ impl Store {
         })
     }
 
+    /// Whether a slice is in memory or on disk.
     pub fn has_slice(&self, key: &SliceKey) -> bool {
         self.disk.as_ref().is_some_and(|disk| disk.has(key.as_str())) || self.memory.has(key.as_str())
     }

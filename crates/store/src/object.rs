@@ -22,30 +22,41 @@ const ADDED_FIELDS: usize = 2;
 /// The stored responses for one key, newest first.
 pub type Variants = Arc<[Arc<Object>]>;
 
+/// One stored response.
 #[derive(Debug)]
 pub struct Object {
+    /// Its status, its headers and its terms.
     pub head: Head,
+    /// Its body, or where that is.
     pub content: Content,
     pub(crate) noted_in_lap: AtomicU32,
     /// No purge up to this position has matched it.
     pub(crate) checked: AtomicU64,
 }
 
+/// All of an object but its body.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Head {
+    /// Its status.
     pub status: StatusCode,
     /// Without `Age`, `Content-Length` and `Cache-Status`, which are written for each response.
     pub fields: Fields,
+    /// How long it may be served, and for what.
     pub freshness: Freshness,
+    /// Which requests it fits.
     pub variant: Variant,
+    /// The id of its body.
     pub version: Version,
     /// From just before it was asked for.
     pub stamp: Stamp,
 }
 
+/// An object's body.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Content {
+    /// A body of up to one [`BLOCK`], which is kept with its head.
     Inline(Bytes),
+    /// A longer one, which is kept in slices under the object's version.
     Sliced {
         /// Unknown only while the body is still arriving.
         length: Option<u64>,
@@ -55,6 +66,7 @@ pub enum Content {
 }
 
 impl Object {
+    /// An object that has been checked against the purges up to its stamp.
     pub fn new(head: Head, content: Content) -> Arc<Self> {
         Arc::new(Self {
             checked: head.stamp.position.into(),
@@ -64,6 +76,7 @@ impl Object {
         })
     }
 
+    /// The length of its body, unless that is still arriving.
     pub fn length(&self) -> Option<u64> {
         match &self.content {
             Content::Inline(bytes) => Some(bytes.len() as u64),
@@ -71,6 +84,7 @@ impl Object {
         }
     }
 
+    /// Whether each of its stripes has an owner of its own.
     pub fn is_striped(&self) -> bool {
         matches!(self.content, Content::Sliced { striped: true, .. })
     }
@@ -99,6 +113,7 @@ pub struct Fields {
 }
 
 impl Fields {
+    /// Copies the headers into one buffer.
     pub fn pack(headers: &HeaderMap) -> Self {
         let mut values = BytesMut::with_capacity(headers.values().map(HeaderValue::len).sum());
         headers.values().for_each(|value| values.extend_from_slice(value.as_bytes()));
@@ -117,6 +132,7 @@ impl Fields {
         map_of(&self.all[..self.for_clients])
     }
 
+    /// All of them, with room for those that are added to each response.
     pub fn to_map(&self) -> HeaderMap {
         map_of(&self.all)
     }
@@ -142,6 +158,7 @@ impl Version {
         Self(fastrand::u128(..))
     }
 
+    /// Reads what `Display` writes.
     pub fn parse(hex: &str) -> Option<Self> {
         u128::from_str_radix(hex, 16).ok().map(Self)
     }
@@ -158,6 +175,7 @@ impl fmt::Display for Version {
 pub struct SliceIndex(u64);
 
 impl SliceIndex {
+    /// The slice that has the byte at `offset`.
     pub fn containing(offset: u64) -> Self {
         Self(offset / SLICE)
     }
@@ -167,6 +185,7 @@ impl SliceIndex {
         (bytes.start / SLICE..bytes.end.div_ceil(SLICE)).map(Self)
     }
 
+    /// The offset of its first byte.
     pub fn start(self) -> u64 {
         self.0 * SLICE
     }
@@ -182,6 +201,7 @@ impl SliceIndex {
 pub struct SliceKey(String);
 
 impl SliceKey {
+    /// The key of one slice of a version.
     pub fn new(key: &CacheKey, version: Version, index: SliceIndex) -> Self {
         Self::under(key.as_str(), version, index)
     }

@@ -39,6 +39,7 @@ impl Popularity {
         });
     }
 
+    /// Whether it has lately been asked for often enough to be worth a copy.
     pub fn is_hot(&self, key: impl Hash, now: Timestamp) -> bool {
         let (slot, fingerprint) = self.slot(key);
         let bits = slot.load(Ordering::Relaxed);

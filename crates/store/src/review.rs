@@ -11,7 +11,9 @@ use crate::{Head, Object, Variants};
 /// What a slice is purged by, so that its space can be given back on a node that does not have its head.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
+    /// From just before it was asked for.
     pub stamp: Stamp,
+    /// The tags of its object.
     pub tags: Arc<[Tag]>,
 }
 

@@ -21,12 +21,14 @@ use crate::listed::Listed;
 #[derive(Default)]
 pub struct Trust(HashMap<Option<PathBuf>, TlsConnector>);
 
+/// Opens TLS connections to one origin.
 pub struct TlsClient {
     connector: TlsConnector,
     name: ServerName<'static>,
 }
 
 impl Trust {
+    /// The client for `origin`. It fails if the certificates to trust cannot be loaded.
     pub fn client(&mut self, settings: &OriginSettings, origin: &Origin) -> Result<TlsClient, String> {
         let connector = match self.0.get(&settings.ca_file) {
             Some(connector) => connector.clone(),
@@ -84,6 +86,7 @@ impl TlsClient {
         Ok(Self { connector: Arc::new(config).into(), name })
     }
 
+    /// Does the handshake. An error is a cause in words.
     pub async fn connect(&self, stream: TcpStream) -> Result<TlsStream<TcpStream>, String> {
         self.connector.connect(self.name.clone(), stream).await.map_err(|error| explain(&error))
     }

@@ -51,6 +51,7 @@ impl Identity {
     }
 }
 
+/// For connecting to a node that has `secret`.
 pub fn connector(secret: &Secret) -> Result<TlsConnector, Error> {
     let identity = Identity::of(secret)?;
     let own = AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&identity.0));
@@ -63,6 +64,7 @@ pub fn connector(secret: &Secret) -> Result<TlsConnector, Error> {
     Ok(Arc::new(config).into())
 }
 
+/// For accepting the nodes that have `secret`.
 pub fn acceptor(secret: &Secret) -> Result<TlsAcceptor, Error> {
     let identity = Identity::of(secret)?;
     let own = AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&identity.0));

@@ -21,12 +21,14 @@ pub(crate) fn derive(secret: &Secret, purpose: &str) -> hmac::Tag {
     )
 }
 
+/// Encrypts and authenticates short messages, with a key that comes from the secret.
 pub struct Sealer {
     salts: hmac::Key,
     keys: hmac::Key,
 }
 
 impl Sealer {
+    /// Each `purpose` has a key of its own.
     pub fn new(secret: &Secret, purpose: &str) -> Self {
         let key = |part| hmac::Key::new(HMAC_SHA256, derive(secret, &format!("{purpose} {part}")).as_ref());
         Self { salts: key("salts"), keys: key("keys") }
@@ -40,6 +42,7 @@ impl Sealer {
         )
     }
 
+    /// Encrypts a message.
     pub fn seal(&self, message: &[u8]) -> Vec<u8> {
         let mut sealed = [&hmac::sign(&self.salts, message).as_ref()[..SALT], message].concat();
         let (key, nonce) = self.cipher(&sealed[..SALT]);
@@ -48,6 +51,7 @@ impl Sealer {
         sealed
     }
 
+    /// Decrypts one. Nothing if it was not sealed with this key, or has been changed.
     pub fn open(&self, sealed: &[u8]) -> Option<Vec<u8>> {
         let (salt, rest) = sealed.split_at_checked(SALT)?;
         let (key, nonce) = self.cipher(salt);

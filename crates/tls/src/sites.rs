@@ -21,6 +21,7 @@ use crate::{Sealer, provider, self_signed};
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 const TICKET_SECONDS: u32 = 6 * 3600;
 
+/// A site's certificate cannot be used.
 #[derive(Debug, thiserror::Error)]
 #[error("the certificate of site {site:?} cannot be used: {cause}")]
 pub struct Unusable {
@@ -31,7 +32,9 @@ pub struct Unusable {
 /// What `check` shows of a site's certificate.
 #[non_exhaustive]
 pub struct Inspection {
+    /// The certificate's file.
     pub file: PathBuf,
+    /// When it expires.
     pub expires: OffsetDateTime,
     /// Why clients would refuse it.
     pub flaws: Vec<String>,
@@ -136,6 +139,7 @@ impl CertStore {
         (Self { slots: config.sites.iter().map(slot).collect(), ..Self::empty(config) }, unusable)
     }
 
+    /// A store with no certificate for any site.
     pub fn empty(config: &Arc<Config>) -> Self {
         let tickets =
             config.cluster.keyring.secrets().iter().map(|secret| Sealer::new(secret, "tickets")).collect();
@@ -155,6 +159,7 @@ impl CertStore {
     }
 }
 
+/// The certificates in force, which every TLS listener of a node shares.
 pub struct Certificates(ArcSwap<CertStore>);
 
 impl fmt::Debug for Certificates {
@@ -184,6 +189,7 @@ impl Certificates {
         certificates
     }
 
+    /// Uses these for all handshakes from now on.
     pub fn switch_to(&self, cert_store: CertStore) {
         self.0.store(cert_store.into());
     }
@@ -220,6 +226,7 @@ impl Certificates {
             .collect()
     }
 
+    /// For a listener that serves these certificates.
     pub fn acceptor(self: &Arc<Self>) -> TlsAcceptor {
         let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
         let builder = builder.expect("ring has suites for TLS 1.2 and 1.3").with_no_client_auth();

@@ -19,54 +19,77 @@ use crate::{Report, fetch_report};
 /// How much longer a node gets to answer, once the others have said that it is down.
 const DOWN_NODE_TIMEOUT: Duration = Duration::from_millis(300);
 
+/// The state of the whole cluster, as `status` shows it.
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct ClusterStatus {
+    /// The cluster's name.
     pub cluster: String,
     /// The digest of the file that the nodes were compared with.
     pub file: String,
     /// How many nodes answered.
     pub up: usize,
+    /// Every node of the file.
     pub nodes: Vec<NodeStatus>,
+    /// Every region.
     pub regions: Vec<RegionStatus>,
+    /// Every site.
     pub sites: Vec<SiteStatus>,
 }
 
+/// One region of a [`ClusterStatus`].
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct RegionStatus {
+    /// The region's name.
     pub name: String,
+    /// `edge` or `core`.
     pub tier: String,
+    /// The regions that it fills from, in order.
     pub parents: Vec<String>,
+    /// How many nodes keep each object.
     pub replicas: usize,
 }
 
+/// One site of a [`ClusterStatus`].
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct SiteStatus {
+    /// The site's name.
     pub name: String,
+    /// Its host names.
     pub hosts: Vec<String>,
+    /// Its origins, in order.
     pub origins: Vec<String>,
 }
 
+/// One node of a [`ClusterStatus`].
 #[derive(Debug, Serialize)]
 #[non_exhaustive]
 pub struct NodeStatus {
+    /// What it says of itself, if it answers.
     #[serde(flatten)]
     pub report: Option<Report>,
     // These two stand in the report too, and in JSON replace what it says.
+    /// The node's name.
     pub name: String,
+    /// Its state.
     pub state: State,
+    /// Absent if it is only a mapper.
     pub region: Option<String>,
+    /// Its tier, and `mapper` if it is one.
     pub roles: Vec<String>,
+    /// Its address for clients.
     pub ip: IpAddr,
     /// Where its dashboard is.
     pub admin: std::net::SocketAddr,
     /// The fraction of its region's keys that it owns.
     pub share: Option<f64>,
+    /// The node that would take over its address.
     pub buddy: Option<String>,
     /// The other node that serves on its address.
     pub answered_by: Option<String>,
+    /// Whether it runs a different file from the asker's.
     pub file_differs: bool,
     /// All that is out of the ordinary, a sentence each.
     pub remarks: Vec<String>,

@@ -177,6 +177,7 @@ impl Cluster {
         self.until(Membership::is_acknowledged).await;
     }
 
+    /// How far this node is with passing on its addresses.
     pub async fn handover(&self) -> Handover {
         self.with(|engine| engine.membership.handover()).await
     }

@@ -22,7 +22,9 @@ const RETAKE_AFTER: [Duration; 3] =
 /// How far a leaving node is with passing on its addresses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Handover {
+    /// It holds no address any more.
     Done,
+    /// Another node has yet to take one.
     Pending,
     /// No other node can take them.
     Impossible,

@@ -12,7 +12,9 @@ pub(super) const PERIOD: Duration = Duration::from_secs(1);
 /// What a node has served since its start, in requests. A long body counts as several.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Work {
+    /// Requests from clients and from peers.
     pub all: u64,
+    /// Those from clients.
     pub for_clients: u64,
 }
 

@@ -81,6 +81,7 @@ fn troubled(title: &str, note: String, rows: &[&Row], upkeep: Plot<'_>) -> Secti
     ])
 }
 
+/// The tables and plots for these rows.
 pub fn report(rows: &[Row], seed: u64) -> Report {
     let under = |condition| rows.iter().filter(|row| row.condition == condition).collect::<Vec<_>>();
     let churn = under(Condition::Churn);

@@ -27,6 +27,7 @@ pub(super) enum Condition {
     IndexFails,
 }
 
+/// What was measured of one scheme, at one size and under one condition.
 #[derive(Debug, PartialEq, Serialize)]
 pub struct Row {
     pub(super) scheme: Scheme,

@@ -7,12 +7,17 @@ use serde::Serialize;
 
 use super::Member;
 
+/// A way to assign keys to nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scheme {
+    /// The key's hash, modulo the number of nodes.
     Modulo,
+    /// A contiguous range of hashes for each node.
     Ranges,
+    /// Consistent hashing.
     Ring,
+    /// Highest random weight.
     Rendezvous,
 }
 

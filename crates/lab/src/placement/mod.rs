@@ -21,24 +21,32 @@ use trial::{Setting, Trial};
 
 use crate::parallel;
 
+/// The most keys that can be asked for.
 pub const MAX_KEYS: usize = 5_000_000;
 /// Of one ring.
 pub const MAX_POINTS: usize = 20_000_000;
 const DEFAULT_POINTS: u32 = POINTS_PER_WEIGHT as u32;
 const ZIPF_EXPONENT: f64 = 0.8;
 
+/// One node of a [`Region`].
 #[derive(Clone, Debug)]
 pub struct Member {
+    /// Its name, which is what is hashed.
     pub name: String,
+    /// Its share of the keys, beside the others' weights.
     pub weight: f64,
 }
 
 /// One of the user's own. It has a member now, and after any change.
 #[derive(Debug)]
 pub struct Region {
+    /// Its name.
     pub name: String,
+    /// The scheme that it uses now.
     pub scheme: Scheme,
+    /// How many nodes keep each key.
     pub replicas: usize,
+    /// Its nodes.
     pub members: Vec<Member>,
     /// Its members after a planned change.
     pub planned: Option<Vec<Member>>,
@@ -47,18 +55,24 @@ pub struct Region {
 /// Made-up groups of several sizes. Each value of the other lists adds a row that differs from the defaults in that alone.
 #[derive(Debug)]
 pub struct Sweep {
+    /// The sizes of the groups.
     pub nodes: Vec<usize>,
+    /// Numbers of points on the ring for each node.
     pub points: Vec<u32>,
     /// One row, in which the nodes have these weights in turn.
     pub weights: Vec<f64>,
+    /// Numbers of replicas.
     pub replicas: Vec<usize>,
+    /// Bounds on a node's load, as multiples of the mean.
     pub bounds: Vec<f64>,
 }
 
+/// Which keys are placed.
 #[derive(Debug)]
 pub enum Keys {
     /// Enough that chance plays a small part.
     Plenty,
+    /// This many made-up ones.
     Count(usize),
     /// At least one, the most popular first.
     Listed(Vec<String>),
@@ -123,6 +137,7 @@ impl Sweep {
         batches
     }
 
+    /// Measures every row.
     pub fn run(&self, keys: &Keys, seed: u64) -> Vec<Row> {
         let made_up = keys.made_up(self.nodes.iter().copied().max().unwrap_or(0), seed);
         let batches: Vec<Batch> = self.nodes.iter().flat_map(|nodes| self.batches(*nodes)).collect();

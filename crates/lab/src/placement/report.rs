@@ -324,6 +324,7 @@ fn region(rows: &[Row], is_first: bool) -> Vec<Section> {
     ]
 }
 
+/// The tables and plots for these rows.
 pub fn report(rows: &[Row], seed: u64) -> Report {
     let sections = if rows.iter().any(|row| row.own.is_some()) {
         rows.chunks(Scheme::ALL.len()).zip(0..).flat_map(|(rows, n)| region(rows, n == 0)).collect()

@@ -15,6 +15,7 @@ pub(super) enum Varies {
     Bound,
 }
 
+/// What was measured of one scheme, at one size and with one setting.
 #[derive(Debug, Serialize)]
 pub struct Row {
     pub(super) scheme: Scheme,

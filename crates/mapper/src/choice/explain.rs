@@ -10,6 +10,7 @@ use super::table::{Fitness, candidates, open_regions};
 use super::{Basis, Family, Geo, GeoError, RankingSources, network_of};
 use crate::figure::Figure;
 
+/// Which region a client is sent to, and why.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Explanation {
@@ -17,21 +18,29 @@ pub struct Explanation {
     pub region: String,
     /// `listed`, `measured`, `geoip` or `default`.
     pub basis: String,
+    /// The reason in words.
     pub reason: String,
+    /// Every edge region, the best first.
     pub ranking: Vec<RankedRegion>,
 }
 
+/// One region's place in a ranking.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RankedRegion {
+    /// The region's name.
     pub region: String,
+    /// Why it has this place, in words.
     pub reason: String,
     /// From the client if GeoIP knows it, and otherwise from the first region.
     pub distance_km: Option<u32>,
+    /// The measured round trip from the client's network.
     pub round_trip_ms: Option<f64>,
     /// How many clients of the network that figure is from.
     pub measured_clients: usize,
+    /// The share of its clients that it passes on.
     pub shed_percent: u8,
+    /// Why it gets no clients now, if it gets none.
     pub passed_over: Option<String>,
 }
 

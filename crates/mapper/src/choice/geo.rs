@@ -13,6 +13,7 @@ use ringcdn_config::{Config, Location};
 
 use super::rank::{Basis, Layer, by_distance, number};
 
+/// A GeoIP database cannot be read.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the GeoIP database {}: {cause}", path.display())]
 pub struct GeoError {

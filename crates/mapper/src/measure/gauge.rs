@@ -19,10 +19,12 @@ const NETWORKS_PER_NOTE: usize = 16;
 /// IPv6 client cannot pass for several within its own /56.
 pub(crate) type Reading = (IpNet, Vec<(u8, u32)>);
 
+/// Collects the round trips to an edge node's clients, for the mappers.
 #[derive(Default)]
 pub struct Gauge(Mutex<HashMap<IpNet, Vec<(u8, u32)>>>);
 
 impl Gauge {
+    /// Records the round trip of a new connection.
     pub fn note(&self, client: IpAddr, round_trip: Duration) {
         let network = network_of(client);
         let micros = round_trip.as_micros().min(u32::MAX.into()) as u32;

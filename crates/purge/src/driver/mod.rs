@@ -59,17 +59,22 @@ struct Shared {
     runtime: Handle,
 }
 
+/// The state of a node's purge log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 #[non_exhaustive]
 pub struct Stats {
     /// All that the cluster has ever issued, as far as this node knows.
     pub count: u64,
+    /// How many purges the log still holds.
     pub in_log: usize,
+    /// Whether it knows what was purged while it was down.
     pub is_caught_up: bool,
     /// While it does not use what it had stored: the nodes that it has yet to hear from.
     pub waits_for: Vec<String>,
+    /// Whether the log is safely on disk.
     pub is_durable: bool,
+    /// News of writes that it had no room to pass on.
     pub writes_dropped: u64,
 }
 
@@ -130,10 +135,12 @@ impl Purges {
         self.0.saving.outcome().await;
     }
 
+    /// The log, as the store consults it.
     pub fn ledger(&self) -> &Arc<Ledger> {
         &self.0.ledger
     }
 
+    /// Trades purges with the cache nodes of `view` from now on.
     pub fn follow(&self, view: &View, own: NodeId) {
         let config = view.config();
         let mut all = self.0.links.lock();
@@ -195,6 +202,7 @@ impl Purges {
         Some(message::encode(&reply, Some(&Report { outlook: self.outlook(), findings })))
     }
 
+    /// The state of its log.
     pub fn stats(&self) -> Stats {
         let log = self.ledger().read();
         let is_caught_up = log.catch_up.is_done();

@@ -31,10 +31,14 @@ const TIMEOUT: Duration = Duration::from_millis(500);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WriteId(pub u64);
 
+/// News that a URL has been written to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Write {
+    /// It tells this write from others.
     pub id: WriteId,
+    /// The host in the cache key.
     pub host: String,
+    /// The rest of the URL.
     pub path_and_query: String,
 }
 

@@ -9,8 +9,11 @@ use crate::subject::{Kind, NodeHash, Purge, Scope, Tag};
 /// What the purges since some position have done to an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum PurgeState {
+    /// No purge has matched it.
     Untouched,
+    /// A soft purge has matched it.
     Stale,
+    /// A hard purge has matched it, or may have.
     Dead,
 }
 
