@@ -5,22 +5,36 @@ use crate::harness::*;
 #[tokio::test]
 async fn a_cookie_is_shared_only_as_the_site_says() {
     let origin = Origin::scripted("*", |seen| {
-        Reply::ok("page").fresh().header("set-cookie", &format!("n={}", seen.earlier)).held()
+        Reply::ok("page")
+            .fresh()
+            .header("set-cookie", &format!("n={}", seen.earlier))
+            .held()
     })
     .await;
     let rules = "rule = [{ path = \"/strip\", set_cookie = \"strip\" }, { path = \"/store\", set_cookie = \"store\" }]";
     let cdn = Setup::new(&origin).with("site", rules).start().await;
-    for (path, fetches, different_cookies) in [("/bypass", 10, 10), ("/strip", 1, 0), ("/store", 1, 1)] {
+    for (path, fetches, different_cookies) in
+        [("/bypass", 10, 10), ("/strip", 1, 0), ("/store", 1, 1)]
+    {
         origin.hold_again();
         let crowd = cdn.crowd(10, path);
         cdn.until_waiting(10).await;
         origin.release();
         let crowd = crowd.await;
-        let cookies: std::collections::HashSet<_> =
-            crowd.iter().filter_map(|got| got.header("set-cookie")).collect();
-        assert_eq!((origin.requests(path), cookies.len()), (fetches, different_cookies), "{path}");
+        let cookies: std::collections::HashSet<_> = crowd
+            .iter()
+            .filter_map(|got| got.header("set-cookie"))
+            .collect();
+        assert_eq!(
+            (origin.requests(path), cookies.len()),
+            (fetches, different_cookies),
+            "{path}"
+        );
     }
-    assert_eq!(cdn.get("/bypass").await.steps(), ["fwd=uri-miss; detail=set-cookie"; 3]);
+    assert_eq!(
+        cdn.get("/bypass").await.steps(),
+        ["fwd=uri-miss; detail=set-cookie"; 3]
+    );
 }
 
 #[tokio::test]
@@ -28,10 +42,28 @@ async fn a_cookie_on_a_304_goes_to_one_client_only() {
     let origin = Origin::serving("/a", Reply::noise(1, 200 * KIB).etag("\"1\"").expired()).await;
     let cdn = Cdn::three_tiers(&origin).await;
     cdn.get("/a").await;
-    origin.serve("/a", Reply::noise(1, 200 * KIB).etag("\"1\"").fresh().header("set-cookie", "mine=1"));
-    assert_eq!(cdn.get("/a").await.is_noise(200, 1, 0..200 * KIB).header("set-cookie"), Some("mine=1"));
+    origin.serve(
+        "/a",
+        Reply::noise(1, 200 * KIB)
+            .etag("\"1\"")
+            .fresh()
+            .header("set-cookie", "mine=1"),
+    );
+    assert_eq!(
+        cdn.get("/a")
+            .await
+            .is_noise(200, 1, 0..200 * KIB)
+            .header("set-cookie"),
+        Some("mine=1")
+    );
     origin.serve("/a", Reply::noise(1, 200 * KIB).etag("\"1\"").fresh());
-    assert_eq!(cdn.get("/a").await.is_noise(200, 1, 0..200 * KIB).header("set-cookie"), None);
+    assert_eq!(
+        cdn.get("/a")
+            .await
+            .is_noise(200, 1, 0..200 * KIB)
+            .header("set-cookie"),
+        None
+    );
 }
 
 #[tokio::test]
@@ -45,9 +77,18 @@ async fn fields_named_by_private_reach_only_the_client_that_caused_the_fetch() {
     let crowd = cdn.crowd(10, "/a");
     cdn.until_waiting(10).await;
     origin.release();
-    let all: Vec<Got> = crowd.await.into_iter().chain(cdn.crowd(4, "/a").await).collect();
+    let all: Vec<Got> = crowd
+        .await
+        .into_iter()
+        .chain(cdn.crowd(4, "/a").await)
+        .collect();
     for field in ["x-user", "set-cookie"] {
-        assert_eq!(all.iter().filter(|got| got.is(200, "a").header(field).is_some()).count(), 1);
+        assert_eq!(
+            all.iter()
+                .filter(|got| got.is(200, "a").header(field).is_some())
+                .count(),
+            1
+        );
     }
     assert_eq!(origin.requests("/a"), 1);
 }
@@ -64,11 +105,20 @@ async fn an_answer_to_credentials_is_shared_only_if_it_says_so() {
         origin.script(path, move |seen| {
             Reply::ok(seen.header("authorization").unwrap_or("nobody")).cache_control(directives)
         });
-        cdn.get(path).header("authorization", "ann").await.is(200, "ann");
-        cdn.get(path).header("authorization", "bob").await.is(200, second_gets);
+        cdn.get(path)
+            .header("authorization", "ann")
+            .await
+            .is(200, "ann");
+        cdn.get(path)
+            .header("authorization", "bob")
+            .await
+            .is(200, second_gets);
     }
     cdn.get("/plain").await.is(200, "nobody");
-    cdn.get("/plain").header("authorization", "bob").await.is(200, "bob");
+    cdn.get("/plain")
+        .header("authorization", "bob")
+        .await
+        .is(200, "bob");
     assert_eq!(cdn.get("/plain").await.is(200, "nobody").steps()[0], "hit");
 }
 
@@ -76,11 +126,18 @@ async fn an_answer_to_credentials_is_shared_only_if_it_says_so() {
 async fn a_page_that_must_be_validated_is_validated_for_each_waiter() {
     let personal = |seen: &Seen| {
         let user = seen.header("cookie").unwrap();
-        Reply::ok(user).cache_control("no-cache").etag(&format!("\"{user}\"")).held()
+        Reply::ok(user)
+            .cache_control("no-cache")
+            .etag(&format!("\"{user}\""))
+            .held()
     };
     let origin = Origin::scripted("/me", personal).await;
     let cdn = Cdn::three_tiers(&origin).await;
-    let users = || cdn.crowd_of(12, "/me", |n, call| call.header("cookie", &format!("user={}", n % 3)));
+    let users = || {
+        cdn.crowd_of(12, "/me", |n, call| {
+            call.header("cookie", &format!("user={}", n % 3))
+        })
+    };
     let first = users();
     cdn.until_waiting(12).await;
     origin.release();
@@ -94,14 +151,22 @@ async fn a_page_that_must_be_validated_is_validated_for_each_waiter() {
 async fn a_cut_body_breaks_the_connection_and_is_never_stored() {
     let origin = Origin::start().await;
     let cdn = Cdn::three_tiers(&origin).await;
-    for (length, is_chunked) in [(1000, false), (1000, true), (3 * MIB, false), (3 * MIB, true)] {
+    for (length, is_chunked) in [
+        (1000, false),
+        (1000, true),
+        (3 * MIB, false),
+        (3 * MIB, true),
+    ] {
         let path = format!("/{length}/{is_chunked}");
         let reply = if is_chunked {
             Reply::noise(1, length).fresh().chunked()
         } else {
             Reply::noise(1, length).fresh()
         };
-        origin.serve(&path, reply.clone().pausing_at(length / 2).cut_at(length / 2));
+        origin.serve(
+            &path,
+            reply.clone().pausing_at(length / 2).cut_at(length / 2),
+        );
         origin.hold_again();
         let client = cdn.get(&path).open().await;
         origin.release();
@@ -118,7 +183,11 @@ async fn a_cut_body_with_a_validator_is_resumed() {
     for length in [1000, 5 * MIB] {
         let path = format!("/{length}");
         origin.script(&path, move |seen| {
-            if seen.earlier == 0 { Reply::file(1, length).cut_at(length / 2) } else { Reply::file(1, length) }
+            if seen.earlier == 0 {
+                Reply::file(1, length).cut_at(length / 2)
+            } else {
+                Reply::file(1, length)
+            }
         });
         cdn.get(&path).await.is_noise(200, 1, 0..length);
         assert_eq!(origin.last(&path).header("if-range"), Some("\"1\""));
@@ -128,7 +197,13 @@ async fn a_cut_body_with_a_validator_is_resumed() {
 #[tokio::test]
 async fn a_body_that_a_tier_cuts_is_resumed_or_visibly_broken() {
     let origin = Origin::serving("/file", Reply::file(1, 4 * MIB).pausing_at(MIB + 5)).await;
-    origin.serve("/stream", Reply::noise(1, 4 * MIB).fresh().chunked().pausing_at(MIB + 5));
+    origin.serve(
+        "/stream",
+        Reply::noise(1, 4 * MIB)
+            .fresh()
+            .chunked()
+            .pausing_at(MIB + 5),
+    );
     let mut cdn = Cdn::three_tiers(&origin).await;
     let mut file = cdn.get("/file").open().await;
     let mut stream = cdn.get("/stream").open().await;
@@ -144,10 +219,23 @@ async fn a_body_that_a_tier_cuts_is_resumed_or_visibly_broken() {
 #[tokio::test]
 async fn a_stale_copy_covers_for_an_origin_that_fails_hangs_or_refuses() {
     let mut origin = Origin::serving("*", Reply::ok("good").expired()).await;
-    origin.serve("/strict", Reply::ok("good").expired().cache_control("max-age=600, must-revalidate"));
-    origin.serve("/ancient", Reply::ok("good").expired().header("age", "4000"));
-    let cdn =
-        Setup::new(&origin).with("site", "stale_if_error = \"50 min\"\nfirst_byte_timeout = 5").start().await;
+    origin.serve(
+        "/strict",
+        Reply::ok("good")
+            .expired()
+            .cache_control("max-age=600, must-revalidate"),
+    );
+    origin.serve(
+        "/ancient",
+        Reply::ok("good").expired().header("age", "4000"),
+    );
+    let cdn = Setup::new(&origin)
+        .with(
+            "site",
+            "stale_if_error = \"50 min\"\nfirst_byte_timeout = 5",
+        )
+        .start()
+        .await;
     for path in ["/a", "/0", "/1", "/2", "/3", "/strict", "/ancient", "/gone"] {
         cdn.get(path).await.is(200, "good");
     }
@@ -176,12 +264,18 @@ async fn all_tiers_keep_one_lifetime() {
     let cdn = Cdn::two_regions(&origin).await;
     let first = cdn.get("/a").spawn();
     let began = std::time::Instant::now();
-    until("it has waited 2 s in the core", async || began.elapsed().as_secs() >= 2).await;
+    until("it has waited 2 s in the core", async || {
+        began.elapsed().as_secs() >= 2
+    })
+    .await;
     origin.release();
     for got in [first.await, cdn.get_at("us-1", "/a").await] {
         let age: u64 = got.header("age").unwrap().parse().unwrap();
         // Each tier that counted the wait again would add 2 s.
-        assert!((500..=501 + began.elapsed().as_secs()).contains(&age), "{age}");
+        assert!(
+            (500..=501 + began.elapsed().as_secs()).contains(&age),
+            "{age}"
+        );
     }
 
     origin.serve("/old", Reply::ok("old").expired());
@@ -203,7 +297,10 @@ async fn stale_while_revalidate_answers_at_once_and_refreshes_every_tier() {
         assert!(cdn.get("/a").await.is(200, "old").steps()[0].starts_with("hit; ttl=-"));
     }
     origin.release();
-    until("the entry node has the new one", async || cdn.get("/a").await.text() == "new").await;
+    until("the entry node has the new one", async || {
+        cdn.get("/a").await.text() == "new"
+    })
+    .await;
     assert_eq!(origin.requests("/a"), 2);
 }
 
@@ -211,23 +308,40 @@ async fn stale_while_revalidate_answers_at_once_and_refreshes_every_tier() {
 async fn a_304_updates_the_stored_headers_and_one_for_another_etag_does_not() {
     let origin = Origin::serving(
         "*",
-        Reply::ok("one").etag("\"1\"").header("x-a", "old").header("x-b", "kept").expired(),
+        Reply::ok("one")
+            .etag("\"1\"")
+            .header("x-a", "old")
+            .header("x-b", "kept")
+            .expired(),
     )
     .await;
     let cdn = Cdn::three_tiers(&origin).await;
     cdn.get("/a").await;
     cdn.get("/b").await;
-    origin.serve("/a", Reply::ok("").etag("\"1\"").header("x-a", "new").fresh());
+    origin.serve(
+        "/a",
+        Reply::ok("").etag("\"1\"").header("x-a", "new").fresh(),
+    );
     for _ in 0..2 {
         let got = cdn.get("/a").await;
-        assert_eq!((got.is(200, "one").header("x-a"), got.header("x-b")), (Some("new"), Some("kept")));
+        assert_eq!(
+            (got.is(200, "one").header("x-a"), got.header("x-b")),
+            (Some("new"), Some("kept"))
+        );
     }
     assert_eq!(origin.requests("/a"), 2);
 
     origin.script("/b", |seen| {
-        Reply::status(if seen.header("if-none-match").is_some() { 304 } else { 200 }, "two")
-            .etag("\"2\"")
-            .fresh()
+        Reply::status(
+            if seen.header("if-none-match").is_some() {
+                304
+            } else {
+                200
+            },
+            "two",
+        )
+        .etag("\"2\"")
+        .fresh()
     });
     cdn.get("/b").await.is(200, "two");
 }
@@ -235,60 +349,114 @@ async fn a_304_updates_the_stored_headers_and_one_for_another_etag_does_not() {
 #[tokio::test]
 async fn conditions_and_head_are_answered_from_the_store() {
     let modified = "Tue, 14 Nov 2023 22:13:20 GMT";
-    let origin =
-        Origin::serving("/a", Reply::ok("body").etag("\"1\"").header("last-modified", modified).fresh())
-            .await;
+    let origin = Origin::serving(
+        "/a",
+        Reply::ok("body")
+            .etag("\"1\"")
+            .header("last-modified", modified)
+            .fresh(),
+    )
+    .await;
     let cdn = Cdn::three_tiers(&origin).await;
-    assert_eq!(cdn.get("/a").method("HEAD").await.is(200, "").header("content-length"), Some("4"));
     assert_eq!(
-        cdn.get("/a").header("if-none-match", "W/\"1\"").await.is(304, "").header("etag"),
+        cdn.get("/a")
+            .method("HEAD")
+            .await
+            .is(200, "")
+            .header("content-length"),
+        Some("4")
+    );
+    assert_eq!(
+        cdn.get("/a")
+            .header("if-none-match", "W/\"1\"")
+            .await
+            .is(304, "")
+            .header("etag"),
         Some("\"1\"")
     );
-    cdn.get("/a").header("if-modified-since", modified).await.is(304, "");
-    cdn.get("/a").header("if-none-match", "\"0\"").await.is(200, "body");
-    assert_eq!(cdn.get("/a").method("HEAD").await.is(200, "").header("content-length"), Some("4"));
+    cdn.get("/a")
+        .header("if-modified-since", modified)
+        .await
+        .is(304, "");
+    cdn.get("/a")
+        .header("if-none-match", "\"0\"")
+        .await
+        .is(200, "body");
+    assert_eq!(
+        cdn.get("/a")
+            .method("HEAD")
+            .await
+            .is(200, "")
+            .header("content-length"),
+        Some("4")
+    );
     assert_eq!(origin.requests("/a"), 2);
 
     origin.serve("/a", Reply::status(412, ""));
     cdn.get("/a").header("if-match", "\"0\"").await.is(412, "");
-    cdn.get("/a").header("if-match", "\"1\"").await.is(200, "body");
+    cdn.get("/a")
+        .header("if-match", "\"1\"")
+        .await
+        .is(200, "body");
 }
 
 #[tokio::test]
 async fn a_client_forces_a_fetch_only_where_the_site_obeys() {
     let origin = Origin::scripted("*", |seen| Reply::ok(&seen.earlier.to_string()).fresh()).await;
     let cdn = Setup::new(&origin)
-        .with("site", "rule = [{ path = \"/obeyed\", obey_client_no_cache = true }]")
+        .with(
+            "site",
+            "rule = [{ path = \"/obeyed\", obey_client_no_cache = true }]",
+        )
         .start()
         .await;
-    cdn.get("/a").header("cache-control", "only-if-cached").await.says(504, "only-if-cached");
-    for (n, (name, value)) in
-        [("cache-control", "no-cache"), ("cache-control", "max-age=0"), ("pragma", "no-cache")]
-            .into_iter()
-            .enumerate()
+    cdn.get("/a")
+        .header("cache-control", "only-if-cached")
+        .await
+        .says(504, "only-if-cached");
+    for (n, (name, value)) in [
+        ("cache-control", "no-cache"),
+        ("cache-control", "max-age=0"),
+        ("pragma", "no-cache"),
+    ]
+    .into_iter()
+    .enumerate()
     {
         cdn.get("/a").header(name, value).await.is(200, "0");
-        cdn.get("/obeyed").header(name, value).await.is(200, &n.to_string());
+        cdn.get("/obeyed")
+            .header(name, value)
+            .await
+            .is(200, &n.to_string());
     }
     cdn.get("/obeyed").await.is(200, "2");
-    cdn.get("/a").header("cache-control", "only-if-cached, no-store").await.is(200, "0");
+    cdn.get("/a")
+        .header("cache-control", "only-if-cached, no-store")
+        .await
+        .is(200, "0");
 }
 
 #[tokio::test]
 async fn fields_for_the_cdn_overrule_cache_control() {
     let origin = Origin::serving(
         "/cdn",
-        Reply::ok("a").cache_control("no-store").header("cdn-cache-control", "max-age=600"),
+        Reply::ok("a")
+            .cache_control("no-store")
+            .header("cdn-cache-control", "max-age=600"),
     )
     .await;
     origin.serve(
         "/surrogate",
-        Reply::ok("a").cache_control("max-age=0").header("surrogate-control", "max-age=600"),
+        Reply::ok("a")
+            .cache_control("max-age=0")
+            .header("surrogate-control", "max-age=600"),
     );
     let cdn = Cdn::three_tiers(&origin).await;
     for path in ["/cdn", "/surrogate"] {
         for _ in 0..5 {
-            assert_eq!(cdn.get(path).await.is(200, "a").header("surrogate-control"), None);
+            assert_eq!(
+                cdn.get(path).await.is(200, "a").header("surrogate-control"),
+                None
+            );
         }
         assert_eq!(origin.requests(path), 1);
     }
@@ -311,7 +479,10 @@ async fn a_write_invalidates_its_url_and_its_location_at_every_tier() {
     assert_eq!(cdn.get("/item").method("DELETE").await.status, 403);
     cdn.get("/item").await.is(200, "v0");
 
-    assert_eq!(cdn.get("/item").method("PUT").body("new").await.steps(), ["fwd=method"; 3]);
+    assert_eq!(
+        cdn.get("/item").method("PUT").body("new").await.steps(),
+        ["fwd=method"; 3]
+    );
     for node in cdn.nodes("eu") {
         cdn.get_at(node, "/item").await.is(200, "v3");
         cdn.get_at(node, "/list").await.is(200, "v1");
@@ -321,7 +492,11 @@ async fn a_write_invalidates_its_url_and_its_location_at_every_tier() {
 #[tokio::test]
 async fn a_fill_that_began_before_a_write_is_neither_joined_nor_stored() {
     let origin = Origin::scripted("/a", |seen| {
-        if seen.earlier == 0 { Reply::ok("old").fresh().held() } else { Reply::ok("new").fresh() }
+        if seen.earlier == 0 {
+            Reply::ok("old").fresh().held()
+        } else {
+            Reply::ok("new").fresh()
+        }
     })
     .await;
     let cdn = Cdn::three_tiers(&origin).await;
@@ -342,9 +517,10 @@ async fn spellings_of_accept_encoding_make_few_variants_and_none_is_sent_unasked
             .into_iter()
             .find(|coding| seen.header("accept-encoding").unwrap().contains(coding));
         coding
-            .map_or(Reply::ok("plain").header("vary", "Accept-Encoding"), |coding| {
-                Reply::ok(coding).header("content-encoding", coding)
-            })
+            .map_or(
+                Reply::ok("plain").header("vary", "Accept-Encoding"),
+                |coding| Reply::ok(coding).header("content-encoding", coding),
+            )
             .fresh()
     })
     .await;
@@ -357,7 +533,10 @@ async fn spellings_of_accept_encoding_make_few_variants_and_none_is_sent_unasked
         ("deflate", "plain"),
         ("gzip;q=0", "plain"),
     ] {
-        cdn.get("/a").header("accept-encoding", accepted).await.is(200, expected);
+        cdn.get("/a")
+            .header("accept-encoding", accepted)
+            .await
+            .is(200, expected);
     }
     cdn.get("/a").await.is(200, "plain");
     assert_eq!(origin.requests("/a"), 3);

@@ -5,13 +5,19 @@ use crate::harness::*;
 #[tokio::test]
 async fn a_cold_crowd_costs_the_origin_one_fetch() {
     let origin = Origin::serving("/launch", Reply::noise(1, 64 * KIB).fresh().held()).await;
-    let cdn = Setup::new(&origin).regions(&[("eu", 3), ("us", 3), ("ap", 3), ("core", 2)]).start().await;
+    let cdn = Setup::new(&origin)
+        .regions(&[("eu", 3), ("us", 3), ("ap", 3), ("core", 2)])
+        .start()
+        .await;
 
     let crowd = cdn.crowd(1000, "/launch");
     cdn.until_waiting(1000).await;
     origin.release();
 
-    crowd.await.iter().for_each(|got| _ = got.is_noise(200, 1, 0..64 * KIB));
+    crowd
+        .await
+        .iter()
+        .for_each(|got| _ = got.is_noise(200, 1, 0..64 * KIB));
     assert_eq!(origin.requests("/launch"), 1);
 }
 
@@ -22,7 +28,10 @@ async fn a_slow_origin_is_waited_for_and_its_peers_are_not_blamed() {
     let crowd = cdn.crowd(12, "/slow");
     let began = std::time::Instant::now();
     // This is about time passing: longer than a peer is given to prove that it lives.
-    until("the origin has taken 10 s", async || began.elapsed().as_secs() >= 10).await;
+    until("the origin has taken 10 s", async || {
+        began.elapsed().as_secs() >= 10
+    })
+    .await;
     origin.release();
 
     crowd.await.iter().for_each(|got| _ = got.is(200, "late"));
@@ -33,7 +42,12 @@ async fn a_slow_origin_is_waited_for_and_its_peers_are_not_blamed() {
 async fn a_late_client_gets_the_start_at_once_and_the_rest_as_it_comes() {
     let origin = Origin::start().await;
     let cdn = Cdn::two_regions(&origin).await;
-    for (half, is_chunked) in [(10, false), (10, true), (3 * MIB + 7, false), (3 * MIB + 7, true)] {
+    for (half, is_chunked) in [
+        (10, false),
+        (10, true),
+        (3 * MIB + 7, false),
+        (3 * MIB + 7, true),
+    ] {
         // It outlives its lifetime while it trickles, and is still the one fetch.
         let reply = Reply::noise(1, 2 * half).expired().pausing_at(half);
         let path = format!("/{half}/{is_chunked}");
@@ -56,12 +70,24 @@ async fn a_late_client_gets_the_start_at_once_and_the_rest_as_it_comes() {
 
 #[tokio::test]
 async fn a_private_answer_ends_the_collapsing_until_the_url_is_cacheable_again() {
-    let personal = |seen: &Seen| Reply::ok(seen.header("x-user").unwrap()).cache_control("private").held();
+    let personal = |seen: &Seen| {
+        Reply::ok(seen.header("x-user").unwrap())
+            .cache_control("private")
+            .held()
+    };
     let origin = Origin::scripted("/me", personal).await;
     let cdn = Cdn::two_regions(&origin).await;
-    let users = || cdn.crowd_of(30, "/me", |n, call| call.header("x-user", &format!("user {n}")));
-    let each_has_their_own =
-        |crowd: Vec<Got>| crowd.iter().enumerate().for_each(|(n, got)| _ = got.is(200, &format!("user {n}")));
+    let users = || {
+        cdn.crowd_of(30, "/me", |n, call| {
+            call.header("x-user", &format!("user {n}"))
+        })
+    };
+    let each_has_their_own = |crowd: Vec<Got>| {
+        crowd
+            .iter()
+            .enumerate()
+            .for_each(|(n, got)| _ = got.is(200, &format!("user {n}")))
+    };
 
     let first_wave = users();
     cdn.until_waiting(30).await;
@@ -81,7 +107,10 @@ async fn a_private_answer_ends_the_collapsing_until_the_url_is_cacheable_again()
     let third_wave = cdn.crowd(30, "/me");
     cdn.until_waiting(30).await;
     origin.release();
-    third_wave.await.iter().for_each(|got| _ = got.is(200, "for all"));
+    third_wave
+        .await
+        .iter()
+        .for_each(|got| _ = got.is(200, "for all"));
     assert_eq!(origin.requests("/me"), before + 1);
 }
 
@@ -113,7 +142,10 @@ async fn the_first_client_may_leave_or_stop_reading() {
     let cdn = Cdn::three_tiers(&origin).await;
     let leaver = cdn.get("/left").open().await;
     let sleeper = cdn.get("/slept").open().await;
-    let others = [cdn.get("/left").open().await, cdn.get("/slept").open().await];
+    let others = [
+        cdn.get("/left").open().await,
+        cdn.get("/slept").open().await,
+    ];
     drop(leaver);
     origin.release();
 
@@ -128,28 +160,44 @@ async fn the_first_client_may_leave_or_stop_reading() {
 async fn a_fill_outlives_the_only_client() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh().held()).await;
     let cdn = Cdn::three_tiers(&origin).await;
-    let client = Raw::sending(cdn.http(&cdn.entry("/a")), "GET /a HTTP/1.1\nHost: www.cdn.test\n\n").await;
+    let client = Raw::sending(
+        cdn.http(&cdn.entry("/a")),
+        "GET /a HTTP/1.1\nHost: www.cdn.test\n\n",
+    )
+    .await;
     origin.until_asked("/a", 1).await;
     drop(client);
     origin.release();
-    until("both owners have it", async || cdn.total(|stats| stats.objects).await == 2).await;
+    until("both owners have it", async || {
+        cdn.total(|stats| stats.objects).await == 2
+    })
+    .await;
     assert_eq!(cdn.get("/a").await.is(200, "a").steps()[0], "hit");
 }
 
 #[tokio::test]
 async fn waiters_that_differ_cost_one_fetch_for_each_variant() {
     let in_their_language = |seen: &Seen| {
-        Reply::ok(seen.header("accept-language").unwrap()).fresh().header("vary", "Accept-Language").held()
+        Reply::ok(seen.header("accept-language").unwrap())
+            .fresh()
+            .header("vary", "Accept-Language")
+            .held()
     };
     let origin = Origin::scripted("/page", in_their_language).await;
     let cdn = Cdn::two_regions(&origin).await;
     let language = |n: usize| ["en", "de", "fr", "ja", "pt"][n % 5];
 
-    let crowd = cdn.crowd_of(90, "/page", |n, call| call.header("accept-language", language(n)));
+    let crowd = cdn.crowd_of(90, "/page", |n, call| {
+        call.header("accept-language", language(n))
+    });
     cdn.until_waiting(90).await;
     origin.release();
 
-    crowd.await.iter().enumerate().for_each(|(n, got)| _ = got.is(200, language(n)));
+    crowd
+        .await
+        .iter()
+        .enumerate()
+        .for_each(|(n, got)| _ = got.is(200, language(n)));
     assert_eq!(origin.requests("/page"), 5);
 }
 
@@ -171,8 +219,16 @@ async fn a_hot_object_that_expires_is_revalidated_once_for_the_whole_cdn() {
     origin.release();
 
     crowd.await.iter().for_each(|got| _ = got.is(200, "same"));
-    assert!(cdn.crowd(6, "/hot").await.iter().all(|got| got.steps() == ["hit"]));
-    assert_eq!((origin.requests("/hot"), origin.bytes_sent()), (requests + 1, bytes));
+    assert!(
+        cdn.crowd(6, "/hot")
+            .await
+            .iter()
+            .all(|got| got.steps() == ["hit"])
+    );
+    assert_eq!(
+        (origin.requests("/hot"), origin.bytes_sent()),
+        (requests + 1, bytes)
+    );
 }
 
 #[tokio::test]
@@ -197,13 +253,15 @@ async fn waiters_share_one_failure_without_what_is_personal_in_it() {
         let crowd = crowd.await;
         let count = |has: fn(&Got) -> bool| crowd.iter().filter(|got| has(got)).count();
         assert!(
-            crowd
-                .iter()
-                .all(|got| got.status == status && (status != 503 || got.header("retry-after") == Some("7"))),
+            crowd.iter().all(|got| got.status == status
+                && (status != 503 || got.header("retry-after") == Some("7"))),
             "{path}"
         );
         assert_eq!(
-            (count(|got| got.text() == "the page"), count(|got| got.header("set-cookie").is_some())),
+            (
+                count(|got| got.text() == "the page"),
+                count(|got| got.header("set-cookie").is_some())
+            ),
             (with_page, with_cookie),
             "{path}"
         );
@@ -230,7 +288,10 @@ async fn waiters_get_the_stale_copy_when_the_fetch_fails() {
 async fn a_full_store_still_takes_a_url_that_each_region_asks_for_once() {
     let origin = Origin::serving("*", Reply::noise(1, 40 * KIB).fresh()).await;
     let setup = Setup::new(&origin).regions(&[("eu", 1), ("us", 1), ("ap", 1), ("core", 1)]);
-    let cdn = setup.with("cache", "memory = \"2MiB\"\ndisk = 0").start().await;
+    let cdn = setup
+        .with("cache", "memory = \"2MiB\"\ndisk = 0")
+        .start()
+        .await;
     for n in 0..400 {
         cdn.get_at("core-1", &format!("/old/{}", n % 50)).await;
     }
@@ -245,16 +306,31 @@ async fn a_full_store_still_takes_a_url_that_each_region_asks_for_once() {
 #[tokio::test]
 async fn one_viral_url_is_served_by_every_node_of_the_region() {
     let origin = Origin::serving("*", Reply::ok("x").fresh()).await;
-    let cdn = Setup::new(&origin).regions(&[("eu", 3), ("core", 1)]).start().await;
+    let cdn = Setup::new(&origin)
+        .regions(&[("eu", 3), ("core", 1)])
+        .start()
+        .await;
     let nodes = cdn.edges();
     for n in 0..900 {
-        cdn.get_at(nodes[n % 3], &if n % 10 == 9 { format!("/{n}") } else { "/viral".into() })
-            .await
-            .is(200, "x");
+        cdn.get_at(
+            nodes[n % 3],
+            &if n % 10 == 9 {
+                format!("/{n}")
+            } else {
+                "/viral".into()
+            },
+        )
+        .await
+        .is(200, "x");
     }
     let mut served = Vec::new();
     for node in nodes {
         served.push(cdn.stats(node).await.requests);
     }
-    assert!(served.iter().all(|count| count * 3 * 100 <= served.iter().sum::<u64>() * 115), "{served:?}");
+    assert!(
+        served
+            .iter()
+            .all(|count| count * 3 * 100 <= served.iter().sum::<u64>() * 115),
+        "{served:?}"
+    );
 }

@@ -94,12 +94,33 @@ impl Resource {
             "max-age=600, stale-while-revalidate=600",
         ];
         Self {
-            url: format!("/{}/{number}", pick(random, &["plain", "default", "forced"])),
-            access: pick(random, &[SameForAll, MadeForEach, MadeForEach, MembersOnly(403), MembersOnly(404)]),
+            url: format!(
+                "/{}/{number}",
+                pick(random, &["plain", "default", "forced"])
+            ),
+            access: pick(
+                random,
+                &[
+                    SameForAll,
+                    MadeForEach,
+                    MadeForEach,
+                    MembersOnly(403),
+                    MembersOnly(404),
+                ],
+            ),
             status: pick(random, &[200, 200, 200, 200, 200, 203, 301, 302, 404, 410]),
             cache_control: pick(random, &directives),
             is_stale_on_arrival: random.u8(..4) == 0,
-            validators: pick(random, &[V::None, V::Date, V::WeakEtag, V::StrongEtag, V::StrongEtagAndDate]),
+            validators: pick(
+                random,
+                &[
+                    V::None,
+                    V::Date,
+                    V::WeakEtag,
+                    V::StrongEtag,
+                    V::StrongEtagAndDate,
+                ],
+            ),
             coding: pick(random, &[Never, Never, Properly, LikeNginx, LikeStarlette]),
             takes_ranges: random.bool(),
             length: pick(random, &[300, 300, 300, 5000, 100 * KIB, 2 * MIB + 7]),
@@ -132,10 +153,13 @@ impl Resource {
     }
 
     fn reply(&self, seen: &Seen) -> Reply {
-        let is_signed_in =
-            |user: &Option<(&str, &str)>| user.is_some_and(|(name, value)| seen.header(name) == Some(value));
+        let is_signed_in = |user: &Option<(&str, &str)>| {
+            user.is_some_and(|(name, value)| seen.header(name) == Some(value))
+        };
         let user = USERS.iter().position(is_signed_in).unwrap_or(0);
-        let failure = self.failures.map(|seed| Rng::with_seed(seed ^ seen.earlier as u64).u8(..16));
+        let failure = self
+            .failures
+            .map(|seed| Rng::with_seed(seed ^ seen.earlier as u64).u8(..16));
         let error = |status| Reply::status(status, &format!("error for {user}"));
         match (failure, self.access) {
             (Some(0), _) => return error(500),
@@ -145,11 +169,29 @@ impl Resource {
             (_, Access::MembersOnly(status)) if user == 0 => return error(status),
             _ => {}
         }
-        let made_for = if self.access == Access::SameForAll { 0 } else { user };
-        let reply = self.content(seen, made_for, seen.accepts_gzip() && self.coding != Coding::Never);
-        let reply = reply.header("x-made-for", &made_for.to_string()).cache_control(self.cache_control);
-        let reply = if self.is_stale_on_arrival { reply.header("age", "601") } else { reply };
-        if failure == Some(4) { reply.cut_at(self.length / 2) } else { reply }
+        let made_for = if self.access == Access::SameForAll {
+            0
+        } else {
+            user
+        };
+        let reply = self.content(
+            seen,
+            made_for,
+            seen.accepts_gzip() && self.coding != Coding::Never,
+        );
+        let reply = reply
+            .header("x-made-for", &made_for.to_string())
+            .cache_control(self.cache_control);
+        let reply = if self.is_stale_on_arrival {
+            reply.header("age", "601")
+        } else {
+            reply
+        };
+        if failure == Some(4) {
+            reply.cut_at(self.length / 2)
+        } else {
+            reply
+        }
     }
 
     fn content(&self, seen: &Seen, made_for: usize, is_compressed: bool) -> Reply {
@@ -158,12 +200,18 @@ impl Resource {
         let mut etag = format!("\"{made_for}\"");
         match self.coding {
             Coding::Properly if is_compressed => etag = format!("\"{made_for}-gzip\""),
-            Coding::LikeNginx if is_compressed => (reply, etag) = (reply.chunked(), format!("W/{etag}")),
+            Coding::LikeNginx if is_compressed => {
+                (reply, etag) = (reply.chunked(), format!("W/{etag}"))
+            }
             Coding::LikeStarlette if is_compressed => {
-                let part = seen.part(self.length).filter(|_| self.takes_ranges && self.status == 200);
+                let part = seen
+                    .part(self.length)
+                    .filter(|_| self.takes_ranges && self.status == 200);
                 if let Some(part) = part {
                     let range = format!("bytes {}-{}/{}", part.start, part.end - 1, self.length);
-                    reply = Reply::noise(999, 50).with_status(206).header("content-range", &range);
+                    reply = Reply::noise(999, 50)
+                        .with_status(206)
+                        .header("content-range", &range);
                 }
                 reply = reply.chunked();
             }
@@ -190,13 +238,13 @@ impl Resource {
     /// The oracle.
     fn check(&self, request: &Request, got: &Got) -> Result<(), String> {
         let Some(made_for) = got.header("x-made-for") else {
-            let is_anothers = got
-                .text()
-                .strip_prefix("error for ")
-                .is_some_and(|user| user != request.user.to_string() && (user != "0" || got.status == 429));
+            let is_anothers = got.text().strip_prefix("error for ").is_some_and(|user| {
+                user != request.user.to_string() && (user != "0" || got.status == 429)
+            });
             let is_refusal = self.access == Access::MembersOnly(got.status);
             let is_failure = self.failures.is_some() && (got.status == 429 || got.status >= 500);
-            let is_expected = is_refusal || is_failure || self.contradicts_itself() && got.status == 502;
+            let is_expected =
+                is_refusal || is_failure || self.contradicts_itself() && got.status == 502;
             return if is_expected && !is_anothers {
                 Ok(())
             } else {
@@ -218,9 +266,12 @@ impl Resource {
             _ => return Err("it got a status that the origin never gives".into()),
         };
         // This origin garbles a client's own range too, which is then passed on as it is.
-        let is_passed_on =
-            got.steps().last().is_some_and(|step| step.contains("detail=") && !step.contains("stale-if"));
-        let is_garbled_by_the_origin = got.status == 206 && is_passed_on && noise(999, 0..50) == got.body;
+        let is_passed_on = got
+            .steps()
+            .last()
+            .is_some_and(|step| step.contains("detail=") && !step.contains("stale-if"));
+        let is_garbled_by_the_origin =
+            got.status == 206 && is_passed_on && noise(999, 0..50) == got.body;
         let may_break_off = self.failures.is_some() || self.contradicts_itself();
         // A 304 under a validator that all users have brings one user's headers to another's body.
         let is_right = (0..USERS.len()).filter(|user| may_get(*user)).any(|user| {
@@ -252,7 +303,18 @@ impl Request {
             user: pick(random, &[0, 0, 0, 1, 1, 2, 3, 4, 5, 6]),
             accepts_gzip: random.bool(),
             range: (random.u8(..3) == 0).then_some(start..start + 40),
-            cache_control: pick(random, &["", "", "", "", "max-stale", "stale-if-error=999", "no-cache"]),
+            cache_control: pick(
+                random,
+                &[
+                    "",
+                    "",
+                    "",
+                    "",
+                    "max-stale",
+                    "stale-if-error=999",
+                    "no-cache",
+                ],
+            ),
         }
     }
 
@@ -263,8 +325,13 @@ impl Request {
         if let Some(range) = &self.range {
             call = call.range(range);
         }
-        let codings = if self.accepts_gzip { "gzip, deflate" } else { "identity" };
-        call.header("accept-encoding", codings).header("cache-control", self.cache_control)
+        let codings = if self.accepts_gzip {
+            "gzip, deflate"
+        } else {
+            "identity"
+        };
+        call.header("accept-encoding", codings)
+            .header("cache-control", self.cache_control)
     }
 }
 
@@ -272,14 +339,22 @@ impl Request {
 async fn visit(cdn: &Cdn, resource: &Resource, mut random: Rng) -> usize {
     let mut hits = 0;
     for _ in 0..ROUNDS {
-        let requests: Vec<_> =
-            (0..random.usize(1..6)).map(|_| Request::random(&mut random, resource)).collect();
-        let calls = requests
+        let requests: Vec<_> = (0..random.usize(1..6))
+            .map(|_| Request::random(&mut random, resource))
+            .collect();
+        let calls = requests.iter().map(|it| {
+            it.on(cdn.get_at(pick(&mut random, &cdn.edges()), &resource.url))
+                .spawn()
+        });
+        for (request, got) in requests
             .iter()
-            .map(|it| it.on(cdn.get_at(pick(&mut random, &cdn.edges()), &resource.url)).spawn());
-        for (request, got) in requests.iter().zip(join_all(calls.collect::<Vec<_>>()).await) {
+            .zip(join_all(calls.collect::<Vec<_>>()).await)
+        {
             if let Err(fault) = resource.check(request, &got) {
-                panic!("{fault}\n{request:?}\n{resource:?}\n{} {:?}", got.status, got.headers);
+                panic!(
+                    "{fault}\n{request:?}\n{resource:?}\n{} {:?}",
+                    got.status, got.headers
+                );
             }
             hits += usize::from(got.cache_status().contains("; hit"));
         }
@@ -290,17 +365,27 @@ async fn visit(cdn: &Cdn, resource: &Resource, mut random: Rng) -> usize {
 #[tokio::test]
 async fn no_user_gets_anothers_response_or_a_wrong_byte() {
     let origin = Origin::start().await;
-    let cdn = Setup::new(&origin).regions(&[("eu", 2), ("core", 2)]).with("site", RULES).start().await;
+    let cdn = Setup::new(&origin)
+        .regions(&[("eu", 2), ("core", 2)])
+        .with("site", RULES)
+        .start()
+        .await;
     let seeds = std::env::var("RINGCDN_SEEDS").map_or(SEEDS, |count| 0..count.parse().unwrap());
     for seed in seeds {
         let mut random = Rng::with_seed(seed);
-        let resources: Vec<_> =
-            (0..URLS).map(|n| Arc::new(Resource::random(&mut random, seed as usize * URLS + n))).collect();
+        let resources: Vec<_> = (0..URLS)
+            .map(|n| Arc::new(Resource::random(&mut random, seed as usize * URLS + n)))
+            .collect();
         for resource in &resources {
             let scripted = Arc::clone(resource);
             origin.script(&resource.url, move |seen| scripted.reply(seen));
         }
-        let hits = join_all(resources.iter().map(|resource| visit(&cdn, resource, random.fork()))).await;
+        let hits = join_all(
+            resources
+                .iter()
+                .map(|resource| visit(&cdn, resource, random.fork())),
+        )
+        .await;
         // A cache that stored nothing would satisfy the oracle too.
         assert!(hits.iter().sum::<usize>() > URLS, "seed {seed}: {hits:?}");
     }

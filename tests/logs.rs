@@ -9,34 +9,62 @@ use crate::harness::*;
 
 async fn lines(cdn: &Cdn, file: &str, count: usize) -> Vec<String> {
     let read = || fs::read_to_string(cdn.folder.path().join(file)).unwrap_or_default();
-    until(&format!("{file} has {count} lines"), async || read().matches('\n').count() >= count).await;
+    until(&format!("{file} has {count} lines"), async || {
+        read().matches('\n').count() >= count
+    })
+    .await;
     read().lines().map(str::to_owned).collect()
 }
 
 #[tokio::test]
 async fn one_id_runs_through_every_tier_and_is_not_stored() {
     let origin = Origin::scripted("/a", |seen| {
-        Reply::noise(1, MIB).fresh().header("x-request-id", seen.header("x-request-id").unwrap())
+        Reply::noise(1, MIB)
+            .fresh()
+            .header("x-request-id", seen.header("x-request-id").unwrap())
     })
     .await;
-    let cdn = Setup::new(&origin).with("log", "access = 'logs/{node}.log'\nformat = 'json'").start().await;
-    let got = cdn.get("/a").header("x-request-id", "forged").from("127.0.0.7").await;
+    let cdn = Setup::new(&origin)
+        .with("log", "access = 'logs/{node}.log'\nformat = 'json'")
+        .start()
+        .await;
+    let got = cdn
+        .get("/a")
+        .header("x-request-id", "forged")
+        .from("127.0.0.7")
+        .await;
     let id = got.header("x-request-id").unwrap();
     assert!(id.len() == 32 && origin.last("/a").header("x-request-id") == Some(id));
-    for (node, from) in
-        [(cdn.entry("/a"), "client"), (cdn.owner("eu", "/a"), "owner"), ("core-1".into(), "parent")]
-    {
+    for (node, from) in [
+        (cdn.entry("/a"), "client"),
+        (cdn.owner("eu", "/a"), "owner"),
+        ("core-1".into(), "parent"),
+    ] {
         let line: Value =
             serde_json::from_str(&lines(&cdn, &format!("logs/{node}.log"), 1).await[0]).unwrap();
         assert_eq!(
-            [&line["request_id"], &line["from"], &line["client"], &line["url"]],
+            [
+                &line["request_id"],
+                &line["from"],
+                &line["client"],
+                &line["url"]
+            ],
             [id, from, "127.0.0.7", "/a"]
         );
-        assert_eq!((&line["bytes"], &line["complete"]), (&MIB.into(), &true.into()));
+        assert_eq!(
+            (&line["bytes"], &line["complete"]),
+            (&MIB.into(), &true.into())
+        );
     }
     assert_ne!(cdn.get("/a").await.header("x-request-id").unwrap(), id);
-    cdn.get("/a").method("POST").header("x-request-id", "the-apps-own").await;
-    assert_eq!(origin.last("/a").header("x-request-id"), Some("the-apps-own"));
+    cdn.get("/a")
+        .method("POST")
+        .header("x-request-id", "the-apps-own")
+        .await;
+    assert_eq!(
+        origin.last("/a").header("x-request-id"),
+        Some("the-apps-own")
+    );
 }
 
 #[tokio::test]
@@ -49,10 +77,11 @@ async fn a_combined_line_keeps_a_clients_text_in_its_field_and_the_file_can_be_r
 
     cdn.get("/a").header("user-agent", "say \"hi\"\\\té").await;
     let line = &lines(&cdn, "access.log", 1).await[0];
-    let fields =
-        r#" +0000] "GET /a HTTP/1.1" 200 3 "-" "say \x22hi\x22\x5C\x09\xC3\xA9" "www.cdn.test" "eu-1; hit" "#;
+    let fields = r#" +0000] "GET /a HTTP/1.1" 200 3 "-" "say \x22hi\x22\x5C\x09\xC3\xA9" "www.cdn.test" "eu-1; hit" "#;
     assert!(
-        line.starts_with("127.0.0.1 - - [") && line.contains(fields) && line.ends_with(" eu-1 client"),
+        line.starts_with("127.0.0.1 - - [")
+            && line.contains(fields)
+            && line.ends_with(" eu-1 client"),
         "{line}"
     );
 
@@ -72,16 +101,33 @@ async fn a_combined_line_keeps_a_clients_text_in_its_field_and_the_file_can_be_r
 #[tokio::test]
 async fn lines_that_cannot_be_written_are_counted_and_no_request_fails() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh()).await;
-    let mut cdn = Setup::new(&origin).one_node().with("log", "access = '/dev/full'").start().await;
+    let mut cdn = Setup::new(&origin)
+        .one_node()
+        .with("log", "access = '/dev/full'")
+        .start()
+        .await;
     for count in 1..=8 {
         cdn.get("/a").await.is(200, "a");
-        until("the line is counted", async || cdn.stats("eu-1").await.log_lines_dropped == count).await;
+        until("the line is counted", async || {
+            cdn.stats("eu-1").await.log_lines_dropped == count
+        })
+        .await;
     }
-    assert_eq!(cdn.log("eu-1").matches("cannot write the access log").count(), 3);
+    assert_eq!(
+        cdn.log("eu-1")
+            .matches("cannot write the access log")
+            .count(),
+        3
+    );
 
     cdn.rewrite(|text| text.replace("/dev/full", "/dev/null/x"));
     cdn.reload("eu-1").await;
     assert!(
-        cdn.report("eu-1").await.reload.error.unwrap().contains("cannot open the access log /dev/null/x")
+        cdn.report("eu-1")
+            .await
+            .reload
+            .error
+            .unwrap()
+            .contains("cannot open the access log /dev/null/x")
     );
 }

@@ -11,7 +11,9 @@ use crate::harness::dns::*;
 use crate::harness::*;
 
 fn setup(origin: &Origin) -> Setup {
-    let setup = Setup::new(origin).regions(&[("eu", 3), ("us", 2)]).with_mapper();
+    let setup = Setup::new(origin)
+        .regions(&[("eu", 3), ("us", 2)])
+        .with_mapper();
     setup
         .with("eu", "clients = [\"203.0.113.128/25\"]")
         .with("us", "clients = [\"203.0.113.0/24\", \"127.2.0.0/16\"]")
@@ -35,7 +37,11 @@ async fn the_region_comes_from_the_subnet_then_the_source_then_the_default() {
         ("127.0.0.1", None, "eu", None),
     ] {
         let answer = ask(&cdn, from, &question("www.cdn.test", RecordType::A, subnet)).await;
-        assert_eq!(addresses(&answer), region(&cdn, expected), "{from} {subnet:?}");
+        assert_eq!(
+            addresses(&answer),
+            region(&cdn, expected),
+            "{from} {subnet:?}"
+        );
         assert!(answer.metadata.authoritative && answer.answers[0].ttl == 20);
         assert_eq!(scope(&answer), echoed, "{subnet:?}");
     }
@@ -48,8 +54,17 @@ async fn pipelined_tcp_gives_the_same_answers_with_the_name_as_it_was_sent() {
         let question = question("wWw.CDN.test", RecordType::A, Some((subnet, 25)));
         [&(question.len() as u16).to_be_bytes()[..], &question].concat()
     };
-    let mut stream = TcpStream::connect(cdn.address("map-1", cdn.config().ports.dns)).await.unwrap();
-    stream.write_all(&[framed("203.0.113.0"), framed("203.0.113.128")].concat().repeat(50)).await.unwrap();
+    let mut stream = TcpStream::connect(cdn.address("map-1", cdn.config().ports.dns))
+        .await
+        .unwrap();
+    stream
+        .write_all(
+            &[framed("203.0.113.0"), framed("203.0.113.128")]
+                .concat()
+                .repeat(50),
+        )
+        .await
+        .unwrap();
     for expected in ["us", "eu"].repeat(50) {
         let answer = read_answer(&mut stream).await;
         assert_eq!(addresses(&answer), region(&cdn, expected));
@@ -64,17 +79,45 @@ async fn names_without_data_are_told_from_names_that_do_not_exist() {
         ("cdn.test", RecordType::SOA, ResponseCode::NoError, 1, 0),
         ("cdn.test", RecordType::NS, ResponseCode::NoError, 1, 0),
         ("map-1.cdn.test", RecordType::A, ResponseCode::NoError, 1, 0),
-        ("www.cdn.test", RecordType::AAAA, ResponseCode::NoError, 0, 1),
-        ("www.cdn.test", RecordType::HTTPS, ResponseCode::NoError, 0, 1),
+        (
+            "www.cdn.test",
+            RecordType::AAAA,
+            ResponseCode::NoError,
+            0,
+            1,
+        ),
+        (
+            "www.cdn.test",
+            RecordType::HTTPS,
+            ResponseCode::NoError,
+            0,
+            1,
+        ),
         ("www.cdn.test", RecordType::CAA, ResponseCode::NoError, 0, 1),
-        ("www.cdn.test", RecordType::Unknown(4000), ResponseCode::NoError, 0, 1),
+        (
+            "www.cdn.test",
+            RecordType::Unknown(4000),
+            ResponseCode::NoError,
+            0,
+            1,
+        ),
         ("cdn.test", RecordType::A, ResponseCode::NoError, 0, 1),
-        ("nothing.cdn.test", RecordType::A, ResponseCode::NXDomain, 0, 1),
+        (
+            "nothing.cdn.test",
+            RecordType::A,
+            ResponseCode::NXDomain,
+            0,
+            1,
+        ),
         ("notcdn.test", RecordType::A, ResponseCode::Refused, 0, 0),
     ] {
         let answer = ask(&cdn, "127.0.0.1", &question(name, kind, None)).await;
         assert_eq!(
-            (answer.metadata.response_code, answer.answers.len(), answer.authorities.len()),
+            (
+                answer.metadata.response_code,
+                answer.answers.len(),
+                answer.authorities.len()
+            ),
             (code, answers, authorities),
             "{name} {kind}"
         );
@@ -88,7 +131,10 @@ async fn the_redirector_sends_a_client_to_the_owner_in_its_region() {
     let url = "/a%20b/c?q=1&r=%2F";
     let redirector = || Call::new(cdn.address("map-1", 17081), url);
 
-    let by_address = redirector().header("host", "127.0.0.1:17081").from("127.2.0.9").await;
+    let by_address = redirector()
+        .header("host", "127.0.0.1:17081")
+        .from("127.2.0.9")
+        .await;
     assert_eq!(by_address.status, 302);
     assert_eq!(
         by_address.header("location").unwrap(),
@@ -98,12 +144,18 @@ async fn the_redirector_sends_a_client_to_the_owner_in_its_region() {
     let owner = cdn.owner("eu", url);
     let by_name = redirector().await;
     let name = format!("{owner}.www.cdn.test");
-    assert_eq!(by_name.header("location").unwrap(), format!("http://{name}:17080{url}"));
+    assert_eq!(
+        by_name.header("location").unwrap(),
+        format!("http://{name}:17080{url}")
+    );
     assert_eq!(
         addresses(&ask(&cdn, "127.2.0.9", &question(&name, RecordType::A, None)).await),
         [cdn.http(&owner).ip()].into()
     );
-    assert_eq!(cdn.get_at(&owner, url).header("host", &name).await.steps(), ["fwd=uri-miss; stored"]);
+    assert_eq!(
+        cdn.get_at(&owner, url).header("host", &name).await.steps(),
+        ["fwd=uri-miss; stored"]
+    );
     assert_eq!(cdn.get_at(&owner, url).await.steps(), ["hit"]);
 
     assert_eq!(redirector().method("POST").await.status, 307);
@@ -113,38 +165,69 @@ async fn the_redirector_sends_a_client_to_the_owner_in_its_region() {
 #[tokio::test]
 async fn the_redirector_spreads_a_url_that_overloads_its_owner() {
     let cdn = mapper_alone().await;
-    let mut client =
-        Raw::sending(cdn.address("map-1", 17081), &"GET /hot HTTP/1.1\nHost: www.cdn.test\n\n".repeat(900))
-            .await;
+    let mut client = Raw::sending(
+        cdn.address("map-1", 17081),
+        &"GET /hot HTTP/1.1\nHost: www.cdn.test\n\n".repeat(900),
+    )
+    .await;
     let mut heads = String::new();
     for _ in 0..900 {
         heads += &client.read_head().await;
     }
-    let counts: Vec<usize> =
-        cdn.owners("eu", "/hot").iter().map(|node| heads.matches(&format!("//{node}.")).count()).collect();
-    assert!(counts.iter().all(|count| (1..600).contains(count)), "{counts:?}");
+    let counts: Vec<usize> = cdn
+        .owners("eu", "/hot")
+        .iter()
+        .map(|node| heads.matches(&format!("//{node}.")).count())
+        .collect();
+    assert!(
+        counts.iter().all(|count| (1..600).contains(count)),
+        "{counts:?}"
+    );
 }
 
 async fn read_answer(stream: &mut TcpStream) -> Message {
-    let mut answer = vec![0; in_time("a DNS answer", stream.read_u16()).await.unwrap().into()];
+    let mut answer = vec![
+        0;
+        in_time("a DNS answer", stream.read_u16())
+            .await
+            .unwrap()
+            .into()
+    ];
     stream.read_exact(&mut answer).await.unwrap();
     Message::from_vec(&answer).unwrap()
 }
 
 async fn region_of(cdn: &Cdn, name: &str, subnet: &str) -> &'static str {
-    let given = addresses(&ask(cdn, "127.0.0.1", &question(name, RecordType::A, Some((subnet, 24)))).await);
-    ["eu", "us"].into_iter().find(|name| region(cdn, name) == given).unwrap()
+    let given = addresses(
+        &ask(
+            cdn,
+            "127.0.0.1",
+            &question(name, RecordType::A, Some((subnet, 24))),
+        )
+        .await,
+    );
+    ["eu", "us"]
+        .into_iter()
+        .find(|name| region(cdn, name) == given)
+        .unwrap()
 }
 
 #[tokio::test]
 async fn idle_tcp_clients_are_timed_out_and_hold_up_nobody() {
     let cdn = mapper_alone().await;
     let connect = || TcpStream::connect(cdn.address("map-1", cdn.config().ports.dns));
-    let mut idle = futures_util::future::try_join_all((0..200).map(|_| connect())).await.unwrap();
+    let mut idle = futures_util::future::try_join_all((0..200).map(|_| connect()))
+        .await
+        .unwrap();
     idle[0].write_all(&[0, 30, 1]).await.unwrap();
     assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "eu");
     for stream in &mut idle {
-        assert_eq!(in_time("the mapper to close", stream.read(&mut [0])).await.unwrap(), 0);
+        assert_eq!(
+            in_time("the mapper to close", stream.read(&mut [0]))
+                .await
+                .unwrap(),
+            0
+        );
     }
 }
 
@@ -159,59 +242,106 @@ async fn a_site_at_the_apex_has_addresses_beside_its_other_records_and_only_in_i
     assert_eq!(region_of(&cdn, "cdn.test", "8.8.8.0").await, "us");
     assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "eu");
     for kind in [RecordType::SOA, RecordType::NS, RecordType::TXT] {
-        let answer = ask(&cdn, "127.0.0.1", &question("cdn.test", kind, Some(("203.0.113.0", 24)))).await;
-        assert_eq!((answer.answers[0].record_type(), scope(&answer)), (kind, Some(0)));
+        let answer = ask(
+            &cdn,
+            "127.0.0.1",
+            &question("cdn.test", kind, Some(("203.0.113.0", 24))),
+        )
+        .await;
+        assert_eq!(
+            (answer.answers[0].record_type(), scope(&answer)),
+            (kind, Some(0))
+        );
     }
 }
 
 #[tokio::test]
 async fn with_every_node_down_a_client_still_gets_its_own_region() {
-    let mut cdn = setup(&Origin::start().await).noticing_failures().start().await;
+    let mut cdn = setup(&Origin::start().await)
+        .noticing_failures()
+        .start()
+        .await;
     for node in ["eu-1", "eu-2", "eu-3", "us-1", "us-2"] {
         cdn.kill(node).await;
     }
-    until("the mapper has given all up", async || cdn.report("map-1").await.sees_down.len() == 5).await;
+    until("the mapper has given all up", async || {
+        cdn.report("map-1").await.sees_down.len() == 5
+    })
+    .await;
     assert_eq!(region_of(&cdn, "www.cdn.test", "127.2.0.0").await, "us");
     assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "eu");
 }
 
 #[tokio::test]
 async fn the_geoip_file_is_followed_as_it_changes_and_locate_reads_it_with_nothing_running() {
-    let setup =
-        setup(&Origin::start().await).with("eu", "location = [50, 9]").with("us", "location = [39, -77]");
+    let setup = setup(&Origin::start().await)
+        .with("eu", "location = [50, 9]")
+        .with("us", "location = [39, -77]");
     let mut cdn = setup.with("dns", "geoip = 'city.mmdb'").write();
     let path = cdn.folder.path().join("city.mmdb");
     let place_at = |longitude: f64| {
-        let place = Value::map([("latitude", Value::from(45.0)), ("longitude", Value::from(longitude))]);
+        let place = Value::map([
+            ("latitude", Value::from(45.0)),
+            ("longitude", Value::from(longitude)),
+        ]);
         let mut writer = Writer::new("Test-City");
         writer
-            .insert_value("8.8.0.0/16".parse::<IpNet>().unwrap(), Value::map([("location", place)]))
+            .insert_value(
+                "8.8.0.0/16".parse::<IpNet>().unwrap(),
+                Value::map([("location", place)]),
+            )
             .unwrap();
         std::fs::write(&path, writer.to_bytes().unwrap()).unwrap();
     };
     place_at(-73.0);
-    let located = cdn.run(&["locate", "--client", "8.8.8.8", "--json"]).await.json();
-    assert_eq!((&located["region"], &located["basis"]), (&"us".into(), &"geoip".into()));
-    assert!(located["ranking"][0]["distance_km"].as_u64() < located["ranking"][1]["distance_km"].as_u64());
+    let located = cdn
+        .run(&["locate", "--client", "8.8.8.8", "--json"])
+        .await
+        .json();
+    assert_eq!(
+        (&located["region"], &located["basis"]),
+        (&"us".into(), &"geoip".into())
+    );
+    assert!(
+        located["ranking"][0]["distance_km"].as_u64()
+            < located["ranking"][1]["distance_km"].as_u64()
+    );
 
     std::fs::write(&path, "cut off").unwrap();
     cdn.start("map-1").await;
     assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "eu");
-    assert!(cdn.run(&["status"]).await.stdout.contains("map-1 maps without GeoIP"));
+    assert!(
+        cdn.run(&["status"])
+            .await
+            .stdout
+            .contains("map-1 maps without GeoIP")
+    );
     place_at(-73.0);
-    until("the mapper has read it", async || region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "us").await;
+    until("the mapper has read it", async || {
+        region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "us"
+    })
+    .await;
 
     std::fs::write(&path, "half a download").unwrap();
-    until("the mapper has refused it", async || cdn.log("map-1").contains("keeping the former")).await;
+    until("the mapper has refused it", async || {
+        cdn.log("map-1").contains("keeping the former")
+    })
+    .await;
     assert_eq!(cdn.run(&["reload", "map-1"]).await.code, 0);
     assert_eq!(region_of(&cdn, "www.cdn.test", "8.8.8.0").await, "us");
     place_at(2.0);
-    until("the client has moved", async || region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "eu").await;
+    until("the client has moved", async || {
+        region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "eu"
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_mapper_that_starts_does_not_hand_out_a_silent_node() {
-    let mut cdn = Setup::new(&Origin::start().await).regions(&[("eu", 1), ("us", 1)]).with_mapper().write();
+    let mut cdn = Setup::new(&Origin::start().await)
+        .regions(&[("eu", 1), ("us", 1)])
+        .with_mapper()
+        .write();
     cdn.start("eu-1").await;
     cdn.start("us-1").await;
     cdn.signal("eu-1", rustix::process::Signal::STOP);
@@ -221,10 +351,16 @@ async fn a_mapper_that_starts_does_not_hand_out_a_silent_node() {
 
 #[tokio::test]
 async fn round_trips_reach_the_mapper_and_outlive_its_restart() {
-    let mut cdn = setup(&Origin::serving("*", Reply::ok("x").fresh()).await).start().await;
+    let mut cdn = setup(&Origin::serving("*", Reply::ok("x").fresh()).await)
+        .start()
+        .await;
     let measured = async |cdn: &Cdn| {
-        let located = cdn.run(&["locate", "--client", "127.9.9.200", "--json"]).await.json();
-        located["ranking"][0]["measured_clients"] == 2 && located["ranking"][0]["round_trip_ms"].is_f64()
+        let located = cdn
+            .run(&["locate", "--client", "127.9.9.200", "--json"])
+            .await
+            .json();
+        located["ranking"][0]["measured_clients"] == 2
+            && located["ranking"][0]["round_trip_ms"].is_f64()
     };
     until("the mapper has heard of both clients", async || {
         cdn.get_at("eu-1", "/").from("127.9.9.1").await;
@@ -240,12 +376,18 @@ async fn round_trips_reach_the_mapper_and_outlive_its_restart() {
 #[tokio::test]
 async fn a_region_over_its_capacity_sheds_clients_and_takes_them_back() {
     let origin = Origin::serving("*", Reply::ok("x").fresh()).await;
-    let cdn = setup(&origin).with("dns", "ttl = 1").with("cache", "capacity = 1").start().await;
+    let cdn = setup(&origin)
+        .with("dns", "ttl = 1")
+        .with("cache", "capacity = 1")
+        .start()
+        .await;
     until("a client is sent elsewhere", async || {
         cdn.get("/").await;
         region_of(&cdn, "www.cdn.test", "8.8.8.0").await == "us"
     })
     .await;
-    until("it sheds no more", async || cdn.report("map-1").await.mapping.unwrap().regions[0].shed == 0.0)
-        .await;
+    until("it sheds no more", async || {
+        cdn.report("map-1").await.mapping.unwrap().regions[0].shed == 0.0
+    })
+    .await;
 }

@@ -10,11 +10,29 @@ async fn the_origin_judges_the_conditions_on_a_private_file() {
         origin.serve("*", Reply::file(2, length).cache_control("private"));
         for _ in 0..2 {
             let get = |path: &str| cdn.get(&format!("/{length}/{path}"));
-            get("old").header("if-match", "\"1\"").range(&(5..10)).await.is(412, "");
-            get("old-whole").header("if-match", "\"1\"").await.is(412, "");
-            get("current").header("if-match", "\"2\"").range(&(5..10)).await.is_noise(206, 2, 5..10);
-            get("unchanged").header("if-none-match", "\"2\"").await.is(304, "");
-            get("resumed").header("if-range", "\"1\"").range(&(5..10)).await.is_noise(200, 2, 0..length);
+            get("old")
+                .header("if-match", "\"1\"")
+                .range(&(5..10))
+                .await
+                .is(412, "");
+            get("old-whole")
+                .header("if-match", "\"1\"")
+                .await
+                .is(412, "");
+            get("current")
+                .header("if-match", "\"2\"")
+                .range(&(5..10))
+                .await
+                .is_noise(206, 2, 5..10);
+            get("unchanged")
+                .header("if-none-match", "\"2\"")
+                .await
+                .is(304, "");
+            get("resumed")
+                .header("if-range", "\"1\"")
+                .range(&(5..10))
+                .await
+                .is_noise(200, 2, 0..length);
         }
     }
 }
@@ -25,31 +43,48 @@ async fn a_range_that_is_not_of_bytes_reaches_the_origin() {
     let cdn = Cdn::three_tiers(&origin).await;
     for (path, directives) in [("/no-store", "no-store"), ("/validated", "no-cache")] {
         origin.script(path, move |seen| {
-            let reply = seen.header("range").map_or(Reply::ok("all"), |range| Reply::status(206, range));
+            let reply = seen
+                .header("range")
+                .map_or(Reply::ok("all"), |range| Reply::status(206, range));
             reply.cache_control(directives).etag("\"1\"")
         });
         for _ in 0..3 {
-            cdn.get(path).header("range", "items=50-99").await.is(206, "items=50-99");
+            cdn.get(path)
+                .header("range", "items=50-99")
+                .await
+                .is(206, "items=50-99");
         }
-        assert_eq!(origin.requests(path), 4, "only the first is asked for twice");
+        assert_eq!(
+            origin.requests(path),
+            4,
+            "only the first is asked for twice"
+        );
     }
 }
 
 #[tokio::test]
 async fn a_query_that_is_not_in_the_key_reaches_the_origin() {
     let origin = Origin::start().await;
-    let cdn = Setup::new(&origin).with("site", "query_ignore = ['utm_*', 'token']").start().await;
+    let cdn = Setup::new(&origin)
+        .with("site", "query_ignore = ['utm_*', 'token']")
+        .start()
+        .await;
     origin.script("/go", |seen| {
         Reply::status(302, "")
             .header("location", &seen.url.replace("/go", "/there"))
             .cache_control("no-store")
             .held()
     });
-    let crowd = (0..6).map(|n| cdn.get(&format!("/go?id=1&utm_source={n}")).spawn()).collect::<Vec<_>>();
+    let crowd = (0..6)
+        .map(|n| cdn.get(&format!("/go?id=1&utm_source={n}")).spawn())
+        .collect::<Vec<_>>();
     origin.until_asked("/go", 1).await;
     origin.release();
     for (n, got) in crowd.into_iter().enumerate() {
-        assert_eq!(got.await.header("location").unwrap(), format!("/there?id=1&utm_source={n}"));
+        assert_eq!(
+            got.await.header("location").unwrap(),
+            format!("/there?id=1&utm_source={n}")
+        );
     }
 
     for (path, without_token) in [("/closed", 403), ("/hidden", 404)] {
@@ -61,12 +96,18 @@ async fn a_query_that_is_not_in_the_key_reaches_the_origin() {
             }
         });
         for _ in 0..2 {
-            cdn.get(&format!("{path}?token=good")).await.is(200, "secret");
-            cdn.get(&format!("{path}?token=bad")).await.is(without_token, "no");
+            cdn.get(&format!("{path}?token=good"))
+                .await
+                .is(200, "secret");
+            cdn.get(&format!("{path}?token=bad"))
+                .await
+                .is(without_token, "no");
         }
     }
 
-    origin.script("/validated", |seen| Reply::ok(&seen.url).cache_control("no-cache").etag("\"1\""));
+    origin.script("/validated", |seen| {
+        Reply::ok(&seen.url).cache_control("no-cache").etag("\"1\"")
+    });
     for url in ["/validated?utm_a=1", "/validated?utm_a=2"] {
         cdn.get(url).await.is(200, url);
     }
@@ -76,8 +117,11 @@ async fn a_query_that_is_not_in_the_key_reaches_the_origin() {
 async fn a_signature_over_the_range_and_the_codings_still_holds() {
     let origin = Origin::start().await;
     let cdn = Cdn::three_tiers(&origin).await;
-    let signed =
-        |seen: &Seen| ["range", "accept-encoding"].map(|name| seen.header(name).unwrap_or("-")).join("|");
+    let signed = |seen: &Seen| {
+        ["range", "accept-encoding"]
+            .map(|name| seen.header(name).unwrap_or("-"))
+            .join("|")
+    };
     origin.script("*", move |seen| {
         if seen.header("authorization") == Some(&signed(seen)) {
             Reply::file(1, 3 * MIB).cache_control(if seen.url == "/public" {

@@ -6,7 +6,10 @@ use crate::harness::*;
 const LOGINS: [&str; 3] = ["cookie", "x-api-key", "badge"];
 
 fn user(seen: &Seen) -> Option<&str> {
-    LOGINS.into_iter().chain(["authorization"]).find_map(|name| seen.header(name))
+    LOGINS
+        .into_iter()
+        .chain(["authorization"])
+        .find_map(|name| seen.header(name))
 }
 
 async fn with_site(origin: &Origin, lines: &str) -> Cdn {
@@ -25,15 +28,30 @@ async fn a_members_file_with_no_lifetime_is_refused_to_strangers() {
                 _ => Reply::status(403, "members only"),
             });
             for _ in 0..2 {
-                cdn.get(&path).header(login, "ann").await.is_noise(200, 1, 0..length);
-                cdn.get(&path).header(login, "ann").range(&(5..50)).await.is_noise(206, 1, 5..50);
+                cdn.get(&path)
+                    .header(login, "ann")
+                    .await
+                    .is_noise(200, 1, 0..length);
+                cdn.get(&path)
+                    .header(login, "ann")
+                    .range(&(5..50))
+                    .await
+                    .is_noise(206, 1, 5..50);
                 cdn.get(&path).await.is(403, "members only");
                 cdn.get(&path).range(&(5..50)).await.is(403, "members only");
-                cdn.get(&path).header(login, "bob").await.is(403, "members only");
+                cdn.get(&path)
+                    .header(login, "bob")
+                    .await
+                    .is(403, "members only");
             }
         }
     }
-    let steps = cdn.get("/cookie/100").header("cookie", "ann").await.steps().join(", ");
+    let steps = cdn
+        .get("/cookie/100")
+        .header("cookie", "ann")
+        .await
+        .steps()
+        .join(", ");
     assert_eq!(steps, ["fwd=uri-miss; detail=credentials"; 3].join(", "));
     assert_eq!(cdn.total(|stats| stats.objects).await, 0);
 }
@@ -48,20 +66,38 @@ async fn a_rules_lifetime_is_for_the_anonymous_page() {
     origin.script("/default/sized", page);
     origin.script("/default/chunked", move |seen| page(seen).chunked());
     // The origin would answer 304 to an anonymous validation of the reader's page.
-    origin.script("/default/dated", move |seen| page(seen).modified_long_ago().etag("W/\"post-1\""));
+    origin.script("/default/dated", move |seen| {
+        page(seen).modified_long_ago().etag("W/\"post-1\"")
+    });
     origin.script("/forced/front", move |seen| {
         page(seen).cache_control("no-cache, must-revalidate, max-age=0")
     });
-    origin.script("/forced/short", move |seen| page(seen).cache_control("max-age=1"));
-    for path in ["/default/sized", "/default/chunked", "/default/dated", "/forced/front", "/forced/short"] {
-        cdn.get(path).header("cookie", "postpass=1").await.is(200, "postpass=1");
+    origin.script("/forced/short", move |seen| {
+        page(seen).cache_control("max-age=1")
+    });
+    for path in [
+        "/default/sized",
+        "/default/chunked",
+        "/default/dated",
+        "/forced/front",
+        "/forced/short",
+    ] {
+        cdn.get(path)
+            .header("cookie", "postpass=1")
+            .await
+            .is(200, "postpass=1");
         cdn.all_give(path, "anonymous").await;
         assert_eq!(origin.requests(path), 2, "{path}");
     }
 
     // `must-revalidate` lets a cache store a response to `Authorization`, but not for a lifetime of its own.
-    origin.script("/forced/admin", move |seen| page(seen).cache_control("no-cache, must-revalidate"));
-    cdn.get("/forced/admin").header("authorization", "admin").await.is(200, "admin");
+    origin.script("/forced/admin", move |seen| {
+        page(seen).cache_control("no-cache, must-revalidate")
+    });
+    cdn.get("/forced/admin")
+        .header("authorization", "admin")
+        .await
+        .is(200, "admin");
     cdn.get("/forced/admin").await.is(200, "anonymous");
 }
 
@@ -69,13 +105,28 @@ async fn a_rules_lifetime_is_for_the_anonymous_page() {
 async fn a_strangers_404_or_preview_is_not_stored_for_a_member_who_asked() {
     let origin = Origin::start().await;
     let cdn = with_site(&origin, "default_ttl = '1h'\nnot_found_ttl = '1h'").await;
-    for (path, for_strangers) in [("/hidden", Reply::status(404, "no")), ("/preview", Reply::old_file(2, 10))]
-    {
-        origin.script(path, move |seen| user(seen).map_or(for_strangers.clone(), |_| Reply::old_file(1, 99)));
+    for (path, for_strangers) in [
+        ("/hidden", Reply::status(404, "no")),
+        ("/preview", Reply::old_file(2, 10)),
+    ] {
+        origin.script(path, move |seen| {
+            user(seen).map_or(for_strangers.clone(), |_| Reply::old_file(1, 99))
+        });
         for _ in 0..4 {
-            cdn.get(path).header("cookie", "ann").await.is_noise(200, 1, 0..99);
+            cdn.get(path)
+                .header("cookie", "ann")
+                .await
+                .is_noise(200, 1, 0..99);
         }
-        assert_eq!(origin.seen(path).iter().filter(|seen| user(seen).is_none()).count(), 1, "{path}");
+        assert_eq!(
+            origin
+                .seen(path)
+                .iter()
+                .filter(|seen| user(seen).is_none())
+                .count(),
+            1,
+            "{path}"
+        );
     }
 }
 
@@ -91,7 +142,11 @@ async fn static_files_become_hits_when_every_client_has_a_cookie() {
             None => Reply::old_file(1, length).header("set-cookie", "server=1"),
         });
         origin.hold_again();
-        let visitors = || cdn.crowd_of(30, &path, |n, call| call.header("cookie", &format!("visitor={n}")));
+        let visitors = || {
+            cdn.crowd_of(30, &path, |n, call| {
+                call.header("cookie", &format!("visitor={n}"))
+            })
+        };
         let crowd = visitors();
         cdn.until_waiting(30).await;
         origin.release();
@@ -105,7 +160,11 @@ async fn static_files_become_hits_when_every_client_has_a_cookie() {
 
 #[tokio::test]
 async fn a_crowd_with_cookies_shares_the_anonymous_page_and_its_leader_keeps_its_own() {
-    let page = |seen: &Seen| Reply::ok(user(seen).unwrap_or("anonymous")).chunked().held();
+    let page = |seen: &Seen| {
+        Reply::ok(user(seen).unwrap_or("anonymous"))
+            .chunked()
+            .held()
+    };
     let origin = Origin::scripted("/page", page).await;
     let cdn = with_site(&origin, "default_ttl = '1h'").await;
     let crowd = cdn.crowd_of(30, "/page", |n, call| call.header("cookie", &n.to_string()));
@@ -114,7 +173,14 @@ async fn a_crowd_with_cookies_shares_the_anonymous_page_and_its_leader_keeps_its
 
     let leader = origin.seen("/page")[0].header("cookie").unwrap().to_owned();
     for (n, got) in crowd.await.iter().enumerate() {
-        got.is(200, if n.to_string() == leader { &leader } else { "anonymous" });
+        got.is(
+            200,
+            if n.to_string() == leader {
+                &leader
+            } else {
+                "anonymous"
+            },
+        );
     }
     assert_eq!(origin.requests("/page"), 2);
 }
@@ -124,10 +190,14 @@ async fn a_members_validation_does_not_renew_a_file_that_has_been_closed() {
     let origin = Origin::serving("/file", Reply::old_file(1, 100).header("age", "90000")).await;
     let cdn = Cdn::three_tiers(&origin).await;
     cdn.get("/file").await;
-    origin
-        .script("/file", |seen| user(seen).map_or(Reply::status(403, "closed"), |_| Reply::old_file(1, 100)));
+    origin.script("/file", |seen| {
+        user(seen).map_or(Reply::status(403, "closed"), |_| Reply::old_file(1, 100))
+    });
 
-    cdn.get("/file").header("cookie", "ann").await.is_noise(200, 1, 0..100);
+    cdn.get("/file")
+        .header("cookie", "ann")
+        .await
+        .is_noise(200, 1, 0..100);
     cdn.get("/file").await.is(403, "closed");
 }
 
@@ -145,7 +215,10 @@ async fn the_later_slices_of_an_anonymous_file_are_not_a_members() {
     });
     for path in ["/watermarked", "/renewing"] {
         cdn.get(path).range(&(0..10)).await;
-        cdn.get(path).header("cookie", "ann").await.is_noise(200, 1, 0..LENGTH);
+        cdn.get(path)
+            .header("cookie", "ann")
+            .await
+            .is_noise(200, 1, 0..LENGTH);
         cdn.get(path).await.is_noise(200, 1, 0..LENGTH);
     }
 }
@@ -153,8 +226,16 @@ async fn the_later_slices_of_an_anonymous_file_are_not_a_members() {
 #[tokio::test]
 async fn an_operator_can_say_that_a_header_is_no_credential() {
     let origin = Origin::scripted("*", |seen| Reply::ok(user(seen).unwrap_or("anonymous"))).await;
-    let cdn = with_site(&origin, "default_ttl = '1h'\nnot_credentials = ['Cookie', 'X-Api-*']").await;
-    for (login, others_get) in [("cookie", "ann"), ("x-api-key", "ann"), ("badge", "anonymous")] {
+    let cdn = with_site(
+        &origin,
+        "default_ttl = '1h'\nnot_credentials = ['Cookie', 'X-Api-*']",
+    )
+    .await;
+    for (login, others_get) in [
+        ("cookie", "ann"),
+        ("x-api-key", "ann"),
+        ("badge", "anonymous"),
+    ] {
         let path = format!("/{login}");
         cdn.get(&path).header(login, "ann").await.is(200, "ann");
         cdn.get(&path).await.is(200, others_get);
@@ -166,8 +247,13 @@ async fn a_response_that_never_had_a_lifetime_is_never_served_unvalidated() {
     let origin = Origin::start().await;
     let cdn = Cdn::three_tiers(&origin).await;
     let file = || Reply::ok("ann's").etag("\"1\"").taking_ranges();
-    for (n, reply) in
-        [file(), file().cache_control("max-age=0"), file().header("expires", "0")].into_iter().enumerate()
+    for (n, reply) in [
+        file(),
+        file().cache_control("max-age=0"),
+        file().header("expires", "0"),
+    ]
+    .into_iter()
+    .enumerate()
     {
         for login in ["x-api-key", "user-agent"] {
             let path = format!("/{n}/{login}");
@@ -176,14 +262,27 @@ async fn a_response_that_never_had_a_lifetime_is_never_served_unvalidated() {
             for status in [429, 500] {
                 origin.serve(&path, Reply::status(status, "no"));
                 for wish in ["public", "max-stale", "stale-if-error=999"] {
-                    cdn.get(&path).header(login, "bob").header("cache-control", wish).await.is(status, "no");
+                    cdn.get(&path)
+                        .header(login, "bob")
+                        .header("cache-control", wish)
+                        .await
+                        .is(status, "no");
                 }
             }
-            assert_eq!(cdn.get(&path).header("cache-control", "only-if-cached, max-stale").await.status, 504);
+            assert_eq!(
+                cdn.get(&path)
+                    .header("cache-control", "only-if-cached, max-stale")
+                    .await
+                    .status,
+                504
+            );
         }
     }
 
-    origin.serve("/allowed", file().cache_control("max-age=0, stale-if-error=600"));
+    origin.serve(
+        "/allowed",
+        file().cache_control("max-age=0, stale-if-error=600"),
+    );
     cdn.get("/allowed").header("x-api-key", "ann").await;
     origin.serve("/allowed", Reply::status(500, "no"));
     cdn.get("/allowed").await.is(200, "ann's");
@@ -196,7 +295,9 @@ async fn pages_that_share_a_validator_are_not_validated_for_each_other() {
     let page = |seen: &Seen| Reply::ok(user(seen).unwrap_or("anonymous")).cache_control("no-cache");
     origin.script("/dated", move |seen| page(seen).modified_long_ago());
     origin.script("/weak", move |seen| page(seen).etag("W/\"post-1\""));
-    origin.script("/strong", move |seen| page(seen).etag("\"date-size\"").taking_ranges());
+    origin.script("/strong", move |seen| {
+        page(seen).etag("\"date-size\"").taking_ranges()
+    });
     for path in ["/dated", "/weak", "/strong"].repeat(2) {
         for name in ["ann", "bob"] {
             cdn.get(path).header("cookie", name).await.is(200, name);
@@ -251,18 +352,34 @@ async fn a_crowd_with_cookies_shares_an_origins_trouble() {
 
     let crowd = crowd.await;
     assert!(crowd.iter().all(|got| got.status == 503));
-    assert_eq!((origin.requests("/a"), crowd.iter().filter(|got| got.text() == "down").count()), (1, 1));
+    assert_eq!(
+        (
+            origin.requests("/a"),
+            crowd.iter().filter(|got| got.text() == "down").count()
+        ),
+        (1, 1)
+    );
 }
 
 #[tokio::test]
 async fn a_connection_that_a_user_has_signed_in_is_never_lent() {
     let origin = Origin::serving("*", Reply::ok("x")).await;
     let cdn = Cdn::three_tiers(&origin).await;
-    for (credentials, method) in [("NTLM abc", "GET"), ("negotiate abc", "GET"), ("Negotiate abc", "POST")] {
-        cdn.get("/login").method(method).header("authorization", credentials).await;
+    for (credentials, method) in [
+        ("NTLM abc", "GET"),
+        ("negotiate abc", "GET"),
+        ("Negotiate abc", "POST"),
+    ] {
+        cdn.get("/login")
+            .method(method)
+            .header("authorization", credentials)
+            .await;
         for n in 0..6 {
             cdn.get(&format!("/{n}")).await;
-            assert_ne!(origin.last(&format!("/{n}")).connection, origin.last("/login").connection);
+            assert_ne!(
+                origin.last(&format!("/{n}")).connection,
+                origin.last("/login").connection
+            );
         }
     }
 }
@@ -270,12 +387,18 @@ async fn a_connection_that_a_user_has_signed_in_is_never_lent() {
 #[tokio::test]
 async fn no_client_can_have_its_request_echoed() {
     let origin = Origin::serving("*", Reply::ok("echo")).await;
-    let cdn = with_site(&origin, "set_request_headers = { X-Origin-Secret = 'secret' }").await;
+    let cdn = with_site(
+        &origin,
+        "set_request_headers = { X-Origin-Secret = 'secret' }",
+    )
+    .await;
     for call in [
         cdn.get("/a").method("TRACE"),
         cdn.get("/a").method("trace"),
         cdn.get("/a").method("TRACK"),
-        cdn.get("/a").method("POST").header("x-http-method-override", "TRACE"),
+        cdn.get("/a")
+            .method("POST")
+            .header("x-http-method-override", "TRACE"),
     ] {
         assert!(call.await.says(405, "TRACE").header("allow").is_some());
     }
@@ -285,7 +408,10 @@ async fn no_client_can_have_its_request_echoed() {
 #[tokio::test]
 async fn only_a_trusted_proxy_may_state_the_clients_address() {
     let origin = Origin::serving("/a", Reply::ok("a")).await;
-    let cdn = Setup::new(&origin).with("cluster", "trusted_proxies = ['127.7.0.0/16']").start().await;
+    let cdn = Setup::new(&origin)
+        .with("cluster", "trusted_proxies = ['127.7.0.0/16']")
+        .start()
+        .await;
     let names = [
         "true-client-ip",
         "x-client-ip",
@@ -299,8 +425,11 @@ async fn only_a_trusted_proxy_may_state_the_clients_address() {
         "x.client.ip",
     ];
     for method in ["GET", "POST"] {
-        let call =
-            names.into_iter().fold(cdn.get("/a").method(method), |call, name| call.header(name, "10.0.0.1"));
+        let call = names
+            .into_iter()
+            .fold(cdn.get("/a").method(method), |call, name| {
+                call.header(name, "10.0.0.1")
+            });
         for (client, expected) in [("127.8.0.1", None), ("127.7.0.1", Some("10.0.0.1"))] {
             call.clone().from(client).await;
             let seen = origin.last("/a");

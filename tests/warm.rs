@@ -12,7 +12,11 @@ async fn is_in_region(cdn: &Cdn, region: &str, path: &str) -> bool {
 
 #[tokio::test]
 async fn urls_and_lists_fill_the_chosen_regions_with_every_stripe_and_coding() {
-    let origin = Origin::serving("*", Reply::ok("page").fresh().header("vary", "Accept-Encoding")).await;
+    let origin = Origin::serving(
+        "*",
+        Reply::ok("page").fresh().header("vary", "Accept-Encoding"),
+    )
+    .await;
     origin.serve("/iso", Reply::file(1, 40 * MIB));
     let mut cdn = Cdn::two_regions(&origin).await;
     std::fs::write(
@@ -21,8 +25,21 @@ async fn urls_and_lists_fill_the_chosen_regions_with_every_stripe_and_coding() {
     )
     .unwrap();
 
-    let warmed = cdn.run(&["warm", "http://www.cdn.test/iso", "list.txt", "--region", "us", "--json"]).await;
-    assert_eq!((warmed.code, warmed.json()["warmed"].as_u64()), (0, Some(3)), "{warmed:?}");
+    let warmed = cdn
+        .run(&[
+            "warm",
+            "http://www.cdn.test/iso",
+            "list.txt",
+            "--region",
+            "us",
+            "--json",
+        ])
+        .await;
+    assert_eq!(
+        (warmed.code, warmed.json()["warmed"].as_u64()),
+        (0, Some(3)),
+        "{warmed:?}"
+    );
     assert!(
         is_in_region(&cdn, "us", "/a").await
             && is_in_region(&cdn, "us", "/b,c").await
@@ -31,7 +48,9 @@ async fn urls_and_lists_fill_the_chosen_regions_with_every_stripe_and_coding() {
     let before = origin.requests("*");
     cdn.kill("core-1").await;
     cdn.kill("core-2").await;
-    cdn.get_at("us-1", "/iso").await.is_noise(200, 1, 0..40 * MIB);
+    cdn.get_at("us-1", "/iso")
+        .await
+        .is_noise(200, 1, 0..40 * MIB);
     assert_eq!(origin.requests("*"), before);
 }
 
@@ -54,8 +73,16 @@ async fn a_playlist_brings_all_that_it_lists() {
             && warmed.stderr.contains("ads.example"),
         "{warmed:?}"
     );
-    for path in ["/audio.m3u8", "/show/high/init.mp4", "/show/high/0.ts", "/show/1.ts"] {
-        assert!(is_in_region(&cdn, "eu", path).await && is_in_region(&cdn, "us", path).await, "{path}");
+    for path in [
+        "/audio.m3u8",
+        "/show/high/init.mp4",
+        "/show/high/0.ts",
+        "/show/1.ts",
+    ] {
+        assert!(
+            is_in_region(&cdn, "eu", path).await && is_in_region(&cdn, "us", path).await,
+            "{path}"
+        );
     }
     assert_eq!(origin.requests("*"), 6);
 }
@@ -65,13 +92,28 @@ async fn what_cannot_be_warmed_is_named() {
     let origin = Origin::serving("/private", Reply::ok("x").cache_control("private")).await;
     let cdn = Cdn::three_tiers(&origin).await;
     for (args, code, words) in [
-        (&["warm", "/private"][..], 1, "/private in eu: it is not stored: private"),
+        (
+            &["warm", "/private"][..],
+            1,
+            "/private in eu: it is not stored: private",
+        ),
         (&["warm", "/missing"], 1, "404 Not Found"),
-        (&["warm", "other.test/a"], 1, "no site has the host \"other.test\""),
+        (
+            &["warm", "other.test/a"],
+            1,
+            "no site has the host \"other.test\"",
+        ),
         (&["warm", "/a", "--region", "mars"], 2, "no region \"mars\""),
-        (&["warm", "--file", "nowhere.txt"], 2, "cannot read nowhere.txt"),
+        (
+            &["warm", "--file", "nowhere.txt"],
+            2,
+            "cannot read nowhere.txt",
+        ),
     ] {
         let failed = cdn.run(args).await;
-        assert!(failed.code == code && failed.stderr.contains(words), "{failed:?}");
+        assert!(
+            failed.code == code && failed.stderr.contains(words),
+            "{failed:?}"
+        );
     }
 }

@@ -35,7 +35,13 @@ impl Cdn {
         let file = folder.path().join("cdn.toml");
         fs::write(&file, topology).unwrap();
         let view = View::new(ringcdn_config::load(&file).unwrap().config.into());
-        Self { processes: HashMap::new(), view, file, folder, _claim: claim }
+        Self {
+            processes: HashMap::new(),
+            view,
+            file,
+            folder,
+            _claim: claim,
+        }
     }
 
     pub(crate) async fn three_tiers(origin: &Origin) -> Self {
@@ -43,7 +49,10 @@ impl Cdn {
     }
 
     pub(crate) async fn two_regions(origin: &Origin) -> Self {
-        Setup::new(origin).regions(&[("eu", 3), ("us", 3), ("core", 2)]).start().await
+        Setup::new(origin)
+            .regions(&[("eu", 3), ("us", 3), ("core", 2)])
+            .start()
+            .await
     }
 
     pub(crate) fn config(&self) -> &Config {
@@ -65,8 +74,14 @@ impl Cdn {
     }
 
     pub(crate) fn edges(&self) -> Vec<&str> {
-        let regions = self.config().regions.iter().filter(|region| region.tier == Tier::Edge);
-        regions.flat_map(|region| self.nodes(&region.name)).collect()
+        let regions = self
+            .config()
+            .regions
+            .iter()
+            .filter(|region| region.tier == Tier::Edge);
+        regions
+            .flat_map(|region| self.nodes(&region.name))
+            .collect()
     }
 
     pub(crate) fn address(&self, node: &str, port: u16) -> SocketAddr {
@@ -83,9 +98,18 @@ impl Cdn {
 
     /// The nodes of a region in the order in which they own `url`.
     pub(crate) fn owners(&self, region: &str, url: &str) -> Vec<String> {
-        let key = Target::new(self.config().site_for("www.cdn.test").unwrap(), Scheme::Http, url).key();
-        let owners = self.view.owners(self.config().region_named(region).unwrap().id, key.as_str());
-        owners.map(|node| self.config()[node].name.clone()).collect()
+        let key = Target::new(
+            self.config().site_for("www.cdn.test").unwrap(),
+            Scheme::Http,
+            url,
+        )
+        .key();
+        let owners = self
+            .view
+            .owners(self.config().region_named(region).unwrap().id, key.as_str());
+        owners
+            .map(|node| self.config()[node].name.clone())
+            .collect()
     }
 
     pub(crate) fn owner(&self, region: &str, url: &str) -> String {
@@ -114,7 +138,9 @@ impl Cdn {
     ) -> impl Future<Output = Vec<Got>> {
         let edges = self.edges();
         join_all(
-            (0..size).map(|n| each(n, self.get_at(edges[n % edges.len()], url)).spawn()).collect::<Vec<_>>(),
+            (0..size)
+                .map(|n| each(n, self.get_at(edges[n % edges.len()], url)).spawn())
+                .collect::<Vec<_>>(),
         )
     }
 
@@ -125,13 +151,18 @@ impl Cdn {
     /// Until a crowd for one URL waits, with each entry node waiting at its owner and each owner at the core.
     pub(crate) async fn until_waiting(&self, clients: usize) {
         let all = (clients + self.edges().len()) as u64;
-        until("the whole crowd waits", async || self.total(|stats| stats.waiting).await >= all).await;
+        until("the whole crowd waits", async || {
+            self.total(|stats| stats.waiting).await >= all
+        })
+        .await;
     }
 
     pub(crate) async fn report(&self, node: &str) -> Report {
         let mut report = None;
         until("a node reports", async || {
-            report = ringcdn_admin::fetch_report(self.config(), self.node(node).id).await.ok();
+            report = ringcdn_admin::fetch_report(self.config(), self.node(node).id)
+                .await
+                .ok();
             report.is_some()
         })
         .await;
@@ -152,7 +183,11 @@ impl Cdn {
 
     pub(crate) fn add_node(&mut self, region: &str, name: &str) {
         let any = self.config().nodes[0].ip.to_string();
-        let ip = format!("{}.{}", any.rsplit_once('.').unwrap().0, 200 + self.config().nodes.len());
+        let ip = format!(
+            "{}.{}",
+            any.rsplit_once('.').unwrap().0,
+            200 + self.config().nodes.len()
+        );
         self.rewrite(|text| {
             format!("{text}[[node]]\nname = \"{name}\"\nip = \"{ip}\"\nregion = \"{region}\"\n")
         });
@@ -162,7 +197,10 @@ impl Cdn {
     pub(crate) async fn reload(&self, node: &str) {
         let before = self.report(node).await.reload.count;
         self.signal(node, Signal::HUP);
-        until("a node has reloaded", async || self.report(node).await.reload.count > before).await;
+        until("a node has reloaded", async || {
+            self.report(node).await.reload.count > before
+        })
+        .await;
     }
 
     pub(crate) async fn reload_all(&self) {
@@ -177,18 +215,34 @@ impl Cdn {
 
     pub(crate) async fn until_ended(&mut self, node: &str) {
         assert!(
-            in_time("a node to end", self.processes.remove(node).unwrap().wait()).await.unwrap().success()
+            in_time("a node to end", self.processes.remove(node).unwrap().wait())
+                .await
+                .unwrap()
+                .success()
         );
     }
 
     /// A figure summed over the cache nodes that run.
     pub(crate) async fn total(&self, figure: impl Fn(&Stats) -> u64) -> u64 {
-        let caches = self.processes.keys().filter(|name| self.node(name).region.is_some());
-        join_all(caches.map(|name| self.stats(name))).await.iter().map(figure).sum()
+        let caches = self
+            .processes
+            .keys()
+            .filter(|name| self.node(name).region.is_some());
+        join_all(caches.map(|name| self.stats(name)))
+            .await
+            .iter()
+            .map(figure)
+            .sum()
     }
 
     pub(crate) async fn start_all(&mut self) {
-        for name in self.config().nodes.iter().map(|node| node.name.clone()).collect::<Vec<_>>() {
+        for name in self
+            .config()
+            .nodes
+            .iter()
+            .map(|node| node.name.clone())
+            .collect::<Vec<_>>()
+        {
             self.start(&name).await;
         }
     }
@@ -201,15 +255,37 @@ impl Cdn {
     pub(crate) async fn start_with(&mut self, node: &str, file: &Path, shell: &str) {
         let mut command = Command::new("sh");
         command
-            .args(["-c", &format!("{shell} exec \"$@\""), "sh", BINARY, "node", node, "--config"])
+            .args([
+                "-c",
+                &format!("{shell} exec \"$@\""),
+                "sh",
+                BINARY,
+                "node",
+                node,
+                "--config",
+            ])
             .arg(file);
-        command.arg(format!("--child-of={}", std::process::id())).env_remove("RUST_LOG");
-        let log = File::options().create(true).append(true).open(self.log_file(node)).unwrap();
-        let mut child = command.stdout(Stdio::piped()).stderr(log).kill_on_drop(true).spawn().unwrap();
-        let mut said = String::new();
-        in_time("a node to start", BufReader::new(child.stdout.take().unwrap()).read_line(&mut said))
-            .await
+        command
+            .arg(format!("--child-of={}", std::process::id()))
+            .env_remove("RUST_LOG");
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.log_file(node))
             .unwrap();
+        let mut child = command
+            .stdout(Stdio::piped())
+            .stderr(log)
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        let mut said = String::new();
+        in_time(
+            "a node to start",
+            BufReader::new(child.stdout.take().unwrap()).read_line(&mut said),
+        )
+        .await
+        .unwrap();
         assert_eq!(said, "ready\n", "{}", self.log(node));
         self.processes.insert(node.into(), child);
     }
@@ -225,7 +301,10 @@ impl Cdn {
             fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| !stat.contains(") T "))
         };
         while signal == Signal::STOP
-            && fs::read_dir(format!("/proc/{}/task", self.pid(node))).unwrap().flatten().any(runs)
+            && fs::read_dir(format!("/proc/{}/task", self.pid(node)))
+                .unwrap()
+                .flatten()
+                .any(runs)
         {
             std::thread::yield_now();
         }
@@ -250,14 +329,26 @@ impl Cdn {
 
     /// Runs `ringcdn purge`, which has to succeed, and gives its report.
     pub(crate) async fn purge(&self, args: &str) -> serde_json::Value {
-        let run = self.run(&[&["purge", "--json"][..], &args.split(' ').collect::<Vec<_>>()].concat()).await;
+        let run = self
+            .run(
+                &[
+                    &["purge", "--json"][..],
+                    &args.split(' ').collect::<Vec<_>>(),
+                ]
+                .concat(),
+            )
+            .await;
         assert_eq!(run.code, 0, "{run:?}");
         run.json()
     }
 
     /// Asks each edge node that runs until it would keep a hot copy.
     pub(crate) async fn all_give(&self, url: &str, text: &str) {
-        for node in self.edges().into_iter().filter(|node| self.processes.contains_key(*node)) {
+        for node in self
+            .edges()
+            .into_iter()
+            .filter(|node| self.processes.contains_key(*node))
+        {
             for _ in 0..4 {
                 self.get_at(node, url).await.is(200, text);
             }
@@ -266,7 +357,11 @@ impl Cdn {
 
     /// Runs a command on this cluster's file.
     pub(crate) async fn run(&self, args: &[&str]) -> Run {
-        run(self.folder.path(), &[args, &["--config", "cdn.toml"]].concat()).await
+        run(
+            self.folder.path(),
+            &[args, &["--config", "cdn.toml"]].concat(),
+        )
+        .await
     }
 }
 
@@ -282,7 +377,12 @@ impl Drop for Cdn {
         for node in &self.config().nodes {
             let log = self.log(&node.name);
             if std::thread::panicking() {
-                eprint!("{}", log.lines().map(|line| format!("{}: {line}\n", node.name)).collect::<String>());
+                eprint!(
+                    "{}",
+                    log.lines()
+                        .map(|line| format!("{}: {line}\n", node.name))
+                        .collect::<String>()
+                );
             } else {
                 assert!(!log.contains("panicked"), "{log}");
             }

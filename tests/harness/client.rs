@@ -30,7 +30,10 @@ impl Call {
             to,
             from: None,
             browser: None,
-            request: Request::get(url).header("host", "www.cdn.test").body(Full::default()).unwrap(),
+            request: Request::get(url)
+                .header("host", "www.cdn.test")
+                .body(Full::default())
+                .unwrap(),
         }
     }
 
@@ -40,9 +43,10 @@ impl Call {
     }
 
     pub(crate) fn header(mut self, name: &str, value: &str) -> Self {
-        self.request
-            .headers_mut()
-            .insert(name.parse::<HeaderName>().unwrap(), value.as_bytes().try_into().unwrap());
+        self.request.headers_mut().insert(
+            name.parse::<HeaderName>().unwrap(),
+            value.as_bytes().try_into().unwrap(),
+        );
         self
     }
 
@@ -56,12 +60,18 @@ impl Call {
     }
 
     pub(crate) fn from(self, client: &str) -> Self {
-        Self { from: Some(client.parse().unwrap()), ..self }
+        Self {
+            from: Some(client.parse().unwrap()),
+            ..self
+        }
     }
 
     /// Over TLS.
     pub(crate) fn by(self, browser: Browser) -> Self {
-        Self { browser: Some(browser), ..self }
+        Self {
+            browser: Some(browser),
+            ..self
+        }
     }
 
     /// Sends it now, and lets the test go on.
@@ -92,17 +102,21 @@ impl Call {
             None => (Box::new(stream), false),
             Some(browser) => {
                 let stream = in_time("a handshake", browser.secure(stream)).await.ok()?;
-                was_resumed = stream.get_ref().1.handshake_kind() == Some(rustls::HandshakeKind::Resumed);
+                was_resumed =
+                    stream.get_ref().1.handshake_kind() == Some(rustls::HandshakeKind::Resumed);
                 let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
                 (Box::new(stream), is_http2)
             }
         };
         let response = if is_http2 {
             let host = request.headers_mut().remove("host").unwrap();
-            *request.uri_mut() =
-                format!("https://{}{}", host.to_str().unwrap(), request.uri()).parse().unwrap();
+            *request.uri_mut() = format!("https://{}{}", host.to_str().unwrap(), request.uri())
+                .parse()
+                .unwrap();
             let (mut sender, connection) =
-                http2::handshake(TokioExecutor::new(), TokioIo::new(stream)).await.ok()?;
+                http2::handshake(TokioExecutor::new(), TokioIo::new(stream))
+                    .await
+                    .ok()?;
             tokio::spawn(connection);
             in_time("a response", sender.send_request(request)).await
         } else {
@@ -143,7 +157,11 @@ pub(crate) struct Got {
 impl Got {
     /// Reads until at least `length` bytes have come, or there are no more.
     pub(crate) async fn read_to(&mut self, length: u64) {
-        while let Some(rest) = self.rest.as_mut().filter(|_| (self.body.len() as u64) < length) {
+        while let Some(rest) = self
+            .rest
+            .as_mut()
+            .filter(|_| (self.body.len() as u64) < length)
+        {
             match in_time("more of a body", rest.frame()).await {
                 Some(Ok(frame)) => self.body.extend_from_slice(&frame.into_data().unwrap()),
                 end => (self.rest, self.was_cut) = (None, end.is_some()),
@@ -161,17 +179,24 @@ impl Got {
     }
 
     pub(crate) fn cache_status(&self) -> &str {
-        self.header("cache-status").expect("every response has Cache-Status")
+        self.header("cache-status")
+            .expect("every response has Cache-Status")
     }
 
     /// `Cache-Status` without the names of the nodes.
     pub(crate) fn steps(&self) -> Vec<&str> {
-        self.cache_status().split(", ").map(|member| member.split_once("; ").unwrap().1).collect()
+        self.cache_status()
+            .split(", ")
+            .map(|member| member.split_once("; ").unwrap().1)
+            .collect()
     }
 
     /// The names in `Cache-Status`, the entry node's last.
     pub(crate) fn touched(&self) -> Vec<&str> {
-        self.cache_status().split(", ").map(|member| member.split(';').next().unwrap()).collect()
+        self.cache_status()
+            .split(", ")
+            .map(|member| member.split(';').next().unwrap())
+            .collect()
     }
 
     pub(crate) fn text(&self) -> &str {
@@ -180,13 +205,23 @@ impl Got {
 
     #[track_caller]
     pub(crate) fn is(&self, status: u16, text: &str) -> &Self {
-        assert_eq!((self.status, self.text(), self.was_cut), (status, text, false), "{:?}", self.headers);
+        assert_eq!(
+            (self.status, self.text(), self.was_cut),
+            (status, text, false),
+            "{:?}",
+            self.headers
+        );
         self
     }
 
     #[track_caller]
     pub(crate) fn says(&self, status: u16, words: &str) -> &Self {
-        assert!(self.status == status && self.text().contains(words), "{} {}", self.status, self.text());
+        assert!(
+            self.status == status && self.text().contains(words),
+            "{} {}",
+            self.status,
+            self.text()
+        );
         self
     }
 
@@ -205,8 +240,15 @@ impl Got {
     /// The connection broke, and all that came before is right.
     #[track_caller]
     pub(crate) fn is_cut_noise(&self, seed: u64) {
-        assert!(self.was_cut, "the body looks whole, at {} bytes", self.body.len());
-        assert!(self.body == noise(seed, 0..self.body.len() as u64), "the bytes are wrong");
+        assert!(
+            self.was_cut,
+            "the body looks whole, at {} bytes",
+            self.body.len()
+        );
+        assert!(
+            self.body == noise(seed, 0..self.body.len() as u64),
+            "the bytes are wrong"
+        );
     }
 }
 
@@ -222,7 +264,10 @@ impl Raw {
     }
 
     pub(crate) fn of(stream: TcpStream) -> Self {
-        Self { stream, unread: Vec::new() }
+        Self {
+            stream,
+            unread: Vec::new(),
+        }
     }
 
     pub(crate) async fn sending(to: SocketAddr, text: &str) -> Self {
@@ -233,17 +278,30 @@ impl Raw {
 
     /// Line ends become CRLF.
     pub(crate) async fn send(&mut self, text: &str) {
-        self.stream.write_all(text.replace('\n', "\r\n").as_bytes()).await.unwrap();
+        self.stream
+            .write_all(text.replace('\n', "\r\n").as_bytes())
+            .await
+            .unwrap();
     }
 
     /// All up to and including `end`.
     pub(crate) async fn read_through(&mut self, end: &str) -> String {
         loop {
-            if let Some(at) = self.unread.windows(end.len()).position(|window| window == end.as_bytes()) {
+            if let Some(at) = self
+                .unread
+                .windows(end.len())
+                .position(|window| window == end.as_bytes())
+            {
                 return String::from_utf8(self.unread.drain(..at + end.len()).collect()).unwrap();
             }
-            let count = in_time("more bytes", self.stream.read_buf(&mut self.unread)).await.unwrap();
-            assert!(count > 0, "closed before {end:?}, after {:?}", String::from_utf8_lossy(&self.unread));
+            let count = in_time("more bytes", self.stream.read_buf(&mut self.unread))
+                .await
+                .unwrap();
+            assert!(
+                count > 0,
+                "closed before {end:?}, after {:?}",
+                String::from_utf8_lossy(&self.unread)
+            );
         }
     }
 
@@ -252,7 +310,11 @@ impl Raw {
     }
 
     pub(crate) async fn read_to_end(mut self) -> std::io::Result<String> {
-        in_time("the end of a connection", self.stream.read_to_end(&mut self.unread)).await?;
+        in_time(
+            "the end of a connection",
+            self.stream.read_to_end(&mut self.unread),
+        )
+        .await?;
         Ok(String::from_utf8_lossy(&self.unread).into_owned())
     }
 }

@@ -33,5 +33,9 @@ pub(crate) async fn run(folder: &Path, args: &[&str]) -> Run {
         .kill_on_drop(true);
     let output = in_time("a command", command.output()).await.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Run { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
+    Run {
+        code: output.status.code().unwrap(),
+        stdout: text(output.stdout),
+        stderr: text(output.stderr),
+    }
 }

@@ -36,7 +36,9 @@ pub(crate) fn noise(seed: u64, range: std::ops::Range<u64>) -> Bytes {
     for (block, number) in bytes.chunks_mut(64 * KIB as usize).zip(first..) {
         // An unoptimised build cannot make every byte in time, so each block is a pattern and a label.
         static PATTERN: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
-            (0..128 * KIB).scan(fastrand::Rng::with_seed(1), |rng, _| Some(rng.u8(..))).collect()
+            (0..128 * KIB)
+                .scan(fastrand::Rng::with_seed(1), |rng, _| Some(rng.u8(..)))
+                .collect()
         });
         let shift = (seed * 7919 + number * 31) as usize % block.len();
         block.copy_from_slice(&PATTERN[shift..shift + block.len()]);
@@ -60,8 +62,11 @@ pub(crate) async fn once_settled(figure: impl Fn() -> u64) -> u64 {
     let mut last = 0;
     let mut unchanged = 0;
     until("the transfer has stalled", async || {
-        unchanged =
-            if std::mem::replace(&mut last, figure()) == last && last > 0 { unchanged + 1 } else { 0 };
+        unchanged = if std::mem::replace(&mut last, figure()) == last && last > 0 {
+            unchanged + 1
+        } else {
+            0
+        };
         unchanged == 30
     })
     .await;
@@ -69,5 +74,7 @@ pub(crate) async fn once_settled(figure: impl Fn() -> u64) -> u64 {
 }
 
 pub(crate) async fn in_time<T>(what: &str, work: impl Future<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| panic!("gave up waiting for {what}"))
+    tokio::time::timeout(PATIENCE, work)
+        .await
+        .unwrap_or_else(|_| panic!("gave up waiting for {what}"))
 }

@@ -45,12 +45,21 @@ impl Seen {
 
     /// What its `Range: bytes=first-last` asks for of an object of `length`.
     pub(crate) fn part(&self, length: u64) -> Option<std::ops::Range<u64>> {
-        let (first, last) = self.header("range")?.strip_prefix("bytes=")?.split_once('-')?;
-        Some(first.parse().ok()?..last.parse().map_or(length, |last: u64| length.min(last + 1)))
+        let (first, last) = self
+            .header("range")?
+            .strip_prefix("bytes=")?
+            .split_once('-')?;
+        Some(
+            first.parse().ok()?
+                ..last
+                    .parse()
+                    .map_or(length, |last: u64| length.min(last + 1)),
+        )
     }
 
     pub(crate) fn accepts_gzip(&self) -> bool {
-        self.header("accept-encoding").is_some_and(|codings| codings.contains("gzip"))
+        self.header("accept-encoding")
+            .is_some_and(|codings| codings.contains("gzip"))
     }
 }
 
@@ -98,10 +107,16 @@ impl Origin {
         let ip = if tls.is_some() {
             [127, 0, 0, 1]
         } else {
-            [127, fastrand::u8(10..100), fastrand::u8(..), fastrand::u8(1..255)]
+            [
+                127,
+                fastrand::u8(10..100),
+                fastrand::u8(..),
+                fastrand::u8(1..255),
+            ]
         };
         let listener =
-            TcpListener::from_std(ringcdn_net::bind_tcp("origin", (ip, 0).into()).unwrap()).unwrap();
+            TcpListener::from_std(ringcdn_net::bind_tcp("origin", (ip, 0).into()).unwrap())
+                .unwrap();
         let scripts = Mutex::default();
         let seen = Mutex::default();
         let released = watch::Sender::new(false);
@@ -128,21 +143,37 @@ impl Origin {
                 });
             }
         });
-        Self { address, shared, server }
+        Self {
+            address,
+            shared,
+            server,
+        }
     }
 
     /// The path `*` stands for all that have no reply of their own.
     /// Each path says how often it has been asked for before, under an `ETag` that never changes.
     pub(crate) async fn counting() -> Self {
-        Self::scripted("*", |seen| Reply::ok(&format!("v{}", seen.earlier)).etag("\"same\"").fresh()).await
+        Self::scripted("*", |seen| {
+            Reply::ok(&format!("v{}", seen.earlier))
+                .etag("\"same\"")
+                .fresh()
+        })
+        .await
     }
 
     pub(crate) fn serve(&self, path: &str, reply: Reply) {
         self.script(path, move |_| reply.clone());
     }
 
-    pub(crate) fn script(&self, path: &str, script: impl Fn(&Seen) -> Reply + Send + Sync + 'static) {
-        self.shared.scripts.lock().insert(path.into(), Arc::new(script));
+    pub(crate) fn script(
+        &self,
+        path: &str,
+        script: impl Fn(&Seen) -> Reply + Send + Sync + 'static,
+    ) {
+        self.shared
+            .scripts
+            .lock()
+            .insert(path.into(), Arc::new(script));
     }
 
     /// Lets held and paused replies go on, now and until [`Self::hold_again`].
@@ -161,7 +192,12 @@ impl Origin {
     }
 
     pub(crate) fn seen(&self, path: &str) -> Vec<Seen> {
-        self.shared.seen.lock().get(path).cloned().unwrap_or_default()
+        self.shared
+            .seen
+            .lock()
+            .get(path)
+            .cloned()
+            .unwrap_or_default()
     }
 
     pub(crate) fn last(&self, path: &str) -> Seen {
@@ -179,8 +215,11 @@ impl Origin {
     }
 
     pub(crate) async fn until_asked(&self, path: &str, times: usize) {
-        until(&format!("the origin has {times} requests for {path}"), async || self.requests(path) >= times)
-            .await;
+        until(
+            &format!("the origin has {times} requests for {path}"),
+            async || self.requests(path) >= times,
+        )
+        .await;
     }
 
     /// Counts what has been handed to the kernel, which may be some megabytes more than was received.
@@ -194,7 +233,10 @@ impl Origin {
     }
 
     pub(crate) async fn until_idle(&self) {
-        until("the origin sends nothing", async || Arc::strong_count(&self.shared.sending) == 1).await;
+        until("the origin sends nothing", async || {
+            Arc::strong_count(&self.shared.sending) == 1
+        })
+        .await;
     }
 }
 
@@ -211,7 +253,12 @@ async fn converse(
     let connection = fastrand::u64(..);
     let count = AtomicU64::new(0);
     let service = service_fn(|request| {
-        answer(request, Arc::clone(&shared), connection, count.fetch_add(1, Ordering::Relaxed))
+        answer(
+            request,
+            Arc::clone(&shared),
+            connection,
+            count.fetch_add(1, Ordering::Relaxed),
+        )
     });
     http1::Builder::new()
         .max_headers(200)
@@ -223,7 +270,11 @@ async fn converse(
 
 impl Shared {
     async fn until_released(&self) {
-        let _ = self.released.subscribe().wait_for(|released| *released).await;
+        let _ = self
+            .released
+            .subscribe()
+            .wait_for(|released| *released)
+            .await;
     }
 }
 
@@ -251,7 +302,9 @@ async fn answer(
         });
         all[all.len() - 1].clone()
     };
-    let script = [&*path, "*"].into_iter().find_map(|path| shared.scripts.lock().get(path).cloned());
+    let script = [&*path, "*"]
+        .into_iter()
+        .find_map(|path| shared.scripts.lock().get(path).cloned());
     let mut reply = script.map_or(Reply::status(404, "no script"), |script| script(&seen));
     if reply.is_held {
         let _holding = Arc::clone(&shared.holding);
@@ -272,7 +325,10 @@ async fn answer(
         && let Some(frame) = request.body_mut().frame().await
     {
         seen.body_length.fetch_add(
-            frame.map_err(io::Error::other)?.into_data().map_or(0, |data| data.len() as u64),
+            frame
+                .map_err(io::Error::other)?
+                .into_data()
+                .map_or(0, |data| data.len() as u64),
             Ordering::Relaxed,
         );
     }
@@ -282,7 +338,9 @@ async fn answer(
     *response.status_mut() = reply.status;
     *response.headers_mut() = reply.headers.clone();
     if !reply.is_chunked && !matches!(reply.status.as_u16(), 101 | 204 | 304) {
-        response.headers_mut().insert("content-length", (part.end - part.start).into());
+        response
+            .headers_mut()
+            .insert("content-length", (part.end - part.start).into());
     }
     let state = (part, reply, Arc::clone(&shared.sending), shared);
     let frames = stream::try_unfold(state, |(mut part, reply, sending, shared)| async move {
@@ -297,10 +355,17 @@ async fn answer(
             tokio::task::yield_now().await;
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
-        let stops = [reply.pause_at, reply.cut_at].into_iter().flatten().filter(|stop| *stop > part.start);
+        let stops = [reply.pause_at, reply.cut_at]
+            .into_iter()
+            .flatten()
+            .filter(|stop| *stop > part.start);
         let end = stops.fold(part.end.min(part.start + 128 * KIB), u64::min);
-        let bytes = reply.content.read(std::mem::replace(&mut part.start, end)..end);
-        shared.bytes_sent.fetch_add(bytes.len() as u64, Ordering::Relaxed);
+        let bytes = reply
+            .content
+            .read(std::mem::replace(&mut part.start, end)..end);
+        shared
+            .bytes_sent
+            .fetch_add(bytes.len() as u64, Ordering::Relaxed);
         Ok(Some((Frame::data(bytes), (part, reply, sending, shared))))
     });
     Ok(response.map(|()| UnsyncBoxBody::new(StreamBody::new(frames.boxed()))))

@@ -63,21 +63,32 @@ impl Reply {
 
     /// `length` bytes of [`noise`], with no validator.
     pub(crate) fn noise(seed: u64, length: u64) -> Self {
-        Self { content: Content::Noise { seed, length }, ..Self::ok("") }
+        Self {
+            content: Content::Noise { seed, length },
+            ..Self::ok("")
+        }
     }
 
     /// The same as a file server gives it: fresh, with a strong validator and ranges.
     pub(crate) fn file(seed: u64, length: u64) -> Self {
-        Self::noise(seed, length).fresh().etag(&format!("\"{seed}\"")).taking_ranges()
+        Self::noise(seed, length)
+            .fresh()
+            .etag(&format!("\"{seed}\""))
+            .taking_ranges()
     }
 
     /// A file from a server that states no lifetime, so that one is guessed from its age.
     pub(crate) fn old_file(seed: u64, length: u64) -> Self {
-        Self::file(seed, length).without("cache-control").modified_long_ago()
+        Self::file(seed, length)
+            .without("cache-control")
+            .modified_long_ago()
     }
 
     pub(crate) fn with_status(self, status: u16) -> Self {
-        Self { status: StatusCode::from_u16(status).unwrap(), ..self }
+        Self {
+            status: StatusCode::from_u16(status).unwrap(),
+            ..self
+        }
     }
 
     pub(crate) fn modified_long_ago(self) -> Self {
@@ -85,16 +96,23 @@ impl Reply {
     }
 
     pub(crate) fn taking_ranges(self) -> Self {
-        Self { takes_ranges: true, ..self.header("accept-ranges", "bytes") }
+        Self {
+            takes_ranges: true,
+            ..self.header("accept-ranges", "bytes")
+        }
     }
 
     /// Closes the connection instead of answering.
     pub(crate) fn hang_up() -> Self {
-        Self { hangs_up: true, ..Self::ok("") }
+        Self {
+            hangs_up: true,
+            ..Self::ok("")
+        }
     }
 
     pub(crate) fn header(mut self, name: &str, value: &str) -> Self {
-        self.headers.insert(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
+        self.headers
+            .insert(name.parse::<HeaderName>().unwrap(), value.parse().unwrap());
         self
     }
 
@@ -121,37 +139,62 @@ impl Reply {
     }
 
     pub(crate) fn ignoring_ranges(self) -> Self {
-        Self { takes_ranges: false, ..self }
+        Self {
+            takes_ranges: false,
+            ..self
+        }
     }
 
     /// Not sent until [`super::Origin::release`].
     pub(crate) fn held(self) -> Self {
-        Self { is_held: true, ..self }
+        Self {
+            is_held: true,
+            ..self
+        }
     }
 
     /// Stops before this byte of the object until [`super::Origin::release`].
     pub(crate) fn pausing_at(self, offset: u64) -> Self {
-        Self { pause_at: Some(offset), ..self }
+        Self {
+            pause_at: Some(offset),
+            ..self
+        }
     }
 
     /// Breaks the connection before this byte of the object.
     pub(crate) fn cut_at(self, offset: u64) -> Self {
-        Self { cut_at: Some(offset), ..self }
+        Self {
+            cut_at: Some(offset),
+            ..self
+        }
     }
 
     pub(crate) fn chunked(self) -> Self {
-        Self { is_chunked: true, ..self }
+        Self {
+            is_chunked: true,
+            ..self
+        }
     }
 
     /// Applies the request's condition and range, and gives the bytes to send.
     pub(super) fn fit_to(&mut self, request: &Seen) -> Range<u64> {
         let length = self.content.length();
-        let etag = self.headers.get("etag").map(|etag| etag.to_str().unwrap().to_owned());
-        if self.status == 200 && request.header("if-match").is_some_and(|tag| Some(tag) != etag.as_deref()) {
+        let etag = self
+            .headers
+            .get("etag")
+            .map(|etag| etag.to_str().unwrap().to_owned());
+        if self.status == 200
+            && request
+                .header("if-match")
+                .is_some_and(|tag| Some(tag) != etag.as_deref())
+        {
             self.status = StatusCode::PRECONDITION_FAILED;
             return 0..0;
         }
-        let modified = self.headers.get("last-modified").map(|date| date.to_str().unwrap());
+        let modified = self
+            .headers
+            .get("last-modified")
+            .map(|date| date.to_str().unwrap());
         let is_unchanged = match request.header("if-none-match") {
             Some(tag) => Some(tag) == etag.as_deref(),
             None => modified.is_some() && request.header("if-modified-since") == modified,
@@ -165,8 +208,11 @@ impl Reply {
             && request
                 .header("if-range")
                 .is_none_or(|tag| Some(tag) == etag.as_deref() && !tag.starts_with("W/"));
-        let range = request.header("range").filter(|range| applies && !range.contains(','));
-        let Some((first, last)) = range.and_then(|range| range.strip_prefix("bytes=")?.split_once('-'))
+        let range = request
+            .header("range")
+            .filter(|range| applies && !range.contains(','));
+        let Some((first, last)) =
+            range.and_then(|range| range.strip_prefix("bytes=")?.split_once('-'))
         else {
             return 0..length;
         };
@@ -181,7 +227,10 @@ impl Reply {
             (206, format!("{}-{}", part.start, part.end - 1))
         };
         self.status = StatusCode::from_u16(status).unwrap();
-        self.headers.insert("content-range", format!("bytes {spelling}/{length}").parse().unwrap());
+        self.headers.insert(
+            "content-range",
+            format!("bytes {spelling}/{length}").parse().unwrap(),
+        );
         if part.is_empty() { 0..0 } else { part }
     }
 }

@@ -30,7 +30,10 @@ impl Setup {
     }
 
     pub(crate) fn regions(self, regions: &[(&'static str, u8)]) -> Self {
-        Self { regions: regions.to_vec(), ..self }
+        Self {
+            regions: regions.to_vec(),
+            ..self
+        }
     }
 
     pub(crate) fn one_node(self) -> Self {
@@ -38,22 +41,34 @@ impl Setup {
     }
 
     pub(crate) fn with_mapper(self) -> Self {
-        Self { has_mapper: true, ..self }
+        Self {
+            has_mapper: true,
+            ..self
+        }
     }
 
     pub(crate) fn with_peer_ips(self) -> Self {
-        Self { has_peer_ips: true, ..self }
+        Self {
+            has_peer_ips: true,
+            ..self
+        }
     }
 
     /// With the default `failure_timeout`. Otherwise it is so long that no stall of the machine can pass
     /// for a death, and a killed node is found out only by its refusing connections.
     pub(crate) fn noticing_failures(self) -> Self {
-        Self { notices_failures: true, ..self }
+        Self {
+            notices_failures: true,
+            ..self
+        }
     }
 
     /// `value` is TOML.
     pub(crate) fn origin(self, value: &str) -> Self {
-        Self { origin: value.into(), ..self }
+        Self {
+            origin: value.into(),
+            ..self
+        }
     }
 
     /// Adds lines to `cluster`, `cache`, `limits`, `dns`, `log`, `site`, or the region of that name.
@@ -71,7 +86,12 @@ impl Setup {
             "[cluster]\nsecret = \"a-secret-for-the-tests\"\n{}[cache]\n{}[limits]\n{}[dns]\nzone = \"cdn.test\"\n{}[log]\n{}\
              [ports]\nhttp = 17080\nhttps = 17443\ndns = 17053\nredirect = 17081\npeer = 17400\nadmin = 17500\n\
              [[site]]\nname = \"www\"\nhosts = [\"www.cdn.test\", \"shop.example.com\"]\ndefault = true\norigin = {}\n{}",
-            extra("cluster").to_owned() + if self.notices_failures { "" } else { "failure_timeout = 60\n" },
+            extra("cluster").to_owned()
+                + if self.notices_failures {
+                    ""
+                } else {
+                    "failure_timeout = 60\n"
+                },
             extra("cache"),
             extra("limits"),
             extra("dns"),

@@ -31,10 +31,16 @@ impl Authority {
             params.distinguished_name.push(DnType::CommonName, name);
             params
         };
-        let root = CertifiedIssuer::self_signed(params("root"), KeyPair::generate().unwrap()).unwrap();
+        let root =
+            CertifiedIssuer::self_signed(params("root"), KeyPair::generate().unwrap()).unwrap();
         let intermediate =
-            CertifiedIssuer::signed_by(params("middle"), KeyPair::generate().unwrap(), &root).unwrap();
-        Self { root, intermediate, folder: tempfile::tempdir().unwrap() }
+            CertifiedIssuer::signed_by(params("middle"), KeyPair::generate().unwrap(), &root)
+                .unwrap();
+        Self {
+            root,
+            intermediate,
+            folder: tempfile::tempdir().unwrap(),
+        }
     }
 
     pub(crate) fn folder(&self) -> &Path {
@@ -47,12 +53,19 @@ impl Authority {
     }
 
     pub(crate) fn issue_until(&self, year: i32, file: &str, names: &[&str]) -> String {
-        let mut params =
-            CertificateParams::new(names.iter().map(|name| name.to_string()).collect::<Vec<_>>()).unwrap();
+        let mut params = CertificateParams::new(
+            names
+                .iter()
+                .map(|name| name.to_string())
+                .collect::<Vec<_>>(),
+        )
+        .unwrap();
         params.not_after = rcgen::date_time_ymd(year, 1, 1);
-        let [cert_file, key_file] = ["pem", "key"].map(|kind| self.folder().join(format!("{file}.{kind}")));
+        let [cert_file, key_file] =
+            ["pem", "key"].map(|kind| self.folder().join(format!("{file}.{kind}")));
         let key = KeyPair::generate().unwrap();
-        let chain = params.signed_by(&key, &self.intermediate).unwrap().pem() + &self.intermediate.pem();
+        let chain =
+            params.signed_by(&key, &self.intermediate).unwrap().pem() + &self.intermediate.pem();
         std::fs::write(&cert_file, chain).unwrap();
         std::fs::write(&key_file, key.serialize_pem()).unwrap();
         format!("tls = {{ cert = {cert_file:?}, key = {key_file:?} }}")
@@ -67,14 +80,21 @@ impl Authority {
         self.browser_with(protocol, &rustls::version::TLS13)
     }
 
-    pub(crate) fn browser_with(&self, protocol: &str, version: &'static SupportedProtocolVersion) -> Browser {
+    pub(crate) fn browser_with(
+        &self,
+        protocol: &str,
+        version: &'static SupportedProtocolVersion,
+    ) -> Browser {
         let mut roots = RootCertStore::empty();
         roots.add(self.root.der().clone()).unwrap();
         #[expect(deprecated, reason = "it is the provider that the product uses")]
         let builder = ClientConfig::builder_with_protocol_versions(&[version]);
         let mut config = builder.with_root_certificates(roots).with_no_client_auth();
         config.alpn_protocols = vec![protocol.into()];
-        Browser { connector: Arc::new(config).into(), name: "www.cdn.test".into() }
+        Browser {
+            connector: Arc::new(config).into(),
+            name: "www.cdn.test".into(),
+        }
     }
 }
 
@@ -87,7 +107,10 @@ pub(crate) struct Browser {
 
 impl Browser {
     pub(crate) fn visiting(&self, name: &str) -> Self {
-        Self { name: name.into(), ..self.clone() }
+        Self {
+            name: name.into(),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn get(&self, cdn: &Cdn, node: &str, url: &str) -> Call {
@@ -95,11 +118,15 @@ impl Browser {
     }
 
     pub(crate) fn get_from(&self, to: SocketAddr, url: &str) -> Call {
-        Call::new(to, url).header("host", &self.name).by(self.clone())
+        Call::new(to, url)
+            .header("host", &self.name)
+            .by(self.clone())
     }
 
     pub(crate) async fn secure(&self, stream: TcpStream) -> std::io::Result<TlsStream<TcpStream>> {
-        self.connector.connect(self.name.clone().try_into().unwrap(), stream).await
+        self.connector
+            .connect(self.name.clone().try_into().unwrap(), stream)
+            .await
     }
 
     pub(crate) async fn connect(&self, to: SocketAddr) -> std::io::Result<TlsStream<TcpStream>> {

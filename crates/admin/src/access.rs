@@ -17,17 +17,21 @@ pub(crate) enum Guard<'a> {
 impl Guard<'_> {
     pub(crate) fn deny<B>(&self, request: &Request<B>, ends: Endpoints) -> Option<LocalReply> {
         let (status, detail, message) = match self {
-            Self::Token(token) if !has_token(request.headers(), token) => {
-                (StatusCode::UNAUTHORIZED, "no-token", "Send the header Authorization: Bearer <admin_token>.")
-            }
+            Self::Token(token) if !has_token(request.headers(), token) => (
+                StatusCode::UNAUTHORIZED,
+                "no-token",
+                "Send the header Authorization: Bearer <admin_token>.",
+            ),
             Self::SameHost if !is_from_this_host(request, ends) => (
                 StatusCode::FORBIDDEN,
                 "other-host",
                 "With no admin_token set, this answers only its own host, by address or as localhost.",
             ),
-            Self::SameHost if !request.method().is_safe() => {
-                (StatusCode::FORBIDDEN, "read-only", "With no admin_token set, this port is read-only.")
-            }
+            Self::SameHost if !request.method().is_safe() => (
+                StatusCode::FORBIDDEN,
+                "read-only",
+                "With no admin_token set, this port is read-only.",
+            ),
             _ => return None,
         };
         Some(LocalReply::new(status, detail, message))
@@ -57,10 +61,18 @@ mod tests {
                 server: "192.0.2.1:7500".parse().unwrap(),
             };
             Guard::SameHost
-                .deny(&Request::get("/metrics").header("host", host).body(()).unwrap(), ends)
+                .deny(
+                    &Request::get("/metrics")
+                        .header("host", host)
+                        .body(())
+                        .unwrap(),
+                    ends,
+                )
                 .is_some()
         };
         assert!(!denied("127.0.0.1", "localhost:7500") && !denied("192.0.2.1", "192.0.2.1:7500"));
-        assert!(denied("192.0.2.2", "192.0.2.1:7500") && denied("127.0.0.1", "rebound.example:7500"));
+        assert!(
+            denied("192.0.2.2", "192.0.2.1:7500") && denied("127.0.0.1", "rebound.example:7500")
+        );
     }
 }

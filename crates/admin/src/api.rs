@@ -17,7 +17,9 @@ use serde_json::json;
 use crate::access::{Guard, is_from_this_host};
 use crate::message::{answer, parameter};
 use crate::report::{MemberReport, digest};
-use crate::{Admin, ClusterStatus, Order, PurgeOrder, Trace, client, dashboard, give_order, metrics, warm};
+use crate::{
+    Admin, ClusterStatus, Order, PurgeOrder, Trace, client, dashboard, give_order, metrics, warm,
+};
 
 const READ: &str = "GET, HEAD";
 const ROUTES: [(&str, &str); 16] = [
@@ -71,22 +73,36 @@ impl Handler for Api {
             return Reply::Now(refusal(&denial));
         }
         let Some((_, allowed)) = ROUTES.into_iter().find(|(route, _)| *route == path) else {
-            let message = format!("The routes are {}.", ROUTES.map(|(route, _)| route).join(", "));
-            return Reply::Now(refusal(&LocalReply::new(StatusCode::NOT_FOUND, "no-route", message)));
+            let message = format!(
+                "The routes are {}.",
+                ROUTES.map(|(route, _)| route).join(", ")
+            );
+            return Reply::Now(refusal(&LocalReply::new(
+                StatusCode::NOT_FOUND,
+                "no-route",
+                message,
+            )));
         };
-        if !allowed.split(", ").any(|allowed| allowed == request.method()) {
+        if !allowed
+            .split(", ")
+            .any(|allowed| allowed == request.method())
+        {
             let mut answer = refusal(&LocalReply::new(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "method",
                 format!("This route takes {allowed}."),
             ));
-            answer.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
+            answer
+                .headers_mut()
+                .insert(header::ALLOW, HeaderValue::from_static(allowed));
             return Reply::Now(answer);
         }
         let admin = Arc::clone(&self.admin);
-        Reply::later(
-            async move { route(admin, request, may_order).await.unwrap_or_else(|why| refusal(&why)) },
-        )
+        Reply::later(async move {
+            route(admin, request, may_order)
+                .await
+                .unwrap_or_else(|why| refusal(&why))
+        })
     }
 }
 
@@ -105,8 +121,14 @@ impl Api {
     fn may_order<B>(&self, request: &Request<B>, ends: Endpoints) -> bool {
         let (view, _) = self.admin.parts.cluster.view();
         self.admin.parts.up_key.as_deref().is_some_and(|key| {
-            let token = view.config().cluster.admin_token.as_ref().map_or(key, |token| token.expose());
-            self.is_for_peers || has_token(request.headers(), token) && is_from_this_host(request, ends)
+            let token = view
+                .config()
+                .cluster
+                .admin_token
+                .as_ref()
+                .map_or(key, |token| token.expose());
+            self.is_for_peers
+                || has_token(request.headers(), token) && is_from_this_host(request, ends)
         })
     }
 }
@@ -114,12 +136,21 @@ impl Api {
 async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -> ApiResult {
     let (view, own) = admin.parts.cluster.view();
     let uri = request.uri().clone();
-    let unready =
-        |message: String| Err(LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "not-ready", message));
+    let unready = |message: String| {
+        Err(LocalReply::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "not-ready",
+            message,
+        ))
+    };
     match request.uri().path() {
         "/healthz" => Ok(answer("text/plain", "ok\n")),
-        "/ready" if view[own].state != State::Up => unready(format!("This node is {}.", view[own].state)),
-        "/ready" if view[own].holder.is_none() => unready("This node does not have its address.".into()),
+        "/ready" if view[own].state != State::Up => {
+            unready(format!("This node is {}.", view[own].state))
+        }
+        "/ready" if view[own].holder.is_none() => {
+            unready("This node does not have its address.".into())
+        }
         "/ready" if view[own].lost_addresses[0] => {
             unready("This node cannot be reached at its address.".into())
         }
@@ -169,13 +200,21 @@ async fn route(admin: Arc<Admin>, request: Request<Incoming>, may_order: bool) -
 
 async fn off_thread(work: impl FnOnce() -> ApiResult + Send + 'static) -> ApiResult {
     let broken = |error: tokio::task::JoinError| {
-        LocalReply::new(StatusCode::INTERNAL_SERVER_ERROR, "broken", error.to_string())
+        LocalReply::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "broken",
+            error.to_string(),
+        )
     };
     tokio::task::spawn_blocking(work).await.map_err(broken)?
 }
 
 fn is_catching_up(admin: &Admin) -> bool {
-    let is_behind = admin.parts.cache.as_ref().is_some_and(|cache| !cache.purges().stats().is_caught_up);
+    let is_behind = admin
+        .parts
+        .cache
+        .as_ref()
+        .is_some_and(|cache| !cache.purges().stats().is_caught_up);
     is_behind && admin.started.elapsed() < CATCH_UP_TIMEOUT
 }
 
@@ -186,13 +225,20 @@ async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> ApiResult {
         .context("cannot read the body, which may have 4 MiB")
         .and_then(|body| PurgeOrder::of(uri, &body));
     let order = order.map_err(|error| bad(format!("{error:#}")))?;
-    let checked = order.checked(view.config()).map_err(|error| bad(error.to_string()))?;
+    let checked = order
+        .checked(view.config())
+        .map_err(|error| bad(error.to_string()))?;
     tracing::debug!("purging {order:?}");
     let outcome = match &admin.parts.cache {
         Some(cache) => cache.purges().carry_out(checked).await,
         None => {
-            let failed =
-                |error| LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "not-done", format!("{error:#}"));
+            let failed = |error| {
+                LocalReply::new(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "not-done",
+                    format!("{error:#}"),
+                )
+            };
             order.give(view.config()).await.map_err(failed)?
         }
     };
@@ -203,49 +249,85 @@ async fn purge(admin: &Admin, uri: &Uri, body: Incoming) -> ApiResult {
         report["message"] = failure.as_str().into();
     }
     let mut response = as_json(&report);
-    *response.status_mut() = if failure.is_some() { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::OK };
+    *response.status_mut() = if failure.is_some() {
+        StatusCode::SERVICE_UNAVAILABLE
+    } else {
+        StatusCode::OK
+    };
     Ok(response)
 }
 
 async fn survey(admin: &Admin) -> Bytes {
     let mut last = admin.surveyed.lock().await;
-    if let Some((_, text)) = last.as_ref().filter(|(at, _)| at.elapsed() < SURVEY_INTERVAL) {
+    if let Some((_, text)) = last
+        .as_ref()
+        .filter(|(at, _)| at.elapsed() < SURVEY_INTERVAL)
+    {
         return text.clone();
     }
-    let began = std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+    let began = std::time::SystemTime::now()
+        .duration_since(std::time::UNIX_EPOCH)
+        .unwrap_or_default();
     let mut survey = json!(ClusterStatus::take(&admin.parts.cluster.view().0).await);
     survey["time"] = began.as_secs_f64().into();
-    last.insert((Instant::now(), format!("{survey}\n").into())).1.clone()
+    last.insert((Instant::now(), format!("{survey}\n").into()))
+        .1
+        .clone()
 }
 
 fn client(uri: &Uri) -> Result<Option<IpAddr>, LocalReply> {
     let client = parameter(uri, "client").filter(|client| !client.trim().is_empty());
     client
-        .map(|client| client.trim().parse().map_err(|_| bad(format!("{client:?} is not an IP address."))))
+        .map(|client| {
+            client
+                .trim()
+                .parse()
+                .map_err(|_| bad(format!("{client:?} is not an IP address.")))
+        })
         .transpose()
 }
 
 async fn locate(admin: &Admin, uri: &Uri) -> ApiResult {
     let url = Url::parse(&required(uri, "url")?).map_err(|error| bad(error.to_string()))?;
     let trace = Trace::new(&admin.parts.cluster.view().0, true, &url, client(uri)?).await;
-    Ok(as_json(&trace.map_err(|error| LocalReply::new(StatusCode::NOT_FOUND, "no-way", error.to_string()))?))
+    Ok(as_json(&trace.map_err(|error| {
+        LocalReply::new(StatusCode::NOT_FOUND, "no-way", error.to_string())
+    })?))
 }
 
 fn ranking(admin: &Admin, uri: &Uri) -> ApiResult {
-    let mapper = admin.parts.mapper.as_ref().ok_or_else(|| bad("This node is no mapper.".into()))?;
-    if parameter(uri, "file").is_some_and(|file| file != digest(admin.parts.cluster.view().0.config().digest))
+    let mapper = admin
+        .parts
+        .mapper
+        .as_ref()
+        .ok_or_else(|| bad("This node is no mapper.".into()))?;
+    if parameter(uri, "file")
+        .is_some_and(|file| file != digest(admin.parts.cluster.view().0.config().digest))
     {
-        return Err(LocalReply::new(StatusCode::CONFLICT, "other-file", "This mapper runs another file."));
+        return Err(LocalReply::new(
+            StatusCode::CONFLICT,
+            "other-file",
+            "This mapper runs another file.",
+        ));
     }
     let explanation = mapper.explain(&required(uri, "site")?, client(uri)?);
-    Ok(as_json(
-        &explanation
-            .ok_or_else(|| LocalReply::new(StatusCode::NOT_FOUND, "no-site", "The file has no such site."))?,
-    ))
+    Ok(as_json(&explanation.ok_or_else(|| {
+        LocalReply::new(
+            StatusCode::NOT_FOUND,
+            "no-site",
+            "The file has no such site.",
+        )
+    })?))
 }
 
 async fn drain(admin: Arc<Admin>, is_drained: bool) -> ApiResult {
-    let conflict = |message| Err(LocalReply::new(StatusCode::CONFLICT, "cannot-drain", message));
+    let conflict = |message| {
+        Err(LocalReply::new(
+            StatusCode::CONFLICT,
+            "cannot-drain",
+            message,
+        ))
+    };
     if admin.parts.cache.is_none() {
         return conflict("It is only a mapper, so it is neither in DNS answers nor on a ring.");
     }
@@ -257,11 +339,21 @@ async fn drain(admin: Arc<Admin>, is_drained: bool) -> ApiResult {
 }
 
 fn skip_parents(admin: &Admin, uri: &Uri) -> ApiResult {
-    let cache = admin.parts.cache.as_ref().ok_or_else(|| bad("This node is only a mapper.".into()))?;
+    let cache = admin
+        .parts
+        .cache
+        .as_ref()
+        .ok_or_else(|| bad("This node is only a mapper.".into()))?;
     let marker = Some(required(uri, "marker")?).filter(|marker| marker.len() >= MIN_MARKER_LENGTH);
-    let marker =
-        marker.ok_or_else(|| bad(format!("The marker needs {MIN_MARKER_LENGTH} characters or more.")))?;
-    let seconds = required(uri, "seconds")?.parse().ok().filter(|seconds| *seconds <= MAX_SKIP);
+    let marker = marker.ok_or_else(|| {
+        bad(format!(
+            "The marker needs {MIN_MARKER_LENGTH} characters or more."
+        ))
+    })?;
+    let seconds = required(uri, "seconds")?
+        .parse()
+        .ok()
+        .filter(|seconds| *seconds <= MAX_SKIP);
     let seconds = seconds.ok_or_else(|| bad(format!("Give up to {MAX_SKIP} seconds.")))?;
     cache.skip_parents(marker, Duration::from_secs(seconds));
     Ok(as_json(&json!({ "seconds": seconds })))
@@ -271,12 +363,20 @@ async fn order(admin: &Admin, name: &str, order: Order) -> ApiResult {
     let (view, _) = admin.parts.cluster.view();
     let node = view.config().node_named(name);
     let node = node.ok_or_else(|| {
-        LocalReply::new(StatusCode::NOT_FOUND, "no-node", format!("The file has no node {name:?}."))
+        LocalReply::new(
+            StatusCode::NOT_FOUND,
+            "no-node",
+            format!("The file has no node {name:?}."),
+        )
     })?;
     match give_order(view.config(), node.id, order).await {
         Ok(serde_json::Value::Null) => Ok(as_json(&json!({ "name": node.name }))),
         Ok(report) => Ok(as_json(&report)),
-        Err(error) => Err(LocalReply::new(StatusCode::CONFLICT, "not-done", error.to_string())),
+        Err(error) => Err(LocalReply::new(
+            StatusCode::CONFLICT,
+            "not-done",
+            error.to_string(),
+        )),
     }
 }
 
@@ -292,7 +392,9 @@ fn refusal(why: &LocalReply) -> Response<Body> {
     let mut response = as_json(&json!({ "error": why.detail, "message": why.message }));
     *response.status_mut() = why.status;
     if why.status == StatusCode::UNAUTHORIZED {
-        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        response
+            .headers_mut()
+            .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
     response
 }

@@ -44,8 +44,17 @@ pub async fn why_refused(config: &Config) -> String {
         Ok(_) | Err(PeerError::Io(_)) => None,
         Err(refusal) => Some(format!(" ({} runs, but {refusal})", node.name)),
     };
-    let mut refusals = config.nodes.iter().map(knock).collect::<FuturesUnordered<_>>().filter_map(ready);
-    tokio::time::timeout(TIMEOUT / 4, refusals.next()).await.ok().flatten().unwrap_or_default()
+    let mut refusals = config
+        .nodes
+        .iter()
+        .map(knock)
+        .collect::<FuturesUnordered<_>>()
+        .filter_map(ready);
+    tokio::time::timeout(TIMEOUT / 4, refusals.next())
+        .await
+        .ok()
+        .flatten()
+        .unwrap_or_default()
 }
 
 pub(crate) async fn send(
@@ -54,23 +63,43 @@ pub(crate) async fn send(
     route: &str,
     body: Bytes,
 ) -> anyhow::Result<Response<Incoming>> {
-    let request = Request::builder().method(method).uri(route).header("host", "localhost");
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+    let request = Request::builder()
+        .method(method)
+        .uri(route)
+        .header("host", "localhost");
+    let (mut sender, connection) =
+        hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     Ok(sender.send_request(request.body(Full::new(body))?).await?)
 }
 
-async fn call(config: &Config, node: NodeId, method: Method, route: &str) -> anyhow::Result<Incoming> {
-    let (head, body) = send(connect(config, node).await?, method, route, Bytes::new()).await?.into_parts();
+async fn call(
+    config: &Config,
+    node: NodeId,
+    method: Method,
+    route: &str,
+) -> anyhow::Result<Incoming> {
+    let (head, body) = send(connect(config, node).await?, method, route, Bytes::new())
+        .await?
+        .into_parts();
     if !head.status.is_success() {
-        let refusal: serde_json::Value = serde_json::from_slice(&whole(body).await?).unwrap_or_default();
-        bail!("it answered {}. {}", head.status, refusal["message"].as_str().unwrap_or_default());
+        let refusal: serde_json::Value =
+            serde_json::from_slice(&whole(body).await?).unwrap_or_default();
+        bail!(
+            "it answered {}. {}",
+            head.status,
+            refusal["message"].as_str().unwrap_or_default()
+        );
     }
     Ok(body)
 }
 
 pub(crate) async fn whole(body: Incoming) -> anyhow::Result<Bytes> {
-    Ok(Limited::new(body, MAX_BODY_LENGTH).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes())
+    Ok(Limited::new(body, MAX_BODY_LENGTH)
+        .collect()
+        .await
+        .map_err(anyhow::Error::from_boxed)?
+        .to_bytes())
 }
 
 async fn call_for<T: DeserializeOwned>(
@@ -94,25 +123,44 @@ pub(crate) async fn in_time<T>(
 /// Asks `node` for its report. The error says why it gave none.
 pub async fn fetch_report(config: &Config, node: NodeId) -> anyhow::Result<Report> {
     let report: Report = in_time(TIMEOUT, call_for(config, node, Method::GET, "/v1/node")).await?;
-    ensure!(report.name == config[node].name, "node {} is at its address", report.name);
+    ensure!(
+        report.name == config[node].name,
+        "node {} is at its address",
+        report.name
+    );
     Ok(report)
 }
 
 /// Returns once the other nodes know.
-pub async fn set_drained(config: &Config, node: NodeId, is_drained: bool) -> anyhow::Result<Report> {
+pub async fn set_drained(
+    config: &Config,
+    node: NodeId,
+    is_drained: bool,
+) -> anyhow::Result<Report> {
     fetch_report(config, node).await?;
-    let method = if is_drained { Method::POST } else { Method::DELETE };
+    let method = if is_drained {
+        Method::POST
+    } else {
+        Method::DELETE
+    };
     in_time(TIMEOUT * 3, call_for(config, node, method, "/v1/drain")).await
 }
 
 /// For `time`, URLs that contain `marker` go from the region of `node` straight to the origin.
-pub async fn skip_parents(config: &Config, node: NodeId, marker: &str, time: Duration) -> anyhow::Result<()> {
+pub async fn skip_parents(
+    config: &Config,
+    node: NodeId,
+    marker: &str,
+    time: Duration,
+) -> anyhow::Result<()> {
     let route = format!(
         "/v1/skip-parents?marker={}&seconds={}",
         utf8_percent_encode(marker, NON_ALPHANUMERIC),
         time.as_secs()
     );
-    in_time(TIMEOUT, call(config, node, Method::POST, &route)).await.map(drop)
+    in_time(TIMEOUT, call(config, node, Method::POST, &route))
+        .await
+        .map(drop)
 }
 
 /// From the first mapper that answers and has the same file.
@@ -122,14 +170,22 @@ pub(crate) async fn fetch_ranking(
     client: Option<IpAddr>,
 ) -> Option<Explanation> {
     let client = client.map(|client| client.to_string()).unwrap_or_default();
-    let route = format!("/v1/ranking?site={}&client={client}&file={}", site.name, digest(config.digest));
+    let route = format!(
+        "/v1/ranking?site={}&client={client}&file={}",
+        site.name,
+        digest(config.digest)
+    );
     let asking = config
         .nodes
         .iter()
         .filter(|node| node.mapper)
         .map(|node| call_for(config, node.id, Method::GET, &route));
-    let mut answers = asking.collect::<FuturesUnordered<_>>().filter_map(|response| ready(response.ok()));
-    tokio::time::timeout(TIMEOUT / 2, answers.next()).await.ok()?
+    let mut answers = asking
+        .collect::<FuturesUnordered<_>>()
+        .filter_map(|response| ready(response.ok()));
+    tokio::time::timeout(TIMEOUT / 2, answers.next())
+        .await
+        .ok()?
 }
 
 /// As far as `node` knows.
@@ -137,27 +193,45 @@ pub(crate) async fn nodes_with_another_file_than(node: NodeId, config: &Config) 
     let asking = call_for::<Vec<MemberReport>>(config, node, Method::GET, "/v1/members");
     let member_reports = in_time(TIMEOUT, asking).await.unwrap_or_default();
     let file_of = |node: NodeId| MemberReport::member(&member_reports, config, node).file;
-    config.nodes.iter().map(|other| other.id).filter(|other| file_of(*other) != file_of(node)).collect()
+    config
+        .nodes
+        .iter()
+        .map(|other| other.id)
+        .filter(|other| file_of(*other) != file_of(node))
+        .collect()
 }
 
 /// The view of a mapper, which watches every edge, or else of whichever node answers first.
 pub async fn live_view(view: &View) -> Option<View> {
     let config = view.config();
     let ask = async |only_mappers: bool| {
-        let nodes = config.nodes.iter().filter(|node| node.mapper == only_mappers);
-        let asking =
-            nodes.map(|node| call_for::<Vec<MemberReport>>(config, node.id, Method::GET, "/v1/members"));
-        let mut answers = asking.collect::<FuturesUnordered<_>>().filter_map(|response| ready(response.ok()));
-        tokio::time::timeout(TIMEOUT / 4, answers.next()).await.ok()?
+        let nodes = config
+            .nodes
+            .iter()
+            .filter(|node| node.mapper == only_mappers);
+        let asking = nodes
+            .map(|node| call_for::<Vec<MemberReport>>(config, node.id, Method::GET, "/v1/members"));
+        let mut answers = asking
+            .collect::<FuturesUnordered<_>>()
+            .filter_map(|response| ready(response.ok()));
+        tokio::time::timeout(TIMEOUT / 4, answers.next())
+            .await
+            .ok()?
     };
     let member_reports = match ask(true).await {
         None => ask(false).await?,
         Some(member_reports) => member_reports,
     };
-    Some(view.with(
-        Arc::clone(config),
-        config.nodes.iter().map(|node| MemberReport::member(&member_reports, config, node.id)).collect(),
-    ))
+    Some(
+        view.with(
+            Arc::clone(config),
+            config
+                .nodes
+                .iter()
+                .map(|node| MemberReport::member(&member_reports, config, node.id))
+                .collect(),
+        ),
+    )
 }
 
 /// A node that is filling its region with one URL. Dropping this stops it.
@@ -169,7 +243,10 @@ pub struct Warming {
 impl Warming {
     /// Has `node` begin to fetch `url`.
     pub async fn start(config: &Config, node: NodeId, url: &str) -> anyhow::Result<Self> {
-        let route = format!("/v1/warm?url={}", utf8_percent_encode(url, NON_ALPHANUMERIC));
+        let route = format!(
+            "/v1/warm?url={}",
+            utf8_percent_encode(url, NON_ALPHANUMERIC)
+        );
         Ok(Self {
             body: in_time(TIMEOUT, call(config, node, Method::POST, &route)).await?,
             unread: Vec::new(),
@@ -180,10 +257,18 @@ impl Warming {
     pub async fn next(&mut self) -> anyhow::Result<WarmEvent> {
         loop {
             if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
-                return Ok(serde_json::from_slice(self.unread.drain(..=end).as_slice())?);
+                return Ok(serde_json::from_slice(
+                    self.unread.drain(..=end).as_slice(),
+                )?);
             }
-            let frame = self.body.frame().await.and_then(Result::ok).context("the node broke off")?;
-            self.unread.extend_from_slice(&frame.into_data().unwrap_or_default());
+            let frame = self
+                .body
+                .frame()
+                .await
+                .and_then(Result::ok)
+                .context("the node broke off")?;
+            self.unread
+                .extend_from_slice(&frame.into_data().unwrap_or_default());
         }
     }
 }

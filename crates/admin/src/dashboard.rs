@@ -31,7 +31,11 @@ const FILES: [(&str, &str); 14] = files![
 ];
 
 pub(crate) fn file(path: &str) -> Option<Response<Body>> {
-    let wanted = if path == "/" { "index.html" } else { path.strip_prefix('/')? };
+    let wanted = if path == "/" {
+        "index.html"
+    } else {
+        path.strip_prefix('/')?
+    };
     let (name, text) = FILES.into_iter().find(|(name, _)| *name == wanted)?;
     let media_type = match name.rsplit('.').next()? {
         "html" => "text/html; charset=utf-8",
@@ -40,7 +44,12 @@ pub(crate) fn file(path: &str) -> Option<Response<Body>> {
         _ => "text/javascript; charset=utf-8",
     };
     let mut response = answer(media_type, text);
-    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
-    response.headers_mut().insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
+    response.headers_mut().insert(
+        header::CONTENT_SECURITY_POLICY,
+        HeaderValue::from_static(POLICY),
+    );
+    response
+        .headers_mut()
+        .insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
     Some(response)
 }

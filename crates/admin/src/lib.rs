@@ -80,12 +80,18 @@ impl Admin {
 
     /// The handler for the admin port.
     pub fn for_operators(self: &Arc<Self>) -> impl Handler + use<> {
-        api::Api { admin: Arc::clone(self), is_for_peers: false }
+        api::Api {
+            admin: Arc::clone(self),
+            is_for_peers: false,
+        }
     }
 
     /// The handler for the second peer port. Its server must let in only those who have the secret.
     pub fn for_peers(self: &Arc<Self>) -> impl Handler + use<> {
-        api::Api { admin: Arc::clone(self), is_for_peers: true }
+        api::Api {
+            admin: Arc::clone(self),
+            is_for_peers: true,
+        }
     }
 
     /// Notes how a reload of the file went: the keys that wait for a restart, or why it was refused.

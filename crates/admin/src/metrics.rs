@@ -7,8 +7,14 @@ use ringcdn_proxy::{Latency, Stats};
 
 use crate::Report;
 
-const STATES: [State; 6] =
-    [State::Up, State::Starting, State::Drained, State::Leaving, State::Damped, State::Down];
+const STATES: [State; 6] = [
+    State::Up,
+    State::Starting,
+    State::Drained,
+    State::Leaving,
+    State::Damped,
+    State::Down,
+];
 
 #[derive(Default)]
 struct Page(String);
@@ -21,8 +27,18 @@ impl Page {
         help: &str,
         samples: impl IntoIterator<Item = (L, V)>,
     ) {
-        self.heading(name, help, if name.ends_with("_total") { "counter" } else { "gauge" });
-        samples.into_iter().for_each(|(labels, value)| self.sample(name, &labels.to_string(), value));
+        self.heading(
+            name,
+            help,
+            if name.ends_with("_total") {
+                "counter"
+            } else {
+                "gauge"
+            },
+        );
+        samples
+            .into_iter()
+            .for_each(|(labels, value)| self.sample(name, &labels.to_string(), value));
     }
 
     fn by<V: Display>(
@@ -35,7 +51,9 @@ impl Page {
         self.family(
             name,
             help,
-            samples.into_iter().map(|(word, value)| (format!("{label}=\"{word}\""), value)),
+            samples
+                .into_iter()
+                .map(|(word, value)| (format!("{label}=\"{word}\""), value)),
         );
     }
 
@@ -46,8 +64,12 @@ impl Page {
     fn histogram(&mut self, name: &str, help: &str, latency: &Latency) {
         self.heading(name, help, "histogram");
         let mut total = 0;
-        for (bound, count) in
-            latency.bounds.iter().map(f64::to_string).chain(["+Inf".into()]).zip(&latency.counts)
+        for (bound, count) in latency
+            .bounds
+            .iter()
+            .map(f64::to_string)
+            .chain(["+Inf".into()])
+            .zip(&latency.counts)
         {
             total += count;
             self.sample(&format!("{name}_bucket"), &format!("le=\"{bound}\""), total);
@@ -57,7 +79,10 @@ impl Page {
     }
 
     fn heading(&mut self, name: &str, help: &str, kind: &str) {
-        let _ = writeln!(self.0, "# HELP ringcdn_{name} {help}\n# TYPE ringcdn_{name} {kind}");
+        let _ = writeln!(
+            self.0,
+            "# HELP ringcdn_{name} {help}\n# TYPE ringcdn_{name} {kind}"
+        );
     }
 
     fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
@@ -71,18 +96,48 @@ impl Page {
 pub(crate) fn render(report: &Report, view: &View) -> String {
     let mut page = Page::default();
     let config = view.config();
-    let region = config.node_named(&report.name).and_then(|node| node.region).map(|region| &config[region]);
-    let (region, tier) =
-        region.map_or(("", "mapper".into()), |region| (&region.name, region.tier.to_string()));
+    let region = config
+        .node_named(&report.name)
+        .and_then(|node| node.region)
+        .map(|region| &config[region]);
+    let (region, tier) = region.map_or(("", "mapper".into()), |region| {
+        (&region.name, region.tier.to_string())
+    });
     let identity = format!(
         r#"node="{}",region="{region}",tier="{tier}",version="{}",file="{}""#,
         report.name, report.version, report.file
     );
-    page.family("node_info", "Which node this is, and the digest of its file.", [(identity, 1)]);
-    page.one("uptime_seconds", "Time since the node's start.", report.uptime_seconds);
-    let in_state = |state| (state, config.nodes.iter().filter(|node| view[node.id].state == state).count());
-    page.by("state", "members", "Nodes of the cluster, as this one sees them.", STATES.map(in_state));
-    page.one("borrowed_addresses", "Other nodes that this one answers for.", report.answers_for.len());
+    page.family(
+        "node_info",
+        "Which node this is, and the digest of its file.",
+        [(identity, 1)],
+    );
+    page.one(
+        "uptime_seconds",
+        "Time since the node's start.",
+        report.uptime_seconds,
+    );
+    let in_state = |state| {
+        (
+            state,
+            config
+                .nodes
+                .iter()
+                .filter(|node| view[node.id].state == state)
+                .count(),
+        )
+    };
+    page.by(
+        "state",
+        "members",
+        "Nodes of the cluster, as this one sees them.",
+        STATES.map(in_state),
+    );
+    page.one(
+        "borrowed_addresses",
+        "Other nodes that this one answers for.",
+        report.answers_for.len(),
+    );
     page.one(
         "failed_addresses",
         "Addresses that this node should have and cannot take.",
@@ -116,7 +171,11 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
         outcomes,
     );
     if report.cache.is_some() {
-        page.one("connections", "Open connections from clients and peers.", report.connections);
+        page.one(
+            "connections",
+            "Open connections from clients and peers.",
+            report.connections,
+        );
         page.one(
             "shed_ratio",
             "The share of its peers' requests that this node sheds.",
@@ -125,14 +184,26 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
         traffic(&mut page, &cache);
         store(&mut page, &cache);
         let purges = &cache.purges;
-        page.one("purges_total", "Purges in the cluster that this node knows of.", purges.count);
-        page.one("purge_log_entries", "Purges that it can still pass on.", purges.in_log);
+        page.one(
+            "purges_total",
+            "Purges in the cluster that this node knows of.",
+            purges.count,
+        );
+        page.one(
+            "purge_log_entries",
+            "Purges that it can still pass on.",
+            purges.in_log,
+        );
         page.one(
             "purges_awaited_nodes",
             "Nodes to hear from before it uses its old store.",
             purges.waits_for.len(),
         );
-        page.one("purge_log_failing", "1 if its purge log cannot be written.", u8::from(!purges.is_durable));
+        page.one(
+            "purge_log_failing",
+            "1 if its purge log cannot be written.",
+            u8::from(!purges.is_durable),
+        );
         page.one(
             "invalidations_dropped_total",
             "Writes that other nodes were not told of.",
@@ -140,18 +211,32 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
         );
     }
     if let Some(mapping) = &report.mapping {
-        page.one("dns_queries_total", "DNS queries to the mapper.", mapping.dns_queries);
-        page.one("redirects_total", "Redirects by the mapper.", mapping.redirects);
+        page.one(
+            "dns_queries_total",
+            "DNS queries to the mapper.",
+            mapping.dns_queries,
+        );
+        page.one(
+            "redirects_total",
+            "Redirects by the mapper.",
+            mapping.redirects,
+        );
         page.one(
             "dns_limited_total",
             "DNS queries that were dropped or truncated for coming too fast.",
             mapping.dns_limited,
         );
-        page.one("measured_networks", "Client networks with round-trip times.", mapping.measured_networks);
-        let used = mapping
-            .regions
-            .iter()
-            .map(|it| (&it.name, it.capacity.map_or(0.0, |capacity| it.load / capacity)));
+        page.one(
+            "measured_networks",
+            "Client networks with round-trip times.",
+            mapping.measured_networks,
+        );
+        let used = mapping.regions.iter().map(|it| {
+            (
+                &it.name,
+                it.capacity.map_or(0.0, |capacity| it.load / capacity),
+            )
+        });
         page.by(
             "region",
             "region_load_ratio",
@@ -159,7 +244,12 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
             used,
         );
         let shed = mapping.regions.iter().map(|it| (&it.name, it.shed));
-        page.by("region", "region_shed_ratio", "The share of a region's lookups that go to the next.", shed);
+        page.by(
+            "region",
+            "region_shed_ratio",
+            "The share of a region's lookups that go to the next.",
+            shed,
+        );
     }
     page.0
 }
@@ -191,9 +281,21 @@ fn traffic(page: &mut Page, cache: &Stats) {
         "Time from a client's request to the head of its answer.",
         &cache.latency,
     );
-    page.one("peer_sent_bytes_total", "Bytes of bodies sent to peers.", cache.to_peers.bytes);
-    let upstream = [("origin", cache.origin_requests), ("peer", cache.peer_requests)];
-    page.by("to", "upstream_requests_total", "Requests that this node has sent.", upstream);
+    page.one(
+        "peer_sent_bytes_total",
+        "Bytes of bodies sent to peers.",
+        cache.to_peers.bytes,
+    );
+    let upstream = [
+        ("origin", cache.origin_requests),
+        ("peer", cache.peer_requests),
+    ];
+    page.by(
+        "to",
+        "upstream_requests_total",
+        "Requests that this node has sent.",
+        upstream,
+    );
     page.one(
         "parent_requests_total",
         "Those of the requests to peers that went to another region.",
@@ -204,11 +306,31 @@ fn traffic(page: &mut Page, cache: &Stats) {
         "Requests to an origin that got no answer, or a 5xx.",
         cache.origin_failures,
     );
-    page.one("origin_received_bytes_total", "Bytes of bodies received from origins.", cache.origin_bytes);
-    page.one("rate_limited_total", "Requests that were past their client's rate.", cache.rate_limited);
-    page.one("shed_misses_total", "Fetches that were not begun, for overload.", cache.shed_misses);
-    page.one("waiting_requests", "Requests that are waiting for a fill.", cache.waiting);
-    page.one("access_log_dropped_total", "Lines that the access log has lost.", cache.log_lines_dropped);
+    page.one(
+        "origin_received_bytes_total",
+        "Bytes of bodies received from origins.",
+        cache.origin_bytes,
+    );
+    page.one(
+        "rate_limited_total",
+        "Requests that were past their client's rate.",
+        cache.rate_limited,
+    );
+    page.one(
+        "shed_misses_total",
+        "Fetches that were not begun, for overload.",
+        cache.shed_misses,
+    );
+    page.one(
+        "waiting_requests",
+        "Requests that are waiting for a fill.",
+        cache.waiting,
+    );
+    page.one(
+        "access_log_dropped_total",
+        "Lines that the access log has lost.",
+        cache.log_lines_dropped,
+    );
 }
 
 fn store(page: &mut Page, cache: &Stats) {
@@ -216,15 +338,31 @@ fn store(page: &mut Page, cache: &Stats) {
         "holding",
         "memory_objects",
         "Objects in memory.",
-        [("owned", cache.objects - cache.hot_copies), ("hot", cache.hot_copies)],
+        [
+            ("owned", cache.objects - cache.hot_copies),
+            ("hot", cache.hot_copies),
+        ],
     );
-    page.one("disk_records", "Heads and slices on disk.", cache.disk_records);
+    page.one(
+        "disk_records",
+        "Heads and slices on disk.",
+        cache.disk_records,
+    );
     let bytes = [("memory", cache.memory_bytes), ("disk", cache.disk_bytes)];
-    page.by("medium", "stored_bytes", "Bytes that count against the memory and disk settings.", bytes);
+    page.by(
+        "medium",
+        "stored_bytes",
+        "Bytes that count against the memory and disk settings.",
+        bytes,
+    );
     page.one(
         "copies_given_total",
         "Heads and runs of slices that other nodes have copied by peeking.",
         cache.copies_given,
     );
-    page.one("unreplicated", "Heads and slices that replicas have yet to copy.", cache.unreplicated);
+    page.one(
+        "unreplicated",
+        "Heads and slices that replicas have yet to copy.",
+        cache.unreplicated,
+    );
 }

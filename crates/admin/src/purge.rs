@@ -62,7 +62,9 @@ impl PurgeOrder {
                 "site" => order.site = Some(value),
                 "all" => order.all = is_on()?,
                 "soft" => order.soft = is_on()?,
-                _ => bail!("there is no parameter {name:?}. They are url, prefix, tag, all, site and soft"),
+                _ => bail!(
+                    "there is no parameter {name:?}. They are url, prefix, tag, all, site and soft"
+                ),
             }
         }
         Ok(order)
@@ -83,15 +85,29 @@ impl PurgeOrder {
             Ok((Arc::clone(url.target(config)?.site), url))
         };
         let site = self.site.as_ref().map(|name| {
-            let known = || config.sites.iter().map(|site| &*site.name).collect::<Vec<_>>().join(", ");
-            let site = config.sites.iter().find(|site| site.name.eq_ignore_ascii_case(name));
+            let known = || {
+                config
+                    .sites
+                    .iter()
+                    .map(|site| &*site.name)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            };
+            let site = config
+                .sites
+                .iter()
+                .find(|site| site.name.eq_ignore_ascii_case(name));
             site.map(|site| &**site)
                 .with_context(|| format!("no site is named {name:?}. The sites are {}", known()))
         });
         let site = site.transpose()?;
-        ensure!(site.is_none() || self.all || !self.tags.is_empty(), "a site limits only tags and all");
+        ensure!(
+            site.is_none() || self.all || !self.tags.is_empty(),
+            "a site limits only tags and all"
+        );
         let mut order = Order::new(self.soft);
-        let (patterns, urls): (Vec<_>, Vec<_>) = self.urls.iter().partition(|url| url.trim().ends_with('*'));
+        let (patterns, urls): (Vec<_>, Vec<_>) =
+            self.urls.iter().partition(|url| url.trim().ends_with('*'));
         for url in urls {
             let (site, url) = parse(url)?;
             order.add_url(&site, url);
@@ -103,13 +119,20 @@ impl PurgeOrder {
         for tag in self.tags.iter().map(|tag| tag.trim()) {
             ensure!(!tag.is_empty(), "a tag is empty");
             // It may be one tag or a list, as in the origin's headers.
-            let parts = tag.split([',', ' ']).filter(|part| !part.is_empty() && *part != tag);
-            parts.chain([tag]).for_each(|tag| order.add_tag(site, Tag::new(tag.as_bytes())));
+            let parts = tag
+                .split([',', ' '])
+                .filter(|part| !part.is_empty() && *part != tag);
+            parts
+                .chain([tag])
+                .for_each(|tag| order.add_tag(site, Tag::new(tag.as_bytes())));
         }
         if self.all {
             order.add_everything(site);
         }
-        ensure!(!order.is_empty(), "nothing is named to purge. Give URLs, prefixes, tags or all");
+        ensure!(
+            !order.is_empty(),
+            "nothing is named to purge. Give URLs, prefixes, tags or all"
+        );
         Ok(order)
     }
 
@@ -117,17 +140,23 @@ impl PurgeOrder {
     /// may be the one that is cut off.
     pub async fn give(&self, config: &Config) -> anyhow::Result<Outcome> {
         let body = serde_json::to_vec(self)?;
-        let mut untried: Vec<NodeId> =
-            config.nodes.iter().filter(|node| node.region.is_some()).map(|node| node.id).collect();
+        let mut untried: Vec<NodeId> = config
+            .nodes
+            .iter()
+            .filter(|node| node.region.is_some())
+            .map(|node| node.id)
+            .collect();
         let mut outcome = None::<Outcome>;
         let mut trouble = None;
         let mut with_other_files = None;
-        while let Some((node, stream)) = first_to_answer(config, &untried, outcome.is_none()).await {
+        while let Some((node, stream)) = first_to_answer(config, &untried, outcome.is_none()).await
+        {
             untried.retain(|other| *other != node);
             let mut is_old_version = false;
             let asking = async {
                 let answer = send(stream, Method::POST, "/v1/purge", body.clone().into()).await?;
-                let answer: serde_json::Value = serde_json::from_slice(&whole(answer.into_body()).await?)?;
+                let answer: serde_json::Value =
+                    serde_json::from_slice(&whole(answer.into_body()).await?)?;
                 is_old_version = answer["warnings"].is_null();
                 Outcome::deserialize(&answer).ok().with_context(|| {
                     let cause = answer["message"].as_str().unwrap_or_default();
@@ -144,8 +173,12 @@ impl PurgeOrder {
                 with_other_files = Some(nodes_with_another_file_than(node, config).await);
             }
             let is_confirmed = |node: &NodeId| {
-                outcome.as_ref().is_some_and(|it| it.confirmed.contains(&config[*node].name))
-                    && with_other_files.as_ref().is_none_or(|nodes| !nodes.contains(node))
+                outcome
+                    .as_ref()
+                    .is_some_and(|it| it.confirmed.contains(&config[*node].name))
+                    && with_other_files
+                        .as_ref()
+                        .is_none_or(|nodes| !nodes.contains(node))
             };
             untried.retain(|node| !is_confirmed(node));
         }
@@ -153,13 +186,20 @@ impl PurgeOrder {
             (Some(outcome), _) => Ok(outcome),
             (None, Some(trouble)) => Err(trouble),
             (None, None) => {
-                bail!("no cache node answers{}, so nothing has been purged", why_refused(config).await)
+                bail!(
+                    "no cache node answers{}, so nothing has been purged",
+                    why_refused(config).await
+                )
             }
         }
     }
 }
 
-async fn first_to_answer(config: &Config, nodes: &[NodeId], is_first: bool) -> Option<(NodeId, PeerStream)> {
+async fn first_to_answer(
+    config: &Config,
+    nodes: &[NodeId],
+    is_first: bool,
+) -> Option<(NodeId, PeerStream)> {
     let attempt = async |(node, place): (&NodeId, u32)| {
         if is_first && place > 0 {
             tokio::time::sleep(HEAD_START * place.min(10)).await;
@@ -167,7 +207,10 @@ async fn first_to_answer(config: &Config, nodes: &[NodeId], is_first: bool) -> O
         Some((*node, connect(config, *node).await.ok()?))
     };
     let mut attempts = FuturesUnordered::new();
-    nodes.iter().zip(0..).for_each(|it| attempts.push(attempt(it)));
+    nodes
+        .iter()
+        .zip(0..)
+        .for_each(|it| attempts.push(attempt(it)));
     let first = async {
         loop {
             if let Some(found) = attempts.next().await? {
@@ -175,5 +218,14 @@ async fn first_to_answer(config: &Config, nodes: &[NodeId], is_first: bool) -> O
             }
         }
     };
-    tokio::time::timeout(if is_first { FIRST_TRY_TIMEOUT } else { SECOND_TRY_TIMEOUT }, first).await.ok()?
+    tokio::time::timeout(
+        if is_first {
+            FIRST_TRY_TIMEOUT
+        } else {
+            SECOND_TRY_TIMEOUT
+        },
+        first,
+    )
+    .await
+    .ok()?
 }

@@ -80,7 +80,11 @@ impl Admin {
         let parts = &self.parts;
         let (view, own) = self.parts.cluster.view();
         let config = view.config();
-        let activity: Vec<_> = parts.connections.iter().map(|connections| connections.activity()).collect();
+        let activity: Vec<_> = parts
+            .connections
+            .iter()
+            .map(|connections| connections.activity())
+            .collect();
         let others = |is: &dyn Fn(&Member) -> bool| {
             config
                 .nodes
@@ -90,11 +94,17 @@ impl Admin {
                 .collect()
         };
         let mut troubles = parts.cluster.troubles();
-        if parts.mapper.as_ref().is_some_and(|mapper| mapper.lacks_geoip()) {
+        if parts
+            .mapper
+            .as_ref()
+            .is_some_and(|mapper| mapper.lacks_geoip())
+        {
             troubles.push("maps without GeoIP, since it cannot read the database.".into());
         }
-        let left_out =
-            config.nodes.iter().filter(|node| config.is_edge(node.id) && !view.takes_clients(node.id));
+        let left_out = config
+            .nodes
+            .iter()
+            .filter(|node| config.is_edge(node.id) && !view.takes_clients(node.id));
         Report {
             name: config[own].name.clone(),
             state: view[own].state,
@@ -109,7 +119,10 @@ impl Admin {
             troubles,
             sees_down: others(&|member| !member.is_reachable),
             sees_damped: others(&|member| member.state == State::Damped),
-            leaves_out: parts.mapper.as_ref().map(|_| left_out.map(|node| node.name.clone()).collect()),
+            leaves_out: parts
+                .mapper
+                .as_ref()
+                .map(|_| left_out.map(|node| node.name.clone()).collect()),
             takes_clients: Some(config.is_edge(own) && view.takes_clients(own)),
             transfers: activity.iter().map(|it| it.busy).sum(),
             connections: activity.iter().map(|it| it.open).sum(),
@@ -140,10 +153,20 @@ impl MemberReport {
     pub(crate) fn all_in(view: &View) -> Vec<Self> {
         let config = view.config();
         let member_report = |node: &ringcdn_config::Node| {
-            let Member { state, is_reachable: reachable, weight_percent, holder, file, .. } = view[node.id];
+            let Member {
+                state,
+                is_reachable: reachable,
+                weight_percent,
+                holder,
+                file,
+                ..
+            } = view[node.id];
             let holder = holder.map(|holder| config[holder].name.clone());
             let addresses = node.public_ips().zip(view[node.id].lost_addresses);
-            let lost_addresses = addresses.filter(|(_, is_lost)| *is_lost).map(|(ip, _)| ip).collect();
+            let lost_addresses = addresses
+                .filter(|(_, is_lost)| *is_lost)
+                .map(|(ip, _)| ip)
+                .collect();
             Self {
                 name: node.name.clone(),
                 state,
@@ -160,12 +183,14 @@ impl MemberReport {
     /// A node that is not among `member_reports` is down, as far as their author goes.
     pub(crate) fn member(member_reports: &[Self], config: &Config, node: NodeId) -> Member {
         let mut member = Member::assumed(node);
-        let member_report =
-            member_reports.iter().find(|member_report| member_report.name == config[node].name);
+        let member_report = member_reports
+            .iter()
+            .find(|member_report| member_report.name == config[node].name);
         member.state = member_report.map_or(State::Down, |it| it.state);
         member.weight_percent = member_report.map_or(100, |it| it.weight_percent);
         member.file = member_report.and_then(|it| u32::from_str_radix(it.file.as_ref()?, 16).ok());
-        member.holder = member_report.and_then(|it| Some(config.node_named(it.holder.as_ref()?)?.id));
+        member.holder =
+            member_report.and_then(|it| Some(config.node_named(it.holder.as_ref()?)?.id));
         for (ip, is_lost) in config[node].public_ips().zip(&mut member.lost_addresses) {
             *is_lost = member_report.is_some_and(|it| it.lost_addresses.contains(&ip));
         }

@@ -38,12 +38,16 @@ fn socket_name(config: &Config, node: NodeId) -> String {
 
 async fn read_line<T: for<'de> Deserialize<'de>>(stream: &mut UnixStream) -> io::Result<T> {
     let mut line = String::new();
-    BufReader::new(stream.take(MAX_LINE_LENGTH)).read_line(&mut line).await?;
+    BufReader::new(stream.take(MAX_LINE_LENGTH))
+        .read_line(&mut line)
+        .await?;
     Ok(serde_json::from_str(&line)?)
 }
 
 async fn write_line(stream: &mut UnixStream, value: &impl Serialize) -> io::Result<()> {
-    stream.write_all(format!("{}\n", serde_json::json!(value)).as_bytes()).await
+    stream
+        .write_all(format!("{}\n", serde_json::json!(value)).as_bytes())
+        .await
 }
 
 /// Whether `up` takes orders for this node.
@@ -52,7 +56,11 @@ pub async fn is_run_by_up(config: &Config, node: NodeId) -> bool {
 }
 
 /// Returns once `order` has been carried out on `node`.
-pub async fn give_order(config: &Config, node: NodeId, order: Order) -> anyhow::Result<serde_json::Value> {
+pub async fn give_order(
+    config: &Config,
+    node: NodeId,
+    order: Order,
+) -> anyhow::Result<serde_json::Value> {
     let mut stream = match UnixStream::connect(socket_name(config, node)).await {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
             bail!(
@@ -63,7 +71,9 @@ pub async fn give_order(config: &Config, node: NodeId, order: Order) -> anyhow::
         connected => connected?,
     };
     write_line(&mut stream, &order).await?;
-    read_line::<Outcome>(&mut stream).await?.map_err(|cause| anyhow!(cause))
+    read_line::<Outcome>(&mut stream)
+        .await?
+        .map_err(|cause| anyhow!(cause))
 }
 
 /// Where `up` takes the orders for one node.
@@ -85,7 +95,8 @@ impl Post {
             let carry_out = carry_out.clone();
             tokio::spawn(async move {
                 let order =
-                    tokio::time::timeout(std::time::Duration::from_secs(2), read_line(&mut stream)).await;
+                    tokio::time::timeout(std::time::Duration::from_secs(2), read_line(&mut stream))
+                        .await;
                 let outcome = match (order, stream.peer_cred()) {
                     (Ok(Ok(order)), Ok(caller)) if [own_user, 0].contains(&caller.uid()) => {
                         carry_out(order).await

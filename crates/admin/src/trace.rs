@@ -80,10 +80,15 @@ impl Trace {
         let key = target.key();
         let site = Arc::clone(target.site);
         let file_view = Arc::clone(view);
-        let mapping = match if live { fetch_ranking(config, &site, client).await } else { None } {
+        let mapping = match if live {
+            fetch_ranking(config, &site, client).await
+        } else {
+            None
+        } {
             Some(mapping) => mapping,
             None => {
-                tokio::task::spawn_blocking(move || explain_from_file(&file_view, &site, client)).await??
+                tokio::task::spawn_blocking(move || explain_from_file(&file_view, &site, client))
+                    .await??
             }
         };
         let region = config
@@ -105,12 +110,17 @@ impl Trace {
             region: config[region].name.clone(),
             owner: name(owner),
         };
-        let parents: Vec<Hop> =
-            std::iter::successors(Some((region, owners[0])), above).skip(1).map(hop).collect();
+        let parents: Vec<Hop> = std::iter::successors(Some((region, owners[0])), above)
+            .skip(1)
+            .map(hop)
+            .collect();
         Ok(Self {
             site: target.site.name.clone(),
             key: key.to_string(),
-            rule: target.rule.line.map(|line| MatchedRule { line, paths: target.rule.paths.clone() }),
+            rule: target.rule.line.map(|line| MatchedRule {
+                line,
+                paths: target.rule.paths.clone(),
+            }),
             settings: settings(target.rule),
             client,
             mapping,
@@ -141,7 +151,8 @@ fn settings(rule: &Rule) -> Vec<String> {
         ("stale_if_error", Some(rule.stale_if_error)),
     ];
     let durations = durations.into_iter().filter(|_| !rule.bypass);
-    let durations = durations.filter_map(|(key, value)| Some(format!("{key} {}", format_duration(value?))));
+    let durations =
+        durations.filter_map(|(key, value)| Some(format!("{key} {}", format_duration(value?))));
     let flags = [
         ("bypass", rule.bypass),
         ("bypass_cookies", rule.watches_cookies()),
@@ -150,12 +161,26 @@ fn settings(rule: &Rule) -> Vec<String> {
         ("set_cookie store", rule.set_cookie == SetCookie::Store),
         ("filters the query", !rule.query.keeps_all()),
     ];
-    let flags = flags.into_iter().filter(|(_, is_set)| *is_set).map(|(key, _)| key.to_owned());
-    let edits = [("request", &rule.request_headers), ("response", &rule.response_headers)]
+    let flags = flags
         .into_iter()
-        .flat_map(|(side, edits)| {
-            let set = edits.set.iter().map(move |(name, _)| format!("sets {side} header {name}"));
-            set.chain(edits.remove.iter().map(move |name| format!("removes {side} header {name}")))
-        });
+        .filter(|(_, is_set)| *is_set)
+        .map(|(key, _)| key.to_owned());
+    let edits = [
+        ("request", &rule.request_headers),
+        ("response", &rule.response_headers),
+    ]
+    .into_iter()
+    .flat_map(|(side, edits)| {
+        let set = edits
+            .set
+            .iter()
+            .map(move |(name, _)| format!("sets {side} header {name}"));
+        set.chain(
+            edits
+                .remove
+                .iter()
+                .map(move |name| format!("removes {side} header {name}")),
+        )
+    });
     durations.chain(flags).chain(edits).collect()
 }

@@ -42,7 +42,9 @@ impl Cache {
             waiting: 0.into(),
             clock,
         };
-        Self { state: Arc::new(state) }
+        Self {
+            state: Arc::new(state),
+        }
     }
 
     /// Answers a GET or a HEAD from a fresh object, if that takes no waiting. This covers a 304 and one range. Whatever
@@ -93,7 +95,11 @@ impl Cache {
         let predictor = &self.state.predictor;
         let now = self.state.now();
         // A 206 or a 304 has the caching headers of the 200 that it stands for.
-        let status = if matches!(status.as_u16(), 206 | 304) { StatusCode::OK } else { status };
+        let status = if matches!(status.as_u16(), 206 | 304) {
+            StatusCode::OK
+        } else {
+            status
+        };
         let exchange = request.exchange(status, headers);
         match exchange.verdict(now, Duration::ZERO) {
             Ok(terms) => {
@@ -105,8 +111,10 @@ impl Cache {
             }
             Err(_) if request.method != Method::GET => None,
             Err(reason) => {
-                let is_private =
-                    matches!(reason, NotStored::Private | NotStored::NoStore | NotStored::Authorization);
+                let is_private = matches!(
+                    reason,
+                    NotStored::Private | NotStored::NoStore | NotStored::Authorization
+                );
                 if is_private && status.is_success() {
                     predictor.set(&request.key, Hint::unshared(request));
                 }

@@ -62,7 +62,8 @@ impl Failure {
         if is_from_a_node || is_for_anyone {
             body = gather_if_short(body).await;
             if let Body::Whole(bytes) = &body {
-                page = Variant::of(&request.headers, &head.headers).map(|variant| (bytes.clone(), variant));
+                page = Variant::of(&request.headers, &head.headers)
+                    .map(|variant| (bytes.clone(), variant));
             }
         }
         let mut headers = head.headers.clone();
@@ -96,7 +97,9 @@ impl Failure {
 
     /// Whether it says that the origin is in trouble, and not that one caller is.
     pub(crate) fn is_the_origins(&self) -> bool {
-        let Self::Response(response) = self else { return true };
+        let Self::Response(response) = self else {
+            return true;
+        };
         let is_anonymous = response.leader == Audience::Anonymous;
         match response.status {
             StatusCode::TOO_MANY_REQUESTS => is_anonymous && !response.is_private,
@@ -105,11 +108,17 @@ impl Failure {
     }
 
     pub(crate) fn relevance_for(&self, waiter: &FetchRequest) -> Relevance {
-        let Self::Response(response) = self else { return Relevance::Applies };
+        let Self::Response(response) = self else {
+            return Relevance::Applies;
+        };
         let is_anonymous = Audience::of(waiter) == Audience::Anonymous;
         let applies = match response.status.as_u16() {
             // What is missing for a stranger may not be for a member, and each has a rate limit of their own.
-            404 => is_anonymous && !waiter.has_parts_for_the_origin() && response.page_for(waiter).is_some(),
+            404 => {
+                is_anonymous
+                    && !waiter.has_parts_for_the_origin()
+                    && response.page_for(waiter).is_some()
+            }
             429 => is_anonymous && self.is_the_origins(),
             // These come from a gateway, which has not looked at any cookie.
             502..=504 => self.is_the_origins(),
@@ -118,7 +127,11 @@ impl Failure {
             }
             _ => self.is_the_origins(),
         };
-        if applies { Relevance::Applies } else { Relevance::OnlyForLeader }
+        if applies {
+            Relevance::Applies
+        } else {
+            Relevance::OnlyForLeader
+        }
     }
 }
 
@@ -133,7 +146,9 @@ impl ErrorResponse {
 
 /// The same body, in one piece if it is short and prompt.
 async fn gather_if_short(body: Body) -> Body {
-    let Body::Stream { length, mut pieces } = body else { return body };
+    let Body::Stream { length, mut pieces } = body else {
+        return body;
+    };
     let deadline = Instant::now() + PAGE_TIMEOUT;
     let mut gathered = Vec::new();
     let mut unusable = None;

@@ -60,7 +60,10 @@ fn can_be_judged_as_it_is(state: &State, request: &HitRequest<'_>) -> bool {
             // The rule may remove the very header that makes the request conditional or ranged.
             let removed = &route.target.rule.request_headers.remove;
             let is_particular = route.traits.conditional || route.traits.ranged;
-            !(is_particular && removed.iter().any(|name| request.headers.contains_key(name)))
+            !(is_particular
+                && removed
+                    .iter()
+                    .any(|name| request.headers.contains_key(name)))
         }
     }
 }
@@ -80,11 +83,17 @@ fn look_up(state: &State, request: &HitRequest<'_>, key: &str) -> Option<Deliver
     }
 
     let fields = &object.head.fields;
-    let headers = if request.peer.is_some() { fields.to_map() } else { fields.for_clients() };
+    let headers = if request.peer.is_some() {
+        fields.to_map()
+    } else {
+        fields.for_clients()
+    };
     let portion = match request.peer {
-        Some(PeerRequest { kind: FetchKind::Object(fetch), stage, .. }) => {
-            Portion::for_peer(*fetch, *stage, object)
-        }
+        Some(PeerRequest {
+            kind: FetchKind::Object(fetch),
+            stage,
+            ..
+        }) => Portion::for_peer(*fetch, *stage, object),
         _ => Portion::for_client(
             request.method,
             request.headers,
@@ -107,17 +116,24 @@ fn look_up(state: &State, request: &HitRequest<'_>, key: &str) -> Option<Deliver
 }
 
 /// The body for `portion`, if it is one piece that can be had without waiting.
-pub(crate) fn ready_body(store: &Store, key: &str, object: &Object, portion: &Portion) -> Option<Body> {
+pub(crate) fn ready_body(
+    store: &Store,
+    key: &str,
+    object: &Object,
+    portion: &Portion,
+) -> Option<Body> {
     if matches!(portion, Portion::Ranges { .. }) {
         return None;
     }
     match (portion.first_range(), &object.content) {
         (None, _) => Some(Body::default()),
         (Some(range), _) if range.is_empty() => Some(Body::default()),
-        (Some(range), Content::Inline(bytes)) => {
-            Some(Body::Whole(bytes.slice(range.start as usize..range.end as usize)))
+        (Some(range), Content::Inline(bytes)) => Some(Body::Whole(
+            bytes.slice(range.start as usize..range.end as usize),
+        )),
+        (Some(range), Content::Sliced { .. }) => {
+            ready_piece(store, key, object, range).map(Piece::into_body)
         }
-        (Some(range), Content::Sliced { .. }) => ready_piece(store, key, object, range).map(Piece::into_body),
     }
 }
 
@@ -129,5 +145,9 @@ fn ready_piece(store: &Store, key: &str, object: &Object, range: Range<u64>) -> 
     let slice = store.ready_slice(key, object.head.version, index)?;
     let piece = piece_at(slice, range.start - index.start());
     let wanted = range.end - range.start;
-    if piece.size() >= wanted { Some(piece.slice(0..wanted)) } else { None }
+    if piece.size() >= wanted {
+        Some(piece.slice(0..wanted))
+    } else {
+        None
+    }
 }

@@ -12,7 +12,14 @@ pub(crate) fn drop_replaced(state: &State, key: &CacheKey, version: Version) {
     let variants = state.store.get(key.as_str()).unwrap_or_default();
     if variants.iter().any(|object| object.head.version == version) {
         let is_second_time = state.predictor.has(key, Hint::Replaced);
-        state.predictor.set(key, if is_second_time { Hint::Unsteady } else { Hint::Replaced });
+        state.predictor.set(
+            key,
+            if is_second_time {
+                Hint::Unsteady
+            } else {
+                Hint::Replaced
+            },
+        );
     }
     state.store.remove(key, Some(version));
 }

@@ -52,7 +52,9 @@ pub(crate) async fn find(state: &State, request: &FetchRequest) -> Found {
     if variants.is_none() && store.may_be_on_disk(key) {
         variants = Box::pin(load(state, &request.key)).await;
     }
-    let Some(variants) = variants else { return Found::Nothing };
+    let Some(variants) = variants else {
+        return Found::Nothing;
+    };
     if let Some(object) = select(&variants, &request.headers, &request.traits) {
         store.look_for(needed_slices(&request.key, object)).await;
     }
@@ -79,9 +81,9 @@ async fn load(state: &State, key: &CacheKey) -> Option<Variants> {
 
 fn judge(state: &State, request: &FetchRequest, variants: &Variants) -> Found {
     let Some(object) = select(variants, &request.headers, &request.traits) else {
-        return variants
-            .first()
-            .map_or(Found::Nothing, |other| Found::OtherVariant(other.head.variant.clone()));
+        return variants.first().map_or(Found::Nothing, |other| {
+            Found::OtherVariant(other.head.variant.clone())
+        });
     };
     if !needed_slices(&request.key, object).all(|slice| state.store.has_slice(&slice)) {
         return Found::Nothing;
@@ -102,13 +104,19 @@ fn may_validate(request: &FetchRequest, object: &Object, now: Timestamp) -> bool
     if request.credentials == Credentials::None || object.head.freshness.suits_waiters() {
         return true;
     }
-    request.exchange(object.head.status, &object.head.fields.to_map()).verdict(now, Duration::ZERO).is_ok()
+    request
+        .exchange(object.head.status, &object.head.fields.to_map())
+        .verdict(now, Duration::ZERO)
+        .is_ok()
 }
 
 /// The slices without which an object is of no use: all of them, unless missing ones can be fetched.
 fn needed_slices(key: &CacheKey, object: &Object) -> impl Iterator<Item = SliceKey> {
     let length = match object.content {
-        Content::Sliced { length, striped: false } => length.unwrap_or_default(),
+        Content::Sliced {
+            length,
+            striped: false,
+        } => length.unwrap_or_default(),
         _ => 0,
     };
     SliceIndex::covering(0..length).map(|index| SliceKey::new(key, object.head.version, index))

@@ -27,7 +27,11 @@ pub(crate) enum Outage {
 impl Outage {
     pub(crate) fn of(predictor: &Predictor, request: &FetchRequest) -> Self {
         if predictor.has(&request.key, Hint::Failing) {
-            if predictor.has(&request.key, Hint::Paused) { Self::Paused } else { Self::Failing }
+            if predictor.has(&request.key, Hint::Paused) {
+                Self::Paused
+            } else {
+                Self::Failing
+            }
         } else if predictor.has(&request.site.name, Hint::OriginHangs) {
             Self::Elsewhere
         } else {
@@ -38,7 +42,11 @@ impl Outage {
 
 /// Whether `stale` may be served in place of a failure.
 pub(crate) fn covers_failure(request: &FetchRequest, stale: &Object, now: Timestamp) -> bool {
-    !is_failure(stale.head.status) && stale.head.freshness.covers_failure(now, &request.traits.wishes)
+    !is_failure(stale.head.status)
+        && stale
+            .head
+            .freshness
+            .covers_failure(now, &request.traits.wishes)
 }
 
 pub(crate) fn note_failure(

@@ -40,7 +40,8 @@ pub(crate) struct Filled {
 impl Filled {
     /// Whether it may be given to a request other than the leader's.
     pub(crate) fn suits(&self, waiter: &FetchRequest) -> bool {
-        self.object.head.freshness.suits_waiters() && fits(&self.object, &waiter.headers, &waiter.traits)
+        self.object.head.freshness.suits_waiters()
+            && fits(&self.object, &waiter.headers, &waiter.traits)
     }
 }
 
@@ -67,13 +68,23 @@ pub(crate) struct FillResult {
 
 impl From<Outcome> for FillResult {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, for_leader: ForLeader::Nothing }
+        Self {
+            outcome,
+            for_leader: ForLeader::Nothing,
+        }
     }
 }
 
 impl FillResult {
-    pub(crate) fn with_response(outcome: Outcome, response: Response<Body>, detail: &'static str) -> Self {
-        Self { outcome, for_leader: ForLeader::Response(Box::new(OwnResponse { response, detail })) }
+    pub(crate) fn with_response(
+        outcome: Outcome,
+        response: Response<Body>,
+        detail: &'static str,
+    ) -> Self {
+        Self {
+            outcome,
+            for_leader: ForLeader::Response(Box::new(OwnResponse { response, detail })),
+        }
     }
 }
 

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use http::{HeaderMap, Method, StatusCode};
 use ringcdn_fetch::{OPEN_END, ObjectFetch, Stage, Want};
-use ringcdn_rules::{ContentRange, Precondition, RangeRequest, RequestTraits, Selection, preconditions};
+use ringcdn_rules::{
+    ContentRange, Precondition, RangeRequest, RequestTraits, Selection, preconditions,
+};
 use ringcdn_store::{BLOCK, Object, STRIPE};
 
 /// What a request gets of an object.
@@ -60,7 +62,12 @@ impl Portion {
     }
 
     /// Applies the `Range` and `If-Range` of a GET to a response with a body of `length` bytes.
-    pub fn by_ranges(request: &HeaderMap, status: StatusCode, response: &HeaderMap, length: u64) -> Self {
+    pub fn by_ranges(
+        request: &HeaderMap,
+        status: StatusCode,
+        response: &HeaderMap,
+        length: u64,
+    ) -> Self {
         let selection = match RangeRequest::of(request) {
             Some(ranges) if status == StatusCode::OK => ranges.select(request, response, length),
             _ => Selection::Whole,
@@ -69,7 +76,10 @@ impl Portion {
             Selection::Whole => Self::UpTo(length),
             Selection::Unsatisfiable => Self::Unsatisfiable { length },
             Selection::Parts(parts) => match &parts[..] {
-                [part] => Self::Range(ContentRange { part: part.clone(), length }),
+                [part] => Self::Range(ContentRange {
+                    part: part.clone(),
+                    length,
+                }),
                 _ => Self::Ranges { parts, length },
             },
         }
@@ -80,10 +90,13 @@ impl Portion {
         if fetch.have == Some(object.head.version) {
             return Self::SameVersion;
         }
-        let Some(length) = object.length() else { return Self::UpTo(OPEN_END) };
+        let Some(length) = object.length() else {
+            return Self::UpTo(OPEN_END);
+        };
         // What cannot be fetched in parts has to be whole at the owner in each tier.
         let is_for_an_entry_node = stage == Stage::Owner;
-        let must_be_whole = !object.is_striped() && (fetch.want == Want::Body || !is_for_an_entry_node);
+        let must_be_whole =
+            !object.is_striped() && (fetch.want == Want::Body || !is_for_an_entry_node);
         Self::UpTo(match fetch.want {
             _ if must_be_whole || length <= BLOCK => length,
             Want::Body => length.min(STRIPE),
@@ -97,7 +110,9 @@ impl Portion {
             Self::UpTo(end) => Some(0..*end),
             Self::Range(range) => Some(range.part.clone()),
             Self::Ranges { parts, .. } => parts.first().cloned(),
-            Self::Unsatisfiable { .. } | Self::HeadOnly | Self::NotModified | Self::SameVersion => None,
+            Self::Unsatisfiable { .. } | Self::HeadOnly | Self::NotModified | Self::SameVersion => {
+                None
+            }
         }
     }
 }

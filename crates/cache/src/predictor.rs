@@ -80,7 +80,11 @@ const FINGERPRINT: u64 = !0 << 32;
 
 impl Predictor {
     pub(crate) fn new(clock: fn() -> Timestamp) -> Self {
-        Self { rows: (0..ROWS).map(|_| Row::default()).collect(), hasher: RandomState::default(), clock }
+        Self {
+            rows: (0..ROWS).map(|_| Row::default()).collect(),
+            hasher: RandomState::default(),
+            clock,
+        }
     }
 
     fn second(&self) -> u64 {
@@ -100,17 +104,20 @@ impl Predictor {
     }
 
     pub(crate) fn has(&self, key: &impl Hash, hint: Hint) -> bool {
-        self.slots_of(key, hint).any(|slot| slot.load(Relaxed) & !FINGERPRINT > self.second())
+        self.slots_of(key, hint)
+            .any(|slot| slot.load(Relaxed) & !FINGERPRINT > self.second())
     }
 
     pub(crate) fn clear(&self, key: &impl Hash, hint: Hint) {
-        self.slots_of(key, hint).for_each(|slot| slot.store(0, Relaxed));
+        self.slots_of(key, hint)
+            .for_each(|slot| slot.store(0, Relaxed));
     }
 
     /// Two workers that set one hint at once may each take a slot.
     fn slots_of(&self, key: &impl Hash, hint: Hint) -> impl Iterator<Item = &AtomicU64> {
         let (row, fingerprint) = self.row((key, hint));
-        row.iter().filter(move |slot| slot.load(Relaxed) & FINGERPRINT == fingerprint)
+        row.iter()
+            .filter(move |slot| slot.load(Relaxed) & FINGERPRINT == fingerprint)
     }
 
     fn row(&self, subject: impl Hash) -> (&[AtomicU64], u64) {
@@ -129,12 +136,26 @@ mod tests {
     fn ten_thousand_private_urls_do_not_push_each_other_out() {
         let file = "cluster.secret = 'sixteen-characters'\nsite = { name = 'a', hosts = 'a', origin = 'b' }\n\
             region.name = 'eu'\nnode = { name = 'a', ip = '127.0.0.1', region = 'eu' }";
-        let config = ringcdn_config::parse(file, "cdn.toml".as_ref()).unwrap().config;
-        let key = |n| Target::new(config.site_for("a").unwrap(), Scheme::Http, &format!("/{n}")).key();
+        let config = ringcdn_config::parse(file, "cdn.toml".as_ref())
+            .unwrap()
+            .config;
+        let key = |n| {
+            Target::new(
+                config.site_for("a").unwrap(),
+                Scheme::Http,
+                &format!("/{n}"),
+            )
+            .key()
+        };
         let predictor = Predictor::new(|| Timestamp::from_millis(0));
         let hint = Hint::Unshared(Audience::Anonymous);
         (0..20_000).for_each(|n| predictor.set(&key(n % 10_000), hint));
-        assert!((0..10_000).filter(|n| predictor.has(&key(*n), hint)).count() > 9_900);
+        assert!(
+            (0..10_000)
+                .filter(|n| predictor.has(&key(*n), hint))
+                .count()
+                > 9_900
+        );
         predictor.set(&key(7), hint);
         predictor.clear(&key(7), hint);
         assert!(!predictor.has(&key(7), hint) && !predictor.has(&key(8), Hint::OwnRanges));

@@ -11,7 +11,11 @@ use mimalloc::MiMalloc;
 
 /// Above a TLS record, so that glibc's lock is taken about once for each 64 KiB that a node moves. Other C libraries
 /// get nothing.
-const MAX_SMALL_SIZE: usize = if cfg!(target_env = "gnu") { 20 << 10 } else { usize::MAX };
+const MAX_SMALL_SIZE: usize = if cfg!(target_env = "gnu") {
+    20 << 10
+} else {
+    usize::MAX
+};
 
 struct BySize;
 
@@ -23,9 +27,11 @@ pub(crate) fn set_up() {
     // With one heap, each worker can use what another has freed. It does not shrink for a few free buffers, which
     // would have to be faulted in again, and tables get mappings of their own.
     #[cfg(target_env = "gnu")]
-    for (parameter, value) in
-        [(libc::M_ARENA_MAX, 1), (libc::M_TRIM_THRESHOLD, 4 << 20), (libc::M_MMAP_THRESHOLD, 512 << 10)]
-    {
+    for (parameter, value) in [
+        (libc::M_ARENA_MAX, 1),
+        (libc::M_TRIM_THRESHOLD, 4 << 20),
+        (libc::M_MMAP_THRESHOLD, 512 << 10),
+    ] {
         // SAFETY: it takes only numbers, and no other thread is allocating.
         unsafe { libc::mallopt(parameter, value) };
     }
@@ -39,12 +45,22 @@ fn is_small(size: usize) -> bool {
 // the caller's own guarantees.
 unsafe impl GlobalAlloc for BySize {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        unsafe { if is_small(layout.size()) { MiMalloc.alloc(layout) } else { System.alloc(layout) } }
+        unsafe {
+            if is_small(layout.size()) {
+                MiMalloc.alloc(layout)
+            } else {
+                System.alloc(layout)
+            }
+        }
     }
 
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         unsafe {
-            if is_small(layout.size()) { MiMalloc.alloc_zeroed(layout) } else { System.alloc_zeroed(layout) }
+            if is_small(layout.size()) {
+                MiMalloc.alloc_zeroed(layout)
+            } else {
+                System.alloc_zeroed(layout)
+            }
         }
     }
 

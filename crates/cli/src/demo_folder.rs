@@ -20,15 +20,23 @@ impl DemoFolder {
     pub(crate) fn create(topology: &str) -> anyhow::Result<Self> {
         let parent = parent();
         let create = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(&parent)?;
+            DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(&parent)?;
             ensure!(is_ours(&parent), "someone else owns it or may write to it");
             // Held so that one `up` does not clear away the folder that another is just making.
             let turn = File::open(&parent)?;
             turn.lock()?;
-            runs().filter(|run| !is_live(run)).for_each(|run| drop(fs::remove_dir_all(run)));
+            runs()
+                .filter(|run| !is_live(run))
+                .for_each(|run| drop(fs::remove_dir_all(run)));
             let path = parent.join(format!("{:x}", getrandom::u64()?));
             fs::create_dir(&path)?;
-            let folder = Self { _lock: File::open(&path)?, path };
+            let folder = Self {
+                _lock: File::open(&path)?,
+                path,
+            };
             folder._lock.lock()?;
             fs::write(folder.topology(), topology)?;
             Ok(folder)
@@ -49,7 +57,10 @@ impl Drop for DemoFolder {
 
 /// The topology of this user's running demo.
 pub(crate) fn running() -> Option<PathBuf> {
-    runs().filter(|run| is_live(run)).map(|run| run.join(TOPOLOGY)).find(|file| file.exists())
+    runs()
+        .filter(|run| is_live(run))
+        .map(|run| run.join(TOPOLOGY))
+        .find(|file| file.exists())
 }
 
 fn parent() -> PathBuf {
@@ -63,9 +74,14 @@ fn is_ours(folder: &Path) -> bool {
 }
 
 fn runs() -> impl Iterator<Item = PathBuf> {
-    let entries =
-        Some(parent()).filter(|parent| is_ours(parent)).and_then(|parent| fs::read_dir(parent).ok());
-    entries.into_iter().flatten().flatten().map(|entry| entry.path())
+    let entries = Some(parent())
+        .filter(|parent| is_ours(parent))
+        .and_then(|parent| fs::read_dir(parent).ok());
+    entries
+        .into_iter()
+        .flatten()
+        .flatten()
+        .map(|entry| entry.path())
 }
 
 fn is_live(run: &Path) -> bool {

@@ -25,22 +25,35 @@ const SUMMARY: &str = "ringcdn::summary";
 
 pub(crate) fn start(shares_terminal: bool) {
     // hickory logs every query at INFO, and every malformed one at WARN.
-    let default = Targets::new().with_default(LevelFilter::INFO).with_target("hickory", LevelFilter::OFF);
+    let default = Targets::new()
+        .with_default(LevelFilter::INFO)
+        .with_target("hickory", LevelFilter::OFF);
     // The nodes of `up` would each say the same of every failure.
-    let default =
-        default.with_targets(shares_terminal.then_some(("ringcdn_cluster::states", LevelFilter::OFF)));
-    let asked = std::env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty()).and_then(|filter| {
-        filter
-            .parse()
-            .inspect_err(|error| output::note(format_args!("warning: RUST_LOG is ignored: {error}")))
-            .ok()
-    });
+    let default = default
+        .with_targets(shares_terminal.then_some(("ringcdn_cluster::states", LevelFilter::OFF)));
+    let asked = std::env::var("RUST_LOG")
+        .ok()
+        .filter(|filter| !filter.is_empty())
+        .and_then(|filter| {
+            filter
+                .parse()
+                .inspect_err(|error| {
+                    output::note(format_args!("warning: RUST_LOG is ignored: {error}"))
+                })
+                .ok()
+        });
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
-    let filter = asked.unwrap_or(default).with_target(SUMMARY, LevelFilter::WARN);
-    tracing_subscriber::registry().with(lines).with(Summariser::default()).with(filter).init();
+    let filter = asked
+        .unwrap_or(default)
+        .with_target(SUMMARY, LevelFilter::WARN);
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Summariser::default())
+        .with(filter)
+        .init();
 }
 
 /// The warnings of the current window.
@@ -72,12 +85,12 @@ impl Repeats {
         let seconds = WINDOW.as_secs();
         for Place { times, others } in self.0.into_values() {
             let repeated = times.into_iter().filter(|(_, times)| *times > MAX_ALIKE);
+            lines.extend(repeated.map(|(text, times)| {
+                format!("{} more times in {seconds} s: {text}", times - MAX_ALIKE)
+            }));
             lines.extend(
-                repeated
-                    .map(|(text, times)| format!("{} more times in {seconds} s: {text}", times - MAX_ALIKE)),
-            );
-            lines.extend(
-                (others.0 > 0).then(|| format!("{} more in {seconds} s like: {}", others.0, others.1)),
+                (others.0 > 0)
+                    .then(|| format!("{} more in {seconds} s like: {}", others.0, others.1)),
             );
         }
         lines
@@ -100,9 +113,15 @@ impl<S: Subscriber> Layer<S> for Summariser {
             let close_window = move || {
                 std::thread::sleep(WINDOW);
                 let summaries = std::mem::take(&mut *shared.lock()).summaries();
-                summaries.iter().for_each(|line| tracing::warn!(target: SUMMARY, "{line}"));
+                summaries
+                    .iter()
+                    .for_each(|line| tracing::warn!(target: SUMMARY, "{line}"));
             };
-            if std::thread::Builder::new().name("log-summary".into()).spawn(close_window).is_err() {
+            if std::thread::Builder::new()
+                .name("log-summary".into())
+                .spawn(close_window)
+                .is_err()
+            {
                 return true;
             }
         }
@@ -137,6 +156,12 @@ mod tests {
         );
         let mut summaries = std::mem::take(&mut *repeats.lock()).summaries();
         summaries.sort();
-        assert_eq!(summaries, ["70 more in 30 s like: number 99", "97 more times in 30 s: the same"]);
+        assert_eq!(
+            summaries,
+            [
+                "70 more in 30 s like: number 99",
+                "97 more times in 30 s: the same"
+            ]
+        );
     }
 }

@@ -27,21 +27,27 @@ fn main() -> ExitCode {
     allocator::set_up();
     let args = Args::parse();
     logging::start(matches!(&args.command, Command::Node(node) if node.shares_terminal));
-    let Err(error) = run(args) else { return ExitCode::SUCCESS };
+    let Err(error) = run(args) else {
+        return ExitCode::SUCCESS;
+    };
     match error.downcast_ref::<ConfigErrors>() {
         Some(mistakes) => output::note(mistakes),
         None => output::note(format_args!("error: {error:#}")),
     }
-    ExitCode::from(if error.is::<ConfigErrors>() || error.is::<Usage>() || error.is::<NotAUrl>() {
-        2
-    } else {
-        1
-    })
+    ExitCode::from(
+        if error.is::<ConfigErrors>() || error.is::<Usage>() || error.is::<NotAUrl>() {
+            2
+        } else {
+            1
+        },
+    )
 }
 
 fn run(Args { config, command }: Args) -> anyhow::Result<()> {
     let config = config.as_deref();
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
     let outcome = runtime.block_on(async {
         match command {
             Command::Up(args) => commands::up::run(config, args).await,
@@ -55,7 +61,9 @@ fn run(Args { config, command }: Args) -> anyhow::Result<()> {
             Command::Lab(args) => commands::lab::run(config, &args),
             Command::Purge(args) => commands::purge::run(config, &args).await,
             Command::Sign(args) => commands::sign::run(config, &args),
-            Command::Completions { shell } => commands::help_files::completions(Args::command(), shell),
+            Command::Completions { shell } => {
+                commands::help_files::completions(Args::command(), shell)
+            }
             Command::Manual => commands::help_files::manual(Args::command()),
             Command::Reload(args) => commands::reload::run(config, &args).await,
             Command::Drain(args) => commands::drain::run(config, &args).await,

@@ -28,13 +28,16 @@ pub(crate) struct Page(Option<File>);
 impl Page {
     pub(crate) fn create(path: Option<&Path>) -> Result<Self, Usage> {
         let create = |path: &Path| {
-            File::create(path).map_err(|error| Usage(format!("cannot write {}: {error}", path.display())))
+            File::create(path)
+                .map_err(|error| Usage(format!("cannot write {}: {error}", path.display())))
         };
         path.map(create).transpose().map(Self)
     }
 
     pub(crate) fn write(self, html: impl FnOnce() -> String) -> anyhow::Result<()> {
-        self.0.map_or(Ok(()), |mut file| file.write_all(html().as_bytes())).context("cannot write the page")
+        self.0
+            .map_or(Ok(()), |mut file| file.write_all(html().as_bytes()))
+            .context("cannot write the page")
     }
 }
 
@@ -49,27 +52,47 @@ impl Table {
 
     /// With all columns but the first set flush right.
     pub(crate) fn print_figures(rows: &[Vec<String>]) {
-        let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let width = |column: usize| {
+            rows.iter()
+                .map(|row| row[column].chars().count())
+                .max()
+                .unwrap_or(0)
+        };
         for row in rows {
             let cell = |(column, cell): (usize, &String)| match (column, width(column)) {
                 (0, width) => format!("{cell:width$}"),
                 (_, width) => format!("{cell:>width$}"),
             };
-            print(format_args!("  {}", row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ")));
+            print(format_args!(
+                "  {}",
+                row.iter()
+                    .enumerate()
+                    .map(cell)
+                    .collect::<Vec<_>>()
+                    .join("  ")
+            ));
         }
     }
 
     /// The last cell of a row takes any length, and widens no column.
     pub(crate) fn print(&self, indent: &str) {
         let width = |column: usize| {
-            let cells =
-                self.0.iter().filter(|row| column + 1 < row.len()).map(|row| row[column].chars().count());
+            let cells = self
+                .0
+                .iter()
+                .filter(|row| column + 1 < row.len())
+                .map(|row| row[column].chars().count());
             cells.max().unwrap_or(0)
         };
-        let widths: Vec<usize> = (0..self.0.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
+        let widths: Vec<usize> = (0..self.0.iter().map(Vec::len).max().unwrap_or(0))
+            .map(width)
+            .collect();
         for row in &self.0 {
-            let cells: Vec<String> =
-                row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+            let cells: Vec<String> = row
+                .iter()
+                .zip(&widths)
+                .map(|(cell, width)| format!("{cell:width$}"))
+                .collect();
             print(format_args!("{indent}{}", cells.join("  ").trim_end()));
         }
     }

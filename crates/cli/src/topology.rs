@@ -10,13 +10,18 @@ pub(crate) const DEFAULT_FILE: &str = "ringcdn.toml";
 
 /// The file that `--config` or `RINGCDN_CONFIG` names.
 pub(crate) fn named(flag: Option<&Path>) -> Option<PathBuf> {
-    flag.map(Path::to_owned)
-        .or_else(|| std::env::var_os("RINGCDN_CONFIG").filter(|path| !path.is_empty()).map(PathBuf::from))
+    flag.map(Path::to_owned).or_else(|| {
+        std::env::var_os("RINGCDN_CONFIG")
+            .filter(|path| !path.is_empty())
+            .map(PathBuf::from)
+    })
 }
 
 /// The user's own file, if there is one.
 pub(crate) fn own(flag: Option<&Path>) -> Option<PathBuf> {
-    named(flag).or_else(|| Some(PathBuf::from(DEFAULT_FILE)).filter(|path| path.symlink_metadata().is_ok()))
+    named(flag).or_else(|| {
+        Some(PathBuf::from(DEFAULT_FILE)).filter(|path| path.symlink_metadata().is_ok())
+    })
 }
 
 pub(crate) fn find(flag: Option<&Path>) -> Result<PathBuf, Usage> {
@@ -35,7 +40,10 @@ pub(crate) fn load(flag: Option<&Path>) -> anyhow::Result<Config> {
 pub(crate) fn node<'a>(config: &'a Config, name: &str) -> Result<&'a Node, Usage> {
     config.node_named(name).ok_or_else(|| {
         let names: Vec<&str> = config.nodes.iter().map(|node| node.name.as_str()).collect();
-        Usage(format!("the file has no node {name:?}. Its nodes are {}.", names.join(", ")))
+        Usage(format!(
+            "the file has no node {name:?}. Its nodes are {}.",
+            names.join(", ")
+        ))
     })
 }
 
@@ -53,5 +61,8 @@ pub(crate) async fn ensure_no_stranger(config: &Config) -> anyhow::Result<()> {
 /// For a command that needs running nodes, and has found none.
 pub(crate) async fn why_nobody_answers(config: &Config) -> anyhow::Error {
     let advice = "no node answers. Start them with `ringcdn up`, or with `ringcdn node NAME` on each server.";
-    ensure_no_stranger(config).await.err().unwrap_or_else(|| anyhow::anyhow!(advice))
+    ensure_no_stranger(config)
+        .await
+        .err()
+        .unwrap_or_else(|| anyhow::anyhow!(advice))
 }

@@ -124,7 +124,10 @@ impl Ring {
             let members: Vec<_> = self
                 .members
                 .iter()
-                .map(|(name, weight)| ringcdn_ring::Member { name, weight: *weight })
+                .map(|(name, weight)| ringcdn_ring::Member {
+                    name,
+                    weight: *weight,
+                })
                 .collect();
             match self.scheme {
                 PlacementScheme::Ring => Placement::ring(&members),
@@ -161,7 +164,11 @@ impl Index<NodeId> for View {
 impl View {
     /// With every node up at full weight.
     pub fn new(config: Arc<Config>) -> Self {
-        let members = config.nodes.iter().map(|node| Member::assumed(node.id)).collect();
+        let members = config
+            .nodes
+            .iter()
+            .map(|node| Member::assumed(node.id))
+            .collect();
         Self::build(config, members, None)
     }
 
@@ -172,19 +179,30 @@ impl View {
 
     fn build(config: Arc<Config>, members: Vec<Member>, previous: Option<&Self>) -> Self {
         let rings = |region: &Region| {
-            let weighed = |node: &NodeId| (config[*node].name.clone(), weight(&config, &members, *node));
+            let weighed =
+                |node: &NodeId| (config[*node].name.clone(), weight(&config, &members, *node));
             let members: Vec<_> = region.nodes.iter().map(weighed).collect();
             let old = previous.and_then(|view| {
-                Some((view, &view.rings[view.config.region_named(&region.name)?.id.index()]))
+                Some((
+                    view,
+                    &view.rings[view.config.region_named(&region.name)?.id.index()],
+                ))
             });
             match old {
                 Some((_, Rings { now, former }))
                     if now.members == members && now.scheme == region.placement =>
                 {
-                    Rings { now: Arc::clone(now), former: former.clone() }
+                    Rings {
+                        now: Arc::clone(now),
+                        former: former.clone(),
+                    }
                 }
                 _ => Rings {
-                    now: Arc::new(Ring { members, scheme: region.placement, placement: OnceLock::new() }),
+                    now: Arc::new(Ring {
+                        members,
+                        scheme: region.placement,
+                        placement: OnceLock::new(),
+                    }),
                     former: old.and_then(|(view, old)| {
                         if Arc::ptr_eq(&view.config, &config) {
                             old.former.clone()
@@ -195,7 +213,12 @@ impl View {
                 },
             }
         };
-        Self { rings: config.regions.iter().map(rings).collect(), members, strangers: Vec::new(), config }
+        Self {
+            rings: config.regions.iter().map(rings).collect(),
+            members,
+            strangers: Vec::new(),
+            config,
+        }
     }
 
     pub(crate) fn with_strangers(self, strangers: Vec<Stranger>) -> Self {
@@ -223,24 +246,35 @@ impl View {
 
     fn order(&self, region: RegionId, key: &str) -> impl Iterator<Item = NodeId> + use<'_> {
         let nodes = &self.config[region].nodes;
-        self.rings[region.index()].now.placement().order(key.as_bytes()).map(|member| nodes[member.0])
+        self.rings[region.index()]
+            .now
+            .placement()
+            .order(key.as_bytes())
+            .map(|member| nodes[member.0])
     }
 
     /// The nodes on the ring of `region`, in the order in which they own `key`.
     pub fn owners(&self, region: RegionId, key: &str) -> impl Iterator<Item = NodeId> + use<'_> {
-        self.order(region, key).filter(|node| self[*node].is_on_ring())
+        self.order(region, key)
+            .filter(|node| self[*node].is_on_ring())
     }
 
     /// The other nodes of the region of `node` that may have a copy of `key`: those that owned it before
     /// `node` came or grew, and those that keep its replicas or its overflow.
     pub fn keepers(&self, node: NodeId, key: &str) -> Vec<NodeId> {
-        let Some(region) = self.config[node].region else { return Vec::new() };
+        let Some(region) = self.config[node].region else {
+            return Vec::new();
+        };
         let can_be_asked = |other: &NodeId| {
             *other != node && self[*other].is_reachable && self[*other].state != State::Starting
         };
         let mut settled_wanted = (self.config[region].replicas - 1).max(1);
         let mut keepers = Vec::new();
-        for other in self.order(region, key).filter(can_be_asked).take(MAX_KEEPERS.max(settled_wanted)) {
+        for other in self
+            .order(region, key)
+            .filter(can_be_asked)
+            .take(MAX_KEEPERS.max(settled_wanted))
+        {
             keepers.push(other);
             settled_wanted -= usize::from(self[other].is_on_ring() && !self[other].has_joined);
             if settled_wanted == 0 {
@@ -249,9 +283,14 @@ impl View {
         }
         let former_owner = self.rings[region.index()].former.as_ref().and_then(|ring| {
             let (name, _) = &ring.members[ring.placement().order(key.as_bytes()).next()?.0];
-            self.config[region].nodes.iter().copied().find(|other| self.config[*other].name == *name)
+            self.config[region]
+                .nodes
+                .iter()
+                .copied()
+                .find(|other| self.config[*other].name == *name)
         });
-        keepers.extend(former_owner.filter(|owner| can_be_asked(owner) && !keepers.contains(owner)));
+        keepers
+            .extend(former_owner.filter(|owner| can_be_asked(owner) && !keepers.contains(owner)));
         keepers
     }
 
@@ -263,9 +302,12 @@ impl View {
     /// The addresses of `node` that clients should be sent to.
     pub fn addresses_for_clients(&self, node: NodeId) -> impl Iterator<Item = IpAddr> + use<> {
         let member = self[node];
-        let is_open = member.state == State::Up && member.holder == Some(node) && !member.is_withheld;
+        let is_open =
+            member.state == State::Up && member.holder == Some(node) && !member.is_withheld;
         let addresses = self.config[node].public_ips().zip(member.lost_addresses);
-        addresses.filter(move |(_, is_lost)| is_open && !is_lost).map(|(ip, _)| ip)
+        addresses
+            .filter(move |(_, is_lost)| is_open && !is_lost)
+            .map(|(ip, _)| ip)
     }
 
     /// The nodes of `region` that clients are sent to: those that take any, or else those that run, or else all.
@@ -286,9 +328,15 @@ impl View {
     ) -> Option<NodeId> {
         let nodes = &self.config[region].nodes;
         let mut entries = self.entries(region).peekable();
-        let loads: Vec<Option<f64>> = nodes.iter().map(|node| entries.next_if_eq(node).map(&load)).collect();
-        let member =
-            self.rings[region.index()].now.placement().order_within(key.as_bytes(), &loads, bound).next()?;
+        let loads: Vec<Option<f64>> = nodes
+            .iter()
+            .map(|node| entries.next_if_eq(node).map(&load))
+            .collect();
+        let member = self.rings[region.index()]
+            .now
+            .placement()
+            .order_within(key.as_bytes(), &loads, bound)
+            .next()?;
         Some(nodes[member.0])
     }
 
@@ -296,14 +344,23 @@ impl View {
     pub fn shares(&self, region: RegionId) -> impl Iterator<Item = (NodeId, f64)> {
         let nodes = &self.config[region].nodes;
         let present: Vec<bool> = nodes.iter().map(|node| self[*node].is_on_ring()).collect();
-        nodes.iter().copied().zip(self.rings[region.index()].now.placement().shares_among(&present))
+        nodes.iter().copied().zip(
+            self.rings[region.index()]
+                .now
+                .placement()
+                .shares_among(&present),
+        )
     }
 
     /// The next node of the region by name that is running, going round, so that neither an odd count
     /// nor a second failure leaves anybody out. It has none if no node could take its address.
     pub fn buddy(&self, node: NodeId) -> Option<NodeId> {
-        let is_running =
-            |other: &NodeId| matches!(self[*other].state, State::Up | State::Drained | State::Damped);
+        let is_running = |other: &NodeId| {
+            matches!(
+                self[*other].state,
+                State::Up | State::Drained | State::Damped
+            )
+        };
         succession(&self.config, node)
             .skip(1)
             .filter(is_running)
@@ -331,8 +388,13 @@ pub(crate) fn can_stand_in(config: &Config, buddy: NodeId, owner: NodeId) -> boo
 }
 
 /// `node`, and then the rest of its region in the order in which they answer for it.
-pub(crate) fn succession(config: &Config, node: NodeId) -> impl DoubleEndedIterator<Item = NodeId> + Clone {
-    let nodes = config[node].region.map_or(&[][..], |region| &config[region].nodes);
+pub(crate) fn succession(
+    config: &Config,
+    node: NodeId,
+) -> impl DoubleEndedIterator<Item = NodeId> + Clone {
+    let nodes = config[node]
+        .region
+        .map_or(&[][..], |region| &config[region].nodes);
     let (before, from) = nodes.split_at(nodes.iter().position(|other| *other == node).unwrap_or(0));
     from.iter().chain(before).copied()
 }

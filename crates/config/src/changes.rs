@@ -14,11 +14,17 @@ pub struct Changes {
 impl Changes {
     /// For the node that is `old` in the file that it started with, and `new` in the file now.
     pub fn between((before, old): (&Config, &Node), (after, new): (&Config, &Node)) -> Self {
-        let region = |config: &Config, node: &Node| node.region.map(|region| config[region].name.clone());
-        let takeover =
-            |config: &Config, node: &Node| node.region.map(|region| config[region].takeover.clone());
-        let changed =
-            |keys: &[(&'static str, bool)]| keys.iter().filter(|(_, is)| *is).map(|(key, _)| *key).collect();
+        let region =
+            |config: &Config, node: &Node| node.region.map(|region| config[region].name.clone());
+        let takeover = |config: &Config, node: &Node| {
+            node.region.map(|region| config[region].takeover.clone())
+        };
+        let changed = |keys: &[(&'static str, bool)]| {
+            keys.iter()
+                .filter(|(_, is)| *is)
+                .map(|(key, _)| *key)
+                .collect()
+        };
         Self {
             blocking: changed(&[
                 ("[ports]", before.ports != after.ports),
@@ -34,7 +40,10 @@ impl Changes {
             ]),
             deferred: changed(&[
                 ("[cluster] name", before.cluster.name != after.cluster.name),
-                ("data_dir", before.cluster.data_dir != after.cluster.data_dir),
+                (
+                    "data_dir",
+                    before.cluster.data_dir != after.cluster.data_dir,
+                ),
                 ("memory", old.region.is_some() && old.memory != new.memory),
                 ("disk", old.region.is_some() && old.disk != new.disk),
                 ("[limits]", before.limits != after.limits),

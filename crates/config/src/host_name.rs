@@ -4,8 +4,13 @@ use crate::problem::Problem;
 
 /// Splits `host:port`. An IPv6 address keeps its brackets.
 pub fn split_port(authority: &str) -> (&str, Option<&str>) {
-    match authority.bytes().rposition(|byte| byte == b':' || byte == b']') {
-        Some(at) if authority.as_bytes()[at] == b':' => (&authority[..at], Some(&authority[at + 1..])),
+    match authority
+        .bytes()
+        .rposition(|byte| byte == b':' || byte == b']')
+    {
+        Some(at) if authority.as_bytes()[at] == b':' => {
+            (&authority[..at], Some(&authority[at + 1..]))
+        }
         _ => (authority, None),
     }
 }
@@ -13,18 +18,29 @@ pub fn split_port(authority: &str) -> (&str, Option<&str>) {
 pub(crate) fn is_label(label: &str) -> bool {
     (1..=63).contains(&label.len())
         && !label.starts_with('-')
-        && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_')
+        && label
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_')
 }
 
 /// A host name in lower case with no final dot.
 pub(crate) fn host_name(text: &str) -> Result<String, Problem> {
     let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
     if name.contains('*') {
-        Err(Problem::new("has a wildcard", "List each host by its name."))
+        Err(Problem::new(
+            "has a wildcard",
+            "List each host by its name.",
+        ))
     } else if !name.is_ascii() {
-        Err(Problem::new("is not ASCII", "Write the name as DNS has it, in its xn-- form."))
+        Err(Problem::new(
+            "is not ASCII",
+            "Write the name as DNS has it, in its xn-- form.",
+        ))
     } else if name.len() > 253 || !name.split('.').all(is_label) {
-        Err(Problem::new("is not a host name", "Write it like \"www.example.com\"."))
+        Err(Problem::new(
+            "is not a host name",
+            "Write it like \"www.example.com\".",
+        ))
     } else {
         Ok(name)
     }

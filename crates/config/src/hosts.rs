@@ -19,13 +19,20 @@ impl Hosts {
     pub(crate) fn new(sites: &[Arc<Site>], nodes: &[Node]) -> Self {
         let mut hosts = Self::default();
         for site in sites {
+            hosts.listed.extend(
+                site.hosts
+                    .iter()
+                    .enumerate()
+                    .map(|(i, host)| (host.clone(), (site.index, i))),
+            );
             hosts
-                .listed
-                .extend(site.hosts.iter().enumerate().map(|(i, host)| (host.clone(), (site.index, i))));
-            hosts.sites.insert(site.name.to_ascii_lowercase(), site.index);
+                .sites
+                .insert(site.name.to_ascii_lowercase(), site.index);
         }
         let caches = nodes.iter().filter(|node| node.region.is_some());
-        hosts.nodes = caches.map(|node| (node.name.to_ascii_lowercase(), node.id)).collect();
+        hosts.nodes = caches
+            .map(|node| (node.name.to_ascii_lowercase(), node.id))
+            .collect();
         hosts.default = sites.iter().position(|site| site.default);
         // Clients that the redirector sends by address need not have it parsed.
         for (node, site) in nodes.iter().filter_map(|node| Some((node, hosts.default?))) {

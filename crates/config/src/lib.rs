@@ -37,7 +37,8 @@ pub use host_name::split_port;
 pub use ids::{NodeId, RegionId};
 pub use location::Location;
 pub use model::{
-    Cluster, Config, Limits, Log, LogFormat, PlacementScheme, Ports, Rate, Region, Takeover, Tier, WEIGHTS,
+    Cluster, Config, Limits, Log, LogFormat, PlacementScheme, Ports, Rate, Region, Takeover, Tier,
+    WEIGHTS,
 };
 pub use node::Node;
 pub use origin::{Origin, OriginHost, OriginSettings};

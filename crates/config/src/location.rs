@@ -13,7 +13,10 @@ impl Location {
     /// Nothing if that is not a place on Earth.
     pub fn new(latitude: f64, longitude: f64) -> Option<Self> {
         if latitude.abs() <= 90.0 && longitude.abs() <= 180.0 {
-            Some(Self { latitude, longitude })
+            Some(Self {
+                latitude,
+                longitude,
+            })
         } else {
             None
         }
@@ -25,7 +28,10 @@ impl Location {
         let a = self.latitude.to_radians();
         let b = other.latitude.to_radians();
         let apart = (self.longitude - other.longitude).to_radians();
-        EARTH_RADIUS * (a.sin() * b.sin() + a.cos() * b.cos() * apart.cos()).clamp(-1.0, 1.0).acos()
+        EARTH_RADIUS
+            * (a.sin() * b.sin() + a.cos() * b.cos() * apart.cos())
+                .clamp(-1.0, 1.0)
+                .acos()
     }
 
     /// A typical round trip: light in fibre goes 100 km and back in a millisecond, and routes are some

@@ -46,17 +46,24 @@ pub struct Config {
 impl Config {
     /// The node of that name, in any letter case.
     pub fn node_named(&self, name: &str) -> Option<&Node> {
-        self.nodes.iter().find(|node| node.name.eq_ignore_ascii_case(name))
+        self.nodes
+            .iter()
+            .find(|node| node.name.eq_ignore_ascii_case(name))
     }
 
     /// The region of that name, in any letter case.
     pub fn region_named(&self, name: &str) -> Option<&Region> {
-        self.regions.iter().find(|region| region.name.eq_ignore_ascii_case(name))
+        self.regions
+            .iter()
+            .find(|region| region.name.eq_ignore_ascii_case(name))
     }
 
     /// The default site, or else the first.
     pub fn main_site(&self) -> &Arc<Site> {
-        self.sites.iter().find(|site| site.default).unwrap_or(&self.sites[0])
+        self.sites
+            .iter()
+            .find(|site| site.default)
+            .unwrap_or(&self.sites[0])
     }
 
     /// Whether the forwarding headers from this address are believed.
@@ -66,7 +73,9 @@ impl Config {
 
     /// Whether clients are sent to `node`.
     pub fn is_edge(&self, node: NodeId) -> bool {
-        self[node].region.is_some_and(|region| self[region].tier == Tier::Edge)
+        self[node]
+            .region
+            .is_some_and(|region| self[region].tier == Tier::Edge)
     }
 
     /// Whether any site has a certificate.
@@ -90,7 +99,13 @@ impl Config {
 
     /// `-` stands for standard output.
     pub fn access_log_of(&self, node: NodeId) -> Option<PathBuf> {
-        Some(self.log.access.as_ref()?.replace("{node}", &self[node].name).into())
+        Some(
+            self.log
+                .access
+                .as_ref()?
+                .replace("{node}", &self[node].name)
+                .into(),
+        )
     }
 
     /// Where other nodes send `node` their cache requests.
@@ -205,7 +220,10 @@ pub struct Rate {
 impl Limits {
     /// The same limits, with no more than `most` connections.
     pub fn with_connections_up_to(self, most: usize) -> Self {
-        Self { connections: self.connections.min(most), ..self }
+        Self {
+            connections: self.connections.min(most),
+            ..self
+        }
     }
 }
 

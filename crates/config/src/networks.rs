@@ -35,13 +35,36 @@ mod tests {
 
     #[test]
     fn nested_networks_of_both_families_hold_what_each_does_alone() {
-        let listed =
-            ["10.1.2.0/24", "10.0.0.0/8", "10.0.0.0/16", "255.255.255.255/32", "::/127", "2001:db8::/32"];
-        let networks: Networks = listed.iter().map(|network| network.parse().unwrap()).collect();
-        for ip in ["10.0.0.0", "10.1.3.0", "10.255.255.255", "255.255.255.255", "::1", "2001:db8:ffff::"] {
+        let listed = [
+            "10.1.2.0/24",
+            "10.0.0.0/8",
+            "10.0.0.0/16",
+            "255.255.255.255/32",
+            "::/127",
+            "2001:db8::/32",
+        ];
+        let networks: Networks = listed
+            .iter()
+            .map(|network| network.parse().unwrap())
+            .collect();
+        for ip in [
+            "10.0.0.0",
+            "10.1.3.0",
+            "10.255.255.255",
+            "255.255.255.255",
+            "::1",
+            "2001:db8:ffff::",
+        ] {
             assert!(networks.contains(ip.parse().unwrap()), "{ip}");
         }
-        for ip in ["0.0.0.1", "9.255.255.255", "11.0.0.0", "::2", "::a00:1", "2001:db9::"] {
+        for ip in [
+            "0.0.0.1",
+            "9.255.255.255",
+            "11.0.0.0",
+            "::2",
+            "::a00:1",
+            "2001:db9::",
+        ] {
             assert!(!networks.contains(ip.parse().unwrap()), "{ip}");
         }
     }

@@ -37,12 +37,19 @@ pub struct Node {
 impl Node {
     /// The addresses that clients are sent to.
     pub fn public_ips(&self) -> impl Iterator<Item = IpAddr> + use<> {
-        [Some(self.ip), self.ipv6.map(IpAddr::V6)].into_iter().flatten()
+        [Some(self.ip), self.ipv6.map(IpAddr::V6)]
+            .into_iter()
+            .flatten()
     }
 
     /// The addresses that the listeners for clients bind.
     pub fn public_binds(&self) -> impl Iterator<Item = IpAddr> + use<> {
-        [Some(self.bind.unwrap_or(self.ip)), self.ipv6.map(IpAddr::V6)].into_iter().flatten()
+        [
+            Some(self.bind.unwrap_or(self.ip)),
+            self.ipv6.map(IpAddr::V6),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     /// The address that the peer and admin listeners bind.

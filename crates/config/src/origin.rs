@@ -63,13 +63,24 @@ pub struct Origin {
 impl Origin {
     /// The host, and the port unless it is the scheme's own.
     pub fn authority(&self) -> String {
-        let host = if self.host.contains(':') { format!("[{}]", self.host) } else { self.host.clone() };
-        if self.port == if self.tls { 443 } else { 80 } { host } else { format!("{host}:{}", self.port) }
+        let host = if self.host.contains(':') {
+            format!("[{}]", self.host)
+        } else {
+            self.host.clone()
+        };
+        if self.port == if self.tls { 443 } else { 80 } {
+            host
+        } else {
+            format!("{host}:{}", self.port)
+        }
     }
 
     pub(crate) fn read(text: &str) -> Result<Self, Problem> {
         let bad = |cause: &str| {
-            Problem::new(cause, "Write it like \"http://10.0.0.5:8080\" or \"https://example.com/files\".")
+            Problem::new(
+                cause,
+                "Write it like \"http://10.0.0.5:8080\" or \"https://example.com/files\".",
+            )
         };
         let (scheme, rest) = match text.split_once("://") {
             Some((scheme, rest)) => (Some(scheme.to_ascii_lowercase()), rest),
@@ -84,7 +95,10 @@ impl Origin {
             return Err(bad("has a query or a fragment"));
         }
         if !prefix.is_empty() && (!prefix.is_ascii() || prefix.parse::<PathAndQuery>().is_err()) {
-            return Err(Problem::new("has a path that is not valid in a URL", "Percent-encode it."));
+            return Err(Problem::new(
+                "has a path that is not valid in a URL",
+                "Percent-encode it.",
+            ));
         }
         let (host, port) = split_port(authority);
         let port = port.map(|port| port.parse().ok().filter(|port| *port != 0u16));
@@ -102,7 +116,12 @@ impl Origin {
             None => port == Some(443),
         };
         let port = port.unwrap_or(if tls { 443 } else { 80 });
-        Ok(Self { tls, host, port, prefix: prefix.trim_end_matches('/').to_owned() })
+        Ok(Self {
+            tls,
+            host,
+            port,
+            prefix: prefix.trim_end_matches('/').to_owned(),
+        })
     }
 }
 
@@ -116,6 +135,12 @@ impl std::str::FromStr for Origin {
 
 impl fmt::Display for Origin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}://{}{}", if self.tls { "https" } else { "http" }, self.authority(), self.prefix)
+        write!(
+            f,
+            "{}://{}{}",
+            if self.tls { "https" } else { "http" },
+            self.authority(),
+            self.prefix
+        )
     }
 }

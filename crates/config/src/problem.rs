@@ -10,11 +10,18 @@ pub(crate) struct Problem {
 
 impl Problem {
     pub(crate) fn new(cause: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { cause: cause.into(), fix: fix.into(), show_value: true }
+        Self {
+            cause: cause.into(),
+            fix: fix.into(),
+            show_value: true,
+        }
     }
 
     /// For a value that holds a secret.
     pub(crate) fn withholding_value(self) -> Self {
-        Self { show_value: false, ..self }
+        Self {
+            show_value: false,
+            ..self
+        }
     }
 }

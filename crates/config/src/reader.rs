@@ -35,7 +35,10 @@ impl Report {
     pub(crate) fn new(path: &Path, text: &str) -> Self {
         Self {
             path: path.to_owned(),
-            line_starts: [0].into_iter().chain(text.match_indices('\n').map(|(at, _)| at + 1)).collect(),
+            line_starts: [0]
+                .into_iter()
+                .chain(text.match_indices('\n').map(|(at, _)| at + 1))
+                .collect(),
             syntax_is_broken: Cell::new(false),
             mistakes: RefCell::default(),
             warnings: RefCell::default(),
@@ -53,7 +56,9 @@ impl Report {
     }
 
     pub(crate) fn mistake(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
-        self.mistakes.borrow_mut().push(self.finding(line, cause.into(), fix.into()));
+        self.mistakes
+            .borrow_mut()
+            .push(self.finding(line, cause.into(), fix.into()));
     }
 
     pub(crate) fn missing(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
@@ -63,20 +68,33 @@ impl Report {
     }
 
     pub(crate) fn warn(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
-        self.warnings.borrow_mut().push(self.finding(line, cause.into(), fix.into()));
+        self.warnings
+            .borrow_mut()
+            .push(self.finding(line, cause.into(), fix.into()));
     }
 
     fn finding(&self, line: usize, cause: String, fix: String) -> Finding {
-        Finding { file: self.path.clone(), line: Some(line), cause, fix }
+        Finding {
+            file: self.path.clone(),
+            line: Some(line),
+            cause,
+            fix,
+        }
     }
 }
 
 /// `Did you mean "core"?`, if one of `known` is close to `word`.
 pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let word = word.to_lowercase();
-    let distances = known.into_iter().map(|k| (strsim::damerau_levenshtein(&word, &k.to_lowercase()), k));
+    let distances = known
+        .into_iter()
+        .map(|k| (strsim::damerau_levenshtein(&word, &k.to_lowercase()), k));
     let (distance, best) = distances.min()?;
-    if distance <= (best.len() / 3).max(1) { Some(format!("Did you mean {best:?}?")) } else { None }
+    if distance <= (best.len() / 3).max(1) {
+        Some(format!("Did you mean {best:?}?"))
+    } else {
+        None
+    }
 }
 
 /// One table of the file. It remembers which keys were asked for, and reports the others when dropped.
@@ -95,7 +113,13 @@ impl<'a> Table<'a> {
         line: usize,
         entries: Option<&'a DeTable<'a>>,
     ) -> Self {
-        Self { report, line, title, entries, known: RefCell::default() }
+        Self {
+            report,
+            line,
+            title,
+            entries,
+            known: RefCell::default(),
+        }
     }
 
     pub(crate) fn get(&self, key: &'static str) -> Option<Value<'a>> {
@@ -123,7 +147,11 @@ impl<'a> Table<'a> {
         let mut sections = self.sections(key, title).into_iter();
         let first = sections.next();
         for again in sections {
-            self.report.mistake(again.line, format!("{title} is there twice"), "Merge the two.");
+            self.report.mistake(
+                again.line,
+                format!("{title} is there twice"),
+                "Merge the two.",
+            );
             again.skip();
         }
         first.unwrap_or_else(|| Table::new(self.report, title, 1, None))
@@ -132,8 +160,13 @@ impl<'a> Table<'a> {
     /// The sections under `key`, whether written `[[key]]` or, for a single one, `[key]`.
     pub(crate) fn sections(&self, key: &'static str, title: &'static str) -> Vec<Table<'a>> {
         let table = |item: Value<'a>| match item.raw {
-            DeValue::Table(entries) => Some(Table::new(self.report, title, item.line, Some(entries))),
-            _ => item.refuse(Problem::new("is not a section", format!("Start it with a line {title}."))),
+            DeValue::Table(entries) => {
+                Some(Table::new(self.report, title, item.line, Some(entries)))
+            }
+            _ => item.refuse(Problem::new(
+                "is not a section",
+                format!("Start it with a line {title}."),
+            )),
         };
         self.list(key).into_iter().filter_map(table).collect()
     }
@@ -154,10 +187,14 @@ impl Drop for Table<'_> {
             let name: &str = key.get_ref();
             if !known.contains(&name) {
                 let fix = suggest(name, known.iter().copied()).unwrap_or_else(|| {
-                    format!("Remove it or move it; the keys here are {}.", known.join(", "))
+                    format!(
+                        "Remove it or move it; the keys here are {}.",
+                        known.join(", ")
+                    )
                 });
                 let line = self.report.line_of(key.span().start);
-                self.report.mistake(line, format!("unknown key {name:?} in {}", self.title), fix);
+                self.report
+                    .mistake(line, format!("unknown key {name:?} in {}", self.title), fix);
             }
         }
     }
@@ -174,15 +211,21 @@ pub(crate) struct Value<'a> {
 
 impl<'a> Value<'a> {
     fn new(report: &'a Report, key: &'a str, raw: &'a Spanned<DeValue<'a>>) -> Self {
-        Self { line: report.line_of(raw.span().start), key, report, raw: raw.get_ref() }
+        Self {
+            line: report.line_of(raw.span().start),
+            key,
+            report,
+            raw: raw.get_ref(),
+        }
     }
 
     /// The items of a list. A single value counts as a list of one.
     pub(crate) fn items(self) -> Vec<Self> {
         match self.raw {
-            DeValue::Array(items) => {
-                items.iter().map(|item| Self::new(self.report, self.key, item)).collect()
-            }
+            DeValue::Array(items) => items
+                .iter()
+                .map(|item| Self::new(self.report, self.key, item))
+                .collect(),
             _ => vec![self],
         }
     }
@@ -190,9 +233,10 @@ impl<'a> Value<'a> {
     /// The entries of a table whose keys are the author's to choose.
     pub(crate) fn entries(self, example: &str) -> Vec<Self> {
         match self.raw {
-            DeValue::Table(table) => {
-                table.iter().map(|(k, v)| Self::new(self.report, k.get_ref(), v)).collect()
-            }
+            DeValue::Table(table) => table
+                .iter()
+                .map(|(k, v)| Self::new(self.report, k.get_ref(), v))
+                .collect(),
             _ => {
                 let problem = Problem::new("is not a table", format!("Write it like {example}."));
                 self.refuse(problem.withholding_value()).unwrap_or_default()
@@ -208,7 +252,9 @@ impl<'a> Value<'a> {
     fn scalar(self) -> Option<String> {
         match self.raw {
             DeValue::String(text) => Some(text.trim().to_owned()),
-            DeValue::Integer(n) => i128::from_str_radix(n.as_str(), n.radix()).ok().map(|n| n.to_string()),
+            DeValue::Integer(n) => i128::from_str_radix(n.as_str(), n.radix())
+                .ok()
+                .map(|n| n.to_string()),
             DeValue::Float(n) => Some(n.as_str().to_owned()),
             DeValue::Boolean(flag) => Some(flag.to_string()),
             DeValue::Datetime(_) | DeValue::Array(_) | DeValue::Table(_) => None,
@@ -221,15 +267,21 @@ impl<'a> Value<'a> {
             Some(text) => format!("{} {text}", self.key),
             None => self.key.to_owned(),
         };
-        self.report.mistake(self.line, format!("{subject} {}", problem.cause), problem.fix);
+        self.report.mistake(
+            self.line,
+            format!("{subject} {}", problem.cause),
+            problem.fix,
+        );
         None
     }
 
     pub(crate) fn read<T>(self, convert: impl FnOnce(&str) -> Result<T, Problem>) -> Option<T> {
         let converted = match self.scalar() {
-            Some(text) if text.contains('\u{fffd}') => {
-                Err(Problem::new("is in an unknown encoding", "Save the file as UTF-8.").withholding_value())
-            }
+            Some(text) if text.contains('\u{fffd}') => Err(Problem::new(
+                "is in an unknown encoding",
+                "Save the file as UTF-8.",
+            )
+            .withholding_value()),
             Some(text) => convert(&text),
             None => Err(Problem::new(
                 format!("cannot be a TOML {}", self.raw.type_str()),
@@ -239,8 +291,14 @@ impl<'a> Value<'a> {
         converted.map_or_else(|problem| self.refuse(problem), Some)
     }
 
-    pub(crate) fn located<T>(self, convert: impl FnOnce(&str) -> Result<T, Problem>) -> Option<At<T>> {
-        self.read(convert).map(|value| At { value, line: self.line })
+    pub(crate) fn located<T>(
+        self,
+        convert: impl FnOnce(&str) -> Result<T, Problem>,
+    ) -> Option<At<T>> {
+        self.read(convert).map(|value| At {
+            value,
+            line: self.line,
+        })
     }
 
     pub(crate) fn text(self) -> Option<String> {
@@ -262,25 +320,43 @@ impl<'a> Value<'a> {
         self.read(|text| match text.to_lowercase().as_str() {
             "true" | "yes" | "on" | "1" => Ok(true),
             "false" | "no" | "off" | "0" => Ok(false),
-            _ => Err(Problem::new("is neither true nor false", "Write true or false.")),
+            _ => Err(Problem::new(
+                "is neither true nor false",
+                "Write true or false.",
+            )),
         })
     }
 
     pub(crate) fn choice<T: Copy>(self, choices: &[(&str, T)]) -> Option<T> {
         self.read(|text| {
-            let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
+            let found = choices
+                .iter()
+                .find(|(word, _)| word.eq_ignore_ascii_case(text));
             found.map(|(_, choice)| *choice).ok_or_else(|| {
-                let words: Vec<String> = choices.iter().map(|(word, _)| format!("{word:?}")).collect();
-                Problem::new("is not one of the choices", format!("Write {}.", words.join(" or ")))
+                let words: Vec<String> = choices
+                    .iter()
+                    .map(|(word, _)| format!("{word:?}"))
+                    .collect();
+                Problem::new(
+                    "is not one of the choices",
+                    format!("Write {}.", words.join(" or ")),
+                )
             })
         })
     }
 
     pub(crate) fn count(self, least: usize, most: usize) -> Option<usize> {
         self.read(|text| {
-            text.trim_end_matches(".0").parse().ok().filter(|n| (least..=most).contains(n)).ok_or_else(|| {
-                Problem::new("is not a whole number in range", format!("Give one from {least} to {most}."))
-            })
+            text.trim_end_matches(".0")
+                .parse()
+                .ok()
+                .filter(|n| (least..=most).contains(n))
+                .ok_or_else(|| {
+                    Problem::new(
+                        "is not a whole number in range",
+                        format!("Give one from {least} to {most}."),
+                    )
+                })
         })
     }
 
@@ -288,7 +364,10 @@ impl<'a> Value<'a> {
         self.read(|text| {
             let number = text.parse().ok().filter(|n| (least..=most).contains(n));
             number.ok_or_else(|| {
-                Problem::new("is not a number in range", format!("Give one from {least} to {most}."))
+                Problem::new(
+                    "is not a number in range",
+                    format!("Give one from {least} to {most}."),
+                )
             })
         })
     }
@@ -299,11 +378,15 @@ impl<'a> Value<'a> {
             0 if may_be_zero => Ok(0),
             bytes if bytes < least => Err(Problem::new(
                 "is too small",
-                format!("Give at least {}.", units::format_size(least.next_power_of_two())),
+                format!(
+                    "Give at least {}.",
+                    units::format_size(least.next_power_of_two())
+                ),
             )),
-            bytes if bytes > most => {
-                Err(Problem::new("is too large", format!("Give at most {}.", units::format_size(most))))
-            }
+            bytes if bytes > most => Err(Problem::new(
+                "is too large",
+                format!("Give at most {}.", units::format_size(most)),
+            )),
             bytes => Ok(bytes),
         })?;
         self.note(format!("{} ({bytes} bytes)", units::format_size(bytes)));
@@ -318,9 +401,10 @@ impl<'a> Value<'a> {
 
     pub(crate) fn timeout(self) -> Option<Duration> {
         match self.duration()? {
-            Duration::ZERO => {
-                self.refuse(Problem::new("could mean at once or never", "Give a time above zero."))
-            }
+            Duration::ZERO => self.refuse(Problem::new(
+                "could mean at once or never",
+                "Give a time above zero.",
+            )),
             timeout => Some(timeout),
         }
     }

@@ -20,7 +20,9 @@ impl Keyring {
 
     /// Whether the two have a secret in common.
     pub fn meets(&self, other: &Self) -> bool {
-        self.secrets.iter().any(|secret| other.secrets.contains(secret))
+        self.secrets
+            .iter()
+            .any(|secret| other.secrets.contains(secret))
     }
 }
 

@@ -75,23 +75,31 @@ pub enum TlsSource {
 impl Site {
     /// Whether clients may be sent to `region` for it.
     pub fn is_carried_by(&self, region: RegionId) -> bool {
-        self.regions.as_ref().is_none_or(|regions| regions.contains(&region))
+        self.regions
+            .as_ref()
+            .is_none_or(|regions| regions.contains(&region))
     }
 
     /// A text that differs between two sites if their rules may give one URL different keys.
     pub fn query_rules(&self) -> String {
         let Rules { listed, base, .. } = &self.rules;
         let base = base.query.describe();
-        let last_special = listed.iter().rposition(|rule| rule.query.describe() != base);
+        let last_special = listed
+            .iter()
+            .rposition(|rule| rule.query.describe() != base);
         let deciding = &listed[..last_special.map_or(0, |last| last + 1)];
-        let rules =
-            deciding.iter().map(|rule| format!("{} {}\n", rule.paths.join(" "), rule.query.describe()));
+        let rules = deciding
+            .iter()
+            .map(|rule| format!("{} {}\n", rule.paths.join(" "), rule.query.describe()));
         rules.chain([base.clone()]).collect()
     }
 
     /// The first rule that matches a decoded path, or else the site's own settings.
     pub fn rule_for(&self, path: &str) -> &Arc<Rule> {
-        self.rules.patterns.first_match(path).map_or(&self.rules.base, |rule| &self.rules.listed[rule])
+        self.rules
+            .patterns
+            .first_match(path)
+            .map_or(&self.rules.base, |rule| &self.rules.listed[rule])
     }
 }
 
@@ -175,12 +183,16 @@ impl Rule {
 
     /// Whether a cookie of this name makes a request skip the cache.
     pub fn bypasses_cookie(&self, name: &str) -> bool {
-        self.bypass_cookies.iter().any(|pattern| pattern.matches(name))
+        self.bypass_cookies
+            .iter()
+            .any(|pattern| pattern.matches(name))
     }
 
     /// Whether the operator has said that this request header does not make a response personal.
     pub fn is_not_a_credential(&self, name: &HeaderName) -> bool {
-        self.not_credentials.iter().any(|pattern| pattern.matches(name.as_str()))
+        self.not_credentials
+            .iter()
+            .any(|pattern| pattern.matches(name.as_str()))
     }
 }
 
@@ -204,8 +216,17 @@ pub struct QueryKey {
 
 impl QueryKey {
     fn describe(&self) -> String {
-        let join = |patterns: &[WildMatch]| patterns.iter().map(|it| format!("{it}&")).collect::<String>();
-        format!("keep {} ignore {}", self.keep.as_deref().map_or("all".into(), join), join(&self.ignore))
+        let join = |patterns: &[WildMatch]| {
+            patterns
+                .iter()
+                .map(|it| format!("{it}&"))
+                .collect::<String>()
+        };
+        format!(
+            "keep {} ignore {}",
+            self.keep.as_deref().map_or("all".into(), join),
+            join(&self.ignore)
+        )
     }
 
     /// Whether every parameter counts.
@@ -215,7 +236,8 @@ impl QueryKey {
 
     /// Whether a parameter of this name counts.
     pub fn keeps(&self, name: &str) -> bool {
-        let among = |patterns: &Vec<WildMatch>| patterns.iter().any(|pattern| pattern.matches(name));
+        let among =
+            |patterns: &Vec<WildMatch>| patterns.iter().any(|pattern| pattern.matches(name));
         self.keep.as_ref().is_none_or(among) && !among(&self.ignore)
     }
 }

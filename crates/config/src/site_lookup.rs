@@ -20,7 +20,10 @@ impl Config {
     pub fn site_for(&self, authority: &str) -> Option<SiteHost<'_>> {
         let at = |(site, host): (usize, usize)| {
             let site = &self.sites[site];
-            SiteHost { site, host: &site.hosts[host] }
+            SiteHost {
+                site,
+                host: &site.hosts[host],
+            }
         };
         let host = split_port(authority).0;
         if let Some(found) = self.hosts.listed.get(host) {
@@ -31,7 +34,9 @@ impl Config {
         }
         let host = host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase();
         let listed = self.hosts.listed.get(&host).copied();
-        listed.or_else(|| self.node_for_name(&host).map(|(_, site)| (site.index, 0))).map(at)
+        listed
+            .or_else(|| self.node_for_name(&host).map(|(_, site)| (site.index, 0)))
+            .map(at)
     }
 
     /// The name that reaches `site` on one particular node: `<node>.<site>.<zone>`.
@@ -42,10 +47,19 @@ impl Config {
 
     /// The inverse of [`Self::per_node_name`], for an edge node and a lower-case name with no final dot.
     pub fn node_for_name(&self, name: &str) -> Option<(NodeId, &Arc<Site>)> {
-        let labels = name.strip_suffix(self.dns.zone.as_deref()?)?.strip_suffix('.')?;
+        let labels = name
+            .strip_suffix(self.dns.zone.as_deref()?)?
+            .strip_suffix('.')?;
         labels.match_indices('.').find_map(|(dot, _)| {
-            let node = self.hosts.nodes.get(&labels[..dot]).filter(|node| self.is_edge(**node))?;
-            Some((*node, &self.sites[*self.hosts.sites.get(&labels[dot + 1..])?]))
+            let node = self
+                .hosts
+                .nodes
+                .get(&labels[..dot])
+                .filter(|node| self.is_edge(**node))?;
+            Some((
+                *node,
+                &self.sites[*self.hosts.sites.get(&labels[dot + 1..])?],
+            ))
         })
     }
 }

@@ -10,7 +10,9 @@ const LONGEST: Duration = Duration::from_secs(i32::MAX as u64);
 
 /// Splits `1.5 GiB` into 1.5 and what follows the number.
 fn number(text: &str) -> Result<Option<(f64, &str)>, Problem> {
-    let end = text.find(|c: char| !c.is_ascii_digit() && !".,_".contains(c)).unwrap_or(text.len());
+    let end = text
+        .find(|c: char| !c.is_ascii_digit() && !".,_".contains(c))
+        .unwrap_or(text.len());
     let (digits, rest) = text.split_at(end);
     let groups: Vec<&str> = digits.split(',').collect();
     let plain = match groups.as_slice() {
@@ -23,19 +25,33 @@ fn number(text: &str) -> Result<Option<(f64, &str)>, Problem> {
         [whole, fraction] if !digits.contains('.') => format!("{whole}.{fraction}"),
         _ => groups.concat(),
     };
-    Ok(plain.replace('_', "").parse().ok().map(|value| (value, rest.trim_start())))
+    Ok(plain
+        .replace('_', "")
+        .parse()
+        .ok()
+        .map(|value| (value, rest.trim_start())))
 }
 
 /// Reads a size. A number with no unit counts as bytes from `least_bare` up; below that its author may
 /// as well have meant megabytes.
 pub(crate) fn size(text: &str, least_bare: u64) -> Result<u64, Problem> {
-    let not_a_size = || Problem::new("is not a size", "Write it like \"256MiB\", \"1.5 GB\" or \"1g\".");
+    let not_a_size = || {
+        Problem::new(
+            "is not a size",
+            "Write it like \"256MiB\", \"1.5 GB\" or \"1g\".",
+        )
+    };
     let lower = text.to_lowercase();
     if ["off", "none", "false"].contains(&lower.as_str()) {
         return Ok(0);
     }
     let (value, unit) = number(&lower)?.ok_or_else(not_a_size)?;
-    let power = |prefix: &str| ["k", "m", "g", "t"].iter().position(|p| *p == prefix).map(|i| i as i32 + 1);
+    let power = |prefix: &str| {
+        ["k", "m", "g", "t"]
+            .iter()
+            .position(|p| *p == prefix)
+            .map(|i| i as i32 + 1)
+    };
     let scale = match unit.trim_end_matches('s') {
         "" if !unit.is_empty() => return Err(not_a_size()),
         "" if value != 0.0 && value < least_bare as f64 => {
@@ -56,22 +72,32 @@ pub(crate) fn size(text: &str, least_bare: u64) -> Result<u64, Problem> {
         }
     };
     if value * scale >= (1u64 << 60) as f64 {
-        return Err(Problem::new("is larger than any machine", "Check the number and its unit."));
+        return Err(Problem::new(
+            "is larger than any machine",
+            "Check the number and its unit.",
+        ));
     }
     Ok((value * scale).round() as u64)
 }
 
 /// Reads a duration such as `20`, `5 min` or `1h30m`. A number with no unit counts as seconds.
 pub(crate) fn duration(text: &str) -> Result<Duration, Problem> {
-    let not_a_duration =
-        || Problem::new("is not a duration", "Write it like \"20s\", \"5 min\" or \"1h30m\".");
+    let not_a_duration = || {
+        Problem::new(
+            "is not a duration",
+            "Write it like \"20s\", \"5 min\" or \"1h30m\".",
+        )
+    };
     let lower = text.to_lowercase();
     let mut rest = lower.as_str();
     let mut seconds = 0.0;
     loop {
         let is_first = rest.len() == lower.len();
         let (value, tail) = number(rest)?.ok_or_else(not_a_duration)?;
-        let (unit, tail) = tail.split_at(tail.find(|c: char| !c.is_alphabetic()).unwrap_or(tail.len()));
+        let (unit, tail) = tail.split_at(
+            tail.find(|c: char| !c.is_alphabetic())
+                .unwrap_or(tail.len()),
+        );
         let scale = match unit {
             "" if is_first && tail.is_empty() => 1.0,
             "ms" | "msec" | "millisecond" | "milliseconds" => 0.001,
@@ -91,7 +117,10 @@ pub(crate) fn duration(text: &str) -> Result<Duration, Problem> {
         }
     }
     if seconds > LONGEST.as_secs_f64() {
-        return Err(Problem::new("is longer than 68 years", "Check the number and its unit."));
+        return Err(Problem::new(
+            "is longer than 68 years",
+            "Check the number and its unit.",
+        ));
     }
     Ok(Duration::from_millis((seconds * 1000.0).round() as u64))
 }
@@ -103,7 +132,12 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 
 /// A size for people to read, in binary units.
 pub fn format_size(bytes: u64) -> String {
-    let units = [(MIB * MIB, "TiB"), (KIB * MIB, "GiB"), (MIB, "MiB"), (KIB, "KiB")];
+    let units = [
+        (MIB * MIB, "TiB"),
+        (KIB * MIB, "GiB"),
+        (MIB, "MiB"),
+        (KIB, "KiB"),
+    ];
     match units.into_iter().find(|(unit, _)| bytes >= *unit) {
         Some((unit, name)) if bytes.is_multiple_of(unit) => format!("{} {name}", bytes / unit),
         Some((unit, name)) => format!("{:.1} {name}", bytes as f64 / unit as f64),
@@ -114,8 +148,17 @@ pub fn format_size(bytes: u64) -> String {
 /// A duration for people to read, in the largest unit that divides it.
 pub fn format_duration(duration: Duration) -> String {
     let millis = duration.as_millis();
-    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "min"), (1000, "s"), (1, "ms")];
-    match units.into_iter().find(|(unit, _)| millis >= *unit && millis.is_multiple_of(*unit)) {
+    let units = [
+        (86_400_000, "d"),
+        (3_600_000, "h"),
+        (60_000, "min"),
+        (1000, "s"),
+        (1, "ms"),
+    ];
+    match units
+        .into_iter()
+        .find(|(unit, _)| millis >= *unit && millis.is_multiple_of(*unit))
+    {
         Some((unit, name)) => format!("{} {name}", millis / unit),
         None => "0 s".into(),
     }

@@ -19,7 +19,9 @@ impl Digest {
     /// The digest of a body that consists of these parts.
     pub fn of(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
         let mut hasher = XxHash3_64::new();
-        parts.into_iter().for_each(|part| hasher.write(part.as_ref()));
+        parts
+            .into_iter()
+            .for_each(|part| hasher.write(part.as_ref()));
         Self(hasher.finish())
     }
 }
@@ -35,7 +37,11 @@ pub(crate) struct Checker {
 
 impl Checker {
     pub(crate) fn new(truth: Option<ExpectedBodies>) -> Self {
-        Self { truth, known: Mutex::default(), seen: Mutex::default() }
+        Self {
+            truth,
+            known: Mutex::default(),
+            seen: Mutex::default(),
+        }
     }
 
     pub(crate) fn expected(&self, url: &str) -> Option<Digest> {
@@ -68,7 +74,9 @@ impl Checker {
         let version = match etag.starts_with(b"\"") {
             true => [etag, &[]],
             // A stored copy keeps the date of its fetch. Whatever was not stored may differ each time.
-            false if headers.contains_key(header::AGE) => [field(header::DATE), field(header::LAST_MODIFIED)],
+            false if headers.contains_key(header::AGE) => {
+                [field(header::DATE), field(header::LAST_MODIFIED)]
+            }
             false => return true,
         };
         let subject = [
@@ -78,7 +86,13 @@ impl Checker {
             field(header::CONTENT_RANGE),
             field(header::CONTENT_ENCODING),
         ];
-        let key = Digest::of(subject.into_iter().chain(version).flat_map(|part| [part, b"\n"])).0;
+        let key = Digest::of(
+            subject
+                .into_iter()
+                .chain(version)
+                .flat_map(|part| [part, b"\n"]),
+        )
+        .0;
         let mut seen = self.seen.lock();
         if seen.len() < MAX_REMEMBERED {
             seen.entry(key).or_insert(body);

@@ -82,10 +82,24 @@ impl Client {
         let is_free = Instant::now() <= planned;
         sleep_until(planned).await;
         // A client that is still busy with its last request is late through the server's doing.
-        let lag = if is_free { Some(planned.elapsed()) } else { None };
-        let mut sample = Sample { region: self.region, at: planned_request.at, lag, ..Sample::default() };
+        let lag = if is_free {
+            Some(planned.elapsed())
+        } else {
+            None
+        };
+        let mut sample = Sample {
+            region: self.region,
+            at: planned_request.at,
+            lag,
+            ..Sample::default()
+        };
         let outcome = if Instant::now() < shared.deadline {
-            timeout_at(shared.deadline, Box::pin(self.fetch(planned_request, extras, &mut sample))).await.ok()
+            timeout_at(
+                shared.deadline,
+                Box::pin(self.fetch(planned_request, extras, &mut sample)),
+            )
+            .await
+            .ok()
         } else {
             None
         };
@@ -117,8 +131,8 @@ impl Client {
         let (digest, text) = read(body, extras.is_playlist, &mut sample.bytes).await?;
         self.keep(connection, &head);
 
-        let is_refused =
-            head.status.is_client_error() && planned_request.logged_status != Some(head.status.as_u16());
+        let is_refused = head.status.is_client_error()
+            && planned_request.logged_status != Some(head.status.as_u16());
         let is_right = || {
             shared.checker.is_right(
                 &planned_request.url.authority,
@@ -138,7 +152,10 @@ impl Client {
                 })
             }
             () if extras.is_playlist
-                && !text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).starts_with(b"#EXTM3U") =>
+                && !text
+                    .strip_prefix("\u{feff}".as_bytes())
+                    .unwrap_or(&text)
+                    .starts_with(b"#EXTM3U") =>
             {
                 Err(Failure::NotHls)
             }
@@ -161,19 +178,31 @@ impl Client {
         } else {
             None
         };
-        let port = if tls.is_some() { config.ports.https } else { config.ports.http };
+        let port = if tls.is_some() {
+            config.ports.https
+        } else {
+            config.ports.http
+        };
         match shared.plan.way {
             Way::Dns => Ok(Destination {
-                addresses: client_region.addresses(config, site, port, self.number).await,
+                addresses: client_region
+                    .addresses(config, site, port, self.number)
+                    .await,
                 host,
                 url,
                 tls,
             }),
             Way::Origin => Ok(at_origin(shared, site, host, &url)),
             Way::Redirect => {
-                let redirector = Destination { addresses: client_region.redirectors.clone(), host, url, tls };
-                let (connection, response) =
-                    self.send(redirector, planned_request, Extras::default()).await?;
+                let redirector = Destination {
+                    addresses: client_region.redirectors.clone(),
+                    host,
+                    url,
+                    tls,
+                };
+                let (connection, response) = self
+                    .send(redirector, planned_request, Extras::default())
+                    .await?;
                 let (head, body) = response.into_parts();
                 read(body, false, &mut 0).await?;
                 self.keep(connection, &head);
@@ -182,16 +211,30 @@ impl Client {
                     .get(header::LOCATION)
                     .and_then(|location| Uri::try_from(location.as_bytes()).ok());
                 let location = location.ok_or(Failure::Status(head.status))?;
-                let (Some(authority), Some(url)) = (location.authority(), location.path_and_query()) else {
+                let (Some(authority), Some(url)) =
+                    (location.authority(), location.path_and_query())
+                else {
                     return Err(Failure::Status(head.status));
                 };
                 let name = authority.host().trim_matches(['[', ']']);
-                let addresses =
-                    match name.parse().ok().or_else(|| Some(config[config.node_for_name(name)?.0].ip)) {
-                        Some(ip) => vec![SocketAddr::new(ip, port)],
-                        None => client_region.addresses(config, site, port, self.number).await,
-                    };
-                Ok(Destination { addresses, host: authority.to_string(), url: url.to_string(), tls })
+                let addresses = match name
+                    .parse()
+                    .ok()
+                    .or_else(|| Some(config[config.node_for_name(name)?.0].ip))
+                {
+                    Some(ip) => vec![SocketAddr::new(ip, port)],
+                    None => {
+                        client_region
+                            .addresses(config, site, port, self.number)
+                            .await
+                    }
+                };
+                Ok(Destination {
+                    addresses,
+                    host: authority.to_string(),
+                    url: url.to_string(),
+                    tls,
+                })
             }
         }
     }
@@ -211,14 +254,22 @@ impl Client {
         if let Some(range) = extras.range {
             request = request.header(header::RANGE, range);
         } else if !extras.is_playlist
-            && self.shared.checker.expected(&planned_request.url.path_and_query).is_none()
+            && self
+                .shared
+                .checker
+                .expected(&planned_request.url.path_and_query)
+                .is_none()
         {
             request = request.header(header::ACCEPT_ENCODING, "gzip, deflate, br, zstd");
         }
-        let request = request.body(Empty::new()).map_err(|_| Failure::Status(StatusCode::BAD_REQUEST))?;
+        let request = request
+            .body(Empty::new())
+            .map_err(|_| Failure::Status(StatusCode::BAD_REQUEST))?;
         // A connection to an address that has left the response is not used again.
-        if let Some(at) =
-            self.connections.iter().position(|kept| destination.addresses.contains(&kept.address))
+        if let Some(at) = self
+            .connections
+            .iter()
+            .position(|kept| destination.addresses.contains(&kept.address))
         {
             let mut kept = self.connections.remove(at);
             if kept.sender.ready().await.is_ok() {
@@ -234,8 +285,11 @@ impl Client {
             match self.connect(*address, destination.tls).await {
                 Ok(mut connection) => {
                     self.retries += tried;
-                    let response =
-                        connection.sender.send_request(request).await.map_err(|_| Failure::Closed)?;
+                    let response = connection
+                        .sender
+                        .send_request(request)
+                        .await
+                        .map_err(|_| Failure::Closed)?;
                     return Ok((connection, response));
                 }
                 Err(failed) => failure = failed,
@@ -245,27 +299,49 @@ impl Client {
     }
 
     fn keep(&mut self, connection: Connection, head: &Parts) {
-        if head.headers.get(header::CONNECTION).is_none_or(|value| value != "close") {
+        if head
+            .headers
+            .get(header::CONNECTION)
+            .is_none_or(|value| value != "close")
+        {
             self.connections.insert(0, connection);
         }
-        self.connections.truncate(if self.shared.plan.way == Way::Redirect { MAX_CONNECTIONS } else { 1 });
+        self.connections
+            .truncate(if self.shared.plan.way == Way::Redirect {
+                MAX_CONNECTIONS
+            } else {
+                1
+            });
     }
 
-    async fn connect(&self, address: SocketAddr, tls: Option<&TlsClient>) -> Result<Connection, Failure> {
-        let stream =
-            connect_from(self.shared.client_regions[self.region].source, address).await.map_err(|error| {
+    async fn connect(
+        &self,
+        address: SocketAddr,
+        tls: Option<&TlsClient>,
+    ) -> Result<Connection, Failure> {
+        let stream = connect_from(self.shared.client_regions[self.region].source, address)
+            .await
+            .map_err(|error| {
                 use rustix::io::Errno;
                 let is_ours = matches!(
                     Errno::from_io_error(&error),
                     Some(Errno::MFILE | Errno::NFILE | Errno::ADDRNOTAVAIL | Errno::ADDRINUSE)
                 );
-                if is_ours { Failure::Exhausted } else { Failure::Connect }
+                if is_ours {
+                    Failure::Exhausted
+                } else {
+                    Failure::Connect
+                }
             })?;
         let sender = match tls {
             Some(tls) => speak_http(tls.connect(stream).await.map_err(Failure::Tls)?).await,
             None => speak_http(stream).await,
         };
-        Ok(Connection { address, sender: sender?, _open: self.shared.count_connection() })
+        Ok(Connection {
+            address,
+            sender: sender?,
+            _open: self.shared.count_connection(),
+        })
     }
 }
 
@@ -277,11 +353,23 @@ fn at_origin<'a>(shared: &'a Shared, site: &Site, host: String, url: &str) -> De
         OriginHost::Origin => origin.authority(),
         OriginHost::Fixed(host) => host.clone(),
     };
-    Destination { addresses: addresses.clone(), host, url: [&origin.prefix, url].concat(), tls: tls.as_ref() }
+    Destination {
+        addresses: addresses.clone(),
+        host,
+        url: [&origin.prefix, url].concat(),
+        tls: tls.as_ref(),
+    }
 }
 
-async fn connect_from(source: Option<IpAddr>, address: SocketAddr) -> std::io::Result<tokio::net::TcpStream> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+async fn connect_from(
+    source: Option<IpAddr>,
+    address: SocketAddr,
+) -> std::io::Result<tokio::net::TcpStream> {
+    let socket = if address.is_ipv4() {
+        TcpSocket::new_v4()
+    } else {
+        TcpSocket::new_v6()
+    }?;
     socket.set_nodelay(true)?;
     if let Some(source) = source {
         socket.bind((source, 0).into())?;
@@ -301,11 +389,18 @@ async fn speak_http(
     Ok(sender)
 }
 
-async fn read(mut body: Incoming, keeps_text: bool, bytes: &mut u64) -> Result<(Digest, Vec<u8>), Failure> {
+async fn read(
+    mut body: Incoming,
+    keeps_text: bool,
+    bytes: &mut u64,
+) -> Result<(Digest, Vec<u8>), Failure> {
     let mut hasher = XxHash3_64::new();
     let mut text = Vec::new();
     while let Some(frame) = body.frame().await {
-        let data = frame.map_err(|_| Failure::Cut)?.into_data().unwrap_or_default();
+        let data = frame
+            .map_err(|_| Failure::Cut)?
+            .into_data()
+            .unwrap_or_default();
         hasher.write(&data);
         *bytes += data.len() as u64;
         if keeps_text && text.len() < MAX_TEXT_LENGTH {

@@ -78,7 +78,12 @@ pub struct PlannedRequest {
 
 impl PlannedRequest {
     pub(crate) fn get(at: Duration, url: Url) -> Self {
-        Self { at, method: Method::GET, url, logged_status: None }
+        Self {
+            at,
+            method: Method::GET,
+            url,
+            logged_status: None,
+        }
     }
 }
 
@@ -91,14 +96,19 @@ impl Scenario {
             *sum += weight / total * (1.0 - hot);
             Some(*sum)
         };
-        Self::Zipf { url, rate, chances: weights.scan(hot, add).collect() }
+        Self::Zipf {
+            url,
+            rate,
+            chances: weights.scan(hot, add).collect(),
+        }
     }
 
     pub(crate) fn url(&self) -> Option<&Url> {
         match self {
-            Self::Once(url) | Self::Viewers(url) | Self::Steady { url, .. } | Self::Zipf { url, .. } => {
-                Some(url)
-            }
+            Self::Once(url)
+            | Self::Viewers(url)
+            | Self::Steady { url, .. }
+            | Self::Zipf { url, .. } => Some(url),
             Self::Replay(_) => None,
         }
     }
@@ -121,28 +131,37 @@ impl Plan {
     pub(crate) fn visits_of(&self, client: usize) -> impl Iterator<Item = PlannedRequest> {
         let total = self.requests().unwrap_or(0);
         let mut rng = fastrand::Rng::with_seed(
-            self.seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(client as u64),
+            self.seed
+                .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+                .wrapping_add(client as u64),
         );
-        (client as u64..total).step_by(self.clients).map(move |number| {
-            let at = self.duration.mul_f64(number as f64 / total as f64);
-            match &self.scenario {
-                Scenario::Once(url) | Scenario::Viewers(url) | Scenario::Steady { url, .. } => {
-                    PlannedRequest::get(at, url.clone())
+        (client as u64..total)
+            .step_by(self.clients)
+            .map(move |number| {
+                let at = self.duration.mul_f64(number as f64 / total as f64);
+                match &self.scenario {
+                    Scenario::Once(url) | Scenario::Viewers(url) | Scenario::Steady { url, .. } => {
+                        PlannedRequest::get(at, url.clone())
+                    }
+                    Scenario::Replay(visits) => visits[number as usize].clone(),
+                    Scenario::Zipf { url, chances, .. } => {
+                        let draw = rng.f64();
+                        let rank = chances
+                            .partition_point(|chance| *chance < draw)
+                            .min(chances.len() - 1)
+                            + 1;
+                        PlannedRequest::get(
+                            at,
+                            Url {
+                                path_and_query: url
+                                    .path_and_query
+                                    .replace("{n}", &rank.to_string()),
+                                ..url.clone()
+                            },
+                        )
+                    }
                 }
-                Scenario::Replay(visits) => visits[number as usize].clone(),
-                Scenario::Zipf { url, chances, .. } => {
-                    let draw = rng.f64();
-                    let rank = chances.partition_point(|chance| *chance < draw).min(chances.len() - 1) + 1;
-                    PlannedRequest::get(
-                        at,
-                        Url {
-                            path_and_query: url.path_and_query.replace("{n}", &rank.to_string()),
-                            ..url.clone()
-                        },
-                    )
-                }
-            }
-        })
+            })
     }
 }
 
@@ -169,20 +188,30 @@ mod tests {
                 truth: None,
                 seed: 1,
             };
-            let visits: Vec<PlannedRequest> = (0..7).flat_map(|client| plan.visits_of(client)).collect();
+            let visits: Vec<PlannedRequest> =
+                (0..7).flat_map(|client| plan.visits_of(client)).collect();
             assert_eq!(
                 (
                     visits.len(),
-                    visits.iter().filter(|planned_request| planned_request.at.as_secs() == 2).count()
+                    visits
+                        .iter()
+                        .filter(|planned_request| planned_request.at.as_secs() == 2)
+                        .count()
                 ),
                 (40_000, 10_000)
             );
-            visits.iter().filter(|planned_request| planned_request.url.path_and_query == path).count() as f64
+            visits
+                .iter()
+                .filter(|planned_request| planned_request.url.path_and_query == path)
+                .count() as f64
                 / 40_000.0
         };
         // The hundredth harmonic number is 5.187.
         for (hot, path, expected) in [(0.0, "/1", 0.193), (0.0, "/4", 0.048), (0.9, "/1", 0.919)] {
-            assert!((share_of(hot, path) - expected).abs() < 0.006, "{hot} {path}");
+            assert!(
+                (share_of(hot, path) - expected).abs() < 0.006,
+                "{hot} {path}"
+            );
         }
     }
 }

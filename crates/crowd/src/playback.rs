@@ -18,8 +18,10 @@ impl Playback {
     }
 
     pub(crate) fn note_time(&mut self, now: Duration) {
-        if let Some(dry_for) =
-            self.runs_dry_at.and_then(|at| now.checked_sub(at)).filter(|time| !time.is_zero())
+        if let Some(dry_for) = self
+            .runs_dry_at
+            .and_then(|at| now.checked_sub(at))
+            .filter(|time| !time.is_zero())
         {
             self.stalls = self.stalls + 1;
             self.stalled_for = self.stalled_for + dry_for;

@@ -33,9 +33,19 @@ impl Times {
     }
 
     fn percentiles(&self) -> Option<Percentiles> {
-        let [p50, p90, p99, p99_9, max] =
-            [0.5, 0.9, 0.99, 0.999, 1.0].map(|share| self.0.value_at_quantile(share) as f64 / 1000.0);
-        if !self.0.is_empty() { Some(Percentiles { p50, p90, p99, p99_9, max }) } else { None }
+        let [p50, p90, p99, p99_9, max] = [0.5, 0.9, 0.99, 0.999, 1.0]
+            .map(|share| self.0.value_at_quantile(share) as f64 / 1000.0);
+        if !self.0.is_empty() {
+            Some(Percentiles {
+                p50,
+                p90,
+                p99,
+                p99_9,
+                max,
+            })
+        } else {
+            None
+        }
     }
 
     fn p99(&self) -> f64 {
@@ -68,10 +78,20 @@ pub(crate) struct Recorder {
 }
 
 /// The first node, counting from the client, that had the response or was already fetching it.
-fn server<'a>(config: &Config, cache_status: Option<&HeaderValue>, served: &'a mut Served) -> &'a mut u64 {
-    for member in cache_status.and_then(|value| value.to_str().ok()).unwrap_or_default().rsplit(',') {
+fn server<'a>(
+    config: &Config,
+    cache_status: Option<&HeaderValue>,
+    served: &'a mut Served,
+) -> &'a mut u64 {
+    for member in cache_status
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default()
+        .rsplit(',')
+    {
         let mut parts = member.split(';').map(str::trim);
-        let Some(region) = parts.next().and_then(|name| config.node_named(name.trim_matches('"'))?.region)
+        let Some(region) = parts
+            .next()
+            .and_then(|name| config.node_named(name.trim_matches('"'))?.region)
         else {
             break;
         };
@@ -91,13 +111,20 @@ fn server<'a>(config: &Config, cache_status: Option<&HeaderValue>, served: &'a m
 
 impl Recorder {
     pub(crate) fn new(plan: &Plan) -> Self {
-        let group =
-            |digits| Group { requests: 0, errors: 0, served: Served::default(), latency: Times::new(digits) };
+        let group = |digits| Group {
+            requests: 0,
+            errors: 0,
+            served: Served::default(),
+            latency: Times::new(digits),
+        };
         let moment = (plan.duration / MAX_MOMENTS).max(MIN_MOMENT);
         Self {
             all: group(3),
             regions: vec![group(3); plan.regions.len()],
-            moments: vec![group(2); (plan.duration.div_duration_f64(moment).ceil() as usize).max(1)],
+            moments: vec![
+                group(2);
+                (plan.duration.div_duration_f64(moment).ceil() as usize).max(1)
+            ],
             moment,
             first_byte: Times::new(3),
             lag: Times::new(2),
@@ -116,11 +143,16 @@ impl Recorder {
 
     pub(crate) fn record(&mut self, config: &Config, sample: Sample) {
         let mut served = Served::default();
-        *server(config, sample.cache_status.as_ref(), &mut served) = sample.failure.is_none().into();
+        *server(config, sample.cache_status.as_ref(), &mut served) =
+            sample.failure.is_none().into();
         let moment = (sample.at.div_duration_f64(self.moment) as usize).min(self.moments.len() - 1);
         // A quick refusal would flatter the latency, and a request that never ended must not be left out.
         let is_timed = matches!(sample.failure, None | Some(Failure::Late));
-        for group in [&mut self.all, &mut self.regions[sample.region], &mut self.moments[moment]] {
+        for group in [
+            &mut self.all,
+            &mut self.regions[sample.region],
+            &mut self.moments[moment],
+        ] {
             group.requests += 1;
             group.errors += u64::from(sample.failure.is_some());
             group.served += served;
@@ -129,10 +161,14 @@ impl Recorder {
             }
         }
         if is_timed {
-            self.first_byte.record(sample.first_byte.unwrap_or(sample.latency));
+            self.first_byte
+                .record(sample.first_byte.unwrap_or(sample.latency));
         }
         sample.lag.into_iter().for_each(|lag| self.lag.record(lag));
-        sample.failure.into_iter().for_each(|failure| *self.failures.entry(failure).or_default() += 1);
+        sample
+            .failure
+            .into_iter()
+            .for_each(|failure| *self.failures.entry(failure).or_default() += 1);
         self.answered += u64::from(sample.status.is_some());
         self.redirects += u64::from(sample.status.is_some_and(|status| status.is_redirection()));
         self.bytes = self.bytes + sample.bytes;
@@ -157,10 +193,21 @@ impl Recorder {
                 lag > LATE_MILLIS && lag > self.all.latency.p99() / 5.0,
                 format!("it began one request in a hundred {lag:.0} ms or more late"),
             ),
-            (cpu > BUSY, format!("it used {:.0}% of the processors", cpu * 100.0)),
+            (
+                cpu > BUSY,
+                format!("it used {:.0}% of the processors", cpu * 100.0),
+            ),
         ];
-        let reason = reasons.into_iter().find(|(applies, _)| *applies).map(|(_, reason)| reason);
-        Generator { was_the_limit: reason.is_some(), reason, lag_p99_ms: lag, cpu }
+        let reason = reasons
+            .into_iter()
+            .find(|(applies, _)| *applies)
+            .map(|(_, reason)| reason);
+        Generator {
+            was_the_limit: reason.is_some(),
+            reason,
+            lag_p99_ms: lag,
+            cpu,
+        }
     }
 
     pub(crate) fn report(
@@ -188,7 +235,12 @@ impl Recorder {
                 p99_ms: latency.map(|it| it.p99),
             }
         };
-        let Group { requests, errors, served, .. } = self.all;
+        let Group {
+            requests,
+            errors,
+            served,
+            ..
+        } = self.all;
         Report {
             scenario: plan.name.clone(),
             title: String::new(),
@@ -200,7 +252,11 @@ impl Recorder {
             seconds: elapsed.as_secs_f64(),
             requests,
             errors,
-            error_kinds: self.failures.iter().map(|(failure, count)| (failure.to_string(), *count)).collect(),
+            error_kinds: self
+                .failures
+                .iter()
+                .map(|(failure, count)| (failure.to_string(), *count))
+                .collect(),
             wrong_bodies: self.failures.get(&Failure::WrongBody).copied().unwrap_or(0),
             retries: self.retries,
             redirects: self.redirects,
@@ -210,14 +266,27 @@ impl Recorder {
             first_byte_ms: self.first_byte.percentiles(),
             hit_ratio: (requests - errors - served.origin) as f64 / requests.max(1) as f64,
             served,
-            regions: self.regions.iter().zip(&plan.regions).take(plan.clients).map(region).collect(),
+            regions: self
+                .regions
+                .iter()
+                .zip(&plan.regions)
+                .take(plan.clients)
+                .map(region)
+                .collect(),
             nodes: Vec::new(),
             origin: if plan.way == Way::Origin {
-                OriginLoad { requests: self.answered, bytes: self.bytes }
+                OriginLoad {
+                    requests: self.answered,
+                    bytes: self.bytes,
+                }
             } else {
                 OriginLoad::default()
             },
-            video: if matches!(plan.scenario, Scenario::Viewers(_)) { Some(self.video) } else { None },
+            video: if matches!(plan.scenario, Scenario::Viewers(_)) {
+                Some(self.video)
+            } else {
+                None
+            },
             generator: self.generator(cpu),
             killed: Vec::new(),
             moment_seconds: self.moment.as_secs_f64(),

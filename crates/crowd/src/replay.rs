@@ -55,29 +55,46 @@ impl Replay {
                     .map_err(|error| error.to_string())
                     .and_then(on_site)
                     .map_err(|cause| (number, cause))?;
-                replay.lines.push((None, PlannedRequest::get(Duration::ZERO, url)));
+                replay
+                    .lines
+                    .push((None, PlannedRequest::get(Duration::ZERO, url)));
                 continue;
             };
-            let method = [Method::GET, Method::HEAD].into_iter().find(|method| *method == *logged.method);
-            let url = Url::parse(&logged.target).ok().map(|url| match logged.host {
-                Some(authority) if base.is_none() => Url { authority, ..url },
-                _ => url,
-            });
+            let method = [Method::GET, Method::HEAD]
+                .into_iter()
+                .find(|method| *method == *logged.method);
+            let url = Url::parse(&logged.target)
+                .ok()
+                .map(|url| match logged.host {
+                    Some(authority) if base.is_none() => Url { authority, ..url },
+                    _ => url,
+                });
             match (
                 method.filter(|_| logged.is_from_client),
                 url.and_then(|url| {
-                    on_site(Url { scheme: base.map_or(Scheme::Http, |base| base.scheme), ..url }).ok()
+                    on_site(Url {
+                        scheme: base.map_or(Scheme::Http, |base| base.scheme),
+                        ..url
+                    })
+                    .ok()
                 }),
             ) {
                 (Some(method), Some(url)) => replay.lines.push((
                     logged.time,
-                    PlannedRequest { at: Duration::ZERO, method, url, logged_status: logged.status },
+                    PlannedRequest {
+                        at: Duration::ZERO,
+                        method,
+                        url,
+                        logged_status: logged.status,
+                    },
                 )),
                 _ => replay.skipped += 1,
             }
         }
         if replay.has_times() {
-            replay.lines.sort_by(|a, b| a.0.unwrap_or(0.0).total_cmp(&b.0.unwrap_or(0.0)));
+            replay
+                .lines
+                .sort_by(|a, b| a.0.unwrap_or(0.0).total_cmp(&b.0.unwrap_or(0.0)));
         }
         Ok(replay)
     }
@@ -103,15 +120,26 @@ impl Replay {
 
     /// At the log's own times, `speed` times as fast. Those that share a whole second are spread over it.
     pub fn at_speed(self, speed: f64) -> Vec<PlannedRequest> {
-        let first = self.lines.first().and_then(|(time, _)| *time).unwrap_or(0.0);
+        let first = self
+            .lines
+            .first()
+            .and_then(|(time, _)| *time)
+            .unwrap_or(0.0);
         let mut visits = Vec::with_capacity(self.lines.len());
         for together in self.lines.chunk_by(|a, b| a.0 == b.0) {
             for (place, (time, planned_request)) in together.iter().enumerate() {
                 let time = time.unwrap_or(first);
-                let spread = if time.fract() == 0.0 { place as f64 / together.len() as f64 } else { 0.0 };
-                let at =
-                    Duration::try_from_secs_f64((time - first + spread) / speed).unwrap_or(Duration::MAX);
-                visits.push(PlannedRequest { at, ..planned_request.clone() });
+                let spread = if time.fract() == 0.0 {
+                    place as f64 / together.len() as f64
+                } else {
+                    0.0
+                };
+                let at = Duration::try_from_secs_f64((time - first + spread) / speed)
+                    .unwrap_or(Duration::MAX);
+                visits.push(PlannedRequest {
+                    at,
+                    ..planned_request.clone()
+                });
             }
         }
         visits.sort_by_key(|planned_request| planned_request.at);
@@ -132,16 +160,42 @@ fn seconds(time: OffsetDateTime) -> f64 {
 
 fn json(line: &str) -> Option<Logged> {
     let entry: serde_json::Value = serde_json::from_str(line).ok()?;
-    let text = |names: &[&str]| names.iter().find_map(|name| entry[name].as_str()).map(str::to_owned);
+    let text = |names: &[&str]| {
+        names
+            .iter()
+            .find_map(|name| entry[name].as_str())
+            .map(str::to_owned)
+    };
     let request = text(&["request"]).unwrap_or_default();
-    let request = |word| request.split(' ').nth(word).filter(|it| !it.is_empty()).map(str::to_owned);
-    let time =
-        |time: String| OffsetDateTime::parse(&time, &Rfc3339).ok().map(seconds).or_else(|| local_time(&time));
+    let request = |word| {
+        request
+            .split(' ')
+            .nth(word)
+            .filter(|it| !it.is_empty())
+            .map(str::to_owned)
+    };
+    let time = |time: String| {
+        OffsetDateTime::parse(&time, &Rfc3339)
+            .ok()
+            .map(seconds)
+            .or_else(|| local_time(&time))
+    };
     Some(Logged {
-        time: text(&["time", "time_iso8601", "time_local", "timestamp", "@timestamp"]).and_then(time),
-        method: text(&["method", "request_method"]).or(request(0)).unwrap_or("GET".into()),
+        time: text(&[
+            "time",
+            "time_iso8601",
+            "time_local",
+            "timestamp",
+            "@timestamp",
+        ])
+        .and_then(time),
+        method: text(&["method", "request_method"])
+            .or(request(0))
+            .unwrap_or("GET".into()),
         host: text(&["host", "http_host"]),
-        target: text(&["url", "request_uri"]).or(request(1)).or(text(&["uri"]))?,
+        target: text(&["url", "request_uri"])
+            .or(request(1))
+            .or(text(&["uri"]))?,
         status: entry["status"]
             .as_u64()
             .map(|status| status as u16)
@@ -155,7 +209,9 @@ fn local_time(text: &str) -> Option<f64> {
     thread_local! {
         static FORMAT: Vec<time::format_description::BorrowedFormatItem<'static>> = time::format_description::parse_borrowed::<2>(TIME).unwrap_or_default();
     }
-    FORMAT.with(|format| OffsetDateTime::parse(text, format).ok()).map(seconds)
+    FORMAT
+        .with(|format| OffsetDateTime::parse(text, format).ok())
+        .map(seconds)
 }
 
 /// `client - - [time] "GET /path HTTP/1.1" status bytes`, and perhaps quoted fields after that.
@@ -164,14 +220,18 @@ fn common(line: &str) -> Option<Logged> {
     let fields: Vec<&str> = rest.split('"').collect();
     let (method, target) = fields[0].split_once(' ')?;
     // ringcdn's own lines go on with the host, Cache-Status, and last of all who asked.
-    let own =
-        fields.get(9).map(|tail| tail.split_whitespace().collect::<Vec<_>>()).filter(|tail| tail.len() == 4);
+    let own = fields
+        .get(9)
+        .map(|tail| tail.split_whitespace().collect::<Vec<_>>())
+        .filter(|tail| tail.len() == 4);
     Some(Logged {
         time: local_time(time),
         method: method.to_owned(),
         host: own.as_ref().map(|_| fields[6].to_owned()),
         target: target.split(' ').next()?.replace("\\x", "%"),
-        status: fields.get(1).and_then(|after| after.split_whitespace().next()?.parse().ok()),
+        status: fields
+            .get(1)
+            .and_then(|after| after.split_whitespace().next()?.parse().ok()),
         is_from_client: own.is_none_or(|tail| tail[3] == "client"),
     })
 }
@@ -183,7 +243,13 @@ mod tests {
     fn read(text: &str) -> Result<Replay, (usize, String)> {
         let file = "cluster.secret = 'sixteen-characters-or-more'\nsite = { name = 'a', hosts = ['a', 'b'], default = true, origin = 'o' }\n\
                     region.name = 'r'\nnode = { name = 'n', ip = '127.0.0.1', region = 'r' }";
-        Replay::read(text, None, &ringcdn_config::parse(file, "cdn.toml".as_ref()).unwrap().config)
+        Replay::read(
+            text,
+            None,
+            &ringcdn_config::parse(file, "cdn.toml".as_ref())
+                .unwrap()
+                .config,
+        )
     }
 
     #[test]
@@ -222,6 +288,8 @@ mod tests {
         let replay = read("# Ours\n/one\n\n\"http://b/two,2\"\n").unwrap();
         assert!(!replay.has_times());
         assert_eq!(replay.at_rate(10.0)[1].url.to_string(), "http://b/two,2");
-        assert!(matches!(read("/one\nhttp://elsewhere/\n"), Err((2, cause)) if cause.contains("elsewhere")));
+        assert!(
+            matches!(read("/one\nhttp://elsewhere/\n"), Err((2, cause)) if cause.contains("elsewhere"))
+        );
     }
 }

@@ -194,8 +194,16 @@ impl Report {
             Way::Redirect => "by redirect",
             Way::Origin => "straight to the origin",
         };
-        let regions: Vec<&str> = self.regions.iter().map(|region| region.name.as_str()).collect();
-        let subject = self.url.as_ref().map(|url| format!(", for {url}")).unwrap_or_default();
+        let regions: Vec<&str> = self
+            .regions
+            .iter()
+            .map(|region| region.name.as_str())
+            .collect();
+        let subject = self
+            .url
+            .as_ref()
+            .map(|url| format!(", for {url}"))
+            .unwrap_or_default();
         format!(
             "{}: {} client{} in {}, {way}{subject}",
             self.scenario,
@@ -208,27 +216,49 @@ impl Report {
     /// A column for each of `runs`.
     pub fn summary(runs: &[Self]) -> Rows {
         let line = |name: &str, cell: &dyn Fn(&Self) -> String| {
-            [name.to_owned()].into_iter().chain(runs.iter().map(cell)).collect::<Vec<_>>()
+            [name.to_owned()]
+                .into_iter()
+                .chain(runs.iter().map(cell))
+                .collect::<Vec<_>>()
         };
-        let video = |cell: fn(Video) -> String| move |run: &Self| run.video.map(cell).unwrap_or_default();
+        let video =
+            |cell: fn(Video) -> String| move |run: &Self| run.video.map(cell).unwrap_or_default();
         let mut rows = vec![
             line("", &|run| run.title.clone()),
             line("Requests", &|run| number(run.requests)),
             line("Errors", &|run| number(run.errors)),
             line("Received", &|run| format_size(run.bytes)),
-            line("Hit ratio", &|run| format!("{:.2}%", (run.hit_ratio * 10_000.0).floor() / 100.0)),
-            line("Latency p50", &|run| percentile(run.latency_ms, |it| it.p50)),
-            line("Latency p90", &|run| percentile(run.latency_ms, |it| it.p90)),
-            line("Latency p99", &|run| percentile(run.latency_ms, |it| it.p99)),
-            line("Latency p99.9", &|run| percentile(run.latency_ms, |it| it.p99_9)),
-            line("First byte p99", &|run| percentile(run.first_byte_ms, |it| it.p99)),
+            line("Hit ratio", &|run| {
+                format!("{:.2}%", (run.hit_ratio * 10_000.0).floor() / 100.0)
+            }),
+            line("Latency p50", &|run| {
+                percentile(run.latency_ms, |it| it.p50)
+            }),
+            line("Latency p90", &|run| {
+                percentile(run.latency_ms, |it| it.p90)
+            }),
+            line("Latency p99", &|run| {
+                percentile(run.latency_ms, |it| it.p99)
+            }),
+            line("Latency p99.9", &|run| {
+                percentile(run.latency_ms, |it| it.p99_9)
+            }),
+            line("First byte p99", &|run| {
+                percentile(run.first_byte_ms, |it| it.p99)
+            }),
             line("Origin requests", &|run| number(run.origin.requests)),
             line("Origin bytes", &|run| format_size(run.origin.bytes)),
         ];
         if runs.iter().any(|run| run.video.is_some()) {
             rows.push(line("Stalls", &video(|video| number(video.stalls))));
-            rows.push(line("Time stalled", &video(|video| format!("{:.1} s", video.stalled_seconds))));
-            rows.push(line("Never started", &video(|video| number(video.never_started))));
+            rows.push(line(
+                "Time stalled",
+                &video(|video| format!("{:.1} s", video.stalled_seconds)),
+            ));
+            rows.push(line(
+                "Never started",
+                &video(|video| number(video.never_started)),
+            ));
         }
         rows
     }
@@ -236,10 +266,23 @@ impl Report {
     /// A table with a row for each region.
     pub fn by_region(&self) -> Rows {
         let cells = |region: &RegionReport| {
-            let Served { edge_hit, edge_collapsed, core_hit, core_collapsed, origin } = region.served;
-            let counts =
-                [region.requests, region.errors, edge_hit, edge_collapsed, core_hit, core_collapsed, origin]
-                    .map(number);
+            let Served {
+                edge_hit,
+                edge_collapsed,
+                core_hit,
+                core_collapsed,
+                origin,
+            } = region.served;
+            let counts = [
+                region.requests,
+                region.errors,
+                edge_hit,
+                edge_collapsed,
+                core_hit,
+                core_collapsed,
+                origin,
+            ]
+            .map(number);
             [region.name.clone()]
                 .into_iter()
                 .chain(counts)
@@ -261,13 +304,20 @@ impl Report {
             "p50",
             "p99",
         ]);
-        [headings].into_iter().chain(self.regions.iter().map(cells)).collect()
+        [headings]
+            .into_iter()
+            .chain(self.regions.iter().map(cells))
+            .collect()
     }
 
     /// A table with a row for each node.
     pub fn by_node(&self) -> Rows {
         let cells = |node: &NodeLoad| {
-            let name = format!("{}{}", node.name, if node.is_complete { "" } else { " (down)" });
+            let name = format!(
+                "{}{}",
+                node.name,
+                if node.is_complete { "" } else { " (down)" }
+            );
             vec![
                 name,
                 number(node.requests),
@@ -276,28 +326,45 @@ impl Report {
                 format!("{:.2}", node.load),
             ]
         };
-        [row(["Node", "Requests", "From clients", "Sent", "Times the mean"])]
-            .into_iter()
-            .chain(self.nodes.iter().map(cells))
-            .collect()
+        [row([
+            "Node",
+            "Requests",
+            "From clients",
+            "Sent",
+            "Times the mean",
+        ])]
+        .into_iter()
+        .chain(self.nodes.iter().map(cells))
+        .collect()
     }
 
     /// All that is out of the ordinary, a sentence each.
     pub fn remarks(&self) -> Vec<String> {
-        let kinds: Vec<String> =
-            self.error_kinds.iter().map(|(kind, count)| format!("{kind} ({})", number(*count))).collect();
-        let killed =
-            self.killed.iter().map(|(name, second)| format!("{name} was killed after {second:.1} s."));
-        let errors = if !kinds.is_empty() { Some(format!("Errors: {}.", kinds.join(", "))) } else { None };
-        let retries = if self.retries > 0 {
-            Some(format!("Clients moved to another address or connection {} times.", number(self.retries)))
+        let kinds: Vec<String> = self
+            .error_kinds
+            .iter()
+            .map(|(kind, count)| format!("{kind} ({})", number(*count)))
+            .collect();
+        let killed = self
+            .killed
+            .iter()
+            .map(|(name, second)| format!("{name} was killed after {second:.1} s."));
+        let errors = if !kinds.is_empty() {
+            Some(format!("Errors: {}.", kinds.join(", ")))
         } else {
             None
         };
-        let limit =
-            self.generator.reason.as_ref().map(|reason| {
-                format!("The generator itself was a limit: {reason}. The latencies include that.")
-            });
+        let retries = if self.retries > 0 {
+            Some(format!(
+                "Clients moved to another address or connection {} times.",
+                number(self.retries)
+            ))
+        } else {
+            None
+        };
+        let limit = self.generator.reason.as_ref().map(|reason| {
+            format!("The generator itself was a limit: {reason}. The latencies include that.")
+        });
         let redirects = if self.redirects > 0 {
             Some(format!(
                 "Answers that were redirects, which clients do not follow: {}.",
@@ -307,10 +374,19 @@ impl Report {
             None
         };
         let unanswered = if self.unanswered > 0 && !self.nodes.is_empty() {
-            Some(format!("Requests with no answer, which no node has counted: {}.", number(self.unanswered)))
+            Some(format!(
+                "Requests with no answer, which no node has counted: {}.",
+                number(self.unanswered)
+            ))
         } else {
             None
         };
-        killed.chain(errors).chain(redirects).chain(unanswered).chain(retries).chain(limit).collect()
+        killed
+            .chain(errors)
+            .chain(redirects)
+            .chain(unanswered)
+            .chain(retries)
+            .chain(limit)
+            .collect()
     }
 }

@@ -43,7 +43,9 @@ pub struct Progress {
 }
 
 fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+    clock_gettime(ClockId::ProcessCPUTime)
+        .try_into()
+        .unwrap_or_default()
 }
 
 impl Crowd {
@@ -52,8 +54,19 @@ impl Crowd {
         let mut trust = Trust::default();
         let origin = |site: &Arc<Site>| {
             let first = &site.origin.servers[0];
-            let addresses = (&*first.host, first.port).to_socket_addrs().into_iter().flatten().collect();
-            Ok((addresses, if first.tls { Some(trust.client(&site.origin, first)?) } else { None }))
+            let addresses = (&*first.host, first.port)
+                .to_socket_addrs()
+                .into_iter()
+                .flatten()
+                .collect();
+            Ok((
+                addresses,
+                if first.tls {
+                    Some(trust.client(&site.origin, first)?)
+                } else {
+                    None
+                },
+            ))
         };
         let origins = config
             .sites
@@ -62,12 +75,21 @@ impl Crowd {
             .map(origin)
             .collect::<Result<_, String>>()?;
         let https = |site: &Arc<Site>| {
-            site.tls.as_ref().map(|_| TlsClient::trusting_anyone(&site.hosts[0])).transpose()
+            site.tls
+                .as_ref()
+                .map(|_| TlsClient::trusting_anyone(&site.hosts[0]))
+                .transpose()
         };
-        let https = config.sites.iter().map(https).collect::<Result<_, String>>()?;
+        let https = config
+            .sites
+            .iter()
+            .map(https)
+            .collect::<Result<_, String>>()?;
         let checker = Checker::new(plan.truth.clone());
         // Working out a large body takes a while, which must not count as latency.
-        plan.scenario.url().map(|url| checker.expected(&url.path_and_query));
+        plan.scenario
+            .url()
+            .map(|url| checker.expected(&url.path_and_query));
         let start = Instant::now() + LEAD + LEAD_PER_CLIENT * plan.clients as u32;
         let shared = Arc::new(Shared {
             config: Arc::clone(config),
@@ -91,9 +113,16 @@ impl Crowd {
         });
         for number in 0..shared.plan.clients {
             // So that each worker has clients of every region.
-            workers.spawn(number / shared.client_regions.len(), act(Arc::clone(&shared), number));
+            workers.spawn(
+                number / shared.client_regions.len(),
+                act(Arc::clone(&shared), number),
+            );
         }
-        Ok(Self { shared, workers: workers.count(), cpu_at_start: cpu_time() })
+        Ok(Self {
+            shared,
+            workers: workers.count(),
+            cpu_at_start: cpu_time(),
+        })
     }
 
     /// When the plan's clock began, which is a moment after the start.
@@ -107,7 +136,10 @@ impl Crowd {
         let (requests, errors) = self.shared.recorder.lock().counts();
         let by_time = || self.shared.start.elapsed().div_duration_f64(plan.duration);
         Progress {
-            done: plan.requests().map_or_else(by_time, |total| requests as f64 / total as f64).min(1.0),
+            done: plan
+                .requests()
+                .map_or_else(by_time, |total| requests as f64 / total as f64)
+                .min(1.0),
             requests,
             errors,
         }
@@ -115,17 +147,31 @@ impl Crowd {
 
     /// Returns when every client has finished, which is by the time limit.
     pub async fn until_done(&self) {
-        let _ = self.shared.finished.acquire_many(self.shared.plan.clients as u32).await;
+        let _ = self
+            .shared
+            .finished
+            .acquire_many(self.shared.plan.clients as u32)
+            .await;
     }
 
     /// Of all that has ended so far. The clients then hang up.
     pub fn report(self) -> Report {
-        let Shared { config, plan, recorder, start, most_open, over, .. } = &*self.shared;
+        let Shared {
+            config,
+            plan,
+            recorder,
+            start,
+            most_open,
+            over,
+            ..
+        } = &*self.shared;
         let elapsed = start.elapsed();
         let cpu = (cpu_time() - self.cpu_at_start).as_secs_f64()
             / (elapsed + LEAD).as_secs_f64()
             / self.workers as f64;
-        let report = recorder.lock().report(config, plan, elapsed, cpu, most_open.load(Relaxed));
+        let report = recorder
+            .lock()
+            .report(config, plan, elapsed, cpu, most_open.load(Relaxed));
         let _ = over.set(());
         report
     }
@@ -138,7 +184,9 @@ async fn act(shared: Arc<Shared>, number: usize) {
         shared.recorder.lock().record_viewer(&playback);
     }
     for planned_request in shared.plan.visits_of(number) {
-        client.planned_request(&planned_request, Extras::default()).await;
+        client
+            .planned_request(&planned_request, Extras::default())
+            .await;
     }
     shared.finished.add_permits(1);
     // Its connection stays open, as a browser's does.

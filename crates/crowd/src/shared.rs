@@ -46,7 +46,8 @@ impl Drop for OpenConnection {
 
 impl Shared {
     pub(crate) fn count_connection(&self) -> OpenConnection {
-        self.most_open.fetch_max(self.open.fetch_add(1, Relaxed) + 1, Relaxed);
+        self.most_open
+            .fetch_max(self.open.fetch_add(1, Relaxed) + 1, Relaxed);
         OpenConnection(Arc::clone(&self.open))
     }
 

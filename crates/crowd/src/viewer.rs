@@ -34,7 +34,11 @@ struct Segment<'a> {
 fn parse(text: &str) -> Playlist<'_> {
     let seconds = |text: &str| {
         Duration::from_secs_f64(
-            text.trim().parse().ok().filter(|it| (0.0..86_400.0).contains(it)).unwrap_or(0.0),
+            text.trim()
+                .parse()
+                .ok()
+                .filter(|it| (0.0..86_400.0).contains(it))
+                .unwrap_or(0.0),
         )
     };
     let mut playlist = Playlist::default();
@@ -43,7 +47,12 @@ fn parse(text: &str) -> Playlist<'_> {
     let mut range = None;
     let mut offset = 0u64;
     let mut is_rendition = false;
-    for line in text.lines().map(str::trim).skip(1).filter(|line| !line.is_empty()) {
+    for line in text
+        .lines()
+        .map(str::trim)
+        .skip(1)
+        .filter(|line| !line.is_empty())
+    {
         match line.split_once(':').unwrap_or((line, "")) {
             ("#EXT-X-STREAM-INF", _) => is_rendition = true,
             ("#EXT-X-TARGETDURATION", value) => playlist.target = seconds(value),
@@ -62,7 +71,12 @@ fn parse(text: &str) -> Playlist<'_> {
             _ if line.starts_with('#') => {}
             _ if std::mem::take(&mut is_rendition) => playlist.renditions.push(line),
             _ => {
-                playlist.segments.push(Segment { number, reference: line, length, range: range.take() });
+                playlist.segments.push(Segment {
+                    number,
+                    reference: line,
+                    length,
+                    range: range.take(),
+                });
                 number = number.saturating_add(1);
             }
         }
@@ -75,8 +89,11 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
     let shared = std::sync::Arc::clone(&client.shared);
     let end = shared.plan.duration;
     let now = || shared.start.elapsed();
-    let on_site = |base: &Url, reference: &str| base.join(reference).ok()?.on_site(&shared.config).ok();
-    let mut due = ARRIVAL.min(end / 4).mul_f64(number as f64 / shared.plan.clients as f64);
+    let on_site =
+        |base: &Url, reference: &str| base.join(reference).ok()?.on_site(&shared.config).ok();
+    let mut due = ARRIVAL
+        .min(end / 4)
+        .mul_f64(number as f64 / shared.plan.clients as f64);
     let mut playback = Playback::default();
     let mut next = None;
     let mut is_initialised = false;
@@ -85,7 +102,10 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
         let text = client
             .planned_request(
                 &PlannedRequest::get(due, url.clone()),
-                Extras { is_playlist: true, range: None },
+                Extras {
+                    is_playlist: true,
+                    range: None,
+                },
             )
             .await;
         let text = String::from_utf8_lossy(text.as_deref().unwrap_or_default());
@@ -98,17 +118,28 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
             has_chosen = true;
             continue;
         }
-        if let Some(start) =
-            playlist.initialisation.filter(|_| !is_initialised).and_then(|it| on_site(&url, it))
+        if let Some(start) = playlist
+            .initialisation
+            .filter(|_| !is_initialised)
+            .and_then(|it| on_site(&url, it))
         {
-            is_initialised =
-                client.planned_request(&PlannedRequest::get(now(), start), Extras::default()).await.is_some();
+            is_initialised = client
+                .planned_request(&PlannedRequest::get(now(), start), Extras::default())
+                .await
+                .is_some();
         }
-        let first =
-            if playlist.has_ended { 0 } else { playlist.segments.len().saturating_sub(SEGMENTS_AHEAD) };
+        let first = if playlist.has_ended {
+            0
+        } else {
+            playlist.segments.len().saturating_sub(SEGMENTS_AHEAD)
+        };
         let before = next;
         let wanted = next.or(playlist.segments.get(first).map(|segment| segment.number));
-        for segment in playlist.segments.iter().filter(|segment| Some(segment.number) >= wanted) {
+        for segment in playlist
+            .segments
+            .iter()
+            .filter(|segment| Some(segment.number) >= wanted)
+        {
             let at = playback
                 .runs_dry_at
                 .unwrap_or_default()
@@ -122,7 +153,10 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
             if client
                 .planned_request(
                     &PlannedRequest::get(at, place),
-                    Extras { range: segment.range.as_deref(), is_playlist: false },
+                    Extras {
+                        range: segment.range.as_deref(),
+                        is_playlist: false,
+                    },
                 )
                 .await
                 .is_none()
@@ -136,7 +170,11 @@ pub(crate) async fn watch(client: &mut Client, number: usize, mut url: Url) -> P
             return playback;
         }
         // RFC 8216 §6.3.4: half as long after a playlist with nothing new.
-        let pause = if next == before { playlist.target / 2 } else { playlist.target };
+        let pause = if next == before {
+            playlist.target / 2
+        } else {
+            playlist.target
+        };
         due = (due + pause.max(MIN_POLL_INTERVAL)).max(now());
     }
     playback.note_time(end);
@@ -154,7 +192,10 @@ mod tests {
             playback.add(Duration::from_secs(arrival), Duration::from_secs(2));
         }
         playback.note_time(Duration::from_secs(15));
-        assert_eq!((playback.stalls, playback.stalled_for), (2, Duration::from_secs(3 + 1)));
+        assert_eq!(
+            (playback.stalls, playback.stalled_for),
+            (2, Duration::from_secs(3 + 1))
+        );
     }
 
     #[test]
@@ -165,11 +206,21 @@ mod tests {
         let segments: Vec<_> = playlist
             .segments
             .iter()
-            .map(|it| (it.number, it.reference, it.length.as_millis(), it.range.as_deref()))
+            .map(|it| {
+                (
+                    it.number,
+                    it.reference,
+                    it.length.as_millis(),
+                    it.range.as_deref(),
+                )
+            })
             .collect();
         assert_eq!(
             segments,
-            [(7, "a.ts", 1500, Some("bytes=5-14")), (8, "http://b/a.ts", 0, Some("bytes=15-34"))]
+            [
+                (7, "a.ts", 1500, Some("bytes=5-14")),
+                (8, "http://b/a.ts", 0, Some("bytes=15-34"))
+            ]
         );
     }
 }

@@ -74,11 +74,17 @@ impl ClientRegion {
         let resolver = |_| Resolver {
             mappers: mappers(config.ports.dns),
             subnet: region.clients.first().copied(),
-            kind: if listed.iter().any(IpAddr::is_ipv4) { RecordType::A } else { RecordType::AAAA },
+            kind: if listed.iter().any(IpAddr::is_ipv4) {
+                RecordType::A
+            } else {
+                RecordType::AAAA
+            },
             cache: Default::default(),
         };
-        let resolvers =
-            (0..resolvers).filter(|_| way == Way::Dns && way.reaches(config, region)).map(resolver).collect();
+        let resolvers = (0..resolvers)
+            .filter(|_| way == Way::Dns && way.reaches(config, region))
+            .map(resolver)
+            .collect();
         let redirectors = config.ports.redirect.map(mappers).unwrap_or_default();
         let source = local_address(config, region);
         Self {
@@ -99,7 +105,10 @@ impl ClientRegion {
         client: usize,
     ) -> Vec<SocketAddr> {
         let with_port = |ips: &[IpAddr]| ips.iter().map(|ip| SocketAddr::new(*ip, port)).collect();
-        match (self.resolvers.get(client % self.resolvers.len().max(1)), &config.dns.zone) {
+        match (
+            self.resolvers.get(client % self.resolvers.len().max(1)),
+            &config.dns.zone,
+        ) {
             // Every host of a site has the addresses of this name, and hosts outside the zone point at it.
             (Some(resolver), Some(zone)) => {
                 with_port(&resolver.resolve(&format!("{}.{zone}", site.name)).await)

@@ -26,33 +26,48 @@ pub(crate) struct Capacity {
 
 impl Default for Capacity {
     fn default() -> Self {
-        Self { free_at: Mutex::new(Instant::now()), downloads: Semaphore::new(MAX_DOWNLOADS).into() }
+        Self {
+            free_at: Mutex::new(Instant::now()),
+            downloads: Semaphore::new(MAX_DOWNLOADS).into(),
+        }
     }
 }
 
 fn overloaded() -> Reply {
     Reply::Now(
-        LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "overloaded", "The demo origin is overloaded.")
-            .page(),
+        LocalReply::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "overloaded",
+            "The demo origin is overloaded.",
+        )
+        .page(),
     )
 }
 
 impl Capacity {
     fn turn(&self, now: Instant) -> Option<Instant> {
         let mut free_at = self.free_at.lock();
-        let turn = Some((*free_at + BURST).max(now) - BURST).filter(|turn| *turn <= now + MAX_QUEUE_TIME)?;
+        let turn = Some((*free_at + BURST).max(now) - BURST)
+            .filter(|turn| *turn <= now + MAX_QUEUE_TIME)?;
         *free_at = turn + TIME_PER_REQUEST;
         Some(turn)
     }
 
     pub(crate) fn admit(&self, respond: impl FnOnce() -> Response<Body>) -> Reply {
         let now = Instant::now();
-        let Some(turn) = self.turn(now) else { return overloaded() };
+        let Some(turn) = self.turn(now) else {
+            return overloaded();
+        };
         let mut response = respond();
-        if let Body::Stream { length: Some(length), pieces } = response.body_mut()
+        if let Body::Stream {
+            length: Some(length),
+            pieces,
+        } = response.body_mut()
             && *length > PAGE
         {
-            let Ok(place) = Arc::clone(&self.downloads).try_acquire_owned() else { return overloaded() };
+            let Ok(place) = Arc::clone(&self.downloads).try_acquire_owned() else {
+                return overloaded();
+            };
             let unheld = std::mem::replace(pieces, futures_util::stream::empty().boxed());
             *pieces = unheld
                 .inspect(move |_| {
@@ -81,7 +96,11 @@ mod tests {
             let capacity = Capacity::default();
             let start = Instant::now();
             (0..rate * 5)
-                .filter(|n| capacity.turn(start + Duration::from_secs(1) * *n / rate).is_none())
+                .filter(|n| {
+                    capacity
+                        .turn(start + Duration::from_secs(1) * *n / rate)
+                        .is_none()
+                })
                 .count()
         };
         assert_eq!((refused(400), refused(1000)), (0, 5000 - 400 * (5 + 2)));

@@ -30,12 +30,21 @@ pub(crate) fn item(number: u32) -> File {
 pub(crate) async fn checksum_of_big() -> File {
     static LINE: LazyLock<Bytes> = LazyLock::new(|| {
         const STEP: usize = 256 << 10;
-        let hash =
-            (0..BIG).step_by(STEP).fold(Sha256::new(), |hash, offset| hash.chain_update(noise(offset, STEP)));
-        format!("{}  big.bin\n", hash.finalize().iter().map(|byte| format!("{byte:02x}")).collect::<String>())
-            .into()
+        let hash = (0..BIG).step_by(STEP).fold(Sha256::new(), |hash, offset| {
+            hash.chain_update(noise(offset, STEP))
+        });
+        format!(
+            "{}  big.bin\n",
+            hash.finalize()
+                .iter()
+                .map(|byte| format!("{byte:02x}"))
+                .collect::<String>()
+        )
+        .into()
     });
-    let line = tokio::task::spawn_blocking(|| LINE.clone()).await.unwrap_or_default();
+    let line = tokio::task::spawn_blocking(|| LINE.clone())
+        .await
+        .unwrap_or_default();
     File::new(TEXT, FOR_A_DAY, Source::Bytes(line))
 }
 
@@ -45,7 +54,10 @@ mod tests {
     fn any_range_is_part_of_the_same_bytes() {
         let whole = super::noise(0, 100);
         for (offset, length) in [(0, 1), (3, 5), (7, 20), (8, 8), (93, 7)] {
-            assert_eq!(super::noise(offset as u64, length), whole[offset..offset + length]);
+            assert_eq!(
+                super::noise(offset as u64, length),
+                whole[offset..offset + length]
+            );
         }
     }
 }

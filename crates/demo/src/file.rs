@@ -32,14 +32,18 @@ impl Source {
         match self {
             Self::Bytes(bytes) => bytes.len() as u64,
             Self::Noise(length) => *length,
-            Self::Looped { start, again, times } => start.len() as u64 + again.len() as u64 * times,
+            Self::Looped {
+                start,
+                again,
+                times,
+            } => start.len() as u64 + again.len() as u64 * times,
         }
     }
 
     fn pieces(self, mut part: std::ops::Range<u64>) -> impl Iterator<Item = Bytes> {
         std::iter::from_fn(move || {
-            let bytes =
-                (!part.is_empty()).then(|| self.read(part.start, PIECE.min(part.end - part.start)))?;
+            let bytes = (!part.is_empty())
+                .then(|| self.read(part.start, PIECE.min(part.end - part.start)))?;
             part.start += bytes.len() as u64;
             Some(bytes)
         })
@@ -65,13 +69,28 @@ pub(crate) struct File {
 }
 
 impl File {
-    pub(crate) fn new(media_type: &'static str, cache_control: &'static str, source: Source) -> Self {
-        Self { media_type, cache_control, source }
+    pub(crate) fn new(
+        media_type: &'static str,
+        cache_control: &'static str,
+        source: Source,
+    ) -> Self {
+        Self {
+            media_type,
+            cache_control,
+            source,
+        }
     }
 
-    pub(crate) fn into_pieces_if(self, cache_control: &str) -> Option<impl Iterator<Item = Bytes> + use<>> {
+    pub(crate) fn into_pieces_if(
+        self,
+        cache_control: &str,
+    ) -> Option<impl Iterator<Item = Bytes> + use<>> {
         let whole = 0..self.source.length();
-        if self.cache_control == cache_control { Some(self.source.pieces(whole)) } else { None }
+        if self.cache_control == cache_control {
+            Some(self.source.pieces(whole))
+        } else {
+            None
+        }
     }
 
     /// Adds the body's bytes to `sent` as they go out.
@@ -81,8 +100,14 @@ impl File {
         self.source.hash(&mut hash);
         let mut response = Response::<Body>::default();
         let headers = response.headers_mut();
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(self.media_type));
-        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static(self.cache_control));
+        headers.insert(
+            header::CONTENT_TYPE,
+            HeaderValue::from_static(self.media_type),
+        );
+        headers.insert(
+            header::CACHE_CONTROL,
+            HeaderValue::from_static(self.cache_control),
+        );
         headers.insert(header::ETAG, ascii(format!("\"{:x}\"", hash.finish())));
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
         allow_any_page(headers);
@@ -99,7 +124,11 @@ impl File {
             (_, Some(Selection::Parts(parts))) if parts.len() == 1 => {
                 headers.insert(
                     header::CONTENT_RANGE,
-                    ContentRange { part: parts[0].clone(), length }.to_header(),
+                    ContentRange {
+                        part: parts[0].clone(),
+                        length,
+                    }
+                    .to_header(),
                 );
                 (StatusCode::PARTIAL_CONTENT, parts[0].clone())
             }
@@ -108,7 +137,9 @@ impl File {
         *response.status_mut() = status;
         let size = part.end - part.start;
         if request.method() == Method::HEAD {
-            response.headers_mut().insert(header::CONTENT_LENGTH, size.into());
+            response
+                .headers_mut()
+                .insert(header::CONTENT_LENGTH, size.into());
         } else if size > 0 {
             let sent = Arc::clone(sent);
             let pieces = self.source.pieces(part).map(move |bytes| {
@@ -123,8 +154,14 @@ impl File {
 
 /// The player fetches from other regions' nodes, which to a browser are other origins.
 pub(crate) fn allow_any_page(headers: &mut HeaderMap) {
-    headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static("cache-status"));
+    headers.insert(
+        header::ACCESS_CONTROL_ALLOW_ORIGIN,
+        HeaderValue::from_static("*"),
+    );
+    headers.insert(
+        header::ACCESS_CONTROL_EXPOSE_HEADERS,
+        HeaderValue::from_static("cache-status"),
+    );
 }
 
 fn ascii(text: String) -> HeaderValue {

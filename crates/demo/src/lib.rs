@@ -38,21 +38,30 @@ static VIDEO: LazyLock<Video> = LazyLock::new(Video::load);
 
 /// Whether the demo's origin serves this site.
 pub fn is_demo_site(site: &Site) -> bool {
-    site.origin.servers.iter().any(|origin| origin.authority() == ADDRESS)
+    site.origin
+        .servers
+        .iter()
+        .any(|origin| origin.authority() == ADDRESS)
 }
 
 /// The bytes at `path`, if they never change.
 pub fn fixed_content(path: &str) -> Option<impl Iterator<Item = Bytes> + use<>> {
-    fixed(&path.split('/').skip(1).collect::<Vec<_>>(), Duration::from_secs(u32::MAX.into()))?
-        .into_pieces_if(FOR_A_DAY)
+    fixed(
+        &path.split('/').skip(1).collect::<Vec<_>>(),
+        Duration::from_secs(u32::MAX.into()),
+    )?
+    .into_pieces_if(FOR_A_DAY)
 }
 
 /// All that does not depend on the topology. `on_air` is how long the live stream has run.
 fn fixed(path: &[&str], on_air: Duration) -> Option<File> {
     match *path {
-        ["bytes", length] => {
-            Some(download::of_length(length.parse().ok().filter(|length| *length <= download::MAX_LENGTH)?))
-        }
+        ["bytes", length] => Some(download::of_length(
+            length
+                .parse()
+                .ok()
+                .filter(|length| *length <= download::MAX_LENGTH)?,
+        )),
         ["item", number] => Some(download::item(number.parse().ok()?)),
         ["download", "big.bin"] => Some(download::of_length(download::BIG)),
         ["video", ref rest @ ..] => VIDEO.find(rest, on_air),
@@ -74,17 +83,21 @@ impl DemoOrigin {
     /// An origin for the topology `config`.
     pub fn new(config: &Config) -> Self {
         let url = |node: &ringcdn_config::NodeId| {
-            format!("http://{}", std::net::SocketAddr::new(config[*node].ip, config.ports.http))
+            format!(
+                "http://{}",
+                std::net::SocketAddr::new(config[*node].ip, config.ports.http)
+            )
         };
-        let edges =
-            config.regions.iter().filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty());
-        let edges: Value = edges.map(|region| json!({ "name": region.name, "nodes": region.nodes.iter().map(url).collect::<Value>() })).collect();
-        let core = config
-            .nodes
+        let edges = config
+            .regions
             .iter()
-            .filter(|node| node.region.is_some_and(|region| config[region].tier == Tier::Core));
-        let regions =
-            json!({ "edges": edges, "core": core.map(|node| node.name.as_str()).collect::<Value>() });
+            .filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty());
+        let edges: Value = edges.map(|region| json!({ "name": region.name, "nodes": region.nodes.iter().map(url).collect::<Value>() })).collect();
+        let core = config.nodes.iter().filter(|node| {
+            node.region
+                .is_some_and(|region| config[region].tier == Tier::Core)
+        });
+        let regions = json!({ "edges": edges, "core": core.map(|node| node.name.as_str()).collect::<Value>() });
         Self {
             capacity: Capacity::default(),
             regions: regions.to_string().into(),
@@ -95,26 +108,39 @@ impl DemoOrigin {
     }
 
     fn find(&self, path: &str) -> Option<File> {
-        let page =
-            |media_type, text: &'static str| File::new(media_type, FOR_THE_CDN, Source::Bytes(text.into()));
-        let clock = || format!("The origin made this at {}.\n", httpdate::fmt_http_date(SystemTime::now()));
+        let page = |media_type, text: &'static str| {
+            File::new(media_type, FOR_THE_CDN, Source::Bytes(text.into()))
+        };
+        let clock = || {
+            format!(
+                "The origin made this at {}.\n",
+                httpdate::fmt_http_date(SystemTime::now())
+            )
+        };
         Some(match path.split('/').skip(1).collect::<Vec<_>>()[..] {
-            [""] => page("text/html; charset=utf-8", include_str!("../site/index.html")),
+            [""] => page(
+                "text/html; charset=utf-8",
+                include_str!("../site/index.html"),
+            ),
             ["style.css"] => page("text/css; charset=utf-8", include_str!("../site/style.css")),
             ["page.js"] => page(SCRIPT, include_str!("../site/page.js")),
             ["player.js"] => page(SCRIPT, include_str!("../site/player.js")),
             ["hls.js"] => page(SCRIPT, include_str!("../site/hls.js")),
-            ["regions.json"] => {
-                File::new("application/json", FOR_THE_CDN, Source::Bytes(self.regions.clone()))
-            }
+            ["regions.json"] => File::new(
+                "application/json",
+                FOR_THE_CDN,
+                Source::Bytes(self.regions.clone()),
+            ),
             ["hello"] => File::new(
                 TEXT,
                 "public, max-age=60",
                 Source::Bytes(format!("Hello from ringcdn. {}", clock()).into()),
             ),
-            ["clock"] => {
-                File::new(TEXT, "public, max-age=5, stale-while-revalidate=5", Source::Bytes(clock().into()))
-            }
+            ["clock"] => File::new(
+                TEXT,
+                "public, max-age=5, stale-while-revalidate=5",
+                Source::Bytes(clock().into()),
+            ),
             ["private"] => File::new(TEXT, "private", Source::Bytes(clock().into())),
             ["ticker"] => File::new(TEXT, "public, max-age=2", Source::Bytes(clock().into())),
             ref other => fixed(other, self.started.elapsed())?,
@@ -123,7 +149,11 @@ impl DemoOrigin {
 
     fn stats(&self) -> File {
         let stats = json!({ "requests": self.requests.load(Ordering::Relaxed), "bytes": self.bytes.load(Ordering::Relaxed) });
-        File::new("application/json", "no-store", Source::Bytes(format!("{stats}\n").into()))
+        File::new(
+            "application/json",
+            "no-store",
+            Source::Bytes(format!("{stats}\n").into()),
+        )
     }
 }
 
@@ -136,7 +166,8 @@ impl Handler for DemoOrigin {
                 "The demo origin can only be read.",
             )
             .page();
-            page.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
+            page.headers_mut()
+                .insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
             return Reply::Now(page);
         }
         if request.uri().path() == "/stats" {
@@ -145,10 +176,13 @@ impl Handler for DemoOrigin {
         self.requests.fetch_add(1, Ordering::Relaxed);
         let sent = Arc::clone(&self.bytes);
         if request.uri().path() == "/download/big.bin.sha256" {
-            return Reply::later(async move { download::checksum_of_big().await.respond(&request, &sent) });
+            return Reply::later(async move {
+                download::checksum_of_big().await.respond(&request, &sent)
+            });
         }
         self.capacity.admit(|| {
-            self.find(request.uri().path()).map_or_else(not_found, |file| file.respond(&request, &sent))
+            self.find(request.uri().path())
+                .map_or_else(not_found, |file| file.respond(&request, &sent))
         })
     }
 }
@@ -161,7 +195,8 @@ fn not_found() -> Response<Body> {
         "The demo origin has no such page. Its front page lists them.",
     )
     .page();
-    page.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("max-age=1"));
+    page.headers_mut()
+        .insert(header::CACHE_CONTROL, HeaderValue::from_static("max-age=1"));
     file::allow_any_page(page.headers_mut());
     page
 }

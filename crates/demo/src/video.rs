@@ -32,15 +32,26 @@ impl Video {
             (360, include_bytes!("../clip/360p.mp4")),
             (720, include_bytes!("../clip/720p.mp4")),
         ];
-        let renditions = files.map(|(height, file)| Rendition { height, clip: Clip::parse(file) });
+        let renditions = files.map(|(height, file)| Rendition {
+            height,
+            clip: Clip::parse(file),
+        });
         let (start, again) = renditions[2].clip.plain(MOVIE_PASSES);
-        Self { renditions, movie: Source::Looped { start, again, times: MOVIE_PASSES } }
+        Self {
+            renditions,
+            movie: Source::Looped {
+                start,
+                again,
+                times: MOVIE_PASSES,
+            },
+        }
     }
 
     /// `path` is what follows `/video/`, and `on_air` is how long the live stream has run.
     pub(crate) fn find(&self, path: &[&str], on_air: Duration) -> Option<File> {
-        let text =
-            |cache_control, text: String| File::new(PLAYLIST, cache_control, Source::Bytes(text.into()));
+        let text = |cache_control, text: String| {
+            File::new(PLAYLIST, cache_control, Source::Bytes(text.into()))
+        };
         let media = |source| File::new("video/mp4", FOR_A_DAY, source);
         let live_end = LIVE_WINDOW + on_air.as_secs() / FRAGMENT_SECONDS;
         let (is_live, rendition, name) = match *path {
@@ -49,17 +60,31 @@ impl Video {
             [stream @ ("vod" | "live"), rendition, name] => (stream == "live", rendition, name),
             _ => return None,
         };
-        let clip = &self.renditions.iter().find(|it| format!("{}p", it.height) == rendition)?.clip;
+        let clip = &self
+            .renditions
+            .iter()
+            .find(|it| format!("{}p", it.height) == rendition)?
+            .clip;
         Some(match name {
             "init.mp4" => media(Source::Bytes(clip.init.into())),
-            "index.m3u8" if is_live => {
-                text("public, max-age=1", playlist(live_end - LIVE_WINDOW..live_end, true))
-            }
+            "index.m3u8" if is_live => text(
+                "public, max-age=1",
+                playlist(live_end - LIVE_WINDOW..live_end, true),
+            ),
             "index.m3u8" => text(FOR_A_DAY, playlist(0..ON_DEMAND_SEGMENTS, false)),
             _ => {
-                let end = if is_live { live_end } else { ON_DEMAND_SEGMENTS };
+                let end = if is_live {
+                    live_end
+                } else {
+                    ON_DEMAND_SEGMENTS
+                };
                 media(Source::Bytes(
-                    clip.fragment(name.strip_suffix(".m4s")?.parse().ok().filter(|number| *number < end)?),
+                    clip.fragment(
+                        name.strip_suffix(".m4s")?
+                            .parse()
+                            .ok()
+                            .filter(|number| *number < end)?,
+                    ),
                 ))
             }
         })
@@ -74,8 +99,10 @@ impl Video {
                 .map(|fragment| fragment.len() as u64 * 8 / FRAGMENT_SECONDS)
                 .max()
                 .unwrap_or(0);
-            let attributes =
-                format!("BANDWIDTH={peak},RESOLUTION={}x{height},CODECS=\"avc1.4d401f\"", height * 16 / 9);
+            let attributes = format!(
+                "BANDWIDTH={peak},RESOLUTION={}x{height},CODECS=\"avc1.4d401f\"",
+                height * 16 / 9
+            );
             let _ = writeln!(text, "#EXT-X-STREAM-INF:{attributes}\n{height}p/index.m3u8");
         }
         text
@@ -87,7 +114,11 @@ fn playlist(segments: Range<u64>, is_live: bool) -> String {
         "#EXTM3U\n#EXT-X-VERSION:7\n#EXT-X-TARGETDURATION:{FRAGMENT_SECONDS}\n#EXT-X-MEDIA-SEQUENCE:{}\n",
         segments.start
     );
-    text += if is_live { "" } else { "#EXT-X-PLAYLIST-TYPE:VOD\n" };
+    text += if is_live {
+        ""
+    } else {
+        "#EXT-X-PLAYLIST-TYPE:VOD\n"
+    };
     text += "#EXT-X-MAP:URI=\"init.mp4\"\n";
     for number in segments {
         let _ = writeln!(text, "#EXTINF:{FRAGMENT_SECONDS}.000,\n{number}.m4s");

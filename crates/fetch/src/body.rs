@@ -28,12 +28,20 @@ pub struct ResponseBody {
 impl ResponseBody {
     /// A short body that came together with its head, as most do.
     pub fn whole(bytes: Bytes) -> Self {
-        Self { length: Some(bytes.len() as u64), unread: bytes, source: None }
+        Self {
+            length: Some(bytes.len() as u64),
+            unread: bytes,
+            source: None,
+        }
     }
 
     /// A body that is still arriving.
     pub fn arriving(length: Option<u64>, source: impl BodySource + 'static) -> Self {
-        Self { length, unread: Bytes::new(), source: Some(Box::new(source)) }
+        Self {
+            length,
+            unread: Bytes::new(),
+            source: Some(Box::new(source)),
+        }
     }
 
     /// Its length, if the head gave one.

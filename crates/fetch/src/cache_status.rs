@@ -81,22 +81,38 @@ pub struct CacheStatus {
 impl CacheStatus {
     /// For a request that did not go upstream.
     pub const fn new(outcome: CacheOutcome) -> Self {
-        Self { outcome, forward: None, upstream_status: None, stored: false, ttl: None, detail: None }
+        Self {
+            outcome,
+            forward: None,
+            upstream_status: None,
+            stored: false,
+            ttl: None,
+            detail: None,
+        }
     }
 
     /// For a request that caused a fill.
     pub fn miss(forward: Forward) -> Self {
-        Self { forward: Some(forward), ..Self::new(CacheOutcome::Miss) }
+        Self {
+            forward: Some(forward),
+            ..Self::new(CacheOutcome::Miss)
+        }
     }
 
     /// For a request that went upstream as it was.
     pub fn pass(forward: Forward) -> Self {
-        Self { forward: Some(forward), ..Self::new(CacheOutcome::Pass) }
+        Self {
+            forward: Some(forward),
+            ..Self::new(CacheOutcome::Pass)
+        }
     }
 
     /// The same with a `detail`.
     pub fn with_detail(self, detail: &'static str) -> Self {
-        Self { detail: Some(detail), ..self }
+        Self {
+            detail: Some(detail),
+            ..self
+        }
     }
 
     /// Adds the member to the headers of a response with this `status`.
@@ -129,7 +145,11 @@ impl CacheStatus {
         if let Some(detail) = self.detail {
             member.extend(["; detail=", detail]);
         }
-        extend_list(headers, CACHE_STATUS, HeaderValue::try_from(member).expect("the member is ASCII"));
+        extend_list(
+            headers,
+            CACHE_STATUS,
+            HeaderValue::try_from(member).expect("the member is ASCII"),
+        );
     }
 }
 

@@ -85,12 +85,18 @@ pub enum Side {
 impl UpstreamError {
     /// An error that keeps its cause.
     pub fn caused_by(kind: ErrorKind, source: impl Into<Box<dyn Error + Send + Sync>>) -> Self {
-        Self { source: Some(source.into().into()), ..kind.into() }
+        Self {
+            source: Some(source.into().into()),
+            ..kind.into()
+        }
     }
 
     /// For a failure to open a connection.
     pub fn connecting(error: io::Error) -> Self {
-        let is_out_of_files = matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE));
+        let is_out_of_files = matches!(
+            Errno::from_io_error(&error),
+            Some(Errno::MFILE | Errno::NFILE)
+        );
         let kind = match error.kind() {
             io::ErrorKind::ConnectionRefused => ErrorKind::Refused,
             io::ErrorKind::TimedOut => ErrorKind::ConnectTimeout,
@@ -102,7 +108,10 @@ impl UpstreamError {
 
     /// Records whether the request may be sent again. Only the code that sent it can know.
     pub fn with_retry(self, is_safe_to_retry: bool) -> Self {
-        Self { is_safe_to_retry, ..self }
+        Self {
+            is_safe_to_retry,
+            ..self
+        }
     }
 
     /// Whether the request may be sent again: it changes nothing, or no server can have acted on it.
@@ -119,8 +128,10 @@ impl UpstreamError {
     pub fn side(&self) -> Side {
         use ErrorKind::*;
         match self.kind {
-            Unresolved | Refused | Unreachable(_) | ConnectTimeout | Tls | FirstByteTimeout | Closed
-            | Malformed | Stalled | Cut | Status(_) | QueueFull | Changed | NoRanges => Side::Origin,
+            Unresolved | Refused | Unreachable(_) | ConnectTimeout | Tls | FirstByteTimeout
+            | Closed | Malformed | Stalled | Cut | Status(_) | QueueFull | Changed | NoRanges => {
+                Side::Origin
+            }
             PeerLost | Rerouted => Side::Peer,
             OutOfFiles | Shed | Abandoned => Side::ThisNode,
             UploadStalled | UploadBroken | BadPath | NotCached => Side::Client,
@@ -136,8 +147,8 @@ impl UpstreamError {
     pub fn status(&self) -> StatusCode {
         use ErrorKind::*;
         match self.kind {
-            Unresolved | Refused | Unreachable(_) | Tls | Closed | Malformed | Cut | Changed | NoRanges
-            | PeerLost | Rerouted | Abandoned => StatusCode::BAD_GATEWAY,
+            Unresolved | Refused | Unreachable(_) | Tls | Closed | Malformed | Cut | Changed
+            | NoRanges | PeerLost | Rerouted | Abandoned => StatusCode::BAD_GATEWAY,
             ConnectTimeout | FirstByteTimeout | Stalled | NotCached => StatusCode::GATEWAY_TIMEOUT,
             QueueFull | OutOfFiles | Shed => StatusCode::SERVICE_UNAVAILABLE,
             UploadStalled => StatusCode::REQUEST_TIMEOUT,
@@ -173,7 +184,11 @@ impl UpstreamError {
     pub fn with_causes(&self) -> String {
         let mut text = self.to_string();
         // The message of a TLS error has its cause already.
-        let mut cause = if self.kind == ErrorKind::Tls { None } else { self.source() };
+        let mut cause = if self.kind == ErrorKind::Tls {
+            None
+        } else {
+            self.source()
+        };
         while let Some(error) = cause {
             text += &format!(" ({error})");
             cause = error.source();
@@ -185,7 +200,11 @@ impl UpstreamError {
 /// Until it is known to be safe, a retry counts as unsafe.
 impl From<ErrorKind> for UpstreamError {
     fn from(kind: ErrorKind) -> Self {
-        Self { kind, is_safe_to_retry: false, source: None }
+        Self {
+            kind,
+            is_safe_to_retry: false,
+            source: None,
+        }
     }
 }
 
@@ -195,10 +214,15 @@ impl fmt::Display for UpstreamError {
         let message = match self.kind {
             Unreachable(kind) => return write!(f, "The origin is unreachable: {kind}."),
             Status(status) => {
-                return write!(f, "The origin answered {status} when asked for part of the file.");
+                return write!(
+                    f,
+                    "The origin answered {status} when asked for part of the file."
+                );
             }
             Tls => match &self.source {
-                Some(cause) => return write!(f, "The TLS handshake with the origin failed: {cause}."),
+                Some(cause) => {
+                    return write!(f, "The TLS handshake with the origin failed: {cause}.");
+                }
                 None => "The TLS handshake with the origin failed.",
             },
             Unresolved => "The origin's name does not resolve.",
@@ -212,7 +236,9 @@ impl fmt::Display for UpstreamError {
             QueueFull => "Too many requests are waiting for the origin.",
             Changed => "The file changed at the origin while it was being fetched.",
             NoRanges => "The origin does not answer range requests.",
-            PeerLost => "A node of the CDN failed while it had this request, which is not safe to repeat.",
+            PeerLost => {
+                "A node of the CDN failed while it had this request, which is not safe to repeat."
+            }
             Rerouted => "No other node of the region can be reached.",
             OutOfFiles => "This node is out of file descriptors.",
             Shed => "This node is overloaded, and serves only what it has.",
@@ -245,10 +271,14 @@ mod tests {
     #[test]
     fn an_error_keeps_its_causes_and_shows_them_only_in_the_log() {
         let refused = io::Error::new(io::ErrorKind::ConnectionRefused, "10.0.0.7 refused");
-        let lost = UpstreamError::caused_by(ErrorKind::PeerLost, UpstreamError::connecting(refused));
+        let lost =
+            UpstreamError::caused_by(ErrorKind::PeerLost, UpstreamError::connecting(refused));
         assert_eq!(lost.side(), Side::Peer);
         assert!(!lost.is_safe_to_retry());
         assert!(!lost.to_string().contains("10.0.0.7"));
-        assert!(lost.with_causes().ends_with("connection refused.) (10.0.0.7 refused)"));
+        assert!(
+            lost.with_causes()
+                .ends_with("connection refused.) (10.0.0.7 refused)")
+        );
     }
 }

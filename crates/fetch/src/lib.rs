@@ -20,11 +20,13 @@ pub use cache_status::{CACHE_STATUS, CacheOutcome, CacheStatus, Forward, Upstrea
 pub use error::{ErrorKind, Side, UpstreamError};
 pub use part::PartMatch;
 pub use peer::{
-    FetchKind, OPEN_END, ObjectFetch, ObjectInfo, PING, PeerRequest, Signal, Stage, VersionRef, Want,
-    is_ping, take_write_id, write_write_id,
+    FetchKind, OPEN_END, ObjectFetch, ObjectInfo, PING, PeerRequest, Signal, Stage, VersionRef,
+    Want, is_ping, take_write_id, write_write_id,
 };
 pub use request::{FetchRequest, REQUEST_ID, Role};
 #[doc(hidden)]
 pub use tracing;
-pub use upstream::{NextHop, RangeSupport, Source, StoredCopy, Upstream, UpstreamRequest, UpstreamResponse};
+pub use upstream::{
+    NextHop, RangeSupport, Source, StoredCopy, Upstream, UpstreamRequest, UpstreamResponse,
+};
 pub use util::{STEP_TARGET, boxed, now};

@@ -23,7 +23,9 @@ pub enum PartMatch {
 impl PartMatch {
     /// Compares an origin's `response` with `version`.
     pub fn of(request: &FetchRequest, response: &UpstreamResponse, version: &VersionRef) -> Self {
-        let Some(validator) = &version.validator else { return Self::Changed };
+        let Some(validator) = &version.validator else {
+            return Self::Changed;
+        };
         let status = response.status;
         let headers = &response.headers;
         match status {
@@ -49,7 +51,11 @@ impl PartMatch {
         let body_length = response.body.length();
         if status == StatusCode::OK {
             let is_whole = has_same_validator.is_some() && body_length == version.length;
-            return if is_whole { Self::From(0) } else { Self::Unusable };
+            return if is_whole {
+                Self::From(0)
+            } else {
+                Self::Unusable
+            };
         }
         // A 206 need not repeat `Last-Modified`, since `If-Range` has already compared that.
         let is_confirmed = has_same_validator.is_some() || validator.is_date();

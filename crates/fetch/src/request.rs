@@ -5,7 +5,9 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderName, Method, StatusCode};
 use ringcdn_config::{Rule, Site, SiteHost};
 use ringcdn_route::Route;
-use ringcdn_rules::{CacheKey, Credentials, Exchange, Handling, RangeRequest, RequestTraits, Scheme};
+use ringcdn_rules::{
+    CacheKey, Credentials, Exchange, Handling, RangeRequest, RequestTraits, Scheme,
+};
 
 use crate::peer::{FetchKind, ObjectFetch, PeerRequest, Stage, Want};
 
@@ -65,7 +67,12 @@ pub struct FetchRequest {
 
 impl FetchRequest {
     /// A request without headers yet: `route` borrows from those, so they can be moved in only afterwards.
-    pub fn new(route: &Route<'_>, method: Method, has_body: bool, peer: Option<PeerRequest>) -> Self {
+    pub fn new(
+        route: &Route<'_>,
+        method: Method,
+        has_body: bool,
+        peer: Option<PeerRequest>,
+    ) -> Self {
         let target = &route.target;
         Self {
             site: Arc::clone(target.site),
@@ -104,7 +111,10 @@ impl FetchRequest {
 
     /// Its `X-Request-Id`.
     pub fn id(&self) -> &str {
-        self.headers.get(REQUEST_ID).and_then(|id| id.to_str().ok()).unwrap_or("-")
+        self.headers
+            .get(REQUEST_ID)
+            .and_then(|id| id.to_str().ok())
+            .unwrap_or("-")
     }
 
     /// The role that this node has for it.
@@ -130,7 +140,11 @@ impl FetchRequest {
 
     /// The byte ranges that the client asks for.
     pub fn ranges(&self) -> Option<RangeRequest> {
-        if self.traits.ranged && self.method == Method::GET { RangeRequest::of(&self.headers) } else { None }
+        if self.traits.ranged && self.method == Method::GET {
+            RangeRequest::of(&self.headers)
+        } else {
+            None
+        }
     }
 
     /// How much of the object this request needs a fill to bring.
@@ -145,23 +159,33 @@ impl FetchRequest {
     /// Whether a fill leaves out a part of this request that only the origin can make sense of: a query parameter
     /// that is not in the key, or a range that is not of bytes.
     pub fn has_parts_for_the_origin(&self) -> bool {
-        let has_foreign_range = self.traits.ranged && self.method == Method::GET && self.ranges().is_none();
+        let has_foreign_range =
+            self.traits.ranged && self.method == Method::GET && self.ranges().is_none();
         has_foreign_range || self.url != self.key.path_and_query()
     }
 
     /// Whether a fill asks the origin for anything else than the client did.
     pub fn differs_from_its_fill(&self) -> bool {
-        let is_particular = self.traits.conditional || self.traits.ranged || self.has_parts_for_the_origin();
+        let is_particular =
+            self.traits.conditional || self.traits.ranged || self.has_parts_for_the_origin();
         is_particular && self.object_fetch().is_none()
     }
 
     /// This request and a response to it, for the caching rules.
     pub fn exchange<'a>(&'a self, status: StatusCode, response: &'a HeaderMap) -> Exchange<'a> {
-        Exchange { rule: &self.rule, request: &self.headers, status, response }
+        Exchange {
+            rule: &self.rule,
+            request: &self.headers,
+            status,
+            response,
+        }
     }
 
     /// Its site, with the host in the key.
     pub fn site_host(&self) -> SiteHost<'_> {
-        SiteHost { site: &self.site, host: &self.host }
+        SiteHost {
+            site: &self.site,
+            host: &self.host,
+        }
     }
 }

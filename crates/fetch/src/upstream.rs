@@ -34,10 +34,15 @@ pub trait Upstream: Send + Sync + 'static {
     fn announce(&self, request: &Arc<FetchRequest>, copy: StoredCopy<'_>);
 
     /// Has the owners in all tiers above drop a version that the origin no longer has.
-    fn forget_above<'a>(&'a self, request: &'a FetchRequest, version: Version) -> BoxFuture<'a, ()>;
+    fn forget_above<'a>(&'a self, request: &'a FetchRequest, version: Version)
+    -> BoxFuture<'a, ()>;
 
     /// The same for the nodes at which this one peeks, if it is the owner.
-    fn forget_nearby<'a>(&'a self, request: &'a FetchRequest, version: Version) -> BoxFuture<'a, ()>;
+    fn forget_nearby<'a>(
+        &'a self,
+        request: &'a FetchRequest,
+        version: Version,
+    ) -> BoxFuture<'a, ()>;
 }
 
 /// The direction in which a node asks.

@@ -6,7 +6,11 @@ use std::sync::LazyLock;
 
 static TARGET: LazyLock<ringcdn_fuzz::Target> = LazyLock::new(|| {
     let name = std::env::var("TARGET").unwrap_or_default();
-    ringcdn_fuzz::TARGETS.iter().find(|(known, _)| *known == name).expect("TARGET names no target").1
+    ringcdn_fuzz::TARGETS
+        .iter()
+        .find(|(known, _)| *known == name)
+        .expect("TARGET names no target")
+        .1
 });
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| TARGET(bytes));

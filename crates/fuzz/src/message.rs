@@ -14,9 +14,16 @@ const LENGTH: u64 = 1000;
 fn fields<'a>(lines: impl Iterator<Item = &'a [u8]>) -> HeaderMap {
     let field = |line: &[u8]| {
         let (name, value) = line.split_at(line.iter().position(|byte| *byte == b':')?);
-        Some((HeaderName::from_bytes(name).ok()?, HeaderValue::from_bytes(value[1..].trim_ascii()).ok()?))
+        Some((
+            HeaderName::from_bytes(name).ok()?,
+            HeaderValue::from_bytes(value[1..].trim_ascii()).ok()?,
+        ))
     };
-    lines.take_while(|line| !line.is_empty()).take(100).filter_map(field).collect()
+    lines
+        .take_while(|line| !line.is_empty())
+        .take(100)
+        .filter_map(field)
+        .collect()
 }
 
 pub(crate) fn exchange(bytes: &[u8]) {
@@ -26,7 +33,9 @@ pub(crate) fn exchange(bytes: &[u8]) {
     let response = fields(&mut lines);
     let Ok(url) = Url::parse(&text) else { return };
     let _ = url.join(&text[text.floor_char_boundary(text.len() / 2)..]);
-    let Ok(target) = url.target(&CONFIG) else { return };
+    let Ok(target) = url.target(&CONFIG) else {
+        return;
+    };
     locate(&url, &target);
 
     let traits = RequestTraits::of(&request, target.rule);
@@ -36,7 +45,12 @@ pub(crate) fn exchange(bytes: &[u8]) {
     if let Some(Selection::Parts(parts)) =
         RangeRequest::of(&request).map(|it| it.select(&request, &response, LENGTH))
     {
-        assert!(!parts.is_empty() && parts.iter().all(|part| part.start < part.end && part.end <= LENGTH));
+        assert!(
+            !parts.is_empty()
+                && parts
+                    .iter()
+                    .all(|part| part.start < part.end && part.end <= LENGTH)
+        );
     }
     answer(&target, &request, &response, &traits.wishes);
     ringcdn_proxy::fuzz::headers(&CONFIG, request);
@@ -47,23 +61,57 @@ fn locate(url: &Url, target: &Target<'_>) {
     assert_eq!(target.key().as_str().matches(' ').count(), 1);
     let verdict = |signed: &str| {
         let (signature, path_and_query) = Signature::take(signed)?;
-        signature.verify(&Url { path_and_query, ..url.clone() }.target(&CONFIG).ok()?, NOW).ok()
+        signature
+            .verify(
+                &Url {
+                    path_and_query,
+                    ..url.clone()
+                }
+                .target(&CONFIG)
+                .ok()?,
+                NOW,
+            )
+            .ok()
     };
-    assert_eq!(verdict(&url.path_and_query), None, "a signature has been forged");
+    assert_eq!(
+        verdict(&url.path_and_query),
+        None,
+        "a signature has been forged"
+    );
     if !target.hides_dot_segments {
-        assert_eq!(sign(target, Some(target), u64::MAX).and_then(|signed| verdict(&signed)), Some(()));
+        assert_eq!(
+            sign(target, Some(target), u64::MAX).and_then(|signed| verdict(&signed)),
+            Some(())
+        );
     }
 }
 
-fn answer(target: &Target<'_>, request: &HeaderMap, response: &HeaderMap, wishes: &RequestDirectives) {
-    let exchange = Exchange { rule: target.rule, request, status: StatusCode::OK, response };
-    if let Ok(Storable { freshness, variant, .. }) = exchange.verdict(NOW, initial_age(response, NOW, NOW)) {
+fn answer(
+    target: &Target<'_>,
+    request: &HeaderMap,
+    response: &HeaderMap,
+    wishes: &RequestDirectives,
+) {
+    let exchange = Exchange {
+        rule: target.rule,
+        request,
+        status: StatusCode::OK,
+        response,
+    };
+    if let Ok(Storable {
+        freshness, variant, ..
+    }) = exchange.verdict(NOW, initial_age(response, NOW, NOW))
+    {
         assert!(variant.fits(request));
         freshness.reuse(NOW, wishes);
         freshness.purged(NOW).covers_failure(NOW, wishes);
         freshness.ttl(NOW);
     }
-    let _ = Exchange { status: StatusCode::NOT_FOUND, ..exchange }.verdict(NOW, Duration::ZERO);
+    let _ = Exchange {
+        status: StatusCode::NOT_FOUND,
+        ..exchange
+    }
+    .verdict(NOW, Duration::ZERO);
     exchange.is_personal_part();
     may_share_failure(request, response);
     assert!(
@@ -72,7 +120,9 @@ fn answer(target: &Target<'_>, request: &HeaderMap, response: &HeaderMap, wishes
     );
     StrongValidator::of(response).map(|validator| validator.is_on(request));
     invalidated_with(&target.path, StatusCode::OK, response, |_| true);
-    response.iter().for_each(|(name, value)| tags_in(name, value, |tag| assert!(!tag.is_empty())));
+    response
+        .iter()
+        .for_each(|(name, value)| tags_in(name, value, |tag| assert!(!tag.is_empty())));
     let mut stored = request.clone();
     confirms(response, &stored);
     update_from_304(&mut stored, response);

@@ -32,7 +32,9 @@ pub(crate) struct Plot<'a> {
 }
 
 fn bounds(values: impl Iterator<Item = f64>) -> Option<(f64, f64)> {
-    values.map(|value| (value, value)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+    values
+        .map(|value| (value, value))
+        .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
 }
 
 fn tick(value: f64) -> String {
@@ -44,7 +46,12 @@ fn tick(value: f64) -> String {
 
 impl<'a> Plot<'a> {
     pub(crate) fn new(title: &'static str, scale: Scale) -> Self {
-        Self { title, scale, measured: Vec::new(), theories: Vec::new() }
+        Self {
+            title,
+            scale,
+            measured: Vec::new(),
+            theories: Vec::new(),
+        }
     }
 
     /// A logarithmic scale has no place for zero, which is left out.
@@ -58,8 +65,9 @@ impl<'a> Plot<'a> {
         colour: &'static str,
         values: impl Iterator<Item = (usize, f64)>,
     ) {
-        let points =
-            values.filter(|(_, value)| self.shows(*value)).map(|(nodes, value)| (nodes as f64, value));
+        let points = values
+            .filter(|(_, value)| self.shows(*value))
+            .map(|(nodes, value)| (nodes as f64, value));
         let mut points: Points = points.collect();
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
         if !points.is_empty() {
@@ -73,7 +81,11 @@ impl<'a> Plot<'a> {
         colour: &'static str,
         value_at: impl Fn(f64) -> f64 + 'a,
     ) -> Self {
-        self.theories.push(Curve { name: name.into(), colour, value_at: Box::new(value_at) });
+        self.theories.push(Curve {
+            name: name.into(),
+            colour,
+            value_at: Box::new(value_at),
+        });
         self
     }
 
@@ -93,7 +105,11 @@ impl<'a> Plot<'a> {
                 .collect()
         };
         let curves: Vec<Points> = self.theories.iter().map(curve).collect();
-        let (low, high) = bounds(measured().chain(curves.iter().flatten()).map(|(_, value)| *value))?;
+        let (low, high) = bounds(
+            measured()
+                .chain(curves.iter().flatten())
+                .map(|(_, value)| *value),
+        )?;
         let percent = |fraction: f64| tick(fraction * 100.0) + "%";
         let y = match self.scale {
             Scale::Linear => Axis::around(low, high, tick),
@@ -102,7 +118,12 @@ impl<'a> Plot<'a> {
             Scale::SmallFraction => Axis::logarithmic(low, high, percent),
         };
         let x = Axis::logarithmic(fewest, most, |nodes| number(nodes.round() as u64));
-        let mut figure = Figure::new(&format!("{}, by the number of nodes", self.title), 260.0, x, y);
+        let mut figure = Figure::new(
+            &format!("{}, by the number of nodes", self.title),
+            260.0,
+            x,
+            y,
+        );
         for (name, colour, points) in &self.measured {
             figure.key(colour, name);
             figure.line(colour, points.iter().copied());

@@ -31,9 +31,22 @@ impl Section {
         rows: impl IntoIterator<Item = &'a R>,
         columns: &[Column<R>],
     ) -> Self {
-        let mut table = vec![columns.iter().map(|(heading, _)| (*heading).to_owned()).collect()];
-        table.extend(rows.into_iter().map(|row| columns.iter().map(|(_, cell)| cell(row)).collect()));
-        Self { title: title.into(), notes: Vec::new(), table, figures: Vec::new() }
+        let mut table = vec![
+            columns
+                .iter()
+                .map(|(heading, _)| (*heading).to_owned())
+                .collect(),
+        ];
+        table.extend(
+            rows.into_iter()
+                .map(|row| columns.iter().map(|(_, cell)| cell(row)).collect()),
+        );
+        Self {
+            title: title.into(),
+            notes: Vec::new(),
+            table,
+            figures: Vec::new(),
+        }
     }
 
     pub(crate) fn note(mut self, note: impl Into<String>) -> Self {
@@ -50,7 +63,11 @@ impl Section {
 impl Report {
     pub(crate) fn new(title: &'static str, headline: String, mut sections: Vec<Section>) -> Self {
         sections.retain(|section| section.table.len() > 1);
-        Self { title, headline, sections }
+        Self {
+            title,
+            headline,
+            sections,
+        }
     }
 
     /// A self-contained HTML page.
@@ -66,7 +83,10 @@ impl Report {
                     "<div class=\"plots\">{figures}</div><details><summary>Table</summary>{table}</details>"
                 ),
             };
-            format!("<section><h2>{title}</h2><p class=\"quiet\">{}</p>{body}</section>\n", Text(&notes))
+            format!(
+                "<section><h2>{title}</h2><p class=\"quiet\">{}</p>{body}</section>\n",
+                Text(&notes)
+            )
         };
         let body: String = self.sections.iter().map(section).collect();
         ringcdn_page::page(

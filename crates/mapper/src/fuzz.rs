@@ -20,8 +20,11 @@ pub fn dns(config: &Arc<Config>) -> impl Fn(&[u8]) + use<> {
 
 /// As the file, and as an edge's notes.
 pub fn round_trips(config: &Arc<Config>, bytes: &[u8]) {
-    let mut measurements = Measurements::from_text(&String::from_utf8_lossy(bytes)).unwrap_or_default();
-    read_notes(bytes).into_iter().for_each(|reading| measurements.learn(1000, "eu", reading));
+    let mut measurements =
+        Measurements::from_text(&String::from_utf8_lossy(bytes)).unwrap_or_default();
+    read_notes(bytes)
+        .into_iter()
+        .for_each(|reading| measurements.learn(1000, "eu", reading));
     measurements.review(1000, &RankingSources::new(config, Geo::default()));
     assert!(Measurements::from_text(&measurements.to_text()).is_some());
 }

@@ -98,10 +98,12 @@ impl Mapper {
         let mut next = self.next.lock();
         let old = self.region_map.load_full();
         let is_for_it = |sources: &RankingSources| Arc::ptr_eq(sources.config(), view.config());
-        if let Some(sources) =
-            next.take_if(|it| is_for_it(it)).or_else(|| Some(old.sources.clone()).filter(is_for_it))
+        if let Some(sources) = next
+            .take_if(|it| is_for_it(it))
+            .or_else(|| Some(old.sources.clone()).filter(is_for_it))
         {
-            self.region_map.store(RegionMap::new(view, sources, Some(&old)).into());
+            self.region_map
+                .store(RegionMap::new(view, sources, Some(&old)).into());
             self.upkeep.take_over_from(old);
         }
     }
@@ -123,9 +125,20 @@ impl Mapper {
     /// The ranking for `client`, and which region serves `site` to it.
     pub fn explain(&self, site: &str, client: Option<IpAddr>) -> Option<Explanation> {
         let region_map = self.region_map.load();
-        let site: &Site = region_map.view.config().sites.iter().find(|known| known.name == site)?;
+        let site: &Site = region_map
+            .view
+            .config()
+            .sites
+            .iter()
+            .find(|known| known.name == site)?;
         let figures = |region: &str| self.upkeep.figure(client?, region);
-        Some(choice::explain(&region_map.view, &region_map.sources, site, client, figures))
+        Some(choice::explain(
+            &region_map.view,
+            &region_map.sources,
+            site,
+            client,
+            figures,
+        ))
     }
 
     /// Whether the file names a GeoIP database, and it has not been possible to read that.

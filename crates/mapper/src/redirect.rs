@@ -32,7 +32,11 @@ impl Redirector {
         }
     }
 
-    fn redirect(&self, request: &Request<Incoming>, ends: Endpoints) -> Result<Response<Body>, LocalReply> {
+    fn redirect(
+        &self,
+        request: &Request<Incoming>,
+        ends: Endpoints,
+    ) -> Result<Response<Body>, LocalReply> {
         let region_map = self.mapper.region_map.load();
         let config = region_map.view.config();
         if let Some(rate) = config.client_rate
@@ -40,26 +44,62 @@ impl Redirector {
         {
             self.rates.check(ends.client.ip(), rate)?;
         }
-        let authority = ringcdn_net::authority(request.uri(), request.version(), request.headers())?;
-        let SiteHost { site, host: asked } =
-            config.site_for(authority).ok_or_else(|| LocalReply::unknown_host(authority))?;
-        let path =
-            request.uri().path_and_query().map(|path| path.as_str()).filter(|path| path.starts_with('/'));
-        let bad_path = || LocalReply::new(StatusCode::BAD_REQUEST, "malformed", "The URL has no valid path.");
+        let authority =
+            ringcdn_net::authority(request.uri(), request.version(), request.headers())?;
+        let SiteHost { site, host: asked } = config
+            .site_for(authority)
+            .ok_or_else(|| LocalReply::unknown_host(authority))?;
+        let path = request
+            .uri()
+            .path_and_query()
+            .map(|path| path.as_str())
+            .filter(|path| path.starts_with('/'));
+        let bad_path = || {
+            LocalReply::new(
+                StatusCode::BAD_REQUEST,
+                "malformed",
+                "The URL has no valid path.",
+            )
+        };
         let path = path.ok_or_else(bad_path)?;
 
         let is_https = site.tls.is_some() && (ends.is_encrypted || site.redirects_to_https);
-        let scheme = if is_https { Scheme::Https } else { Scheme::Http };
+        let scheme = if is_https {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        };
         let unsigned = Signature::take_on(site, path);
         let url = unsigned.as_ref().map_or(path, |(_, url)| url);
         // The node will read either form of its own name as the site's first host.
-        let key = Target::new(SiteHost { site, host: &site.hosts[0] }, scheme, url).key();
+        let key = Target::new(
+            SiteHost {
+                site,
+                host: &site.hosts[0],
+            },
+            scheme,
+            url,
+        )
+        .key();
         let family = Family::of(ends.client.ip().to_canonical());
-        let region =
-            region_map.choose(site.index, family, ends.client.ip(), &mut fastrand::Rng::new()).region;
-        self.mapper.counters.note_choice(Instant::now(), ends.client.ip(), region);
-        let no_node =
-            || LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "no-node", "No node can take the request.");
+        let region = region_map
+            .choose(
+                site.index,
+                family,
+                ends.client.ip(),
+                &mut fastrand::Rng::new(),
+            )
+            .region;
+        self.mapper
+            .counters
+            .note_choice(Instant::now(), ends.client.ip(), region);
+        let no_node = || {
+            LocalReply::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "no-node",
+                "No node can take the request.",
+            )
+        };
         let node = region_map
             .sources
             .file
@@ -69,13 +109,18 @@ impl Redirector {
 
         let host = split_port(authority).0.trim_matches(['[', ']']);
         let by_name = !host.is_empty() && host.parse::<IpAddr>().is_err();
-        let destination = config.per_node_name(node, site).filter(|_| by_name).unwrap_or_else(|| {
-            let same_family = config[node].public_ips().find(|ip| ip.is_ipv4() == ends.client.is_ipv4());
-            match same_family.unwrap_or(config[node].ip) {
-                IpAddr::V4(v4) => v4.to_string(),
-                IpAddr::V6(v6) => format!("[{v6}]"),
-            }
-        });
+        let destination = config
+            .per_node_name(node, site)
+            .filter(|_| by_name)
+            .unwrap_or_else(|| {
+                let same_family = config[node]
+                    .public_ips()
+                    .find(|ip| ip.is_ipv4() == ends.client.is_ipv4());
+                match same_family.unwrap_or(config[node].ip) {
+                    IpAddr::V4(v4) => v4.to_string(),
+                    IpAddr::V6(v6) => format!("[{v6}]"),
+                }
+            });
         // Under a name that the certificate lacks the client would fail, so DNS has to choose its node.
         let is_usable = !is_https || self.certificates.covers(&destination);
         let host = if is_usable { &destination } else { asked };
@@ -84,24 +129,44 @@ impl Redirector {
         let mut response = Response::new(Body::default());
         // 302 is what the oldest players follow, but it would turn an upload into a GET.
         let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
-        *response.status_mut() = if is_read { StatusCode::FOUND } else { StatusCode::TEMPORARY_REDIRECT };
+        *response.status_mut() = if is_read {
+            StatusCode::FOUND
+        } else {
+            StatusCode::TEMPORARY_REDIRECT
+        };
         let headers = response.headers_mut();
-        headers
-            .insert(header::LOCATION, HeaderValue::from_bytes(location.as_bytes()).map_err(|_| bad_path())?);
+        headers.insert(
+            header::LOCATION,
+            HeaderValue::from_bytes(location.as_bytes()).map_err(|_| bad_path())?,
+        );
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         // A player in a web page may follow a redirect only if the redirect allows it.
-        headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-        self.mapper.counters.redirects.fetch_add(1, Ordering::Relaxed);
+        headers.insert(
+            header::ACCESS_CONTROL_ALLOW_ORIGIN,
+            HeaderValue::from_static("*"),
+        );
+        self.mapper
+            .counters
+            .redirects
+            .fetch_add(1, Ordering::Relaxed);
         Ok(response)
     }
 }
 
 impl Handler for Redirector {
     fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
-        Reply::Now(self.redirect(&request, ends).unwrap_or_else(|refusal| refusal.page()))
+        Reply::Now(
+            self.redirect(&request, ends)
+                .unwrap_or_else(|refusal| refusal.page()),
+        )
     }
 
     fn is_proxy(&self, ip: IpAddr) -> bool {
-        self.mapper.region_map.load().view.config().is_trusted_proxy(ip)
+        self.mapper
+            .region_map
+            .load()
+            .view
+            .config()
+            .is_trusted_proxy(ip)
     }
 }

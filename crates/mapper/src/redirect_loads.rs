@@ -11,7 +11,10 @@ use ringcdn_ring::LoadBound;
 const HALF_LIFE_SECONDS: f64 = 2.0;
 
 /// The floor is some 20 redirects a second, below which no node needs relief.
-const BOUND: LoadBound = LoadBound { factor: 1.15, floor: 64.0 };
+const BOUND: LoadBound = LoadBound {
+    factor: 1.15,
+    floor: 64.0,
+};
 
 /// The recent redirects to each node.
 pub(crate) struct Loads(Mutex<Vec<(f64, Instant)>>);

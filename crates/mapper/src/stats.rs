@@ -103,17 +103,40 @@ impl Mapper {
         let network = |((network, region), lookups): ((IpNet, RegionId), f64)| {
             let name = &config.regions.get(region.index())?.name;
             let rank = region_map.sources.rank(network.addr());
-            let basis = if rank.order[0] == region { rank.basis.word() } else { "passed on" };
-            let round_trip_ms = self.upkeep.figure(network.addr(), name).map(|figure| figure.millis());
-            Some(NetworkStats { network, region: name.clone(), basis: basis.into(), round_trip_ms, lookups })
+            let basis = if rank.order[0] == region {
+                rank.basis.word()
+            } else {
+                "passed on"
+            };
+            let round_trip_ms = self
+                .upkeep
+                .figure(network.addr(), name)
+                .map(|figure| figure.millis());
+            Some(NetworkStats {
+                network,
+                region: name.clone(),
+                basis: basis.into(),
+                round_trip_ms,
+                lookups,
+            })
         };
         Stats {
             dns_queries: counters.queries.load(Relaxed),
             dns_limited: counters.limited.load(Relaxed),
             redirects: counters.redirects.load(Relaxed),
             measured_networks: self.upkeep.networks(),
-            regions: config.regions.iter().filter(|region| region.tier == Tier::Edge).map(region).collect(),
-            networks: counters.networks.top(Instant::now()).into_iter().filter_map(network).collect(),
+            regions: config
+                .regions
+                .iter()
+                .filter(|region| region.tier == Tier::Edge)
+                .map(region)
+                .collect(),
+            networks: counters
+                .networks
+                .top(Instant::now())
+                .into_iter()
+                .filter_map(network)
+                .collect(),
         }
     }
 }

@@ -43,7 +43,9 @@ pub(crate) struct Upkeep {
 }
 
 fn now() -> u64 {
-    SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).map_or(0, |time| time.as_secs())
+    SystemTime::now()
+        .duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |time| time.as_secs())
 }
 
 impl Upkeep {
@@ -94,7 +96,10 @@ impl Upkeep {
         if measured == *sources.measured {
             sources
         } else {
-            RankingSources { measured: measured.into(), ..sources }
+            RankingSources {
+                measured: measured.into(),
+                ..sources
+            }
         }
     }
 
@@ -112,8 +117,9 @@ impl Upkeep {
         let mut measurements = self.measurements.lock();
         let now = now();
         for (region, notes) in unread {
-            for reading in
-                read_notes(&notes).into_iter().filter(|(network, _)| sources.presumed(*network).is_some())
+            for reading in read_notes(&notes)
+                .into_iter()
+                .filter(|(network, _)| sources.presumed(*network).is_some())
             {
                 measurements.learn(now, &region, reading);
                 has_news = true;
@@ -136,9 +142,13 @@ impl Upkeep {
         let write = || {
             let text = self.measurements.lock().to_text();
             let draft = self.path.with_extension("new");
-            self.path.parent().into_iter().try_for_each(fs::create_dir_all)?;
+            self.path
+                .parent()
+                .into_iter()
+                .try_for_each(fs::create_dir_all)?;
             let mut file = fs::File::create(&draft)?;
-            file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
+            file.write_all(text.as_bytes())
+                .and_then(|()| file.sync_all())?;
             fs::rename(draft, &self.path)
         };
         if self.is_unsaved.swap(false, Relaxed)
@@ -183,30 +193,40 @@ pub(crate) fn spawn(mapper: &Arc<Mapper>) {
             std::thread::park_timeout(TURN);
         }
     };
-    match std::thread::Builder::new().name("mapper-upkeep".into()).spawn(run) {
+    match std::thread::Builder::new()
+        .name("mapper-upkeep".into())
+        .spawn(run)
+    {
         Ok(handle) => drop(mapper.upkeep.thread.set(handle.thread().clone())),
-        Err(error) => tracing::error!("nothing will be measured, since a thread cannot be started: {error}"),
+        Err(error) => {
+            tracing::error!("nothing will be measured, since a thread cannot be started: {error}")
+        }
     }
 }
 
 fn changed_geo(sources: &RankingSources, refused: &mut Option<Stamp>) -> Option<Geo> {
     let path = sources.config().dns.geoip.as_ref()?;
-    let stamp =
-        Some(Geo::stamp(path)).filter(|stamp| *stamp != sources.geo.stamp && Some(*stamp) != *refused)?;
+    let stamp = Some(Geo::stamp(path))
+        .filter(|stamp| *stamp != sources.geo.stamp && Some(*stamp) != *refused)?;
     let geo = Geo::open(sources.config())
         .inspect_err(|error| tracing::warn!("keeping the former GeoIP database: {error}"));
     *refused = if geo.is_err() { Some(stamp) } else { None };
-    geo.ok().inspect(|_| tracing::info!("read the new GeoIP database {}", path.display()))
+    geo.ok()
+        .inspect(|_| tracing::info!("read the new GeoIP database {}", path.display()))
 }
 
 /// The tables are made outside the lock, where they hold up no change of the view, and are used again within it.
 fn install(mapper: &Mapper, sources: RankingSources) {
     let is_for = |region_map: &RegionMap| Arc::ptr_eq(region_map.view.config(), sources.config());
-    let Some(old) = Some(mapper.region_map.load_full()).filter(|old| is_for(old)) else { return };
+    let Some(old) = Some(mapper.region_map.load_full()).filter(|old| is_for(old)) else {
+        return;
+    };
     let draft = RegionMap::new(&old.view, sources.clone(), Some(&old));
     draft.fill_in();
     let _making = mapper.next.lock();
     if let Some(current) = Some(mapper.region_map.load_full()).filter(|current| is_for(current)) {
-        mapper.region_map.store(RegionMap::new(&current.view, sources, Some(&draft)).into());
+        mapper
+            .region_map
+            .store(RegionMap::new(&current.view, sources, Some(&draft)).into());
     }
 }

@@ -28,7 +28,12 @@ pub(crate) struct Zone {
 }
 
 pub(crate) fn absolute(name: &str) -> Option<Name> {
-    Name::from_labels(name.split('.').filter(|label| !label.is_empty()).map(str::as_bytes)).ok()
+    Name::from_labels(
+        name.split('.')
+            .filter(|label| !label.is_empty())
+            .map(str::as_bytes),
+    )
+    .ok()
 }
 
 pub(crate) fn on_the_wire(name: &Name) -> Box<[u8]> {
@@ -47,7 +52,10 @@ fn rdata(data: &RecordData) -> Option<RData> {
     Some(match data {
         RecordData::Address(ip) => address(*ip),
         RecordData::Text(text) => {
-            let parts = text.as_bytes().chunks(255).chain(text.is_empty().then_some(&[][..]));
+            let parts = text
+                .as_bytes()
+                .chunks(255)
+                .chain(text.is_empty().then_some(&[][..]));
             RData::TXT(TXT::try_new(parts).ok()?)
         }
         RecordData::Alias(target) => RData::CNAME(CNAME(absolute(target)?)),
@@ -55,7 +63,9 @@ fn rdata(data: &RecordData) -> Option<RData> {
         // As bytes, since hickory builds only three of the tags.
         RecordData::Authority { flags, tag, value } => RData::Unknown {
             code: RecordType::CAA,
-            rdata: NULL::with([&[*flags, tag.len() as u8], tag.as_bytes(), value.as_bytes()].concat()),
+            rdata: NULL::with(
+                [&[*flags, tag.len() as u8], tag.as_bytes(), value.as_bytes()].concat(),
+            ),
         },
     })
 }
@@ -80,7 +90,9 @@ impl Zone {
         let under_apex = |label: &str| format!("{}.{apex}", label.to_ascii_lowercase());
         let mut fixed: HashMap<String, Vec<Record>> = HashMap::default();
         let mut add = |name: &str, ttl, data: Option<RData>| {
-            let Some((owner, data)) = absolute(name).zip(data) else { return };
+            let Some((owner, data)) = absolute(name).zip(data) else {
+                return;
+            };
             let records = fixed.entry(name.to_owned()).or_default();
             // The records of one set have one lifetime (RFC 2181 §5.2).
             let ttl = records
@@ -96,46 +108,88 @@ impl Zone {
             .map(|node| (under_apex(&node.name), node))
             .collect();
         mappers.sort_by(|a, b| a.0.cmp(&b.0));
-        add(&apex, ttl, mappers.first().and_then(|(primary, _)| soa(&apex, primary, ttl)));
+        add(
+            &apex,
+            ttl,
+            mappers
+                .first()
+                .and_then(|(primary, _)| soa(&apex, primary, ttl)),
+        );
         for (name, node) in &mappers {
-            add(&apex, NAME_SERVER_TTL, absolute(name).map(|name| RData::NS(NS(name))));
-            node.public_ips().for_each(|ip| add(name, NAME_SERVER_TTL, Some(address(ip))));
+            add(
+                &apex,
+                NAME_SERVER_TTL,
+                absolute(name).map(|name| RData::NS(NS(name))),
+            );
+            node.public_ips()
+                .for_each(|ip| add(name, NAME_SERVER_TTL, Some(address(ip))));
         }
-        config
-            .dns
-            .records
-            .iter()
-            .for_each(|record| add(&record.name, record.ttl.as_secs() as u32, rdata(&record.data)));
+        config.dns.records.iter().for_each(|record| {
+            add(
+                &record.name,
+                record.ttl.as_secs() as u32,
+                rdata(&record.data),
+            )
+        });
 
         // A host that is listed comes last, and so wins over another site's name.
-        let own_names = config.sites.iter().map(|site| (under_apex(&site.name), site.index));
-        let hosts =
-            config.sites.iter().flat_map(|site| site.hosts.iter().map(|host| (host.clone(), site.index)));
-        let sites: Vec<(String, usize)> =
-            own_names.chain(hosts).filter(|(name, _)| is_within(name, &apex)).collect();
+        let own_names = config
+            .sites
+            .iter()
+            .map(|site| (under_apex(&site.name), site.index));
+        let hosts = config
+            .sites
+            .iter()
+            .flat_map(|site| site.hosts.iter().map(|host| (host.clone(), site.index)));
+        let sites: Vec<(String, usize)> = own_names
+            .chain(hosts)
+            .filter(|(name, _)| is_within(name, &apex))
+            .collect();
         let dotted = config.nodes.iter().filter(|node| node.name.contains('.'));
-        let per_node = dotted
-            .flat_map(|node| config.sites.iter().filter_map(|site| config.per_node_name(node.id, site)));
+        let per_node = dotted.flat_map(|node| {
+            config
+                .sites
+                .iter()
+                .filter_map(|site| config.per_node_name(node.id, site))
+        });
         let mut existing = HashSet::default();
-        for name in sites.iter().map(|(name, _)| name).chain(fixed.keys()).cloned().chain(per_node) {
+        for name in sites
+            .iter()
+            .map(|(name, _)| name)
+            .chain(fixed.keys())
+            .cloned()
+            .chain(per_node)
+        {
             existing.extend(
-                name.match_indices('.').map(|(dot, _)| name[dot + 1..].to_owned()).chain([name.clone()]),
+                name.match_indices('.')
+                    .map(|(dot, _)| name[dot + 1..].to_owned())
+                    .chain([name.clone()]),
             );
         }
         let soa = fixed
             .get(&apex)
-            .and_then(|records| records.iter().find(|record| record.record_type() == RecordType::SOA))
+            .and_then(|records| {
+                records
+                    .iter()
+                    .find(|record| record.record_type() == RecordType::SOA)
+            })
             .cloned();
-        let edges =
-            config.regions.iter().filter(|region| region.tier == Tier::Edge).flat_map(|region| &region.nodes);
+        let edges = config
+            .regions
+            .iter()
+            .filter(|region| region.tier == Tier::Edge)
+            .flat_map(|region| &region.nodes);
         Self {
             sites: sites
                 .into_iter()
                 .filter_map(|(name, site)| Some((on_the_wire(&absolute(&name)?), site)))
                 .collect(),
             soa_bytes: soa.as_ref().and_then(uncompressed),
-            edge_families: Family::BOTH
-                .map(|family| edges.clone().any(|node| config[*node].public_ips().any(|ip| family.has(ip)))),
+            edge_families: Family::BOTH.map(|family| {
+                edges
+                    .clone()
+                    .any(|node| config[*node].public_ips().any(|ip| family.has(ip)))
+            }),
             apex,
             ttl,
             fixed,
@@ -158,7 +212,8 @@ impl Zone {
 }
 
 fn is_within(name: &str, apex: &str) -> bool {
-    name.strip_suffix(apex).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
+    name.strip_suffix(apex)
+        .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
 /// So that it can stand anywhere in a message.

@@ -35,7 +35,8 @@ impl Piece {
             Self::File(FileSpan { file, range }) => {
                 let mut bytes = vec![0; size];
                 tokio::task::spawn_blocking(move || {
-                    file.read_exact_at(&mut bytes, range.start).map(|()| bytes.into())
+                    file.read_exact_at(&mut bytes, range.start)
+                        .map(|()| bytes.into())
                 })
                 .await?
             }
@@ -53,10 +54,16 @@ impl Piece {
     /// The bytes at `range`, counted from the start of this piece.
     pub fn slice(self, range: Range<u64>) -> Self {
         match self {
-            Self::Bytes(bytes) => Self::Bytes(bytes.slice(range.start as usize..range.end as usize)),
-            Self::File(FileSpan { file, range: Range { start, .. } }) => {
-                Self::File(FileSpan { file, range: start + range.start..start + range.end })
+            Self::Bytes(bytes) => {
+                Self::Bytes(bytes.slice(range.start as usize..range.end as usize))
             }
+            Self::File(FileSpan {
+                file,
+                range: Range { start, .. },
+            }) => Self::File(FileSpan {
+                file,
+                range: start + range.start..start + range.end,
+            }),
         }
     }
 }
@@ -95,7 +102,10 @@ impl Body {
         length: Option<u64>,
         pieces: impl Stream<Item = io::Result<Piece>> + Send + 'static,
     ) -> Self {
-        Self::Stream { length, pieces: pieces.boxed() }
+        Self::Stream {
+            length,
+            pieces: pieces.boxed(),
+        }
     }
 
     /// Its length, if that is known beforehand.

@@ -62,7 +62,10 @@ pub struct RateLimiter {
 
 impl Default for RateLimiter {
     fn default() -> Self {
-        Self { shards: std::array::from_fn(|_| Mutex::default()), hasher: RandomState::default() }
+        Self {
+            shards: std::array::from_fn(|_| Mutex::default()),
+            hasher: RandomState::default(),
+        }
     }
 }
 
@@ -70,9 +73,15 @@ impl RateLimiter {
     /// Counts a request, unless it is refused.
     pub fn check(&self, ip: IpAddr, rate: Rate) -> Result<(), LocalReply> {
         self.admit(ip, rate, Instant::now()).map_err(|wait| {
-            let refusal =
-                LocalReply::new(StatusCode::TOO_MANY_REQUESTS, "client-rate", "This client asks too often.");
-            refusal.with(header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).into())
+            let refusal = LocalReply::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                "client-rate",
+                "This client asks too often.",
+            );
+            refusal.with(
+                header::RETRY_AFTER,
+                (wait.as_secs_f64().ceil() as u64).into(),
+            )
         })
     }
 
@@ -101,7 +110,10 @@ impl RateLimiter {
 mod tests {
     use super::*;
 
-    const RATE: Rate = Rate { per_second: 2.0, burst: 3 };
+    const RATE: Rate = Rate {
+        per_second: 2.0,
+        burst: 3,
+    };
 
     fn ip(text: &str) -> IpAddr {
         text.parse().unwrap()
@@ -111,8 +123,12 @@ mod tests {
     fn a_client_gets_its_burst_and_then_its_rate() {
         let limiter = RateLimiter::default();
         let start = Instant::now();
-        let ask = |client, millis| limiter.admit(ip(client), RATE, start + Duration::from_millis(millis));
-        assert_eq!(["2001:db8::1", "2001:db8::2", "2001:db8::3"].map(|client| ask(client, 0)), [Ok(()); 3]);
+        let ask =
+            |client, millis| limiter.admit(ip(client), RATE, start + Duration::from_millis(millis));
+        assert_eq!(
+            ["2001:db8::1", "2001:db8::2", "2001:db8::3"].map(|client| ask(client, 0)),
+            [Ok(()); 3]
+        );
         assert_eq!(ask("2001:db8::4", 100), Err(Duration::from_millis(400)));
         assert_eq!(ask("2001:db8:0:1::", 100), Ok(()));
         assert_eq!(
@@ -127,7 +143,12 @@ mod tests {
         let now = Instant::now();
         while limiter.admit(ip("192.0.2.1"), RATE, now).is_ok() {}
         assert!((0..300_000).all(|n| limiter.admit(IpAddr::V4(u32::into(n)), RATE, now).is_ok()));
-        assert!(limiter.shards.iter().all(|shard| shard.lock().len() <= CLIENTS_PER_SHARD));
+        assert!(
+            limiter
+                .shards
+                .iter()
+                .all(|shard| shard.lock().len() <= CLIENTS_PER_SHARD)
+        );
         assert!(limiter.admit(ip("192.0.2.1"), RATE, now).is_err());
     }
 }

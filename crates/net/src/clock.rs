@@ -6,5 +6,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 /// Good to a few milliseconds, and several times cheaper than `Instant::now`.
 pub(crate) fn now() -> Duration {
-    clock_gettime(ClockId::MonotonicCoarse).try_into().unwrap_or_default()
+    clock_gettime(ClockId::MonotonicCoarse)
+        .try_into()
+        .unwrap_or_default()
 }

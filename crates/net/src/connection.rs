@@ -42,12 +42,21 @@ pub(crate) async fn serve<H: Handler>(
             Ok(()) => server.handler.handle(request, ends),
             Err(refusal) => {
                 let mut response = server.handler.refuse(refusal);
-                response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
                 Reply::Now(response)
             }
         };
-        let is_last = secret.as_ref().is_some_and(|secret| server.has_dropped(secret));
-        PendingResponse { reply, tracker: &tracker, is_last, is_encrypted: ends.is_encrypted }
+        let is_last = secret
+            .as_ref()
+            .is_some_and(|secret| server.has_dropped(secret));
+        PendingResponse {
+            reply,
+            tracker: &tracker,
+            is_last,
+            is_encrypted: ends.is_encrypted,
+        }
     });
     let mut builder = http1::Builder::new();
     // The tracker keeps the time, with no timer to reset for each request. File pieces rely on `writev`,
@@ -69,17 +78,23 @@ pub(crate) async fn serve<H: Handler>(
                 () = dormant(timed_out) => true,
             }
         };
-        let Some((returned, ending)) = tracker.end(failed) else { return };
+        let Some((returned, ending)) = tracker.end(failed) else {
+            return;
+        };
         wire = returned;
         match ending {
             Ending::Reread(escaped) => {
                 unread = escaped.into();
                 continue;
             }
-            Ending::Refuse(refusal) => Box::pin(turn_away(wire, server.handler.refuse(refusal))).await,
+            Ending::Refuse(refusal) => {
+                Box::pin(turn_away(wire, server.handler.refuse(refusal))).await
+            }
             Ending::Linger => linger(wire).await,
             Ending::Reset => drop(SockRef::from(&*wire.tcp()).set_linger(Some(Duration::ZERO))),
-            Ending::Quit if wire.is_encrypted() => drop(timeout(LINGER, wire.io().shutdown()).await),
+            Ending::Quit if wire.is_encrypted() => {
+                drop(timeout(LINGER, wire.io().shutdown()).await)
+            }
             Ending::Close | Ending::Quit => {}
         }
         return;
@@ -88,10 +103,15 @@ pub(crate) async fn serve<H: Handler>(
 
 /// Sends a last response on a connection that hyper does not hold.
 pub(crate) async fn turn_away(mut wire: Wire, response: Response<Body>) {
-    let Body::Whole(page) = response.body() else { return };
-    let mut bytes =
-        format!("HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n", response.status(), page.len())
-            .into_bytes();
+    let Body::Whole(page) = response.body() else {
+        return;
+    };
+    let mut bytes = format!(
+        "HTTP/1.1 {}\r\nconnection: close\r\ncontent-length: {}\r\n",
+        response.status(),
+        page.len()
+    )
+    .into_bytes();
     for (name, value) in response.headers() {
         bytes.extend([name.as_str().as_bytes(), b": ", value.as_bytes(), b"\r\n"].concat());
     }
@@ -118,7 +138,9 @@ impl Future for PendingResponse<'_> {
         self.tracker.responding();
         let is_upgrade = response.status() == StatusCode::SWITCHING_PROTOCOLS;
         if (self.is_last || self.tracker.listening.is_winding_down()) && !is_upgrade {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            response
+                .headers_mut()
+                .insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         let streaming = match response.body() {
             _ if is_upgrade => {
@@ -129,9 +151,10 @@ impl Future for PendingResponse<'_> {
                 self.tracker.answered();
                 None
             }
-            Body::Stream { .. } => {
-                Some(Streaming { tracker: Arc::clone(self.tracker), is_encrypted: self.is_encrypted })
-            }
+            Body::Stream { .. } => Some(Streaming {
+                tracker: Arc::clone(self.tracker),
+                is_encrypted: self.is_encrypted,
+            }),
         };
         Poll::Ready(Ok(response.map(|body| Outgoing::new(body, streaming))))
     }

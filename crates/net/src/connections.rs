@@ -50,23 +50,38 @@ impl Connections {
     /// Whether any is open, or was within this time.
     pub fn had_any_within(&self, time: Duration) -> bool {
         let registry = self.0.lock();
-        !registry.by_address.is_empty() || registry.last_closed.is_some_and(|at| at.elapsed() < time)
+        !registry.by_address.is_empty()
+            || registry.last_closed.is_some_and(|at| at.elapsed() < time)
     }
 
     /// Closes every listener of the server.
     pub fn accept_no_more(&self) {
-        let listeners: Vec<Arc<Listener>> =
-            self.0.lock().listeners.iter().filter_map(Weak::upgrade).collect();
-        listeners.into_iter().for_each(|listener| Listening(listener).close());
+        let listeners: Vec<Arc<Listener>> = self
+            .0
+            .lock()
+            .listeners
+            .iter()
+            .filter_map(Weak::upgrade)
+            .collect();
+        listeners
+            .into_iter()
+            .for_each(|listener| Listening(listener).close());
     }
 
     fn census(&self, counts: impl Fn(&dyn Tracked) -> bool) -> Activity {
         // Dropping a tracker takes the lock, so none is dropped under it.
-        let trackers: Vec<Arc<dyn Tracked>> =
-            self.0.lock().by_address.values().filter_map(Weak::upgrade).collect();
+        let trackers: Vec<Arc<dyn Tracked>> = self
+            .0
+            .lock()
+            .by_address
+            .values()
+            .filter_map(Weak::upgrade)
+            .collect();
         let mut activity = Activity::default();
-        for idle_for in
-            trackers.iter().filter(|tracker| counts(&***tracker)).map(|tracker| tracker.idle_for())
+        for idle_for in trackers
+            .iter()
+            .filter(|tracker| counts(&***tracker))
+            .map(|tracker| tracker.idle_for())
         {
             activity.open += 1;
             activity.busy += usize::from(idle_for.is_none());
@@ -117,7 +132,9 @@ impl Listening {
 
     /// What the connections that it has accepted are doing.
     pub fn activity(&self) -> Activity {
-        self.0.connections.census(|tracker| Arc::ptr_eq(&tracker.listening().0, &self.0))
+        self.0
+            .connections
+            .census(|tracker| Arc::ptr_eq(&tracker.listening().0, &self.0))
     }
 
     pub(crate) fn is_winding_down(&self) -> bool {
@@ -139,7 +156,9 @@ impl Listening {
 
     pub(crate) fn remove(&self, tracker: &impl Tracked) {
         let mut registry = self.0.connections.0.lock();
-        registry.by_address.remove(&std::ptr::from_ref(tracker).addr());
+        registry
+            .by_address
+            .remove(&std::ptr::from_ref(tracker).addr());
         registry.last_closed = Some(Instant::now());
     }
 }

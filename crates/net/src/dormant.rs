@@ -22,7 +22,10 @@ impl Wake for Alarm {
 /// Polls `future` only when that has asked for it. It has to stay in the task that first polls it.
 pub(crate) async fn dormant<F: Future>(mut future: Pin<&mut F>) -> F::Output {
     let task = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-    let alarm = Arc::new(Alarm { task, has_rung: true.into() });
+    let alarm = Arc::new(Alarm {
+        task,
+        has_rung: true.into(),
+    });
     let waker = Waker::from(Arc::clone(&alarm));
     poll_fn(|_| {
         if alarm.has_rung.load(Acquire) && alarm.has_rung.swap(false, AcqRel) {

@@ -85,7 +85,8 @@ impl PeerError {
 }
 
 fn prover(secret: &Secret, role: &str, parts: &[&[u8]]) -> Hmac<Sha256> {
-    let mut mac = Hmac::new_from_slice(secret.expose().as_bytes()).expect("HMAC takes a key of any length");
+    let mut mac =
+        Hmac::new_from_slice(secret.expose().as_bytes()).expect("HMAC takes a key of any length");
     Mac::update(&mut mac, role.as_bytes());
     parts.iter().for_each(|part| Mac::update(&mut mac, part));
     mac
@@ -102,7 +103,9 @@ async fn verify(
     parts: &[&[u8]],
 ) -> Result<(), PeerError> {
     let proof: Proof = read(stream).await?;
-    prover(secret, role, parts).verify_slice(&proof).map_err(|_| PeerError::WrongSecret)
+    prover(secret, role, parts)
+        .verify_slice(&proof)
+        .map_err(|_| PeerError::WrongSecret)
 }
 
 fn nonce() -> io::Result<Nonce> {
@@ -129,28 +132,40 @@ pub async fn connect_peer(address: SocketAddr, keyring: &Keyring) -> Result<Peer
     Err(PeerError::WrongSecret)
 }
 
-async fn call(address: SocketAddr, secret: &Secret, is_encrypted: bool) -> Result<PeerStream, PeerError> {
+async fn call(
+    address: SocketAddr,
+    secret: &Secret,
+    is_encrypted: bool,
+) -> Result<PeerStream, PeerError> {
     let mut stream = TcpStream::connect(address).await?;
     stream.set_nodelay(true)?;
     keep_alive(&stream)?;
     let ours = nonce()?;
     let mode = [u8::from(is_encrypted)];
     let knock = prove(secret, "knock", &[&mode, &ours]);
-    stream.write_all(&[&MAGIC[..], &[VERSION], &mode, &ours, &knock].concat()).await?;
+    stream
+        .write_all(&[&MAGIC[..], &[VERSION], &mode, &ours, &knock].concat())
+        .await?;
     if is_encrypted {
         let connector = ringcdn_tls::peer::connector(secret).map_err(io::Error::other)?;
-        let connecting =
-            connector.connect(address.ip().into(), BufReader::with_capacity(READ_BUFFER, stream));
+        let connecting = connector.connect(
+            address.ip().into(),
+            BufReader::with_capacity(READ_BUFFER, stream),
+        );
         return Ok(Box::new(connecting.await.map_err(PeerError::of_tls)?));
     }
     match stream.read_u8().await? {
         WELCOME => {}
-        first if first == ALERT[0] => return Err(PeerError::of_alert(read::<6>(&mut stream).await?[5])),
+        first if first == ALERT[0] => {
+            return Err(PeerError::of_alert(read::<6>(&mut stream).await?[5]));
+        }
         _ => return Err(PeerError::Stranger),
     }
     let theirs: Nonce = read(&mut stream).await?;
     verify(&mut stream, secret, "callee", &[&ours, &theirs]).await?;
-    stream.write_all(&prove(secret, "caller", &[&ours, &theirs])).await?;
+    stream
+        .write_all(&prove(secret, "caller", &[&ours, &theirs]))
+        .await?;
     Ok(Box::new(stream))
 }
 
@@ -173,8 +188,14 @@ pub(crate) async fn accept_peer(
     }
     let (mode, theirs): ([u8; 1], Nonce) = (read(&mut stream).await?, read(&mut stream).await?);
     let knock: Proof = read(&mut stream).await?;
-    let fits = |secret: &&Secret| prover(secret, "knock", &[&mode, &theirs]).verify_slice(&knock).is_ok();
-    let Some(secret) = keyring.secrets().iter().find(fits) else { return refuse(stream, WRONG_SECRET).await };
+    let fits = |secret: &&Secret| {
+        prover(secret, "knock", &[&mode, &theirs])
+            .verify_slice(&knock)
+            .is_ok()
+    };
+    let Some(secret) = keyring.secrets().iter().find(fits) else {
+        return refuse(stream, WRONG_SECRET).await;
+    };
     if mode != [0] {
         let acceptor = ringcdn_tls::peer::acceptor(secret).map_err(io::Error::other)?;
         return Ok((Wire::encrypt(stream, &acceptor).await?, secret.clone()));
@@ -183,7 +204,16 @@ pub(crate) async fn accept_peer(
         return refuse(stream, NOT_ENCRYPTED).await;
     }
     let ours = nonce()?;
-    stream.write_all(&[&[WELCOME][..], &ours, &prove(secret, "callee", &[&theirs, &ours])].concat()).await?;
+    stream
+        .write_all(
+            &[
+                &[WELCOME][..],
+                &ours,
+                &prove(secret, "callee", &[&theirs, &ours]),
+            ]
+            .concat(),
+        )
+        .await?;
     verify(&mut stream, secret, "caller", &[&theirs, &ours]).await?;
     Ok((Wire::Plain(stream), secret.clone()))
 }

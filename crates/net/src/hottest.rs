@@ -27,7 +27,10 @@ struct Entry<K> {
 
 impl<K> Default for Hottest<K> {
     fn default() -> Self {
-        Self(Mutex::new(Table { entries: Vec::new(), faded_at: Instant::now() }))
+        Self(Mutex::new(Table {
+            entries: Vec::new(),
+            faded_at: Instant::now(),
+        }))
     }
 }
 
@@ -38,8 +41,10 @@ impl<K: Clone + PartialEq> Hottest<K> {
             /// When this thread's second began, and its samples in it.
             static SECOND: Cell<Option<(Instant, u32)>> = const { Cell::new(None) };
         }
-        let (began, samples) =
-            SECOND.get().filter(|(began, _)| now - *began < Duration::from_secs(1)).unwrap_or((now, 0));
+        let (began, samples) = SECOND
+            .get()
+            .filter(|(began, _)| now - *began < Duration::from_secs(1))
+            .unwrap_or((now, 0));
         let stride = 1u32 << (samples / SAMPLES_PER_STRIDE).min(20);
         if fastrand::u32(..) & (stride - 1) == 0 {
             SECOND.set(Some((began, samples + 1)));
@@ -51,7 +56,10 @@ impl<K: Clone + PartialEq> Hottest<K> {
     pub fn top(&self, now: Instant) -> Vec<(K, f64)> {
         let mut table = self.0.lock();
         table.fade(now);
-        let counted = table.entries.iter().map(|entry| (entry.key.clone(), entry.count - entry.doubt));
+        let counted = table
+            .entries
+            .iter()
+            .map(|entry| (entry.key.clone(), entry.count - entry.doubt));
         let mut top: Vec<(K, f64)> = counted.filter(|(_, count)| *count >= 0.25).collect();
         top.sort_by(|a, b| b.1.total_cmp(&a.1));
         top.truncate(SHOWN);
@@ -65,19 +73,32 @@ impl<K: PartialEq> Table<K> {
         if let Some(entry) = self.entries.iter_mut().find(|entry| entry.key == key) {
             entry.count += weight;
         } else if self.entries.len() < TRACKED {
-            self.entries.push(Entry { key, count: weight, doubt: 0.0 });
-        } else if let Some(least) = self.entries.iter_mut().min_by(|a, b| a.count.total_cmp(&b.count)) {
-            *least = Entry { key, count: least.count + weight, doubt: least.count };
+            self.entries.push(Entry {
+                key,
+                count: weight,
+                doubt: 0.0,
+            });
+        } else if let Some(least) = self
+            .entries
+            .iter_mut()
+            .min_by(|a, b| a.count.total_cmp(&b.count))
+        {
+            *least = Entry {
+                key,
+                count: least.count + weight,
+                doubt: least.count,
+            };
         }
     }
 
     fn fade(&mut self, now: Instant) {
         if now - self.faded_at >= Duration::from_secs(1) {
-            let factor =
-                0.5f64.powf((now - std::mem::replace(&mut self.faded_at, now)).div_duration_f64(HALF_LIFE));
-            self.entries
-                .iter_mut()
-                .for_each(|entry| (entry.count, entry.doubt) = (entry.count * factor, entry.doubt * factor));
+            let factor = 0.5f64.powf(
+                (now - std::mem::replace(&mut self.faded_at, now)).div_duration_f64(HALF_LIFE),
+            );
+            self.entries.iter_mut().for_each(|entry| {
+                (entry.count, entry.doubt) = (entry.count * factor, entry.doubt * factor)
+            });
         }
     }
 }
@@ -92,10 +113,17 @@ mod tests {
         let hottest = Hottest::default();
         let start = Instant::now();
         for n in 0..200_000u32 {
-            hottest.note(start + Duration::from_micros(20) * n, || if n % 5 == 0 { 0 } else { n });
+            hottest.note(start + Duration::from_micros(20) * n, || {
+                if n % 5 == 0 { 0 } else { n }
+            });
         }
         let top = hottest.top(start + Duration::from_secs(4));
-        assert!(top[0].0 == 0 && (28_000.0..48_000.0).contains(&top[0].1), "{top:?}");
-        assert!(top[1].1 < top[0].1 / 10.0 && hottest.top(start + Duration::from_secs(600)).is_empty());
+        assert!(
+            top[0].0 == 0 && (28_000.0..48_000.0).contains(&top[0].1),
+            "{top:?}"
+        );
+        assert!(
+            top[1].1 < top[0].1 / 10.0 && hottest.top(start + Duration::from_secs(600)).is_empty()
+        );
     }
 }

@@ -100,8 +100,9 @@ impl Reply {
 
 /// Whether a request has `Authorization: Bearer <token>`. It takes the same time for every guess of one length.
 pub fn has_token(request: &http::HeaderMap, token: &str) -> bool {
-    let credentials =
-        request.get(http::header::AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
+    let credentials = request
+        .get(http::header::AUTHORIZATION)
+        .and_then(|it| it.as_bytes().split_at_checked(7));
     credentials.is_some_and(|(scheme, given)| {
         scheme.eq_ignore_ascii_case(b"bearer ") && given.trim_ascii().ct_eq(token.as_bytes()).into()
     })
@@ -118,7 +119,9 @@ pub fn authority<'a>(
     match (hosts.next(), hosts.next(), uri.authority()) {
         (_, Some(_), _) => Err(bad("The request has more than one Host header.")),
         (_, _, Some(absolute)) => Ok(absolute.as_str()),
-        (Some(host), ..) => host.to_str().map_err(|_| bad("The Host header is not a host name.")),
+        (Some(host), ..) => host
+            .to_str()
+            .map_err(|_| bad("The Host header is not a host name.")),
         (None, ..) if version == http::Version::HTTP_10 => Ok(""),
         (None, ..) => Err(bad("The request has no Host header.")),
     }

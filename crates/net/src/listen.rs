@@ -77,7 +77,11 @@ impl Binding {
             socket.listen(BACKLOG)?;
             Ok(socket.into())
         };
-        open().map_err(|cause| BindError { key, address, cause })
+        open().map_err(|cause| BindError {
+            key,
+            address,
+            cause,
+        })
     }
 
     /// Opens a UDP socket. `key` is the config key that an error names.
@@ -87,7 +91,11 @@ impl Binding {
             socket.bind(&address.into())?;
             Ok(socket.into())
         };
-        open().map_err(|cause| BindError { key, address, cause })
+        open().map_err(|cause| BindError {
+            key,
+            address,
+            cause,
+        })
     }
 
     fn socket(self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
@@ -121,7 +129,10 @@ pub struct Acceptor {
 impl Acceptor {
     /// Accepts from `listener`.
     pub fn new(listener: tokio::net::TcpListener) -> Self {
-        Self { listener, warned_at: None }
+        Self {
+            listener,
+            warned_at: None,
+        }
     }
 
     /// Waits for the next connection.
@@ -131,7 +142,10 @@ impl Acceptor {
                 Ok(accepted) => return accepted,
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    if self.warned_at.is_none_or(|at| at.elapsed() > Duration::from_secs(60)) {
+                    if self
+                        .warned_at
+                        .is_none_or(|at| at.elapsed() > Duration::from_secs(60))
+                    {
                         tracing::warn!("cannot accept connections for now: {error}");
                         self.warned_at = Some(Instant::now());
                     }
@@ -144,26 +158,39 @@ impl Acceptor {
     /// Closes the listener, and gives the connections in its queue, which closing alone would reset.
     pub(crate) fn close(self) -> Vec<(std::net::TcpStream, SocketAddr)> {
         const RETURN: u16 = 6;
-        let Ok(listener) = self.listener.into_std() else { return Vec::new() };
+        let Ok(listener) = self.listener.into_std() else {
+            return Vec::new();
+        };
         // A client that comes in the last microseconds is not answered, and so tries again.
         let _ = SockRef::from(&listener).attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)]);
         let queued = std::iter::from_fn(|| listener.accept().ok());
-        queued.filter(|(stream, _)| stream.set_nonblocking(true).is_ok()).collect()
+        queued
+            .filter(|(stream, _)| stream.set_nonblocking(true).is_ok())
+            .collect()
     }
 }
 
 /// Has the kernel notice within two minutes that the other end of a quiet connection has vanished.
 pub fn keep_alive(socket: &impl std::os::fd::AsFd) -> io::Result<()> {
-    let probes =
-        TcpKeepalive::new().with_time(Duration::from_secs(60)).with_interval(Duration::from_secs(15));
+    let probes = TcpKeepalive::new()
+        .with_time(Duration::from_secs(60))
+        .with_interval(Duration::from_secs(15));
     SockRef::from(socket).set_tcp_keepalive(&probes.with_retries(4))
 }
 
 /// Raises the soft limit on open files to the hard one, and returns the limit now in force.
 pub fn raise_file_limit() -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+    if let Err(error) = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    ) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
-    getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+    getrlimit(Resource::Nofile)
+        .current
+        .map_or(usize::MAX, |limit| limit as usize)
 }

@@ -34,7 +34,12 @@ pub(crate) struct Outgoing<F> {
 
 impl<F: Follower> Outgoing<F> {
     pub(crate) fn new(body: Body, follower: Option<F>) -> Self {
-        Self { left: body.length(), body, follower, next: None }
+        Self {
+            left: body.length(),
+            body,
+            follower,
+            next: None,
+        }
     }
 
     fn chunk_of(&mut self, mut piece: Piece) -> io::Result<Bytes> {
@@ -43,7 +48,11 @@ impl<F: Follower> Outgoing<F> {
             Piece::Bytes(bytes) => bytes.split_to(length),
             Piece::File(span) => read(span, length)?,
         };
-        self.next = if piece.size() > 0 { Some(Ok(piece)) } else { None };
+        self.next = if piece.size() > 0 {
+            Some(Ok(piece))
+        } else {
+            None
+        };
         Ok(chunk)
     }
 }
@@ -51,21 +60,34 @@ impl<F: Follower> Outgoing<F> {
 /// On the worker, since the file is in the page cache.
 fn read(span: &mut FileSpan, length: usize) -> io::Result<Bytes> {
     let mut chunk = Vec::with_capacity(length);
-    rustix::io::pread(&*span.file, rustix::buffer::spare_capacity(&mut chunk), span.range.start)?;
+    rustix::io::pread(
+        &*span.file,
+        rustix::buffer::spare_capacity(&mut chunk),
+        span.range.start,
+    )?;
     chunk.truncate(length);
     span.range.start += chunk.len() as u64;
-    if chunk.is_empty() && length > 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(chunk.into()) }
+    if chunk.is_empty() && length > 0 {
+        Err(io::ErrorKind::UnexpectedEof.into())
+    } else {
+        Ok(chunk.into())
+    }
 }
 
 impl<F: Follower> hyper::body::Body for Outgoing<F> {
     type Data = Bytes;
     type Error = io::Error;
 
-    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
         let piece = match (&mut this.body, this.next.take()) {
             (Body::Whole(bytes), _) if bytes.is_empty() => return Poll::Ready(None),
-            (Body::Whole(bytes), _) => return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
+            (Body::Whole(bytes), _) => {
+                return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))));
+            }
             (_, Some(next)) => next?,
             _ if this.left == Some(0) => return Poll::Ready(None),
             (Body::Stream { pieces, .. }, None) => match pieces.as_mut().poll_next(cx) {
@@ -78,7 +100,9 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
                     return Poll::Pending;
                 }
                 Poll::Pending => {
-                    this.follower.iter_mut().for_each(|follower| follower.note_waiting(true));
+                    this.follower
+                        .iter_mut()
+                        .for_each(|follower| follower.note_waiting(true));
                     return Poll::Pending;
                 }
             },
@@ -91,7 +115,9 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
             None => Err(piece),
         };
         let bytes = whole.or_else(|piece| this.chunk_of(piece))?;
-        this.left = this.left.map(|left| left.saturating_sub(bytes.len() as u64));
+        this.left = this
+            .left
+            .map(|left| left.saturating_sub(bytes.len() as u64));
         Poll::Ready(Some(Ok(Frame::data(bytes))))
     }
 
@@ -103,6 +129,9 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.length().map(SizeHint::with_exact).unwrap_or_default()
+        self.body
+            .length()
+            .map(SizeHint::with_exact)
+            .unwrap_or_default()
     }
 }

@@ -25,5 +25,9 @@ pub(crate) fn round_trip(stream: &TcpStream) -> Option<Duration> {
         )
     };
     let micros = u32::from_ne_bytes(*info.last_chunk()?);
-    if status == 0 && micros > 0 { Some(Duration::from_micros(micros.into())) } else { None }
+    if status == 0 && micros > 0 {
+        Some(Duration::from_micros(micros.into()))
+    } else {
+        None
+    }
 }

@@ -21,7 +21,9 @@ use crate::permit::Permit;
 use crate::round_trip::round_trip;
 use crate::service::Service;
 use crate::socket::{Tracker, Wire};
-use crate::{Acceptor, Connections, Endpoints, Handler, Listening, LocalReply, Workers, connection, http2};
+use crate::{
+    Acceptor, Connections, Endpoints, Handler, Listening, LocalReply, Workers, connection, http2,
+};
 
 /// Connections over a limit that are being told so. Any more are closed without a word.
 const MAX_REFUSING: usize = 256;
@@ -42,16 +44,25 @@ pub struct Protocols {
 
 impl Protocols {
     /// HTTP without TLS.
-    pub const PLAIN: Self = Self { plain: true, tls: None };
+    pub const PLAIN: Self = Self {
+        plain: true,
+        tls: None,
+    };
 
     /// HTTPS only.
     pub fn tls(certificates: &Arc<Certificates>) -> Self {
-        Self { plain: false, tls: Some(certificates.acceptor()) }
+        Self {
+            plain: false,
+            tls: Some(certificates.acceptor()),
+        }
     }
 
     /// The first byte decides.
     pub fn either(certificates: &Arc<Certificates>) -> Self {
-        Self { plain: true, ..Self::tls(certificates) }
+        Self {
+            plain: true,
+            ..Self::tls(certificates)
+        }
     }
 }
 
@@ -83,7 +94,11 @@ impl<H: Handler> Server<H> {
 
     fn new(handler: H, limits: Limits, keyring: Option<Keyring>) -> Arc<Self> {
         Arc::new(Self {
-            service: Service { handler, limits, keyring: keyring.map(RwLock::new) },
+            service: Service {
+                handler,
+                limits,
+                keyring: keyring.map(RwLock::new),
+            },
             open: Semaphore::new(limits.connections).into(),
             client_slots: ClientSlots::default(),
             refusing: Semaphore::new(MAX_REFUSING),
@@ -94,7 +109,10 @@ impl<H: Handler> Server<H> {
 
     /// A connection that was opened with a secret which is no longer there ends with its next response.
     pub fn rekey(&self, keyring: &Keyring) {
-        self.service.keyring.iter().for_each(|own| own.write().clone_from(keyring));
+        self.service
+            .keyring
+            .iter()
+            .for_each(|own| own.write().clone_from(keyring));
     }
 
     /// Has `gauge` told the round trip to each new client.
@@ -115,7 +133,8 @@ impl<H: Handler> Server<H> {
         workers: &Workers,
     ) -> io::Result<Listening> {
         let listening = Listening::new(&self.connections);
-        self.listen_with(&listening, listener, protocols, workers).map(|()| listening)
+        self.listen_with(&listening, listener, protocols, workers)
+            .map(|()| listening)
     }
 
     /// One more port, which winds down and closes together with `listening`.
@@ -133,7 +152,11 @@ impl<H: Handler> Server<H> {
         }
         let _context = workers.for_accepting().enter();
         let acceptor = Acceptor::new(tokio::net::TcpListener::from_std(listener)?);
-        let accept_loop = AcceptLoop { server: Arc::clone(self), protocols, listening: listening.clone() };
+        let accept_loop = AcceptLoop {
+            server: Arc::clone(self),
+            protocols,
+            listening: listening.clone(),
+        };
         tokio::spawn(Arc::new(accept_loop).accept(acceptor, workers.clone()));
         Ok(())
     }
@@ -141,7 +164,8 @@ impl<H: Handler> Server<H> {
     fn permit(&self, client: IpAddr) -> Result<Permit, LocalReply> {
         let slot = |most| {
             let message = "This client has as many connections as it may.";
-            let refusal = || LocalReply::new(StatusCode::TOO_MANY_REQUESTS, "client-connections", message);
+            let refusal =
+                || LocalReply::new(StatusCode::TOO_MANY_REQUESTS, "client-connections", message);
             self.client_slots.take(client, most).ok_or_else(refusal)
         };
         let slot = self
@@ -153,17 +177,29 @@ impl<H: Handler> Server<H> {
             .transpose()?;
         let of_all = Arc::clone(&self.open).try_acquire_owned().map_err(|_| {
             let message = "This node has as many connections as it may.";
-            LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "too-many-connections", message)
+            LocalReply::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "too-many-connections",
+                message,
+            )
         })?;
-        Ok(Permit { _of_all: of_all, _of_client: slot })
+        Ok(Permit {
+            _of_all: of_all,
+            _of_client: slot,
+        })
     }
 
     async fn turn_away(&self, stream: TcpStream, refusal: LocalReply) {
         if let Ok(_permit) = self.refusing.try_acquire() {
             // Some clients take a response that comes before their request for a broken connection.
-            let _ =
-                timeout(self.service.limits.header_timeout.min(Duration::from_secs(1)), stream.readable())
-                    .await;
+            let _ = timeout(
+                self.service
+                    .limits
+                    .header_timeout
+                    .min(Duration::from_secs(1)),
+                stream.readable(),
+            )
+            .await;
             connection::turn_away(Wire::Plain(stream), self.service.handler.refuse(refusal)).await;
         }
     }
@@ -180,8 +216,11 @@ impl<H: Handler> AcceptLoop<H> {
     async fn accept(self: Arc<Self>, mut acceptor: Acceptor, workers: Workers) {
         let hand_on = |turn, stream: io::Result<std::net::TcpStream>, client| {
             let accept_loop = Arc::clone(&self);
-            workers
-                .spawn(turn, async move { accept_loop.admit(TcpStream::from_std(stream?)?, client).await });
+            workers.spawn(turn, async move {
+                accept_loop
+                    .admit(TcpStream::from_std(stream?)?, client)
+                    .await
+            });
         };
         let mut closed = std::pin::pin!(self.listening.until_closed());
         for turn in 0.. {
@@ -221,8 +260,11 @@ impl<H: Handler> AcceptLoop<H> {
         }
         let (wire, secret) = match (&server.service.keyring, &self.protocols.tls) {
             (None, None) => (Wire::Plain(stream), None),
-            _ => match timeout(server.service.limits.header_timeout, Box::pin(self.shake_hands(stream)))
-                .await?
+            _ => match timeout(
+                server.service.limits.header_timeout,
+                Box::pin(self.shake_hands(stream)),
+            )
+            .await?
             {
                 Ok(opened) => opened,
                 Err(error) => {
@@ -231,8 +273,17 @@ impl<H: Handler> AcceptLoop<H> {
                 }
             },
         };
-        let ends = Endpoints { client, server: own, is_encrypted: wire.is_encrypted() };
-        let tracker = Tracker::new(server.service.limits, secret.is_none(), permit, self.listening.clone());
+        let ends = Endpoints {
+            client,
+            server: own,
+            is_encrypted: wire.is_encrypted(),
+        };
+        let tracker = Tracker::new(
+            server.service.limits,
+            secret.is_none(),
+            permit,
+            self.listening.clone(),
+        );
         match wire {
             Wire::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2") => {
                 Box::pin(http2::serve(&server.service, tls, ends, tracker)).await;
@@ -245,13 +296,20 @@ impl<H: Handler> AcceptLoop<H> {
     /// For a peer, it also gives the secret that it has proven.
     async fn shake_hands(&self, stream: TcpStream) -> io::Result<(Wire, Option<Secret>)> {
         let mut first = [0];
-        let keyring = self.server.service.keyring.as_ref().map(|keyring| keyring.read().clone());
+        let keyring = self
+            .server
+            .service
+            .keyring
+            .as_ref()
+            .map(|keyring| keyring.read().clone());
         if stream.peek(&mut first).await? == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         let refusal = match (keyring, &self.protocols.tls, first) {
             (Some(keyring), _, [0]) => {
-                let (wire, secret) = accept_peer(stream, &keyring).await.map_err(io::Error::other)?;
+                let (wire, secret) = accept_peer(stream, &keyring)
+                    .await
+                    .map_err(io::Error::other)?;
                 return Ok((wire, Some(secret)));
             }
             (Some(_), ..) => LocalReply::new(
@@ -263,9 +321,11 @@ impl<H: Handler> AcceptLoop<H> {
                 return Ok((Wire::encrypt(stream, tls).await?, None));
             }
             (None, ..) if self.protocols.plain => return Ok((Wire::Plain(stream), None)),
-            (None, ..) => {
-                LocalReply::new(StatusCode::BAD_REQUEST, "not-tls", "This port speaks HTTPS. Use https://.")
-            }
+            (None, ..) => LocalReply::new(
+                StatusCode::BAD_REQUEST,
+                "not-tls",
+                "This port speaks HTTPS. Use https://.",
+            ),
         };
         let error = io::Error::other(refusal.message.clone());
         self.server.turn_away(stream, refusal).await;

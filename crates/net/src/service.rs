@@ -15,7 +15,9 @@ pub(crate) struct Service<H> {
 impl<H> Service<H> {
     /// Whether a connection was opened with a secret that is no longer in the file.
     pub(crate) fn has_dropped(&self, secret: &Secret) -> bool {
-        self.keyring.as_ref().is_some_and(|keyring| !keyring.read().secrets().contains(secret))
+        self.keyring
+            .as_ref()
+            .is_some_and(|keyring| !keyring.read().secrets().contains(secret))
     }
 
     /// For how long a client may take nothing of its response.

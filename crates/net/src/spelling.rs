@@ -57,7 +57,10 @@ fn irregular_spelling(name: &[u8]) -> Option<&'static [u8]> {
     if lengths.unbounded_shr(name.len() as u32) & 1 == 0 {
         return None;
     }
-    IRREGULAR.iter().map(|usual| usual.as_bytes()).find(|usual| usual.eq_ignore_ascii_case(name))
+    IRREGULAR
+        .iter()
+        .map(|usual| usual.as_bytes())
+        .find(|usual| usual.eq_ignore_ascii_case(name))
 }
 
 /// Gives a header name in lower case its usual spelling, in place.
@@ -78,14 +81,19 @@ pub fn spell_header_name(name: &mut [u8]) {
 pub(crate) fn spell_head(mut head: &mut [u8]) {
     while let Some(line_end) = find_line_end(head) {
         head = &mut head[line_end + 1..];
-        let Some(name_length) = spell_short_name(head).or_else(|| spell_any_name(head)) else { return };
+        let Some(name_length) = spell_short_name(head).or_else(|| spell_any_name(head)) else {
+            return;
+        };
         head = &mut head[name_length..];
     }
 }
 
 /// Spells the name at the start of `line`, and gives its length.
 fn spell_any_name(line: &mut [u8]) -> Option<usize> {
-    let length = line.iter().position(|byte| matches!(byte, b':' | b'\r')).filter(|length| *length > 0)?;
+    let length = line
+        .iter()
+        .position(|byte| matches!(byte, b':' | b'\r'))
+        .filter(|length| *length > 0)?;
     spell_header_name(&mut line[..length]);
     Some(length)
 }
@@ -134,7 +142,9 @@ fn find_line_end(text: &[u8]) -> Option<usize> {
             return Some(number * 16 + line_ends.trailing_zeros() as usize / 8);
         }
     }
-    rest.iter().position(|byte| *byte == b'\n').map(|at| chunks.len() * 16 + at)
+    rest.iter()
+        .position(|byte| *byte == b'\n')
+        .map(|at| chunks.len() * 16 + at)
 }
 
 #[cfg(test)]
@@ -144,9 +154,11 @@ mod tests {
     #[test]
     fn names_get_their_usual_spelling_and_values_stay() {
         let mut head =
-            b"HTTP/1.1 200 a: b\r\netag: a-b\r\nx-a-: te: c\r\nwww-authenticate: x\r\n\r\nbody: a".to_vec();
+            b"HTTP/1.1 200 a: b\r\netag: a-b\r\nx-a-: te: c\r\nwww-authenticate: x\r\n\r\nbody: a"
+                .to_vec();
         spell_head(&mut head);
-        let expected = "HTTP/1.1 200 a: b\r\nETag: a-b\r\nX-A-: te: c\r\nWWW-Authenticate: x\r\n\r\nbody: a";
+        let expected =
+            "HTTP/1.1 200 a: b\r\nETag: a-b\r\nX-A-: te: c\r\nWWW-Authenticate: x\r\n\r\nbody: a";
         assert_eq!(String::from_utf8(head).unwrap(), expected);
     }
 
@@ -155,7 +167,9 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..10_000 {
             let length = random.usize(1..16);
-            let name: Vec<u8> = (0..length).map(|_| *random.choice(b"--az`|~9^\xe1").unwrap()).collect();
+            let name: Vec<u8> = (0..length)
+                .map(|_| *random.choice(b"--az`|~9^\xe1").unwrap())
+                .collect();
             let mut quick = [&name[..], b": a-b: and-so-on"].concat();
             let mut plain = quick.clone();
             assert_eq!(

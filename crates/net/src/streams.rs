@@ -46,7 +46,14 @@ pub(crate) enum Verdict {
 
 impl Streams {
     pub(crate) fn new() -> Self {
-        Self { counts: Counts { moved_at: now(), ..Counts::default() }.into(), changed: Notify::new() }
+        Self {
+            counts: Counts {
+                moved_at: now(),
+                ..Counts::default()
+            }
+            .into(),
+            changed: Notify::new(),
+        }
     }
 
     /// Whether the client is to be sent GOAWAY.
@@ -74,17 +81,36 @@ impl Streams {
 
     pub(crate) fn idle_for(&self) -> Option<Duration> {
         let counts = self.counts.lock();
-        if counts.open == 0 { Some(now().saturating_sub(counts.moved_at)) } else { None }
+        if counts.open == 0 {
+            Some(now().saturating_sub(counts.moved_at))
+        } else {
+            None
+        }
     }
 
     pub(crate) fn judge<H>(&self, service: &Service<H>) -> Verdict {
         let counts = self.counts.lock();
         let limits = &service.limits;
         let (allowed, then) = match *counts {
-            Counts { reset, answered, .. } if reset > answered + SPARE_RESETS => return Verdict::Drop,
-            Counts { open: 0, is_ending: true, sent: ..=SOON_READ, .. } => (GOAWAY_TIMEOUT, Verdict::Drop),
-            Counts { open: 0, is_ending: true, .. } => (service.stall_timeout(), Verdict::Drop),
-            Counts { open: 0, answered: 0, .. } => (limits.header_timeout, Verdict::Idle),
+            Counts {
+                reset, answered, ..
+            } if reset > answered + SPARE_RESETS => return Verdict::Drop,
+            Counts {
+                open: 0,
+                is_ending: true,
+                sent: ..=SOON_READ,
+                ..
+            } => (GOAWAY_TIMEOUT, Verdict::Drop),
+            Counts {
+                open: 0,
+                is_ending: true,
+                ..
+            } => (service.stall_timeout(), Verdict::Drop),
+            Counts {
+                open: 0,
+                answered: 0,
+                ..
+            } => (limits.header_timeout, Verdict::Idle),
             Counts { open: 0, .. } => (limits.idle_timeout, Verdict::Idle),
             // A client can hold answers back with its windows, which the kernel's timeout does not see.
             Counts { waiting: 0, .. } => (service.stall_timeout(), Verdict::Drop),
@@ -112,7 +138,12 @@ impl Stream {
         if is_last && !std::mem::replace(&mut counts.is_ending, true) {
             streams.changed.notify_one();
         }
-        Self { streams: Arc::clone(streams), is_waiting: false, is_answered: false, body_length: Some(0) }
+        Self {
+            streams: Arc::clone(streams),
+            is_waiting: false,
+            is_answered: false,
+            body_length: Some(0),
+        }
     }
 }
 
@@ -129,10 +160,16 @@ impl Drop for Stream {
     fn drop(&mut self) {
         let mut counts = self.streams.counts.lock();
         counts.open -= 1;
-        counts.sent = counts.sent.saturating_add(self.body_length.unwrap_or(u64::MAX));
+        counts.sent = counts
+            .sent
+            .saturating_add(self.body_length.unwrap_or(u64::MAX));
         counts.waiting -= usize::from(self.is_waiting);
         counts.moved_at = now();
-        *if self.is_answered { &mut counts.answered } else { &mut counts.reset } += 1;
+        *if self.is_answered {
+            &mut counts.answered
+        } else {
+            &mut counts.reset
+        } += 1;
         if counts.reset > counts.answered + SPARE_RESETS {
             self.streams.changed.notify_one();
         }

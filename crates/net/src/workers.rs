@@ -26,22 +26,32 @@ impl Workers {
     /// Starts a worker for each processor that this process may run on.
     pub fn start() -> io::Result<Self> {
         let start = |index| {
-            let runtime =
-                Builder::new_current_thread().enable_all().max_blocking_threads(BLOCKING_THREADS).build()?;
+            let runtime = Builder::new_current_thread()
+                .enable_all()
+                .max_blocking_threads(BLOCKING_THREADS)
+                .build()?;
             let handle = runtime.handle().clone();
-            std::thread::Builder::new().name(format!("worker-{index}")).spawn(move || {
-                INDEX.set(index);
-                runtime.block_on(std::future::pending::<()>());
-            })?;
+            std::thread::Builder::new()
+                .name(format!("worker-{index}"))
+                .spawn(move || {
+                    INDEX.set(index);
+                    runtime.block_on(std::future::pending::<()>());
+                })?;
             Ok(handle)
         };
         let count = std::thread::available_parallelism().map_or(1, usize::from);
-        Ok(Self { all: (0..count).map(start).collect::<io::Result<_>>()?, home: Handle::current() })
+        Ok(Self {
+            all: (0..count).map(start).collect::<io::Result<_>>()?,
+            home: Handle::current(),
+        })
     }
 
     /// The calling runtime alone, for what has to stay responsive when the workers are busy.
     pub fn here() -> Self {
-        Self { all: [Handle::current()].into(), home: Handle::current() }
+        Self {
+            all: [Handle::current()].into(),
+            home: Handle::current(),
+        }
     }
 
     /// How many workers there are.
@@ -61,6 +71,10 @@ impl Workers {
 
     /// With several workers, accepting stays off them so that a busy one does not delay it.
     pub(crate) fn for_accepting(&self) -> &Handle {
-        if let [only] = &*self.all { only } else { &self.home }
+        if let [only] = &*self.all {
+            only
+        } else {
+            &self.home
+        }
     }
 }

@@ -14,7 +14,11 @@ pub struct Text<'a>(pub &'a str);
 impl fmt::Display for Text<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.chars().try_for_each(|c| {
-            if "<>&\"'".contains(c) { write!(f, "&#{};", c as u32) } else { f.write_char(c) }
+            if "<>&\"'".contains(c) {
+                write!(f, "&#{};", c as u32)
+            } else {
+                f.write_char(c)
+            }
         })
     }
 }
@@ -37,7 +41,10 @@ pub fn page(title: &str, headline: &str, body: &str, footnote: &str) -> String {
 pub fn table(rows: &[Vec<String>]) -> String {
     let row = |(cells, number): (&Vec<String>, usize)| {
         let tag = if number == 0 { "th" } else { "td" };
-        let cells: String = cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", Text(cell))).collect();
+        let cells: String = cells
+            .iter()
+            .map(|cell| format!("<{tag}>{}</{tag}>", Text(cell)))
+            .collect();
         format!("<tr>{cells}</tr>")
     };
     let rows: String = rows.iter().zip(0..).map(row).collect();
@@ -47,6 +54,11 @@ pub fn table(rows: &[Vec<String>]) -> String {
 /// `1,024`.
 pub fn number(count: u64) -> String {
     let digits = count.to_string();
-    let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+    let groups: Vec<_> = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy)
+        .collect();
     groups.join(",")
 }

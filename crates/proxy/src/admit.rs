@@ -25,12 +25,19 @@ pub(crate) struct Caller {
 impl Caller {
     /// Takes the peer's headers or the client's signature out of `head`.
     pub(crate) fn take(sites: &Sites, downstream: Downstream, head: &mut Parts) -> Self {
-        let mut caller = Self { downstream, peer: None, signed: None };
+        let mut caller = Self {
+            downstream,
+            peer: None,
+            signed: None,
+        };
         if downstream.ingress == Ingress::Peer {
             caller.peer = PeerRequest::take(&mut head.headers);
         } else if sites.has_signing
             && let Ok(authority) = ringcdn_net::authority(&head.uri, head.version, &head.headers)
-            && sites.config.site_for(authority).is_some_and(|at| !at.site.signing_keys.is_empty())
+            && sites
+                .config
+                .site_for(authority)
+                .is_some_and(|at| !at.site.signing_keys.is_empty())
         {
             caller.signed = SignedUrl::take(head, authority.to_owned());
         }
@@ -65,15 +72,18 @@ pub(crate) fn admit<'a>(
         None => proxy.responder.identity.has_forwarded(&head.headers),
     };
     if is_in_a_loop {
-        let message =
-            "The request has been through this CDN before. Does the site's origin point back at the CDN?";
-        return Err(LocalReply::new(StatusCode::LOOP_DETECTED, "cdn-loop", message));
+        let message = "The request has been through this CDN before. Does the site's origin point back at the CDN?";
+        return Err(LocalReply::new(
+            StatusCode::LOOP_DETECTED,
+            "cdn-loop",
+            message,
+        ));
     }
 
     let authority = ringcdn_net::authority(&head.uri, head.version, &head.headers)?;
     let peer_decision = caller.peer.as_ref().map(PeerRequest::decision);
-    let route =
-        Route::resolve(config, &caller.downstream, head, authority, peer_decision).map_err(reply_for)?;
+    let route = Route::resolve(config, &caller.downstream, head, authority, peer_decision)
+        .map_err(reply_for)?;
     if is_purge(&head.method) {
         check_token(config, &head.headers)?;
     } else if matches!(ingress, Ingress::Http | Ingress::Https) {
@@ -93,7 +103,10 @@ fn check_access(
     if config.client_rate.is_none() && !ringcdn_route::needs_checks(route) {
         return Ok(());
     }
-    let client = caller.downstream.client(config, &head.headers).to_canonical();
+    let client = caller
+        .downstream
+        .client(config, &head.headers)
+        .to_canonical();
     ringcdn_route::check_network(route, client).map_err(reply_for)?;
     if let Some(rate) = config.client_rate
         && let Err(reply) = proxy.rate_limiter.check(client, rate)
@@ -101,11 +114,17 @@ fn check_access(
         proxy.observer.counters.add(Counter::RateLimited, 1);
         return Err(reply);
     }
-    ringcdn_route::check_url(config, route, head, caller.signed.as_deref(), now()).map_err(reply_for)
+    ringcdn_route::check_url(config, route, head, caller.signed.as_deref(), now())
+        .map_err(reply_for)
 }
 
 fn check_token(config: &Config, request: &HeaderMap) -> Result<(), LocalReply> {
-    if config.cluster.admin_token.as_ref().is_some_and(|token| has_token(request, token.expose())) {
+    if config
+        .cluster
+        .admin_token
+        .as_ref()
+        .is_some_and(|token| has_token(request, token.expose()))
+    {
         return Ok(());
     }
     let message = "PURGE needs the header Authorization: Bearer <admin_token>.";
@@ -113,7 +132,11 @@ fn check_token(config: &Config, request: &HeaderMap) -> Result<(), LocalReply> {
 }
 
 fn reply_for(rejection: Rejection) -> LocalReply {
-    let reply = LocalReply::new(rejection.status(), rejection.detail(), rejection.to_string());
+    let reply = LocalReply::new(
+        rejection.status(),
+        rejection.detail(),
+        rejection.to_string(),
+    );
     match rejection.header() {
         Some((name, value)) => reply.with(name, value),
         None => reply,

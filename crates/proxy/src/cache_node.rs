@@ -46,13 +46,18 @@ impl CacheNode {
         self.0.upstreams.reload(config, id)?;
         self.reopen_log(config, id)?;
         self.0.purges.follow_file(config);
-        self.0.sites.store(Arc::new(Sites::new(config, &self.0.observer.counters)));
+        self.0
+            .sites
+            .store(Arc::new(Sites::new(config, &self.0.observer.counters)));
         Ok(())
     }
 
     /// For after the access log has been moved away.
     pub fn reopen_log(&self, config: &Config, id: NodeId) -> Result<(), StartError> {
-        self.0.observer.access_log.switch_to(AccessLog::open(config, id)?);
+        self.0
+            .observer
+            .access_log
+            .switch_to(AccessLog::open(config, id)?);
         Ok(())
     }
 
@@ -85,18 +90,28 @@ impl CacheNode {
 
     /// The handler for the ports that clients use.
     pub fn for_clients(&self) -> ProxyService {
-        ProxyService { proxy: Arc::clone(&self.0), is_for_peers: false }
+        ProxyService {
+            proxy: Arc::clone(&self.0),
+            is_for_peers: false,
+        }
     }
 
     /// The handler for the peer port. Its server must let in only those who have the secret.
     pub fn for_peers(&self) -> impl Handler + use<> {
-        ProxyService { proxy: Arc::clone(&self.0), is_for_peers: true }
+        ProxyService {
+            proxy: Arc::clone(&self.0),
+            is_for_peers: true,
+        }
     }
 
     /// Answers a request of this node's own, for an absolute URL, as if a client had made it.
     pub async fn fetch(&self, request: Request<()>) -> Response<Body> {
         let address = self.0.upstreams.own_address();
-        let downstream = Downstream { ingress: Ingress::Internal, address, has_body: false };
+        let downstream = Downstream {
+            ingress: Ingress::Internal,
+            address,
+            has_body: false,
+        };
         match pipeline::handle(&self.0, downstream, request.into_parts().0, None) {
             Reply::Now(response) => response,
             Reply::Later(response) => response.await,

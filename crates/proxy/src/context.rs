@@ -7,7 +7,9 @@ use ringcdn_config::Config;
 use ringcdn_fetch::{FetchRequest, REQUEST_ID};
 use ringcdn_net::Body;
 use ringcdn_route::{Downstream, Forwarding, Recipient, Route, SignedUrl, remove_all};
-use ringcdn_rules::{Codings, Credentials, FOR_THE_CDN, Handling, RequestTraits, remove_hop_by_hop};
+use ringcdn_rules::{
+    Codings, Credentials, FOR_THE_CDN, Handling, RequestTraits, remove_hop_by_hop,
+};
 
 use crate::admit::Caller;
 
@@ -29,8 +31,16 @@ pub(crate) struct PartialCtx {
 
 impl PartialCtx {
     pub(crate) fn new(route: &Route<'_>, method: &Method, caller: Caller) -> Self {
-        let Caller { downstream, peer, signed } = caller;
-        let alias = if peer.is_none() { route.alias().map(str::to_owned) } else { None };
+        let Caller {
+            downstream,
+            peer,
+            signed,
+        } = caller;
+        let alias = if peer.is_none() {
+            route.alias().map(str::to_owned)
+        } else {
+            None
+        };
         Self {
             request: FetchRequest::new(route, method.clone(), downstream.has_body, peer),
             downstream,
@@ -40,10 +50,24 @@ impl PartialCtx {
     }
 
     /// Prepares the headers to go upstream. Most of that is done once, at the entry node.
-    pub(crate) fn with_headers(self, config: &Config, mut headers: HeaderMap, id: HeaderValue) -> RequestCtx {
-        let Self { mut request, downstream, alias, signed } = self;
+    pub(crate) fn with_headers(
+        self,
+        config: &Config,
+        mut headers: HeaderMap,
+        id: HeaderValue,
+    ) -> RequestCtx {
+        let Self {
+            mut request,
+            downstream,
+            alias,
+            signed,
+        } = self;
         let is_entry = request.peer.is_none();
-        let upgrade = if request.traits.upgrade { headers.get(header::UPGRADE).cloned() } else { None };
+        let upgrade = if request.traits.upgrade {
+            headers.get(header::UPGRADE).cloned()
+        } else {
+            None
+        };
         remove_hop_by_hop(&mut headers);
         if is_entry {
             for name in &request.rule.request_headers.remove {
@@ -65,7 +89,10 @@ impl PartialCtx {
             request.credentials = Credentials::of(&headers, &request.rule);
             // One spelling keeps the variants few. But a token may be a signature that covers this header.
             if is_entry && request.credentials != Credentials::Token {
-                headers.insert(header::ACCEPT_ENCODING, Codings::accepted_by(&headers).to_header());
+                headers.insert(
+                    header::ACCEPT_ENCODING,
+                    Codings::accepted_by(&headers).to_header(),
+                );
             }
         }
         if let Some(protocol) = upgrade {
@@ -74,7 +101,11 @@ impl PartialCtx {
         }
         headers.insert(REQUEST_ID, id);
         request.headers = headers;
-        RequestCtx { request: Arc::new(request), alias, signed }
+        RequestCtx {
+            request: Arc::new(request),
+            alias,
+            signed,
+        }
     }
 }
 

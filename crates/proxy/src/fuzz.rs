@@ -22,7 +22,11 @@ pub fn headers(config: &Config, mut headers: HeaderMap) {
     take_write_id(&mut headers);
 
     let host = "www.test";
-    let downstream = Downstream { ingress: Ingress::Http, address: [10, 0, 0, 1].into(), has_body: false };
+    let downstream = Downstream {
+        ingress: Ingress::Http,
+        address: [10, 0, 0, 1].into(),
+        has_body: false,
+    };
     assert!(config.is_trusted_proxy(downstream.address));
     downstream.client(config, &headers);
     move_url(&mut headers, &header::LOCATION, "http://www.test", "");
@@ -30,7 +34,12 @@ pub fn headers(config: &Config, mut headers: HeaderMap) {
     head.headers = headers;
     let route = Route::resolve(config, &downstream, &head, host, None);
     let scheme = route.map_or(Scheme::Http, |route| route.target.scheme);
-    let forwarding = Forwarding { config, caller: downstream.address, scheme, host };
+    let forwarding = Forwarding {
+        config,
+        caller: downstream.address,
+        scheme,
+        host,
+    };
     forwarding.apply(&mut head.headers, Handling::Lookup, Some("www.test:8080"));
     assert!(!head.headers.keys().any(is_peer_header));
 }

@@ -20,11 +20,25 @@ pub(crate) async fn relay(
     forward: Forward,
     mut detail: Option<&'static str>,
 ) -> Response<Body> {
-    let result = proxy.upstreams.pass(request, PassRoute::ThroughOwners, None).await;
+    let result = proxy
+        .upstreams
+        .pass(request, PassRoute::ThroughOwners, None)
+        .await;
     if let Ok(Passed { response, .. }) = &result {
-        detail = proxy.cache.learn_from_pass(request, response.status, &response.headers).or(detail);
+        detail = proxy
+            .cache
+            .learn_from_pass(request, response.status, &response.headers)
+            .or(detail);
     }
-    respond(proxy, request, result, CacheStatus { detail, ..CacheStatus::pass(forward) })
+    respond(
+        proxy,
+        request,
+        result,
+        CacheStatus {
+            detail,
+            ..CacheStatus::pass(forward)
+        },
+    )
 }
 
 /// A GET for which a fill has just brought a response that is not shared. No node on its way may fill for it again.
@@ -34,8 +48,16 @@ pub(crate) async fn resend(
     forward: Forward,
     detail: &'static str,
 ) -> Response<Body> {
-    let result = proxy.upstreams.pass(request, PassRoute::PastStores, None).await;
-    respond(proxy, request, result, CacheStatus::pass(forward).with_detail(detail))
+    let result = proxy
+        .upstreams
+        .pass(request, PassRoute::PastStores, None)
+        .await;
+    respond(
+        proxy,
+        request,
+        result,
+        CacheStatus::pass(forward).with_detail(detail),
+    )
 }
 
 /// An unsafe method. Each node on the way drops the URL before the response moves down.
@@ -44,7 +66,10 @@ pub(crate) async fn write(
     request: &Arc<FetchRequest>,
     upload: Option<Upload>,
 ) -> Response<Body> {
-    let mut result = proxy.upstreams.pass(request, PassRoute::ThroughOwners, upload).await;
+    let mut result = proxy
+        .upstreams
+        .pass(request, PassRoute::ThroughOwners, upload)
+        .await;
     if let Ok(Passed { response, .. }) = &mut result {
         writes::invalidate_after(
             &proxy.cache,
@@ -66,7 +91,10 @@ pub(crate) async fn bypass(
     upload: Option<Upload>,
     upgrade: Option<OnUpgrade>,
 ) -> Response<Body> {
-    let mut result = proxy.upstreams.pass(request, PassRoute::AnyParent, upload).await;
+    let mut result = proxy
+        .upstreams
+        .pass(request, PassRoute::AnyParent, upload)
+        .await;
     if let Some(client) = upgrade
         && let Ok(passed) = &mut result
         && let Some(mut server) = passed.tunnel.take()

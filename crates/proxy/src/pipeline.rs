@@ -31,7 +31,14 @@ pub(crate) fn handle(
     let config = &*sites.config;
     let caller = Caller::take(&sites, downstream, &mut head);
     let admitted = admit(proxy, config, &caller, &head);
-    log.note_request(&proxy.observer, config, &downstream, caller.stage(), &head, admitted.as_ref().ok());
+    log.note_request(
+        &proxy.observer,
+        config,
+        &downstream,
+        caller.stage(),
+        &head,
+        admitted.as_ref().ok(),
+    );
     let route = match admitted {
         Ok(route) => route,
         Err(reply) => {
@@ -49,7 +56,11 @@ pub(crate) fn handle(
     let id = log.id(&head.headers, Some(&route));
     let traffic = Arc::clone(traffic);
     let ctx = PartialCtx::new(&route, &head.method, caller).with_headers(config, head.headers, id);
-    let upgrade = if ctx.request.traits.upgrade { head.extensions.remove() } else { None };
+    let upgrade = if ctx.request.traits.upgrade {
+        head.extensions.remove()
+    } else {
+        None
+    };
     let upload = body.map(|body| Upload::new(&ctx.request, body, config.limits.idle_timeout));
     let proxy = Arc::clone(proxy);
     Reply::Later(boxed(|| async move {
@@ -59,14 +70,23 @@ pub(crate) fn handle(
     }))
 }
 
-fn try_hit(proxy: &Proxy, caller: &Caller, route: &Route<'_>, head: &Parts) -> Option<Response<Body>> {
+fn try_hit(
+    proxy: &Proxy,
+    caller: &Caller,
+    route: &Route<'_>,
+    head: &Parts,
+) -> Option<Response<Body>> {
     // A node that was frozen may have missed purges.
     if !proxy.purges.is_awake(now()) {
         return None;
     }
     let peer = caller.peer.as_ref();
-    let delivery =
-        proxy.cache.try_hit(&HitRequest { route, method: &head.method, headers: &head.headers, peer })?;
+    let delivery = proxy.cache.try_hit(&HitRequest {
+        route,
+        method: &head.method,
+        headers: &head.headers,
+        peer,
+    })?;
     let mut response = proxy.responder.object(delivery, peer);
     if peer.is_none() {
         Recipient::of(route, caller.signed.as_deref()).edit(response.headers_mut());
@@ -81,19 +101,30 @@ async fn carry_out(
     mut upload: Option<Upload>,
     upgrade: Option<OnUpgrade>,
 ) -> Response<Body> {
-    debug_step!(request, "handling: {:?}, in the role {:?}", request.handling, request.role());
+    debug_step!(
+        request,
+        "handling: {:?}, in the role {:?}",
+        request.handling,
+        request.role()
+    );
     if request.role() == Role::Entry
         && let Some(upload) = &mut upload
         && let Err(error) = Box::pin(upload.find_length(proxy.cache.store().buffers())).await
     {
-        return proxy.responder.error(request, &error, CacheStatus::pass(Forward::Method));
+        return proxy
+            .responder
+            .error(request, &error, CacheStatus::pass(Forward::Method));
     }
     match request.handling {
         _ if is_purge(&request.method) => Box::pin(purge::answer_purge(proxy, request)).await,
         Handling::Lookup => look_up(proxy, request).await,
         // Neither may ever cause a request upstream.
-        _ if matches!(request.role(), Role::Peek | Role::Replica) => proxy.responder.signal(Signal::Absent),
-        Handling::Bypass(reason) => boxed(|| pass::bypass(proxy, request, reason, upload, upgrade)).await,
+        _ if matches!(request.role(), Role::Peek | Role::Replica) => {
+            proxy.responder.signal(Signal::Absent)
+        }
+        Handling::Bypass(reason) => {
+            boxed(|| pass::bypass(proxy, request, reason, upload, upgrade)).await
+        }
         Handling::Write => Box::pin(pass::write(proxy, request, upload)).await,
     }
 }
@@ -104,22 +135,46 @@ async fn look_up(proxy: &Proxy, request: &Arc<FetchRequest>) -> Response<Body> {
         CatchUp::BehindThePeer => Obtained::Signal(Signal::Behind),
         // Every version takes this signal to mean that it should ask another node.
         CatchUp::Unfinished if request.peer.is_some() => Obtained::Signal(Signal::UnknownSite),
-        CatchUp::Unfinished => Obtained::Pass { forward: Forward::Bypass, detail: Some("catching-up") },
+        CatchUp::Unfinished => Obtained::Pass {
+            forward: Forward::Bypass,
+            detail: Some("catching-up"),
+        },
     };
     let responder = &proxy.responder;
     match obtained {
         Obtained::Object(delivery) => responder.object(delivery, request.peer.as_ref()),
-        Obtained::Bytes { headers, body, cache_status } => responder.bytes(headers, body, cache_status),
-        Obtained::Unstored { response, cache_status, signal } => {
-            let response = resumable(&proxy.upstreams, request, respond::cut_to_range(request, response));
+        Obtained::Bytes {
+            headers,
+            body,
+            cache_status,
+        } => responder.bytes(headers, body, cache_status),
+        Obtained::Unstored {
+            response,
+            cache_status,
+            signal,
+        } => {
+            let response = resumable(
+                &proxy.upstreams,
+                request,
+                respond::cut_to_range(request, response),
+            );
             responder.unstored(request, response, cache_status, signal)
         }
-        Obtained::Withheld { status, headers, cache_status } => {
-            responder.withheld(status, headers, cache_status)
+        Obtained::Withheld {
+            status,
+            headers,
+            cache_status,
+        } => responder.withheld(status, headers, cache_status),
+        Obtained::Error {
+            error,
+            cache_status,
+        } => responder.error(request, &error, cache_status),
+        Obtained::Pass { forward, detail } => {
+            Box::pin(pass::relay(proxy, request, forward, detail)).await
         }
-        Obtained::Error { error, cache_status } => responder.error(request, &error, cache_status),
-        Obtained::Pass { forward, detail } => Box::pin(pass::relay(proxy, request, forward, detail)).await,
-        Obtained::Resend { forward, detail } => Box::pin(pass::resend(proxy, request, forward, detail)).await,
+        Obtained::Resend { forward, detail } => {
+            Box::pin(pass::resend(proxy, request, forward, detail)).await
+        }
         Obtained::Signal(signal) => responder.signal(signal),
         Obtained::Done => Response::default(),
     }

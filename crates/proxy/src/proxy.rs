@@ -50,16 +50,31 @@ impl Proxy {
         purges.start(view, id);
 
         let identity = Identity::new(config, &own.name);
-        let settings = Settings { workers: options.workers, emulate_distance: options.emulate_distance };
+        let settings = Settings {
+            workers: options.workers,
+            emulate_distance: options.emulate_distance,
+        };
         let buffers = Arc::clone(store.buffers());
-        let upstreams = Upstreams::new(view, id, settings, identity.clone(), purges.clone(), buffers);
+        let upstreams = Upstreams::new(
+            view,
+            id,
+            settings,
+            identity.clone(),
+            purges.clone(),
+            buffers,
+        );
         let upstreams = Arc::new(upstreams.ok_or_else(no_region)?);
         upstreams.reload(config, id)?;
 
         Ok(Self {
             sites: ArcSwap::from_pointee(Sites::new(config, &observer.counters)),
             rate_limiter: RateLimiter::default(),
-            cache: Cache::new(store, Arc::clone(purges.ledger()), upstreams.clone(), ringcdn_fetch::now),
+            cache: Cache::new(
+                store,
+                Arc::clone(purges.ledger()),
+                upstreams.clone(),
+                ringcdn_fetch::now,
+            ),
             upstreams,
             purges,
             responder: Responder::new(identity, Arc::clone(&observer)),

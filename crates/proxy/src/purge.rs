@@ -29,17 +29,31 @@ pub(crate) async fn catch_up(proxy: &Proxy, request: &FetchRequest) -> CatchUp {
     if !purges.is_awake(now()) {
         Box::pin(purges.until_awake()).await;
         // These name one version, so no purge can make them wrong.
-        let is_for_a_version =
-            matches!(request.peer_kind(), Some(FetchKind::Bytes(..) | FetchKind::Forget(_)));
+        let is_for_a_version = matches!(
+            request.peer_kind(),
+            Some(FetchKind::Bytes(..) | FetchKind::Forget(_))
+        );
         if !purges.is_awake(now()) && !is_for_a_version {
             return CatchUp::Unfinished;
         }
     }
-    let Some(peer) = &request.peer else { return CatchUp::Done };
+    let Some(peer) = &request.peer else {
+        return CatchUp::Done;
+    };
     if let Some(id) = peer.written {
-        writes::invalidate(&proxy.cache, purges, request.site_host(), request.key.path_and_query(), id);
+        writes::invalidate(
+            &proxy.cache,
+            purges,
+            request.site_host(),
+            request.key.path_and_query(),
+            id,
+        );
     }
-    if purges.ledger().has_been_at(peer.purges) { CatchUp::Done } else { CatchUp::BehindThePeer }
+    if purges.ledger().has_been_at(peer.purges) {
+        CatchUp::Done
+    } else {
+        CatchUp::BehindThePeer
+    }
 }
 
 /// The token has been checked by now.
@@ -57,13 +71,26 @@ pub(crate) async fn answer_purge(proxy: &Proxy, request: &FetchRequest) -> Respo
         ));
     }
     let mut response = Response::new(Body::from(format!("{}\n", serde_json::json!(outcome))));
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    proxy.responder.with_status(response, CacheStatus::new(CacheOutcome::Pass).with_detail("purged"))
+    response.headers_mut().insert(
+        header::CONTENT_TYPE,
+        HeaderValue::from_static("application/json"),
+    );
+    response
+        .headers_mut()
+        .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    proxy.responder.with_status(
+        response,
+        CacheStatus::new(CacheOutcome::Pass).with_detail("purged"),
+    )
 }
 
 fn order_in(request: &FetchRequest) -> Result<Order, LocalReply> {
-    let has_header = |name: &str, value: &str| request.headers.get(name).is_some_and(|given| given == value);
+    let has_header = |name: &str, value: &str| {
+        request
+            .headers
+            .get(name)
+            .is_some_and(|given| given == value)
+    };
     let mut prefix = request.url.strip_suffix('*');
     if has_header("x-purge-method", "regex") {
         prefix = request.url.strip_suffix(".*").or(prefix);
@@ -80,7 +107,8 @@ fn order_in(request: &FetchRequest) -> Result<Order, LocalReply> {
         authority: request.host.clone(),
         path_and_query: path_and_query.to_owned(),
     };
-    let mut order = Order::new(has_header("soft-purge", "1") || has_header("fastly-soft-purge", "1"));
+    let mut order =
+        Order::new(has_header("soft-purge", "1") || has_header("fastly-soft-purge", "1"));
     let tags = Tag::all_in(&request.headers);
     if !tags.is_empty() {
         for tag in tags {
@@ -97,7 +125,13 @@ fn order_in(request: &FetchRequest) -> Result<Order, LocalReply> {
 pub(crate) async fn answer_sync_message(proxy: Arc<Proxy>, message: Incoming) -> Response<Body> {
     let apply_write = |write: Write| {
         if let Some(at) = proxy.sites.load().config.site_for(&write.host) {
-            writes::invalidate(&proxy.cache, &proxy.purges, at, &write.path_and_query, write.id);
+            writes::invalidate(
+                &proxy.cache,
+                &proxy.purges,
+                at,
+                &write.path_and_query,
+                write.id,
+            );
         }
     };
     let reply = proxy.purges.receive(message, apply_write).await;

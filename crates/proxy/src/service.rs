@@ -39,13 +39,25 @@ impl Handler for ProxyService {
             Ingress::Http
         };
         let (head, body) = request.into_parts();
-        let body = if body.is_end_stream() { None } else { Some(body) };
-        let downstream = Downstream { ingress, address: ends.client.ip(), has_body: body.is_some() };
+        let body = if body.is_end_stream() {
+            None
+        } else {
+            Some(body)
+        };
+        let downstream = Downstream {
+            ingress,
+            address: ends.client.ip(),
+            has_body: body.is_some(),
+        };
         pipeline::handle(&self.proxy, downstream, head, body)
     }
 
     fn refuse(&self, reply: LocalReply) -> Response<Body> {
-        RequestLog::begin().end(&self.proxy.observer, None, self.proxy.responder.refusal(&reply))
+        RequestLog::begin().end(
+            &self.proxy.observer,
+            None,
+            self.proxy.responder.refusal(&reply),
+        )
     }
 
     fn is_proxy(&self, ip: IpAddr) -> bool {

@@ -17,8 +17,15 @@ impl Sites {
     pub(crate) fn new(config: &Arc<Config>, counters: &Counters) -> Self {
         Self {
             config: Arc::clone(config),
-            has_signing: config.sites.iter().any(|site| !site.signing_keys.is_empty()),
-            traffic: config.sites.iter().map(|site| counters.of_site(&site.name)).collect(),
+            has_signing: config
+                .sites
+                .iter()
+                .any(|site| !site.signing_keys.is_empty()),
+            traffic: config
+                .sites
+                .iter()
+                .map(|site| counters.of_site(&site.name))
+                .collect(),
         }
     }
 

@@ -87,7 +87,8 @@ pub struct HotUrl {
 impl Stats {
     pub(crate) fn of(proxy: &Proxy) -> Self {
         let counters = &proxy.observer.counters;
-        let outcomes = [Hit, Stale, Miss, Collapsed, Pass, Refused].map(|outcome| counters.outcomes(outcome));
+        let outcomes =
+            [Hit, Stale, Miss, Collapsed, Pass, Refused].map(|outcome| counters.outcomes(outcome));
         let [hits, stale, misses, collapsed, passed, refused] = outcomes;
         let upstream = proxy.upstreams.totals();
         let usage = proxy.cache.store().usage();
@@ -120,7 +121,10 @@ impl Stats {
             to_peers: counters.peers.total(),
             sites,
             latency: counters.latency(),
-            hottest: hottest.into_iter().map(|(url, requests)| HotUrl { url, requests }).collect(),
+            hottest: hottest
+                .into_iter()
+                .map(|(url, requests)| HotUrl { url, requests })
+                .collect(),
             log_lines_dropped: proxy.observer.access_log.dropped(),
             purges: proxy.purges.stats(),
         }

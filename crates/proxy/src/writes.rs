@@ -24,11 +24,26 @@ pub(crate) fn invalidate(
     url: &str,
     id: WriteId,
 ) -> Invalidated {
-    let key_at = |host, scheme| Target::new(SiteHost { site: at.site, host }, scheme, url).key();
+    let key_at = |host, scheme| {
+        Target::new(
+            SiteHost {
+                site: at.site,
+                host,
+            },
+            scheme,
+            url,
+        )
+        .key()
+    };
     let key = key_at(at.host, Scheme::Http);
     let mut was_stored = false;
     purges.apply_write(&key, id, || {
-        let other_hosts = at.site.hosts.iter().map(String::as_str).filter(|host| *host != at.host);
+        let other_hosts = at
+            .site
+            .hosts
+            .iter()
+            .map(String::as_str)
+            .filter(|host| *host != at.host);
         for host in other_hosts.take(MAX_OTHER_HOSTS).chain([at.host]) {
             for scheme in [Scheme::Http, Scheme::Https] {
                 was_stored |= cache.invalidate(&key_at(host, scheme));
@@ -47,17 +62,23 @@ pub(crate) async fn invalidate_after(
     headers: &mut HeaderMap,
 ) {
     let is_own_host = |authority: &str| split_port(authority).0.eq_ignore_ascii_case(&request.host);
-    let Some(other_urls) = invalidated_with(&request.url, status, headers, is_own_host) else { return };
+    let Some(other_urls) = invalidated_with(&request.url, status, headers, is_own_host) else {
+        return;
+    };
     let id_from_above = take_write_id(headers);
     let first_id = id_from_above.unwrap_or_else(|| WriteId(fastrand::u64(1..)));
 
     let mut spreading = Vec::new();
     for (url, place) in [&request.url].into_iter().chain(&other_urls).zip(0..) {
         let id = WriteId(first_id.0.wrapping_add(place));
-        let Invalidated { key, was_stored } = invalidate(cache, purges, request.site_host(), url, id);
+        let Invalidated { key, was_stored } =
+            invalidate(cache, purges, request.site_host(), url, id);
         if id_from_above.is_none() {
-            let write =
-                Write { id, host: request.host.clone(), path_and_query: key.path_and_query().to_owned() };
+            let write = Write {
+                id,
+                host: request.host.clone(),
+                path_and_query: key.path_and_query().to_owned(),
+            };
             spreading.push(async move { purges.spread_write(&key, write, was_stored).await });
         }
     }

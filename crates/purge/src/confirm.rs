@@ -76,15 +76,23 @@ pub(crate) struct Outlook {
 
 impl Outlook {
     pub(crate) fn of(network: &impl Network, file: u32) -> Self {
-        let peers = network.peers().into_iter().map(|peer| network.state_of(&peer));
-        let names = peers.filter(|peer| !peer.is_given_up).map(|peer| peer.name).chain([network.own_name()]);
+        let peers = network
+            .peers()
+            .into_iter()
+            .map(|peer| network.state_of(&peer));
+        let names = peers
+            .filter(|peer| !peer.is_given_up)
+            .map(|peer| peer.name)
+            .chain([network.own_name()]);
         Self::with(file, &names.collect())
     }
 
     fn with(file: u32, running: &BTreeSet<String>) -> Self {
         Self {
             file,
-            running: running.iter().fold(0, |digest, name| digest ^ XxHash3_64::oneshot(name.as_bytes())),
+            running: running.iter().fold(0, |digest, name| {
+                digest ^ XxHash3_64::oneshot(name.as_bytes())
+            }),
         }
     }
 }
@@ -112,7 +120,12 @@ pub(crate) struct Relay {
 
 impl Relay {
     pub(crate) fn new(order: Order, issued: Vec<Purge>) -> Self {
-        Self { order, issued, reached: BTreeSet::new(), time_limit: TIMEOUT }
+        Self {
+            order,
+            issued,
+            reached: BTreeSet::new(),
+            time_limit: TIMEOUT,
+        }
     }
 
     /// Adds `purges`, and gives those that are new.
@@ -155,9 +168,15 @@ pub(crate) async fn spread<N: Network>(network: &N, file: u32, mut relay: Relay)
     let outlook = Outlook::with(file, &relay.reached);
     let mut findings = Findings::default();
     findings.add(network.own_name(), Finding::Confirmed(durability));
-    let follow_ups: Vec<_> =
-        answers.into_iter().map(|(peer, answer)| follow_up(network, peer, answer, outlook, &relay)).collect();
-    for (name, finding) in join_all(follow_ups).await.into_iter().flat_map(|findings| findings.0) {
+    let follow_ups: Vec<_> = answers
+        .into_iter()
+        .map(|(peer, answer)| follow_up(network, peer, answer, outlook, &relay))
+        .collect();
+    for (name, finding) in join_all(follow_ups)
+        .await
+        .into_iter()
+        .flat_map(|findings| findings.0)
+    {
         findings.add(name, finding);
     }
     findings
@@ -175,13 +194,17 @@ async fn follow_up<N: Network>(
     let finding = match answer {
         PeerResult::Down => Finding::Down,
         PeerResult::Unconfirmed(cause) => Finding::Unconfirmed(cause),
-        PeerResult::Has(Receipt { durability, outlook: None }) if file == Some(own.file) => {
-            Finding::Confirmed(durability)
-        }
+        PeerResult::Has(Receipt {
+            durability,
+            outlook: None,
+        }) if file == Some(own.file) => Finding::Confirmed(durability),
         PeerResult::Has(Receipt { outlook: None, .. }) => Finding::Unconfirmed(
             "it runs an older version with another file, so give the purge to it too".into(),
         ),
-        PeerResult::Has(Receipt { durability, outlook: Some(theirs) }) => {
+        PeerResult::Has(Receipt {
+            durability,
+            outlook: Some(theirs),
+        }) => {
             let may_relay = relay.time_limit >= MIN_TIMEOUT;
             if theirs == own || theirs.file == own.file && !may_relay {
                 Finding::Confirmed(durability)
@@ -190,7 +213,9 @@ async fn follow_up<N: Network>(
             } else {
                 match timeout(relay.time_limit * 2, network.relay(&peer, relay)).await {
                     Ok(Ok(findings)) => return findings,
-                    Ok(Err(SyncError::Refused)) => Finding::Unconfirmed("it has just stopped".into()),
+                    Ok(Err(SyncError::Refused)) => {
+                        Finding::Unconfirmed("it has just stopped".into())
+                    }
                     Ok(Err(SyncError::Rejected(cause) | SyncError::Other(cause))) => {
                         Finding::Unconfirmed(cause)
                     }
@@ -212,10 +237,15 @@ async fn ask_all<N: Network>(
     let mut settled = Vec::new();
     let mut last_chance = SILENT_NODE_TIMEOUT;
     loop {
-        let asking: Vec<_> = open.iter().map(|peer| ask(network, peer, last_chance, deadline)).collect();
+        let asking: Vec<_> = open
+            .iter()
+            .map(|peer| ask(network, peer, last_chance, deadline))
+            .collect();
         let answers = join_all(asking).await;
-        let (down, others): (Vec<_>, Vec<_>) =
-            open.into_iter().zip(answers).partition(|(_, answer)| matches!(answer, PeerResult::Down));
+        let (down, others): (Vec<_>, Vec<_>) = open
+            .into_iter()
+            .zip(answers)
+            .partition(|(_, answer)| matches!(answer, PeerResult::Down));
         if others.is_empty() {
             settled.extend(down);
             return settled;
@@ -283,7 +313,8 @@ async fn doubt_if_cut_off<N: Network>(network: &N, findings: &mut Findings) {
         let state = network.state_of(peer);
         findings.0.get(&state.name) == Some(&Finding::Down) && !state.has_left
     });
-    let is_cut_off = |silent: usize, all: usize| silent > 0 && (all <= silent + 1 || 2 * silent > all);
+    let is_cut_off =
+        |silent: usize, all: usize| silent > 0 && (all <= silent + 1 || 2 * silent > all);
     if !is_cut_off(absent.len(), findings.0.len()) {
         return;
     }
@@ -293,11 +324,18 @@ async fn doubt_if_cut_off<N: Network>(network: &N, findings: &mut Findings) {
     }
     let knocks: Vec<_> = absent.iter().map(|peer| network.knock(peer)).collect();
     let answers = join_all(knocks).await;
-    let silent: Vec<&N::Peer> =
-        absent.iter().zip(answers).filter(|(_, answers)| !answers).map(|(peer, _)| peer).collect();
+    let silent: Vec<&N::Peer> = absent
+        .iter()
+        .zip(answers)
+        .filter(|(_, answers)| !answers)
+        .map(|(peer, _)| peer)
+        .collect();
     if is_cut_off(silent.len(), all) {
         for peer in silent {
-            findings.add(network.state_of(peer).name, Finding::Unconfirmed(CUT_OFF.into()));
+            findings.add(
+                network.state_of(peer).name,
+                Finding::Unconfirmed(CUT_OFF.into()),
+            );
         }
     }
 }

@@ -10,11 +10,14 @@ use crate::log::{Log, Start};
 /// Puts right the checksums of the frames after the heading, so that what is in them gets read.
 fn with_checksums(bytes: &[u8]) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
-    let heading = bytes.iter().position(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+    let heading = bytes
+        .iter()
+        .position(|byte| *byte == b'\n')
+        .map_or(0, |end| end + 1);
     let mut rest = &mut bytes[heading..];
     while let Some((head, tail)) = rest.split_first_chunk_mut::<12>()
-        && let Some((record, tail)) =
-            tail.split_at_mut_checked(u32::from_le_bytes([head[0], head[1], head[2], head[3]]) as usize)
+        && let Some((record, tail)) = tail
+            .split_at_mut_checked(u32::from_le_bytes([head[0], head[1], head[2], head[3]]) as usize)
     {
         head[4..].copy_from_slice(&XxHash3_64::oneshot(record).to_le_bytes());
         rest = tail;
@@ -24,7 +27,13 @@ fn with_checksums(bytes: &[u8]) -> Vec<u8> {
 
 /// As the file, and as a sync message.
 pub fn log(bytes: &[u8]) {
-    let start = Start { name: "eu-1".into(), peers: vec!["a".into()], history: 4, seed: 1, position: 0 };
+    let start = Start {
+        name: "eu-1".into(),
+        peers: vec!["a".into()],
+        history: 4,
+        seed: 1,
+        position: 0,
+    };
     let mut log = Log::resume(start, &with_checksums(bytes)).0;
     if let Some((call, _)) = decode::<Call, Relay>(bytes) {
         log.read_message(&call.sync_message);
@@ -32,7 +41,10 @@ pub fn log(bytes: &[u8]) {
     }
     let before = log.position;
     log.issue(&[Purge::everything(None)]);
-    assert_eq!(log.purge_state(before, "www http://a/", Vec::new), crate::PurgeState::Dead);
+    assert_eq!(
+        log.purge_state(before, "www http://a/", Vec::new),
+        crate::PurgeState::Dead
+    );
     log.write_message(Some(&Default::default()));
     log.unsaved(None);
 }

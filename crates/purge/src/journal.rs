@@ -40,12 +40,22 @@ impl Journal {
                 path.display()
             );
         }
-        (Self { path, open: None, has_complained: false }, log, is_whole)
+        (
+            Self {
+                path,
+                open: None,
+                has_complained: false,
+            },
+            log,
+            is_whole,
+        )
     }
 
     /// It does not block.
     pub(crate) fn has_all_of(&self, ledger: &Ledger) -> bool {
-        self.open.as_ref().is_some_and(|(_, saved)| *saved == ledger.read().whole())
+        self.open
+            .as_ref()
+            .is_some_and(|(_, saved)| *saved == ledger.read().whole())
     }
 
     pub(crate) fn save(&mut self, ledger: &Ledger) -> Durability {
@@ -63,13 +73,20 @@ impl Journal {
         for path in [&self.path, &self.path.with_extension("new")] {
             let _ = fs::remove_file(path);
         }
-        if self.path.is_file() { Durability::Failed } else { Durability::InMemory }
+        if self.path.is_file() {
+            Durability::Failed
+        } else {
+            Durability::InMemory
+        }
     }
 
     fn write(&mut self, ledger: &Ledger) -> io::Result<()> {
-        let is_in_place = |(file, _): &(File, Saved)| file.metadata().is_ok_and(|it| it.nlink() > 0);
+        let is_in_place =
+            |(file, _): &(File, Saved)| file.metadata().is_ok_and(|it| it.nlink() > 0);
         let open = self.open.take().filter(is_in_place);
-        let (unsaved, saved) = ledger.read().unsaved(open.as_ref().map(|(_, saved)| *saved));
+        let (unsaved, saved) = ledger
+            .read()
+            .unsaved(open.as_ref().map(|(_, saved)| *saved));
         let file = match (unsaved, open) {
             (Unsaved::Whole(bytes), _) => self.replace(&bytes)?,
             (Unsaved::Tail(bytes), open) => {
@@ -85,7 +102,10 @@ impl Journal {
     fn replace(&self, bytes: &[u8]) -> io::Result<File> {
         let folder = self.path.parent().unwrap_or(Path::new("."));
         let draft = self.path.with_extension("new");
-        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(folder)?;
         let mut file = File::create(&draft)?;
         file.write_all(bytes).and_then(|()| file.sync_data())?;
         fs::rename(draft, &self.path)?;

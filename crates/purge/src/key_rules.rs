@@ -29,7 +29,9 @@ fn mappings(config: &Config) -> BTreeMap<Mapping, &Site> {
 
 /// Two files with the same digest give every URL the same key.
 pub(crate) fn digest(config: &Config) -> u32 {
-    mappings(config).keys().fold(0, |digest, mapping| digest ^ *mapping as u32)
+    mappings(config)
+        .keys()
+        .fold(0, |digest, mapping| digest ^ *mapping as u32)
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -50,7 +52,9 @@ struct FormerMapping {
 
 impl KeyRules {
     pub(crate) fn digest(&self) -> u32 {
-        self.current.iter().fold(0, |digest, mapping| digest ^ *mapping as u32)
+        self.current
+            .iter()
+            .fold(0, |digest, mapping| digest ^ *mapping as u32)
     }
 
     /// Puts `config` in force, and gives the sites that may have copies which a purge has missed. `purges` is the
@@ -59,15 +63,24 @@ impl KeyRules {
         let mappings = mappings(config);
         let mut doubtful_sites = BTreeSet::new();
         self.former.retain(|former| {
-            let Some(site) = mappings.get(&former.mapping) else { return true };
+            let Some(site) = mappings.get(&former.mapping) else {
+                return true;
+            };
             if former.purges != Some(purges) {
                 doubtful_sites.insert(site.name.as_str());
             }
             false
         });
-        let given_up = self.current.iter().filter(|mapping| !mappings.contains_key(mapping));
-        self.former.extend(given_up.map(|mapping| FormerMapping { mapping: *mapping, purges: Some(purges) }));
-        self.former.drain(..self.former.len().saturating_sub(MAX_FORMER_MAPPINGS));
+        let given_up = self
+            .current
+            .iter()
+            .filter(|mapping| !mappings.contains_key(mapping));
+        self.former.extend(given_up.map(|mapping| FormerMapping {
+            mapping: *mapping,
+            purges: Some(purges),
+        }));
+        self.former
+            .drain(..self.former.len().saturating_sub(MAX_FORMER_MAPPINGS));
         self.current = mappings.into_keys().collect();
         doubtful_sites
     }
@@ -82,7 +95,9 @@ mod tests {
             "cluster.secret = 'sixteen-characters-or-more'\nregion.name = 'eu'\n\
              node = {{ name = 'n', ip = '::1', region = 'eu' }}\nsite = [{{ origin = 'o', hosts = 'www', {site} }}]"
         );
-        ringcdn_config::parse(&text, "cdn.toml".as_ref()).unwrap().config
+        ringcdn_config::parse(&text, "cdn.toml".as_ref())
+            .unwrap()
+            .config
     }
 
     #[test]
@@ -91,14 +106,26 @@ mod tests {
         for (other, purges_meanwhile, is_doubted) in [
             ("name = 'b'", 1, true),
             ("name = 'a', query_ignore = 'utm'", 1, true),
-            ("name = 'a', rule = [{ path = '/img/*', query_keep = [] }]", 1, true),
+            (
+                "name = 'a', rule = [{ path = '/img/*', query_keep = [] }]",
+                1,
+                true,
+            ),
             ("name = 'b'", 0, false),
-            ("name = 'a', rule = [{ path = '/img/*', default_ttl = '1h' }]", 1, false),
+            (
+                "name = 'a', rule = [{ path = '/img/*', default_ttl = '1h' }]",
+                1,
+                false,
+            ),
         ] {
             let mut rules = KeyRules::default();
             assert!(rules.follow(&first, 0).is_empty());
             assert!(rules.follow(&file(other), 0).is_empty());
-            assert_eq!(rules.follow(&first, purges_meanwhile).contains("a"), is_doubted, "{other}");
+            assert_eq!(
+                rules.follow(&first, purges_meanwhile).contains("a"),
+                is_doubted,
+                "{other}"
+            );
         }
     }
 

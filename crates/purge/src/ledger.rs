@@ -29,7 +29,13 @@ impl Ledger {
 
     /// One with no file and no peers, for a store by itself.
     pub fn alone(id: u64, history: usize) -> Self {
-        Self::new(Log::new(Start { name: String::new(), peers: Vec::new(), history, seed: id, position: 0 }))
+        Self::new(Log::new(Start {
+            name: String::new(),
+            peers: Vec::new(),
+            history,
+            seed: id,
+            position: 0,
+        }))
     }
 
     pub(crate) fn read(&self) -> RwLockReadGuard<'_, Log> {
@@ -57,7 +63,10 @@ impl Ledger {
 
     /// The stamp for a fetch that begins now.
     pub fn stamp(&self) -> Stamp {
-        Stamp { log: self.id, position: self.position() }
+        Stamp {
+            log: self.id,
+            position: self.position(),
+        }
     }
 
     /// Stands for all the purges that this node has. It is zero for none.
@@ -71,7 +80,12 @@ impl Ledger {
     }
 
     /// What has become of the object or slice under `key` since a position, and up to which position that holds.
-    pub fn purge_state(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> (PurgeState, u64) {
+    pub fn purge_state(
+        &self,
+        since: u64,
+        key: &str,
+        tags: impl FnOnce() -> Vec<Tag>,
+    ) -> (PurgeState, u64) {
         if since == self.position() {
             return (PurgeState::Untouched, since);
         }

@@ -34,7 +34,11 @@ struct Item {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 enum Subject {
-    Url { authority: String, path_and_query: String, is_prefix: bool },
+    Url {
+        authority: String,
+        path_and_query: String,
+        is_prefix: bool,
+    },
     Tag(u64),
     Everything,
 }
@@ -42,14 +46,21 @@ enum Subject {
 impl Order {
     /// An order with nothing in it yet.
     pub fn new(is_soft: bool) -> Self {
-        Self { is_soft, ..Self::default() }
+        Self {
+            is_soft,
+            ..Self::default()
+        }
     }
 
     /// Adds one URL of `site`.
     pub fn add_url(&mut self, site: &Site, url: Url) {
         self.add(
             Some(site),
-            Subject::Url { authority: url.authority, path_and_query: url.path_and_query, is_prefix: false },
+            Subject::Url {
+                authority: url.authority,
+                path_and_query: url.path_and_query,
+                is_prefix: false,
+            },
         );
     }
 
@@ -57,7 +68,11 @@ impl Order {
     pub fn add_prefix(&mut self, site: &Site, url: Url) {
         self.add(
             Some(site),
-            Subject::Url { authority: url.authority, path_and_query: url.path_and_query, is_prefix: true },
+            Subject::Url {
+                authority: url.authority,
+                path_and_query: url.path_and_query,
+                is_prefix: true,
+            },
         );
     }
 
@@ -78,23 +93,36 @@ impl Order {
 
     fn add(&mut self, site: Option<&Site>, subject: Subject) {
         let site = site.map(|site| {
-            self.sites.iter().rposition(|known| known.name == site.name).unwrap_or_else(|| {
-                self.sites.push(NamedSite { name: site.name.clone(), hosts: site.hosts.clone() });
-                self.sites.len() - 1
-            })
+            self.sites
+                .iter()
+                .rposition(|known| known.name == site.name)
+                .unwrap_or_else(|| {
+                    self.sites.push(NamedSite {
+                        name: site.name.clone(),
+                        hosts: site.hosts.clone(),
+                    });
+                    self.sites.len() - 1
+                })
         });
         self.items.push(Item { site, subject });
     }
 
     /// What the order comes to under any of these files. One that has no site for an item has nothing of it stored.
     pub fn purges(&self, files: &[&Config]) -> Vec<Purge> {
-        let sites_in = |config| self.sites.iter().map(|site| site.all_in(config)).collect::<Vec<_>>();
+        let sites_in = |config| {
+            self.sites
+                .iter()
+                .map(|site| site.all_in(config))
+                .collect::<Vec<_>>()
+        };
         let sites: Vec<_> = files.iter().map(|config| sites_in(config)).collect();
         let mut all = Vec::new();
         for item in &self.items {
             let start = all.len();
             for (config, sites) in files.iter().zip(&sites) {
-                let sites = item.site.map(|site| sites.get(site).map_or(&[][..], Vec::as_slice));
+                let sites = item
+                    .site
+                    .map(|site| sites.get(site).map_or(&[][..], Vec::as_slice));
                 for purge in item.subject.purges(config, sites) {
                     let purge = purge.soft(self.is_soft);
                     if !all[start..].contains(&purge) {
@@ -110,7 +138,11 @@ impl Order {
 impl NamedSite {
     fn all_in<'a>(&self, config: &'a Config) -> Vec<&'a Site> {
         let by_name = config.sites.iter().filter(|site| site.name == self.name);
-        let by_host = self.hosts.iter().filter_map(|host| config.site_for(host)).map(|at| at.site);
+        let by_host = self
+            .hosts
+            .iter()
+            .filter_map(|host| config.site_for(host))
+            .map(|at| at.site);
         let mut sites: Vec<&Site> = by_name.chain(by_host).map(|site| &**site).collect();
         sites.sort_by_key(|site| site.index);
         sites.dedup_by_key(|site| site.index);
@@ -125,9 +157,16 @@ impl Subject {
             None => vec![None],
         };
         match self {
-            Self::Tag(tag) => scopes().into_iter().map(|site| Purge::tag(site, Tag(*tag))).collect(),
+            Self::Tag(tag) => scopes()
+                .into_iter()
+                .map(|site| Purge::tag(site, Tag(*tag)))
+                .collect(),
             Self::Everything => scopes().into_iter().map(Purge::everything).collect(),
-            Self::Url { authority, path_and_query, is_prefix } => {
+            Self::Url {
+                authority,
+                path_and_query,
+                is_prefix,
+            } => {
                 let of_target = |target: Target<'_>| -> Vec<Purge> {
                     if *is_prefix {
                         vec![Purge::prefix(&target.key())]
@@ -135,8 +174,11 @@ impl Subject {
                         Purge::urls(&target).collect()
                     }
                 };
-                let other_hosts =
-                    sites.into_iter().flatten().map(|site| &site.hosts[0]).filter(|it| *it != authority);
+                let other_hosts = sites
+                    .into_iter()
+                    .flatten()
+                    .map(|site| &site.hosts[0])
+                    .filter(|it| *it != authority);
                 let mut purges = Vec::new();
                 for host in [authority].into_iter().chain(other_hosts) {
                     // A purge covers both schemes.
@@ -145,7 +187,12 @@ impl Subject {
                         authority: host.clone(),
                         path_and_query: path_and_query.clone(),
                     };
-                    purges.extend(url.unsigned(config).target(config).map(of_target).unwrap_or_default());
+                    purges.extend(
+                        url.unsigned(config)
+                            .target(config)
+                            .map(of_target)
+                            .unwrap_or_default(),
+                    );
                 }
                 purges
             }

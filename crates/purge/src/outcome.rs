@@ -55,22 +55,32 @@ impl Findings {
     }
 
     pub(crate) fn into_outcome(self) -> Outcome {
-        let is_durable = self.0.values().any(|finding| *finding == Finding::Confirmed(Durability::Durable));
+        let is_durable = self
+            .0
+            .values()
+            .any(|finding| *finding == Finding::Confirmed(Durability::Durable));
         let is_any_down = self.0.values().any(|finding| *finding == Finding::Down);
         let mut outcome = Outcome::default();
         for (name, finding) in self.0 {
             match finding {
                 Finding::Down => outcome.down.push(name),
-                Finding::Unconfirmed(cause) => outcome.unconfirmed.push(Unconfirmed { name, cause }),
+                Finding::Unconfirmed(cause) => {
+                    outcome.unconfirmed.push(Unconfirmed { name, cause })
+                }
                 Finding::Confirmed(Durability::Durable) => outcome.confirmed.push(name),
                 // An old log would outlive the purge, and nobody could tell that node otherwise after a restart.
                 Finding::Confirmed(durability)
                     if !is_durable && (durability == Durability::Failed || is_any_down) =>
                 {
-                    outcome.unconfirmed.push(Unconfirmed { name, cause: "it cannot write its log".into() });
+                    outcome.unconfirmed.push(Unconfirmed {
+                        name,
+                        cause: "it cannot write its log".into(),
+                    });
                 }
                 Finding::Confirmed(_) => {
-                    outcome.warnings.push(format!("{name} has applied the purge, but cannot write its log."));
+                    outcome.warnings.push(format!(
+                        "{name} has applied the purge, but cannot write its log."
+                    ));
                     outcome.confirmed.push(name);
                 }
             }
@@ -84,8 +94,14 @@ impl Outcome {
     pub fn merge(&mut self, mut other: Self) {
         // One that is not cut off knows better who is down.
         let settle = |unsure: &mut Self, sure: &Self| {
-            let is_down = |node: &mut Unconfirmed| node.cause == CUT_OFF && sure.down.contains(&node.name);
-            unsure.down.extend(unsure.unconfirmed.extract_if(.., is_down).map(|node| node.name));
+            let is_down =
+                |node: &mut Unconfirmed| node.cause == CUT_OFF && sure.down.contains(&node.name);
+            unsure.down.extend(
+                unsure
+                    .unconfirmed
+                    .extract_if(.., is_down)
+                    .map(|node| node.name),
+            );
         };
         settle(self, &other);
         settle(&mut other, self);
@@ -98,7 +114,8 @@ impl Outcome {
             list.dedup();
         }
         self.unconfirmed.extend(other.unconfirmed);
-        self.unconfirmed.retain(|node| !self.confirmed.contains(&node.name));
+        self.unconfirmed
+            .retain(|node| !self.confirmed.contains(&node.name));
         self.unconfirmed.sort_by(|a, b| a.name.cmp(&b.name));
         self.unconfirmed.dedup_by(|a, b| a.name == b.name);
         self.down.retain(|name| {
@@ -108,10 +125,15 @@ impl Outcome {
 
     /// Why the purge cannot be relied on, if it cannot.
     pub fn failure(&self) -> Option<String> {
-        let sentence =
-            |node: &Unconfirmed| format!("{} has not confirmed the purge: {}.", node.name, node.cause);
+        let sentence = |node: &Unconfirmed| {
+            format!("{} has not confirmed the purge: {}.", node.name, node.cause)
+        };
         let sentences: Vec<String> = self.unconfirmed.iter().map(sentence).collect();
-        if sentences.is_empty() { None } else { Some(sentences.join(" ")) }
+        if sentences.is_empty() {
+            None
+        } else {
+            Some(sentences.join(" "))
+        }
     }
 }
 
@@ -120,8 +142,14 @@ mod tests {
     use super::*;
 
     fn outcome(findings: &[Finding]) -> Outcome {
-        Findings(["a", "b", "c"].map(String::from).into_iter().zip(findings.iter().cloned()).collect())
-            .into_outcome()
+        Findings(
+            ["a", "b", "c"]
+                .map(String::from)
+                .into_iter()
+                .zip(findings.iter().cloned())
+                .collect(),
+        )
+        .into_outcome()
     }
 
     #[test]
@@ -149,7 +177,10 @@ mod tests {
                 Finding::Unconfirmed(cause.into()),
             ]);
             first.merge(outcome(&[Finding::Down, confirmed(), Finding::Down]));
-            assert_eq!((first.failure().is_none(), first.down == ["c"]), (holds, holds));
+            assert_eq!(
+                (first.failure().is_none(), first.down == ["c"]),
+                (holds, holds)
+            );
             assert_eq!(first.confirmed, ["a", "b"]);
         }
     }

@@ -20,7 +20,11 @@ pub struct Horizon {
 impl Horizon {
     /// The position up to which something with this stamp is known to be untouched.
     pub fn checked(self, stamp: Stamp) -> u64 {
-        if stamp.log == self.log { stamp.position.max(self.swept) } else { 0 }
+        if stamp.log == self.log {
+            stamp.position.max(self.swept)
+        } else {
+            0
+        }
     }
 
     /// False for what an earlier run has stored, until the node knows what was purged meanwhile.

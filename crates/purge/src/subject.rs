@@ -42,9 +42,13 @@ impl Tag {
     }
 
     /// The tags that these fields of a response give it.
-    pub fn all_in<'a>(fields: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>) -> Vec<Self> {
+    pub fn all_in<'a>(
+        fields: impl IntoIterator<Item = (&'a HeaderName, &'a HeaderValue)>,
+    ) -> Vec<Self> {
         let mut tags = Vec::new();
-        fields.into_iter().for_each(|(name, value)| tags_in(name, value, |tag| tags.push(Self::new(tag))));
+        fields
+            .into_iter()
+            .for_each(|(name, value)| tags_in(name, value, |tag| tags.push(Self::new(tag))));
         tags
     }
 }
@@ -105,46 +109,76 @@ impl Purge {
     /// Under every scheme and host of the key's site.
     pub fn url(key: &CacheKey) -> Self {
         let (scope, path) = Scope::of_key(key.as_str());
-        Self { kind: Kind::Url, subject: scope.url(&path), is_soft: false }
+        Self {
+            kind: Kind::Url,
+            subject: scope.url(&path),
+            is_soft: false,
+        }
     }
 
     /// A URL by its key, and also as it is written: a copy from before a key rule would be back once that rule went.
     pub fn urls(target: &Target<'_>) -> impl Iterator<Item = Self> + use<> {
         let keyed = Self::url(&target.key());
         let written = Self::url(&target.key_with_whole_query());
-        [keyed].into_iter().chain((written != keyed).then_some(written))
+        [keyed]
+            .into_iter()
+            .chain((written != keyed).then_some(written))
     }
 
     /// Every URL of the key's site that begins with its path and query.
     pub fn prefix(key: &CacheKey) -> Self {
         let (scope, start) = Scope::of_key(key.as_str());
-        Self { kind: Kind::Prefix(start.len() as u32), subject: scope.prefix(&start), is_soft: false }
+        Self {
+            kind: Kind::Prefix(start.len() as u32),
+            subject: scope.prefix(&start),
+            is_soft: false,
+        }
     }
 
     /// Every object with this tag, within one site or in all.
     pub fn tag(site: Option<&str>, tag: Tag) -> Self {
-        Self { kind: Kind::Tag, subject: Scope::of(site).tag(tag), is_soft: false }
+        Self {
+            kind: Kind::Tag,
+            subject: Scope::of(site).tag(tag),
+            is_soft: false,
+        }
     }
 
     /// All of one site, or of every site.
     pub fn everything(site: Option<&str>) -> Self {
-        Self { kind: Kind::Everything, subject: Scope::of(site).everything(), is_soft: false }
+        Self {
+            kind: Kind::Everything,
+            subject: Scope::of(site).everything(),
+            is_soft: false,
+        }
     }
 
     /// All of one site, on one node.
     pub(crate) fn site_on(node: NodeHash, site: &str) -> Self {
-        Self { kind: Kind::Everything, subject: Scope::of(Some(site)).everything_on(node), is_soft: false }
+        Self {
+            kind: Kind::Everything,
+            subject: Scope::of(Some(site)).everything_on(node),
+            is_soft: false,
+        }
     }
 
     /// Tells a node that was away under which key rules the purges that it has missed were worked out.
     pub(crate) fn notice(node: NodeHash, key_rules: u32) -> Self {
-        Self { kind: NOTICE, subject: u64::from(node.0) << 32 | u64::from(key_rules), is_soft: false }
+        Self {
+            kind: NOTICE,
+            subject: u64::from(node.0) << 32 | u64::from(key_rules),
+            is_soft: false,
+        }
     }
 
     /// The digest of the key rules, if this is a notice for `node`.
     pub(crate) fn as_notice_for(self, node: NodeHash) -> Option<u32> {
         let key_rules = self.subject as u32;
-        if self == Self::notice(node, key_rules) { Some(key_rules) } else { None }
+        if self == Self::notice(node, key_rules) {
+            Some(key_rules)
+        } else {
+            None
+        }
     }
 
     /// A soft purge makes objects stale, where a hard one removes them.

@@ -62,7 +62,10 @@ impl Placement {
     }
 
     fn new(scheme: Scheme, members: &[Member<'_>]) -> Self {
-        Self { scheme, weights: members.iter().map(|member| member.weight).collect() }
+        Self {
+            scheme,
+            weights: members.iter().map(|member| member.weight).collect(),
+        }
     }
 
     /// Every member once, the key's owner first. Each would own the key if those before it left.
@@ -72,7 +75,9 @@ impl Placement {
             Scheme::Ring(ring) => (Some(ring.walk(position)), None),
             Scheme::Rendezvous(scores) => (None, Some(scores.rank(position))),
         };
-        walk.into_iter().flatten().chain(ranking.into_iter().flatten())
+        walk.into_iter()
+            .flatten()
+            .chain(ranking.into_iter().flatten())
     }
 
     /// [`Self::order`] without the members whose load is above `bound`. `loads` has one entry a member,
@@ -85,11 +90,19 @@ impl Placement {
         loads: &'a [Option<f64>],
         bound: LoadBound,
     ) -> impl Iterator<Item = MemberIndex> + use<'a> {
-        let present = loads.iter().zip(&self.weights).filter(|(load, _)| load.is_some());
-        let per_weight = loads.iter().flatten().sum::<f64>() / present.map(|(_, weight)| weight).sum::<f64>();
-        let limit =
-            move |member: usize| (bound.factor * per_weight * self.weights[member]).ceil().max(bound.floor);
-        self.order(key).filter(move |member| loads[member.0].is_some_and(|load| load <= limit(member.0)))
+        let present = loads
+            .iter()
+            .zip(&self.weights)
+            .filter(|(load, _)| load.is_some());
+        let per_weight =
+            loads.iter().flatten().sum::<f64>() / present.map(|(_, weight)| weight).sum::<f64>();
+        let limit = move |member: usize| {
+            (bound.factor * per_weight * self.weights[member])
+                .ceil()
+                .max(bound.floor)
+        };
+        self.order(key)
+            .filter(move |member| loads[member.0].is_some_and(|load| load <= limit(member.0)))
     }
 
     /// The fraction of all keys that each member owns.
@@ -102,8 +115,11 @@ impl Placement {
         match &self.scheme {
             Scheme::Ring(ring) => ring.shares(present),
             Scheme::Rendezvous(_) => {
-                let weights =
-                    self.weights.iter().zip(present).map(|(weight, is)| if *is { *weight } else { 0.0 });
+                let weights = self
+                    .weights
+                    .iter()
+                    .zip(present)
+                    .map(|(weight, is)| if *is { *weight } else { 0.0 });
                 let total = weights.clone().sum::<f64>().max(f64::MIN_POSITIVE);
                 weights.map(|weight| weight / total).collect()
             }
@@ -113,5 +129,7 @@ impl Placement {
 
 /// The first 64 bits of SHA-1.
 pub fn position(bytes: &[u8]) -> u64 {
-    Sha1::digest(bytes)[..8].iter().fold(0, |position, byte| position << 8 | u64::from(*byte))
+    Sha1::digest(bytes)[..8]
+        .iter()
+        .fold(0, |position, byte| position << 8 | u64::from(*byte))
 }

@@ -15,9 +15,13 @@ struct Seeded {
 
 impl Rendezvous {
     pub(crate) fn new(members: &[Member<'_>]) -> Self {
-        let seeded =
-            |member: &Member<'_>| Seeded { seed: position(member.name.as_bytes()), weight: member.weight };
-        Self { members: members.iter().map(seeded).collect() }
+        let seeded = |member: &Member<'_>| Seeded {
+            seed: position(member.name.as_bytes()),
+            weight: member.weight,
+        };
+        Self {
+            members: members.iter().map(seeded).collect(),
+        }
     }
 
     /// Most callers want only the first, so each is looked for when it is asked for.
@@ -43,7 +47,11 @@ impl Rendezvous {
                 }
             }
         }
-        if earliest.0.is_finite() { Some(earliest) } else { None }
+        if earliest.0.is_finite() {
+            Some(earliest)
+        } else {
+            None
+        }
     }
 }
 

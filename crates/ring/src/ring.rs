@@ -32,12 +32,18 @@ impl Ring {
         let name = |index: u32| members[index as usize].name;
         points.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| name(a.1).cmp(name(b.1))));
         let (positions, owners) = points.into_iter().unzip();
-        Self { positions, owners, members: members.len() }
+        Self {
+            positions,
+            owners,
+            members: members.len(),
+        }
     }
 
     /// The members in the order in which a walk from `start` first meets them.
     pub(crate) fn walk(&self, start: u64) -> impl Iterator<Item = MemberIndex> + use<'_> {
-        let (before, after) = self.owners.split_at(self.positions.partition_point(|point| *point < start));
+        let (before, after) = self
+            .owners
+            .split_at(self.positions.partition_point(|point| *point < start));
         let mut owners = after.iter().chain(before).map(|owner| *owner as usize);
         let first = owners.next();
         // Most callers want only the first, which then costs no allocation.
@@ -46,14 +52,24 @@ impl Ring {
             met.resize(self.members, false);
             Some(*owner) != first && !std::mem::replace(&mut met[*owner], true)
         };
-        first.into_iter().chain(owners.filter(is_new)).take(self.members).map(MemberIndex)
+        first
+            .into_iter()
+            .chain(owners.filter(is_new))
+            .take(self.members)
+            .map(MemberIndex)
     }
 
     pub(crate) fn shares(&self, present: &[bool]) -> Vec<f64> {
         let mut shares = vec![0.0; self.members];
-        let points =
-            || self.positions.iter().zip(&self.owners).filter(|(_, owner)| present[**owner as usize]);
-        let mut previous = points().next_back().map_or(0.0, |(last, _)| *last as f64 - u64::MAX as f64);
+        let points = || {
+            self.positions
+                .iter()
+                .zip(&self.owners)
+                .filter(|(_, owner)| present[**owner as usize])
+        };
+        let mut previous = points()
+            .next_back()
+            .map_or(0.0, |(last, _)| *last as f64 - u64::MAX as f64);
         for (position, owner) in points() {
             shares[*owner as usize] += (*position as f64 - previous) / u64::MAX as f64;
             previous = *position as f64;

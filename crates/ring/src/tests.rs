@@ -10,7 +10,14 @@ fn names(prefix: &str, count: usize) -> Vec<String> {
 }
 
 fn members<'a>(names: &'a [String], weights: &[f64]) -> Vec<Member<'a>> {
-    names.iter().zip(weights).map(|(name, weight)| Member { name, weight: *weight }).collect()
+    names
+        .iter()
+        .zip(weights)
+        .map(|(name, weight)| Member {
+            name,
+            weight: *weight,
+        })
+        .collect()
 }
 
 fn keys(count: usize) -> impl Iterator<Item = Vec<u8>> {
@@ -18,7 +25,10 @@ fn keys(count: usize) -> impl Iterator<Item = Vec<u8>> {
 }
 
 fn order<'a>(placement: &Placement, members: &[Member<'a>], key: &[u8]) -> Vec<&'a str> {
-    placement.order(key).map(|member| members[member.0].name).collect()
+    placement
+        .order(key)
+        .map(|member| members[member.0].name)
+        .collect()
 }
 
 proptest! {
@@ -89,12 +99,28 @@ fn one_hot_key_spreads_until_no_member_is_above_the_bound() {
         let mut loads = [0.0; 4];
         for request in 0..5000 {
             let chosen = placement
-                .order_within(b"hot", &loads.map(Some), LoadBound { factor: 1.2, floor: 20.0 })
+                .order_within(
+                    b"hot",
+                    &loads.map(Some),
+                    LoadBound {
+                        factor: 1.2,
+                        floor: 20.0,
+                    },
+                )
                 .next();
-            assert!(request > 20 || chosen == Some(owner), "a quiet group keeps the key on its owner");
+            assert!(
+                request > 20 || chosen == Some(owner),
+                "a quiet group keeps the key on its owner"
+            );
             loads[chosen.unwrap().0] += 1.0;
         }
-        assert!(loads.iter().zip(weights).all(|(load, weight)| *load <= 1200.0 * weight + 2.0), "{loads:?}");
+        assert!(
+            loads
+                .iter()
+                .zip(weights)
+                .all(|(load, weight)| *load <= 1200.0 * weight + 2.0),
+            "{loads:?}"
+        );
     }
 }
 

@@ -19,7 +19,11 @@ pub fn needs_checks(route: &Route<'_>) -> bool {
 
 /// Applies `allow` and `deny`.
 pub fn check_network(route: &Route<'_>, client: IpAddr) -> Result<(), Rejection> {
-    if route.target.rule.admits(client) { Ok(()) } else { Err(Rejection::Network) }
+    if route.target.rule.admits(client) {
+        Ok(())
+    } else {
+        Err(Rejection::Network)
+    }
 }
 
 /// Applies the redirect to HTTPS, and then the need for a signature.
@@ -40,7 +44,10 @@ pub fn check_url(
     }
     if target.rule.signed {
         let signed = signed.ok_or(Rejection::Signature(Unsigned::Missing))?;
-        signed.signature.verify(target, now).map_err(Rejection::Signature)?;
+        signed
+            .signature
+            .verify(target, now)
+            .map_err(Rejection::Signature)?;
         if !matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS) {
             return Err(Rejection::SignedWrite);
         }
@@ -60,7 +67,11 @@ fn redirect_to_https(config: &Config, route: &Route<'_>, method: &Method, url: &
         _ => route.target.host,
     };
     // A site without a certificate has a proxy in front that does its TLS.
-    let port = if tls.is_some() { config.ports.https } else { 443 };
+    let port = if tls.is_some() {
+        config.ports.https
+    } else {
+        443
+    };
     let path = match url.path_and_query().map(PathAndQuery::as_str) {
         None | Some("*") => "/",
         Some(path) => path,

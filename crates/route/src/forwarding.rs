@@ -7,7 +7,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, header};
 use ringcdn_config::Config;
 use ringcdn_rules::{Handling, Scheme, list};
 
-use crate::headers::{describes_the_client, is_for_proxies, move_url, overrides_method, remove_all};
+use crate::headers::{
+    describes_the_client, is_for_proxies, move_url, overrides_method, remove_all,
+};
 
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -33,15 +35,23 @@ fn forwarded<'a>(request: &'a HeaderMap, parameter: &'a str) -> impl Iterator<It
 
 /// The scheme by which the client reached a trusted proxy. Only the last value is that proxy's own.
 pub(crate) fn stated_scheme(request: &HeaderMap) -> Option<Scheme> {
-    Scheme::parse(list(request, X_FORWARDED_PROTO).last().or_else(|| forwarded(request, "proto").last())?)
+    Scheme::parse(
+        list(request, X_FORWARDED_PROTO)
+            .last()
+            .or_else(|| forwarded(request, "proto").last())?,
+    )
 }
 
 /// The addresses that a trusted proxy lists, from the client's end.
 fn stated_chain(request: &HeaderMap) -> Vec<IpAddr> {
     let mut chain: Vec<IpAddr> = if request.contains_key(X_FORWARDED_FOR) {
-        list(request, X_FORWARDED_FOR).filter_map(parse_address).collect()
+        list(request, X_FORWARDED_FOR)
+            .filter_map(parse_address)
+            .collect()
     } else {
-        forwarded(request, "for").filter_map(parse_address).collect()
+        forwarded(request, "for")
+            .filter_map(parse_address)
+            .collect()
     };
     chain.split_off(chain.len().saturating_sub(MAX_CHAIN_LENGTH))
 }
@@ -106,8 +116,14 @@ impl Forwarding<'_> {
     /// Replaces whatever forwarding headers the request came with.
     fn write(&self, request: &mut HeaderMap) {
         let is_trusted = self.config.is_trusted_proxy(self.caller);
-        let stated = if is_trusted { stated_chain(request) } else { Vec::new() };
-        remove_all(request, |name| is_for_proxies(name) || (!is_trusted && describes_the_client(name)));
+        let stated = if is_trusted {
+            stated_chain(request)
+        } else {
+            Vec::new()
+        };
+        remove_all(request, |name| {
+            is_for_proxies(name) || (!is_trusted && describes_the_client(name))
+        });
         request.reserve(ADDED_TO_A_REQUEST);
 
         // To save allocations, all values are slices of one text: `X-Forwarded-For`, and then `Forwarded`.
@@ -133,13 +149,23 @@ impl Forwarding<'_> {
         let real_ip = if stated.is_empty() {
             addresses.clone()
         } else {
-            ascii_value(last_untrusted(self.config, &stated, self.caller).to_string().into())
+            ascii_value(
+                last_untrusted(self.config, &stated, self.caller)
+                    .to_string()
+                    .into(),
+            )
         };
         request.insert(header::HOST, host.clone());
-        request.insert(header::FORWARDED, ascii_value(text.slice(forwarded_start..)));
+        request.insert(
+            header::FORWARDED,
+            ascii_value(text.slice(forwarded_start..)),
+        );
         request.insert(X_FORWARDED_FOR, addresses);
         request.insert(X_FORWARDED_HOST, host);
-        request.insert(X_FORWARDED_PROTO, HeaderValue::from_static(self.scheme.as_str()));
+        request.insert(
+            X_FORWARDED_PROTO,
+            HeaderValue::from_static(self.scheme.as_str()),
+        );
         request.insert(X_REAL_IP, real_ip);
     }
 }
@@ -156,7 +182,9 @@ fn push_for_parameter(text: &mut String, ip: IpAddr) {
 
 /// Writes what `Display` would, which takes several times as long for an IPv4 address.
 fn push_address(text: &mut String, ip: IpAddr) {
-    let IpAddr::V4(ip) = ip else { return text.push_str(&ip.to_string()) };
+    let IpAddr::V4(ip) = ip else {
+        return text.push_str(&ip.to_string());
+    };
     for octet in ip.octets() {
         if octet >= 100 {
             text.push(char::from(b'0' + octet / 100));
@@ -176,7 +204,10 @@ mod tests {
 
     #[test]
     fn addresses_are_written_as_they_are_displayed() {
-        for ip in (0..=255).map(|n| IpAddr::from([n, 0, 255 - n, n])).chain([IpAddr::from([1; 16])]) {
+        for ip in (0..=255)
+            .map(|n| IpAddr::from([n, 0, 255 - n, n]))
+            .chain([IpAddr::from([1; 16])])
+        {
             let mut text = String::from("for=");
             push_address(&mut text, ip);
             assert_eq!(text, format!("for={ip}"));

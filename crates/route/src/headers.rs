@@ -16,7 +16,8 @@ pub fn is_replaced_at_entry(name: &HeaderName) -> bool {
 fn is_read_as(name: &HeaderName, test: impl Fn(&str) -> bool) -> bool {
     let name = name.as_str();
     test(name)
-        || name.bytes().any(|byte| byte == b'_' || byte == b'.') && test(&name.replace(['_', '.'], "-"))
+        || name.bytes().any(|byte| byte == b'_' || byte == b'.')
+            && test(&name.replace(['_', '.'], "-"))
 }
 
 /// Whether only a proxy may set this header. Applications believe these, so a client's own could put another host,
@@ -80,12 +81,21 @@ pub(crate) fn describes_the_client(name: &HeaderName) -> bool {
 
 /// Whether applications take this header for the method, and so would answer a GET as something else.
 pub(crate) fn overrides_method(name: &HeaderName) -> bool {
-    is_read_as(name, |name| matches!(name, "x-http-method-override" | "x-http-method" | "x-method-override"))
+    is_read_as(name, |name| {
+        matches!(
+            name,
+            "x-http-method-override" | "x-http-method" | "x-method-override"
+        )
+    })
 }
 
 /// Removes every header whose name is `unwanted`.
 pub fn remove_all(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
-    let names: Vec<HeaderName> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    let names: Vec<HeaderName> = headers
+        .keys()
+        .filter(|name| unwanted(name))
+        .cloned()
+        .collect();
     for name in names {
         headers.remove(name);
     }
@@ -113,8 +123,12 @@ pub fn extend_list(headers: &mut HeaderMap, name: HeaderName, member: HeaderValu
 /// If header `name` is a URL that begins with `from`, makes it begin with `to`, and returns true. Both are a
 /// scheme, an authority and perhaps the start of a path. They are empty for a URL that has only a path.
 pub fn move_url(headers: &mut HeaderMap, name: &HeaderName, from: &str, to: &str) -> bool {
-    let Some(url) = headers.get(name) else { return false };
-    let Some((start, mut rest)) = url.as_bytes().split_at_checked(from.len()) else { return false };
+    let Some(url) = headers.get(name) else {
+        return false;
+    };
+    let Some((start, mut rest)) = url.as_bytes().split_at_checked(from.len()) else {
+        return false;
+    };
     let ends_at_a_boundary = matches!(rest.first(), None | Some(b'/' | b'?' | b'#'));
     if !start.eq_ignore_ascii_case(from.as_bytes()) || !ends_at_a_boundary {
         return false;
@@ -122,12 +136,17 @@ pub fn move_url(headers: &mut HeaderMap, name: &HeaderName, from: &str, to: &str
     let mut moved = to.as_bytes().to_vec();
     if to.is_empty() {
         // With no authority before it, a path that began with two slashes would name another host.
-        let slashes = rest.iter().take_while(|byte| matches!(byte, b'/' | b'\\')).count();
+        let slashes = rest
+            .iter()
+            .take_while(|byte| matches!(byte, b'/' | b'\\'))
+            .count();
         rest = &rest[slashes..];
         moved.push(b'/');
     }
     moved.extend_from_slice(rest);
-    let Ok(moved) = HeaderValue::try_from(moved) else { return false };
+    let Ok(moved) = HeaderValue::try_from(moved) else {
+        return false;
+    };
     headers.insert(name, moved);
     true
 }

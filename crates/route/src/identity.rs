@@ -30,7 +30,10 @@ impl Identity {
             format!("\"{node}\"")
         };
         // The zone tells apart two clusters of one name, of which one is the other's origin.
-        let cluster = config.cluster.name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        let cluster = config
+            .cluster
+            .name
+            .replace(|c: char| !c.is_ascii_alphanumeric(), "-");
         let zone = config.dns.zone.as_deref().unwrap_or("ringcdn");
         // A static value is cloned without touching a counter that all workers share.
         let to_static = |text: String| HeaderValue::from_static(text.leak());
@@ -44,7 +47,11 @@ impl Identity {
 
     /// Whether this CDN has sent the request to an origin before.
     pub fn has_forwarded(&self, request: &HeaderMap) -> bool {
-        list(request, CDN_LOOP).any(|cdn| cdn.split(';').next().is_some_and(|id| self.cdn == id.trim_end()))
+        list(request, CDN_LOOP).any(|cdn| {
+            cdn.split(';')
+                .next()
+                .is_some_and(|id| self.cdn == id.trim_end())
+        })
     }
 
     /// Adds this CDN to `CDN-Loop`.

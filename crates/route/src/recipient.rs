@@ -26,7 +26,13 @@ impl<'a> Recipient<'a> {
     /// The client that has asked by `route`.
     pub fn of(route: &Route<'a>, signed: Option<&'a SignedUrl>) -> Self {
         let target = &route.target;
-        Self { rule: target.rule, scheme: target.scheme, host: target.host, alias: route.alias(), signed }
+        Self {
+            rule: target.rule,
+            scheme: target.scheme,
+            host: target.host,
+            alias: route.alias(),
+            signed,
+        }
     }
 
     /// A rule's edits are made here, after storing, so they change what browsers do and not what the CDN does.
@@ -48,13 +54,20 @@ impl<'a> Recipient<'a> {
     /// The origin saw the site's host, which a client that came by address or by port cannot reach.
     fn move_to_alias(&self, headers: &mut HeaderMap, alias: &str) {
         // For a hit, one pass over the names is quicker than two lookups.
-        if !headers.keys().any(|name| name == header::LOCATION || name == header::CONTENT_LOCATION) {
+        if !headers
+            .keys()
+            .any(|name| name == header::LOCATION || name == header::CONTENT_LOCATION)
+        {
             return;
         }
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
             let scheme = self.scheme.as_str();
             let host = self.host;
-            let default_port = if self.scheme == Scheme::Https { 443 } else { 80 };
+            let default_port = if self.scheme == Scheme::Https {
+                443
+            } else {
+                80
+            };
             let spellings = [
                 format!("{scheme}://{host}"),
                 format!("{scheme}://{host}:{default_port}"),

@@ -77,7 +77,8 @@ impl Rejection {
     pub fn header(&self) -> Option<(HeaderName, HeaderValue)> {
         match self {
             Self::Connect | Self::Trace => {
-                let methods = HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
+                let methods =
+                    HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
                 Some((header::ALLOW, methods))
             }
             Self::RedirectToHttps { location, .. } => Some((header::LOCATION, location.clone())),

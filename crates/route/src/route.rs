@@ -42,7 +42,12 @@ impl<'a> Route<'a> {
         authority: &'a str,
         peer: Option<PeerDecision>,
     ) -> Result<Self, Rejection> {
-        let Parts { method, uri, headers, .. } = request;
+        let Parts {
+            method,
+            uri,
+            headers,
+            ..
+        } = request;
         check_method(method, headers)?;
         let path_and_query = path_and_query(method, uri)?;
         let Some(site_host) = config.site_for(authority) else {
@@ -54,10 +59,16 @@ impl<'a> Route<'a> {
         }
 
         let is_from_trusted_proxy = config.is_trusted_proxy(downstream.address);
-        let own_scheme = if downstream.ingress == Ingress::Https { Scheme::Https } else { Scheme::Http };
+        let own_scheme = if downstream.ingress == Ingress::Https {
+            Scheme::Https
+        } else {
+            Scheme::Http
+        };
         let stated = match peer {
             Some(peer) => Some(peer.scheme),
-            None if downstream.ingress == Ingress::Internal => uri.scheme_str().and_then(Scheme::parse),
+            None if downstream.ingress == Ingress::Internal => {
+                uri.scheme_str().and_then(Scheme::parse)
+            }
             None if is_from_trusted_proxy => stated_scheme(headers),
             None => None,
         };
@@ -67,7 +78,13 @@ impl<'a> Route<'a> {
             Some(handling) => handling,
             None => Handling::of(method, downstream.has_body, &target, headers, &traits),
         };
-        Ok(Self { target, traits, handling, is_from_trusted_proxy, authority })
+        Ok(Self {
+            target,
+            traits,
+            handling,
+            is_from_trusted_proxy,
+            authority,
+        })
     }
 
     /// The authority that the caller used, if that is not simply the host in the cache key.
@@ -90,10 +107,12 @@ fn check_method(method: &Method, headers: &HeaderMap) -> Result<(), Rejection> {
     if method == Method::CONNECT {
         return Err(Rejection::Connect);
     }
-    let is_echoed =
-        |method: &[u8]| method.eq_ignore_ascii_case(b"TRACE") || method.eq_ignore_ascii_case(b"TRACK");
-    let is_overridden =
-        headers.iter().any(|(name, value)| is_echoed(value.as_bytes()) && overrides_method(name));
+    let is_echoed = |method: &[u8]| {
+        method.eq_ignore_ascii_case(b"TRACE") || method.eq_ignore_ascii_case(b"TRACK")
+    };
+    let is_overridden = headers
+        .iter()
+        .any(|(name, value)| is_echoed(value.as_bytes()) && overrides_method(name));
     if is_overridden || is_echoed(method.as_str().as_bytes()) {
         return Err(Rejection::Trace);
     }

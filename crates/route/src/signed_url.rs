@@ -25,12 +25,19 @@ impl SignedUrl {
         }
         let (signature, unsigned) = split(&request.uri)?;
         let original = std::mem::replace(&mut request.uri, unsigned);
-        Some(Box::new(Self { signature, original, authority }))
+        Some(Box::new(Self {
+            signature,
+            original,
+            authority,
+        }))
     }
 
     /// Signs `Location` if it points below the signed prefix, where the client would otherwise be refused.
     pub(crate) fn sign_redirect(&self, response: &mut HeaderMap) {
-        if let Some(signed) = response.get(header::LOCATION).and_then(|location| self.sign(location)) {
+        if let Some(signed) = response
+            .get(header::LOCATION)
+            .and_then(|location| self.sign(location))
+        {
             response.insert(header::LOCATION, signed);
         }
     }
@@ -38,9 +45,9 @@ impl SignedUrl {
     fn sign(&self, location: &HeaderValue) -> Option<HeaderValue> {
         let location = location.to_str().ok()?;
         let path = match location.split_once("://") {
-            Some((scheme, rest)) if !scheme.contains('/') => {
-                rest.strip_prefix(&self.authority).filter(|path| path.starts_with('/'))?
-            }
+            Some((scheme, rest)) if !scheme.contains('/') => rest
+                .strip_prefix(&self.authority)
+                .filter(|path| path.starts_with('/'))?,
             _ => location,
         };
         let before_path = &location[..location.len() - path.len()];

@@ -23,20 +23,35 @@ pub enum Credentials {
 impl Credentials {
     /// The highest kind among the headers of a request.
     pub fn of(request: &HeaderMap, rule: &Rule) -> Self {
-        request.keys().map(|name| Self::in_header(name, rule)).max().unwrap_or(Self::None)
+        request
+            .keys()
+            .map(|name| Self::in_header(name, rule))
+            .max()
+            .unwrap_or(Self::None)
     }
 
     /// Whether two requests have the same cookies and tokens.
     pub fn are_the_same(first: &HeaderMap, second: &HeaderMap, rule: &Rule) -> bool {
         let is_in = |other: &HeaderMap, (name, value): (&HeaderName, &HeaderValue)| {
-            other.get_all(name).iter().any(|it| it == value) || Self::in_header(name, rule) < Self::Cookie
+            other.get_all(name).iter().any(|it| it == value)
+                || Self::in_header(name, rule) < Self::Cookie
         };
-        first.iter().all(|field| is_in(second, field)) && second.iter().all(|field| is_in(first, field))
+        first.iter().all(|field| is_in(second, field))
+            && second.iter().all(|field| is_in(first, field))
     }
 
     pub(crate) fn in_header(name: &HeaderName, rule: &Rule) -> Self {
-        const TOKEN_WORDS: [&str; 9] =
-            ["auth", "credential", "jwt", "key", "password", "secret", "session", "signature", "token"];
+        const TOKEN_WORDS: [&str; 9] = [
+            "auth",
+            "credential",
+            "jwt",
+            "key",
+            "password",
+            "secret",
+            "session",
+            "signature",
+            "token",
+        ];
         if name == header::AUTHORIZATION {
             Self::Token
         } else if is_ordinary(name.as_str()) || rule.is_not_a_credential(name) {
@@ -98,8 +113,8 @@ fn is_ordinary(name: &str) -> bool {
         | "x-playback-session-id"
         | "x-requested-with" => true,
         // Proxies. The entry node writes the forwarding headers itself.
-        "cdn-loop" | "forwarded" | "via" | "x-forwarded-for" | "x-forwarded-host" | "x-forwarded-proto"
-        | "x-real-ip" => true,
+        "cdn-loop" | "forwarded" | "via" | "x-forwarded-for" | "x-forwarded-host"
+        | "x-forwarded-proto" | "x-real-ip" => true,
         // Labels for one request, from tracing systems.
         "b3"
         | "sentry-trace"
@@ -111,7 +126,9 @@ fn is_ordinary(name: &str) -> bool {
         | "x-request-id" => true,
         // Labels for one request, from http-cache-tests.
         "req-num" | "test-id" | "test-name" => true,
-        _ => ["cmcd-", "sec-ch-", "sec-fetch-", "x-b3-"].iter().any(|prefix| name.starts_with(prefix)),
+        _ => ["cmcd-", "sec-ch-", "sec-fetch-", "x-b3-"]
+            .iter()
+            .any(|prefix| name.starts_with(prefix)),
     }
 }
 
@@ -123,21 +140,31 @@ mod tests {
     #[test]
     fn only_headers_that_are_known_leave_a_request_anonymous() {
         for (request, expected) in [
-            ("Accept: */*\nSec-Fetch-Dest: image\nX-Playback-Session-Id: 1", Credentials::None),
+            (
+                "Accept: */*\nSec-Fetch-Dest: image\nX-Playback-Session-Id: 1",
+                Credentials::None,
+            ),
             ("Accept: */*\nBadge: 7", Credentials::Possible),
             ("Badge: 7\nCookie: a=b", Credentials::Cookie),
             ("Cookie: a=b\nX-Api-Key: a", Credentials::Token),
             ("Private-Token: a", Credentials::Token),
             ("Authorization: a", Credentials::Token),
         ] {
-            assert_eq!(Credentials::of(&headers(request), &Rule::default()), expected, "{request}");
+            assert_eq!(
+                Credentials::of(&headers(request), &Rule::default()),
+                expected,
+                "{request}"
+            );
         }
     }
 
     #[test]
     fn requests_have_the_same_credentials_whatever_else_differs() {
         let same = |a, b| Credentials::are_the_same(&headers(a), &headers(b), &Rule::default());
-        assert!(same("Authorization: a\nX-Amz-Date: 1", "Authorization: a\nAccept: b"));
+        assert!(same(
+            "Authorization: a\nX-Amz-Date: 1",
+            "Authorization: a\nAccept: b"
+        ));
         assert!(!same("Authorization: a", "Authorization: b"));
         assert!(!same("Authorization: a", "") && !same("X-Api-Key: a", "X-Api-Key: a\nCookie: b"));
     }

@@ -36,18 +36,30 @@ pub(crate) struct Directives {
 
 /// Splits `name=argument`, and takes the quotes off the argument.
 pub(crate) fn split(directive: &str) -> (Cow<'_, str>, Option<&str>) {
-    let (name, argument) =
-        directive.split_once('=').map_or((directive, None), |(n, a)| (n.trim_end(), Some(a)));
+    let (name, argument) = directive
+        .split_once('=')
+        .map_or((directive, None), |(n, a)| (n.trim_end(), Some(a)));
     let has_capitals = name.bytes().any(|byte| byte.is_ascii_uppercase());
     (
-        if has_capitals { name.to_ascii_lowercase().into() } else { name.into() },
-        argument.map(|it| it.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(it)),
+        if has_capitals {
+            name.to_ascii_lowercase().into()
+        } else {
+            name.into()
+        },
+        argument.map(|it| {
+            it.strip_prefix('"')
+                .and_then(|rest| rest.strip_suffix('"'))
+                .unwrap_or(it)
+        }),
     )
 }
 
 impl Directives {
     pub(crate) fn of(response: &HeaderMap) -> Self {
-        if !response.keys().any(|name| name == CDN_CACHE_CONTROL || name == SURROGATE_CONTROL) {
+        if !response
+            .keys()
+            .any(|name| name == CDN_CACHE_CONTROL || name == SURROGATE_CONTROL)
+        {
             return Self::for_any_cache(response);
         }
         Self::for_cdn(response).unwrap_or_else(|| {
@@ -72,8 +84,12 @@ impl Directives {
             directives.add(&name, argument);
             // Some applications separate directives with semicolons. Only what forbids is believed then.
             if directive.contains(';') {
-                let parts = directive.split(';').map(|part| part.trim().to_ascii_lowercase());
-                for part in parts.filter(|part| ["private", "no-store", "no-cache"].contains(&&**part)) {
+                let parts = directive
+                    .split(';')
+                    .map(|part| part.trim().to_ascii_lowercase());
+                for part in
+                    parts.filter(|part| ["private", "no-store", "no-cache"].contains(&&**part))
+                {
                     directives.add(&part, None);
                 }
             }
@@ -83,15 +99,25 @@ impl Directives {
 
     /// A field that is empty or not a valid dictionary is ignored whole (RFC 9213 §2.1).
     fn for_cdn(response: &HeaderMap) -> Option<Self> {
-        let lines: Vec<&[u8]> =
-            response.get_all(CDN_CACHE_CONTROL).iter().map(|line| line.as_bytes()).collect();
+        let lines: Vec<&[u8]> = response
+            .get_all(CDN_CACHE_CONTROL)
+            .iter()
+            .map(|line| line.as_bytes())
+            .collect();
         let dictionary: Dictionary = Parser::new(&lines.join(&b',')).parse().ok()?;
-        let mut directives = Self { targeted: true, ..Self::default() };
+        let mut directives = Self {
+            targeted: true,
+            ..Self::default()
+        };
         for (name, entry) in &dictionary {
-            let ListEntry::Item(item) = entry else { continue };
+            let ListEntry::Item(item) = entry else {
+                continue;
+            };
             match (name.as_str(), &item.bare_item) {
                 (name, BareItem::Boolean(true)) => directives.add(name, None),
-                (name, BareItem::Integer(seconds)) => directives.add(name, Some(&seconds.to_string())),
+                (name, BareItem::Integer(seconds)) => {
+                    directives.add(name, Some(&seconds.to_string()))
+                }
                 (name @ ("private" | "no-cache"), BareItem::String(fields)) => {
                     directives.add(name, Some(fields.as_str()))
                 }
@@ -101,29 +127,46 @@ impl Directives {
                 _ => {}
             }
         }
-        if !dictionary.is_empty() { Some(directives) } else { None }
+        if !dictionary.is_empty() {
+            Some(directives)
+        } else {
+            None
+        }
     }
 
     /// Directives addressed to this CDN win over those addressed to nobody, and others' do not count.
     fn for_surrogate(response: &HeaderMap) -> Option<Self> {
-        [Some(SURROGATE_TOKEN), None].into_iter().find_map(|addressee| {
-            let mut directives = Self { targeted: true, ..Self::default() };
-            for member in list(response, SURROGATE_CONTROL) {
-                let (directive, target) =
-                    member.split_once(';').map_or((member, None), |(d, t)| (d, Some(t.trim())));
-                let (name, argument) = split(directive.trim());
-                match (&*name, argument.and_then(|argument| argument.split_once('+'))) {
-                    _ if target != addressee => {}
-                    ("no-store-remote", _) => directives.no_store = true,
-                    ("max-age", Some((lifetime, extension))) => {
-                        directives.add("max-age", Some(lifetime));
-                        directives.add("stale-while-revalidate", Some(extension));
+        [Some(SURROGATE_TOKEN), None]
+            .into_iter()
+            .find_map(|addressee| {
+                let mut directives = Self {
+                    targeted: true,
+                    ..Self::default()
+                };
+                for member in list(response, SURROGATE_CONTROL) {
+                    let (directive, target) = member
+                        .split_once(';')
+                        .map_or((member, None), |(d, t)| (d, Some(t.trim())));
+                    let (name, argument) = split(directive.trim());
+                    match (
+                        &*name,
+                        argument.and_then(|argument| argument.split_once('+')),
+                    ) {
+                        _ if target != addressee => {}
+                        ("no-store-remote", _) => directives.no_store = true,
+                        ("max-age", Some((lifetime, extension))) => {
+                            directives.add("max-age", Some(lifetime));
+                            directives.add("stale-while-revalidate", Some(extension));
+                        }
+                        _ => directives.add(&name, argument),
                     }
-                    _ => directives.add(&name, argument),
                 }
-            }
-            if directives.no_store || directives.max_age.is_some() { Some(directives) } else { None }
-        })
+                if directives.no_store || directives.max_age.is_some() {
+                    Some(directives)
+                } else {
+                    None
+                }
+            })
     }
 
     fn add(&mut self, name: &str, argument: Option<&str>) {
@@ -154,9 +197,19 @@ impl Directives {
 /// Nothing, if the list is malformed or names a field without which the response would be misread. The
 /// directive then applies to the whole response.
 fn field_names(argument: &str) -> Option<Vec<HeaderName>> {
-    let essential = [header::CACHE_CONTROL, header::VARY, header::CONTENT_ENCODING, CDN_CACHE_CONTROL];
+    let essential = [
+        header::CACHE_CONTROL,
+        header::VARY,
+        header::CONTENT_ENCODING,
+        CDN_CACHE_CONTROL,
+    ];
     argument
         .split(',')
-        .map(|name| name.trim().parse().ok().filter(|name| !essential.contains(name)))
+        .map(|name| {
+            name.trim()
+                .parse()
+                .ok()
+                .filter(|name| !essential.contains(name))
+        })
         .collect()
 }

@@ -6,8 +6,13 @@ use http::{HeaderMap, HeaderName};
 /// The members of a comma-separated field, over all its lines. A comma inside quotes does not separate,
 /// and a member that is not UTF-8 is left out.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
-    let members = headers.get_all(name).into_iter().flat_map(|line| members(line.as_bytes()));
-    members.filter_map(|member| std::str::from_utf8(member).ok()).filter(|member| !member.is_empty())
+    let members = headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|line| members(line.as_bytes()));
+    members
+        .filter_map(|member| std::str::from_utf8(member).ok())
+        .filter(|member| !member.is_empty())
 }
 
 /// The trimmed members of one line, empty ones included.
@@ -28,9 +33,13 @@ pub(crate) fn members(line: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// The names of a request's cookies.
 pub(crate) fn cookie_names(headers: &HeaderMap) -> impl Iterator<Item = &str> {
-    let cookies =
-        headers.get_all(header::COOKIE).into_iter().flat_map(|line| line.as_bytes().split(|b| *b == b';'));
-    cookies.filter_map(|cookie| std::str::from_utf8(cookie.split(|b| *b == b'=').next()?.trim_ascii()).ok())
+    let cookies = headers
+        .get_all(header::COOKIE)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|b| *b == b';'));
+    cookies.filter_map(|cookie| {
+        std::str::from_utf8(cookie.split(|b| *b == b'=').next()?.trim_ascii()).ok()
+    })
 }
 
 /// Removes the fields that concern one connection or one proxy (RFC 9110 §7.6.1, and §3.1).
@@ -72,13 +81,17 @@ mod tests {
     #[test]
     fn lists_span_lines_and_respect_quotes() {
         let map = headers("A: x, y=\"1, \\\"2\\\", 3\" ,,\nA: z");
-        assert_eq!(list(&map, "a").collect::<Vec<_>>(), ["x", "y=\"1, \\\"2\\\", 3\"", "z"]);
+        assert_eq!(
+            list(&map, "a").collect::<Vec<_>>(),
+            ["x", "y=\"1, \\\"2\\\", 3\"", "z"]
+        );
     }
 
     #[test]
     fn fields_named_by_connection_go_with_it() {
-        let mut map =
-            headers("Connection: X-A, close\nX-A: 1\nX-B: 2\nTransfer-Encoding: chunked\nContent-Length: 3");
+        let mut map = headers(
+            "Connection: X-A, close\nX-A: 1\nX-B: 2\nTransfer-Encoding: chunked\nContent-Length: 3",
+        );
         remove_hop_by_hop(&mut map);
         assert_eq!(map, headers("X-B: 2"));
     }

@@ -59,19 +59,31 @@ impl Freshness {
             return Reuse::Fresh;
         }
         let may_ask_for_stale = self.stale_on_request && !self.lifetime.is_zero();
-        let max_stale = if may_ask_for_stale { wishes.max_stale } else { None };
+        let max_stale = if may_ask_for_stale {
+            wishes.max_stale
+        } else {
+            None
+        };
         let allowance = match max_stale {
             Some(asked) => asked.max(self.while_revalidate),
-            None if wishes.max_age.is_some() || !wishes.min_fresh.is_zero() => return Reuse::MustValidate,
+            None if wishes.max_age.is_some() || !wishes.min_fresh.is_zero() => {
+                return Reuse::MustValidate;
+            }
             None => self.while_revalidate,
         };
-        if age < self.lifetime + allowance { Reuse::StaleUsable } else { Reuse::MustValidate }
+        if age < self.lifetime + allowance {
+            Reuse::StaleUsable
+        } else {
+            Reuse::MustValidate
+        }
     }
 
     /// After a soft purge it has to be validated, and covers failures as if it had expired `now`.
     pub fn purged(self, now: Timestamp) -> Self {
         Self {
-            lifetime: self.lifetime.min(self.age(now).max(Duration::from_millis(1))),
+            lifetime: self
+                .lifetime
+                .min(self.age(now).max(Duration::from_millis(1))),
             is_purged: true,
             ..self
         }
@@ -83,8 +95,11 @@ impl Freshness {
         if self.lifetime.is_zero() && self.stale_on_request {
             return self.age(now) < self.while_revalidate;
         }
-        let asked =
-            if self.stale_on_request { wishes.stale_if_error.unwrap_or_default() } else { Duration::ZERO };
+        let asked = if self.stale_on_request {
+            wishes.stale_if_error.unwrap_or_default()
+        } else {
+            Duration::ZERO
+        };
         let window = self.if_error.max(self.while_revalidate).max(asked);
         // A purge counts also by a clock that has not yet reached its time.
         self.age(now) < self.lifetime + window && !(self.is_purged && window.is_zero())
@@ -100,11 +115,17 @@ impl Freshness {
 /// The age of an origin's response on arrival (§4.2.3).
 pub fn initial_age(response: &HeaderMap, requested: Timestamp, received: Timestamp) -> Duration {
     // Of a list the first member counts, and an invalid one is ignored (§5.1).
-    let stated = list(response, header::AGE).next().and_then(delta_seconds).unwrap_or_default();
+    let stated = list(response, header::AGE)
+        .next()
+        .and_then(delta_seconds)
+        .unwrap_or_default();
     // `Date` is rounded down to a second, which must not use up most of a one-second lifetime.
     let apparent = Timestamp::in_header(response, header::DATE).map(|date| received.since(date));
-    (stated + received.since(requested))
-        .max(apparent.unwrap_or_default().saturating_sub(Duration::from_secs(1)))
+    (stated + received.since(requested)).max(
+        apparent
+            .unwrap_or_default()
+            .saturating_sub(Duration::from_secs(1)),
+    )
 }
 
 #[cfg(test)]
@@ -130,24 +151,49 @@ mod tests {
     fn an_answer_is_fresh_then_usable_then_only_good_for_failures() {
         let wishes = RequestDirectives::default();
         let reuse = [59, 60, 69, 70].map(|age| MINUTE.reuse(after(age), &wishes));
-        assert_eq!(reuse, [Reuse::Fresh, Reuse::StaleUsable, Reuse::StaleUsable, Reuse::MustValidate]);
-        assert!(MINUTE.covers_failure(after(159), &wishes) && !MINUTE.covers_failure(after(160), &wishes));
+        assert_eq!(
+            reuse,
+            [
+                Reuse::Fresh,
+                Reuse::StaleUsable,
+                Reuse::StaleUsable,
+                Reuse::MustValidate
+            ]
+        );
+        assert!(
+            MINUTE.covers_failure(after(159), &wishes)
+                && !MINUTE.covers_failure(after(160), &wishes)
+        );
         assert_eq!(MINUTE.ttl(after(65)), -5);
     }
 
     #[test]
     fn a_soft_purge_leaves_only_the_window_for_failures() {
         let purged = MINUTE.purged(after(5));
-        let lenient = RequestDirectives { max_stale: Some(secs(99)), ..RequestDirectives::default() };
+        let lenient = RequestDirectives {
+            max_stale: Some(secs(99)),
+            ..RequestDirectives::default()
+        };
         assert_eq!(purged.reuse(after(5), &lenient), Reuse::MustValidate);
-        assert!(purged.covers_failure(after(104), &lenient) && !purged.covers_failure(after(105), &lenient));
-        let strict = Freshness { while_revalidate: secs(0), if_error: secs(0), ..purged };
+        assert!(
+            purged.covers_failure(after(104), &lenient)
+                && !purged.covers_failure(after(105), &lenient)
+        );
+        let strict = Freshness {
+            while_revalidate: secs(0),
+            if_error: secs(0),
+            ..purged
+        };
         assert!(!strict.covers_failure(after(4), &lenient));
     }
 
     #[test]
     fn an_old_record_with_no_lifetime_loses_its_default_windows() {
-        let old = Freshness { lifetime: secs(0), while_revalidate: secs(0), ..MINUTE };
+        let old = Freshness {
+            lifetime: secs(0),
+            while_revalidate: secs(0),
+            ..MINUTE
+        };
         let lenient = RequestDirectives {
             max_stale: Some(secs(99)),
             stale_if_error: Some(secs(99)),
@@ -161,19 +207,82 @@ mod tests {
     fn a_clients_wishes_narrow_or_widen_reuse() {
         let none = RequestDirectives::default();
         for (wishes, age, expected) in [
-            (RequestDirectives { max_age: Some(secs(0)), ..none }, 0, Reuse::MustValidate),
-            (RequestDirectives { max_age: Some(secs(30)), ..none }, 29, Reuse::Fresh),
-            (RequestDirectives { max_age: Some(secs(99)), ..none }, 61, Reuse::MustValidate),
-            (RequestDirectives { min_fresh: secs(20), ..none }, 39, Reuse::Fresh),
-            (RequestDirectives { min_fresh: secs(20), ..none }, 41, Reuse::MustValidate),
-            (RequestDirectives { max_stale: Some(secs(30)), ..none }, 89, Reuse::StaleUsable),
-            (RequestDirectives { max_stale: Some(secs(30)), ..none }, 90, Reuse::MustValidate),
+            (
+                RequestDirectives {
+                    max_age: Some(secs(0)),
+                    ..none
+                },
+                0,
+                Reuse::MustValidate,
+            ),
+            (
+                RequestDirectives {
+                    max_age: Some(secs(30)),
+                    ..none
+                },
+                29,
+                Reuse::Fresh,
+            ),
+            (
+                RequestDirectives {
+                    max_age: Some(secs(99)),
+                    ..none
+                },
+                61,
+                Reuse::MustValidate,
+            ),
+            (
+                RequestDirectives {
+                    min_fresh: secs(20),
+                    ..none
+                },
+                39,
+                Reuse::Fresh,
+            ),
+            (
+                RequestDirectives {
+                    min_fresh: secs(20),
+                    ..none
+                },
+                41,
+                Reuse::MustValidate,
+            ),
+            (
+                RequestDirectives {
+                    max_stale: Some(secs(30)),
+                    ..none
+                },
+                89,
+                Reuse::StaleUsable,
+            ),
+            (
+                RequestDirectives {
+                    max_stale: Some(secs(30)),
+                    ..none
+                },
+                90,
+                Reuse::MustValidate,
+            ),
         ] {
-            assert_eq!(MINUTE.reuse(after(age), &wishes), expected, "{wishes:?} at {age}");
+            assert_eq!(
+                MINUTE.reuse(after(age), &wishes),
+                expected,
+                "{wishes:?} at {age}"
+            );
         }
-        let strict = Freshness { stale_on_request: false, while_revalidate: secs(0), ..MINUTE };
+        let strict = Freshness {
+            stale_on_request: false,
+            while_revalidate: secs(0),
+            ..MINUTE
+        };
         assert_eq!(
-            strict.reuse(after(61), &RequestDirectives { max_stale: Some(secs(30)), ..none }),
+            strict.reuse(
+                after(61),
+                &RequestDirectives {
+                    max_stale: Some(secs(30)),
+                    ..none
+                }
+            ),
             Reuse::MustValidate
         );
     }
@@ -188,7 +297,11 @@ mod tests {
             ("Date: @-101", 100),
             ("Date: @50", 2),
         ] {
-            assert_eq!(initial_age(&headers(response), after(-2), NOW), secs(expected), "{response}");
+            assert_eq!(
+                initial_age(&headers(response), after(-2), NOW),
+                secs(expected),
+                "{response}"
+            );
         }
     }
 }

@@ -38,4 +38,6 @@ pub use validators::{
     Precondition, StrongValidator, ask_if_changed, confirms, preconditions, update_from_304,
 };
 pub use vary::{Codings, Selector, Variant, is_encoded};
-pub use verdict::{Exchange, NotStored, Storable, is_failure, is_marked_private, may_share_failure};
+pub use verdict::{
+    Exchange, NotStored, Storable, is_failure, is_marked_private, may_share_failure,
+};

@@ -31,8 +31,13 @@ impl RangeRequest {
     /// Nothing if the header is absent, or is malformed and so to be ignored.
     pub fn of(request: &HeaderMap) -> Option<Self> {
         let text = request.get(header::RANGE)?.to_str().ok()?;
-        let specs = parse_range_header_with_max_ranges(text, MAX_PARTS).ok()?.into_ranges();
-        if specs.iter().all(|spec| !matches!(spec, Spec::Indexed(first, last) if first > last)) {
+        let specs = parse_range_header_with_max_ranges(text, MAX_PARTS)
+            .ok()?
+            .into_ranges();
+        if specs
+            .iter()
+            .all(|spec| !matches!(spec, Spec::Indexed(first, last) if first > last))
+        {
             Some(Self(specs))
         } else {
             None
@@ -52,7 +57,11 @@ impl RangeRequest {
     /// Applies the ranges and the request's `If-Range` to a stored 200 response of `length` bytes.
     pub fn select(&self, request: &HeaderMap, stored: &HeaderMap, length: u64) -> Selection {
         // An empty object has no byte to name, yet its last n bytes are satisfiable (RFC 9110 §14.1.2).
-        let suffix_of_nothing = length == 0 && self.0.iter().any(|spec| matches!(spec, Spec::FromLast(1..)));
+        let suffix_of_nothing = length == 0
+            && self
+                .0
+                .iter()
+                .any(|spec| matches!(spec, Spec::FromLast(1..)));
         if suffix_of_nothing || !if_range_holds(request, stored) {
             return Selection::Whole;
         }
@@ -61,8 +70,17 @@ impl RangeRequest {
             Spec::FromLast(count) => length.saturating_sub(count)..length,
             Spec::Indexed(first, last) => first..last.saturating_add(1).min(length),
         };
-        let parts: Vec<Range<u64>> = self.0.iter().map(resolve).filter(|part| !part.is_empty()).collect();
-        if parts.is_empty() { Selection::Unsatisfiable } else { Selection::Parts(without_overlap(parts)) }
+        let parts: Vec<Range<u64>> = self
+            .0
+            .iter()
+            .map(resolve)
+            .filter(|part| !part.is_empty())
+            .collect();
+        if parts.is_empty() {
+            Selection::Unsatisfiable
+        } else {
+            Selection::Parts(without_overlap(parts))
+        }
     }
 }
 
@@ -77,7 +95,11 @@ fn without_overlap(parts: Vec<Range<u64>>) -> Vec<Range<u64>> {
         }
         overlaps
     });
-    if merged.len() == parts.len() { parts } else { merged }
+    if merged.len() == parts.len() {
+        parts
+    } else {
+        merged
+    }
 }
 
 /// Whether a response says that its origin takes byte ranges.
@@ -97,16 +119,25 @@ pub struct ContentRange {
 impl ContentRange {
     /// Nothing unless it names one valid range of a known length.
     pub fn of(response: &HeaderMap) -> Option<Self> {
-        let (unit, rest) = response.get(header::CONTENT_RANGE)?.to_str().ok()?.split_once(' ')?;
+        let (unit, rest) = response
+            .get(header::CONTENT_RANGE)?
+            .to_str()
+            .ok()?
+            .split_once(' ')?;
         let (part, length) = rest.split_once('/')?;
         let (first, last) = part.split_once('-')?;
-        let [first, last, length] = [first, last, length].map(|number| number.trim().parse::<i64>().ok());
+        let [first, last, length] =
+            [first, last, length].map(|number| number.trim().parse::<i64>().ok());
         let first = first?;
         let last = last?;
         let length = length?;
-        let is_valid = unit.eq_ignore_ascii_case("bytes") && 0 <= first && first <= last && last < length;
+        let is_valid =
+            unit.eq_ignore_ascii_case("bytes") && 0 <= first && first <= last && last < length;
         if is_valid {
-            Some(Self { part: first as u64..last as u64 + 1, length: length as u64 })
+            Some(Self {
+                part: first as u64..last as u64 + 1,
+                length: length as u64,
+            })
         } else {
             None
         }
@@ -121,7 +152,12 @@ impl ContentRange {
 
     /// The header's value.
     pub fn to_header(&self) -> HeaderValue {
-        let text = format!("bytes {}-{}/{}", self.part.start, self.part.end - 1, self.length);
+        let text = format!(
+            "bytes {}-{}/{}",
+            self.part.start,
+            self.part.end - 1,
+            self.length
+        );
         HeaderValue::try_from(text).expect("digits are ASCII")
     }
 }
@@ -134,8 +170,9 @@ mod tests {
 
     fn select(range: &str, length: u64) -> Selection {
         let request = headers(&format!("Range: {range}"));
-        RangeRequest::of(&request)
-            .map_or(Selection::Whole, |ranges| ranges.select(&request, &HeaderMap::new(), length))
+        RangeRequest::of(&request).map_or(Selection::Whole, |ranges| {
+            ranges.select(&request, &HeaderMap::new(), length)
+        })
     }
 
     #[test]
@@ -168,7 +205,13 @@ mod tests {
     #[test]
     fn content_range_is_read_only_when_it_makes_sense() {
         let read = |text: &str| ContentRange::of(&headers(&format!("Content-Range: {text}")));
-        assert_eq!(read("bytes 5-9/10"), Some(ContentRange { part: 5..10, length: 10 }));
+        assert_eq!(
+            read("bytes 5-9/10"),
+            Some(ContentRange {
+                part: 5..10,
+                length: 10
+            })
+        );
         assert!(
             ["bytes 5-10/10", "bytes 5-9/*", "bytes */10", "bytes 9-5/10"]
                 .iter()

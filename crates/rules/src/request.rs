@@ -27,14 +27,23 @@ impl RequestDirectives {
     fn of(request: &HeaderMap, rule: &Rule) -> Self {
         const ANY: Duration = Duration::from_secs(1 << 31);
         let mut wishes = Self::default();
-        let field =
-            if request.contains_key(header::CACHE_CONTROL) { header::CACHE_CONTROL } else { header::PRAGMA };
+        let field = if request.contains_key(header::CACHE_CONTROL) {
+            header::CACHE_CONTROL
+        } else {
+            header::PRAGMA
+        };
         for (name, argument) in list(request, field).map(directives::split) {
             let seconds = argument.and_then(delta_seconds);
             match &*name {
                 "no-store" => wishes.no_store = true,
                 "only-if-cached" => wishes.only_if_cached = true,
-                "max-stale" => wishes.max_stale = if argument.is_none() { Some(ANY) } else { seconds },
+                "max-stale" => {
+                    wishes.max_stale = if argument.is_none() {
+                        Some(ANY)
+                    } else {
+                        seconds
+                    }
+                }
                 "stale-if-error" => wishes.stale_if_error = seconds,
                 _ if !rule.obey_client_no_cache => {}
                 "no-cache" => wishes.max_age = Some(Duration::ZERO),
@@ -105,7 +114,9 @@ impl RequestTraits {
 fn asks_for_upgrade(request: &HeaderMap) -> bool {
     let carries_http = |protocol: &str| {
         let protocol = protocol.to_ascii_lowercase();
-        ["h2", "http/", "tls"].iter().any(|name| protocol.starts_with(name))
+        ["h2", "http/", "tls"]
+            .iter()
+            .any(|name| protocol.starts_with(name))
     };
     list(request, header::CONNECTION).any(|option| option.eq_ignore_ascii_case("upgrade"))
         && !list(request, header::UPGRADE).any(carries_http)
@@ -151,8 +162,9 @@ impl Handling {
         traits: &RequestTraits,
     ) -> Self {
         let rule = target.rule;
-        let has_named_cookie =
-            || rule.watches_cookies() && cookie_names(request).any(|name| rule.bypasses_cookie(name));
+        let has_named_cookie = || {
+            rule.watches_cookies() && cookie_names(request).any(|name| rule.bypasses_cookie(name))
+        };
         Self::Bypass(match *method {
             _ if traits.upgrade => Bypass::Upgrade,
             _ if rule.bypass => Bypass::Rule,
@@ -177,16 +189,30 @@ pub fn invalidated_with(
     if !status.is_success() && !status.is_redirection() {
         return None;
     }
-    let base = Url { scheme: Scheme::Http, authority: String::new(), path_and_query: path.to_owned() };
+    let base = Url {
+        scheme: Scheme::Http,
+        authority: String::new(),
+        path_and_query: path.to_owned(),
+    };
     let resolve = |reference: &str| {
-        let url =
-            base.join(reference).ok().filter(|_| !reference.is_empty() && !reference.starts_with('#'))?;
-        if url.authority.is_empty() || is_own(&url.authority) { Some(url.path_and_query) } else { None }
+        let url = base
+            .join(reference)
+            .ok()
+            .filter(|_| !reference.is_empty() && !reference.starts_with('#'))?;
+        if url.authority.is_empty() || is_own(&url.authority) {
+            Some(url.path_and_query)
+        } else {
+            None
+        }
     };
     let references =
         [header::LOCATION, header::CONTENT_LOCATION].map(|name| response.get(name)?.to_str().ok());
-    let mut paths: Vec<String> =
-        references.into_iter().flatten().filter_map(resolve).filter(|p| p != path).collect();
+    let mut paths: Vec<String> = references
+        .into_iter()
+        .flatten()
+        .filter_map(resolve)
+        .filter(|p| p != path)
+        .collect();
     paths.dedup();
     Some(paths)
 }
@@ -199,17 +225,31 @@ mod tests {
     #[test]
     fn only_an_obeying_rule_lets_a_client_force_a_fetch() {
         let mut rule = Rule::default();
-        let requests =
-            ["Cache-Control: No-Cache", "Cache-Control: max-age=0", "Pragma: no-cache"].map(headers);
-        assert!(requests.iter().all(|request| !RequestTraits::of(request, &rule).wishes.is_demanding()));
+        let requests = [
+            "Cache-Control: No-Cache",
+            "Cache-Control: max-age=0",
+            "Pragma: no-cache",
+        ]
+        .map(headers);
+        assert!(
+            requests
+                .iter()
+                .all(|request| !RequestTraits::of(request, &rule).wishes.is_demanding())
+        );
         rule.obey_client_no_cache = true;
-        assert!(requests.iter().all(|request| RequestTraits::of(request, &rule).wishes.is_demanding()));
+        assert!(
+            requests
+                .iter()
+                .all(|request| RequestTraits::of(request, &rule).wishes.is_demanding())
+        );
     }
 
     #[test]
     fn upgrades_need_the_connection_option_and_exclude_http2_and_tls() {
         let upgrades = |text| RequestTraits::of(&headers(text), &Rule::default()).upgrade;
-        assert!(upgrades("Connection: keep-alive, Upgrade\nUpgrade: websocket"));
+        assert!(upgrades(
+            "Connection: keep-alive, Upgrade\nUpgrade: websocket"
+        ));
         assert!(!upgrades("Upgrade: websocket") && !upgrades("Connection: Upgrade\nUpgrade: h2c"));
         assert!(!upgrades("Connection: Upgrade\nUpgrade: TLS/1.2"));
     }
@@ -217,12 +257,21 @@ mod tests {
     #[test]
     fn a_write_invalidates_the_locations_on_its_own_host() {
         let paths = |status, response| {
-            invalidated_with("/a/b?c", StatusCode::from_u16(status).unwrap(), &headers(response), |host| {
-                host == "own"
-            })
+            invalidated_with(
+                "/a/b?c",
+                StatusCode::from_u16(status).unwrap(),
+                &headers(response),
+                |host| host == "own",
+            )
         };
-        assert_eq!(paths(303, "Location: d#e\nContent-Location: https://own/f?g").unwrap(), ["/a/d", "/f?g"]);
-        assert_eq!(paths(200, "Location: //own\nContent-Location: ?x").unwrap(), ["/", "/a/b?x"]);
+        assert_eq!(
+            paths(303, "Location: d#e\nContent-Location: https://own/f?g").unwrap(),
+            ["/a/d", "/f?g"]
+        );
+        assert_eq!(
+            paths(200, "Location: //own\nContent-Location: ?x").unwrap(),
+            ["/", "/a/b?x"]
+        );
         assert_eq!(paths(201, "Location: http://other/f"), Some(vec![]));
         assert_eq!(paths(400, "Location: /f"), None);
     }

@@ -64,10 +64,14 @@ fn signer(
         Some(length) => ("prefix", "", prefix_of(&path, length)?),
         None => ("url", target.query.unwrap_or_default(), &path[..]),
     };
-    let mac = Hmac::new_from_slice(key.expose().as_bytes()).expect("HMAC takes a key of any length");
+    let mac =
+        Hmac::new_from_slice(key.expose().as_bytes()).expect("HMAC takes a key of any length");
     Some(
-        Mac::chain_update(mac, format!("{kind}\n{}\n{expires}\n{query}\n", target.site.name))
-            .chain_update(path),
+        Mac::chain_update(
+            mac,
+            format!("{kind}\n{}\n{expires}\n{query}\n", target.site.name),
+        )
+        .chain_update(path),
     )
 }
 
@@ -82,7 +86,10 @@ pub fn sign(target: &Target<'_>, prefix: Option<&Target<'_>>, expires: u64) -> O
     match prefix {
         Some(prefix) => {
             if decoded(target).starts_with(&prefix) {
-                Some(format!("{FOLDER}{expires}-{}-{mac:032x}{url}", prefix.len()))
+                Some(format!(
+                    "{FOLDER}{expires}-{}-{mac:032x}{url}",
+                    prefix.len()
+                ))
             } else {
                 None
             }
@@ -97,12 +104,17 @@ pub fn sign(target: &Target<'_>, prefix: Option<&Target<'_>>, expires: u64) -> O
 impl Signature {
     fn parse(text: &str, is_for_prefix: bool) -> Option<Self> {
         let (expires, rest) = text.split_once('-')?;
-        let (length, mac) =
-            if is_for_prefix { rest.split_once('-').map(|(a, b)| (Some(a), b))? } else { (None, rest) };
+        let (length, mac) = if is_for_prefix {
+            rest.split_once('-').map(|(a, b)| (Some(a), b))?
+        } else {
+            (None, rest)
+        };
         Some(Self {
             expires: expires.parse().ok()?,
             prefix_length: length.map(str::parse).transpose().ok()?,
-            mac: u128::from_str_radix(mac, 16).ok().filter(|_| mac.len() == 32)?,
+            mac: u128::from_str_radix(mac, 16)
+                .ok()
+                .filter(|_| mac.len() == 32)?,
         })
     }
 
@@ -113,8 +125,9 @@ impl Signature {
 
     /// The signature in a path and query, and those without it.
     pub fn take(url: &str) -> Option<(Self, String)> {
-        if let Some(rest) =
-            [FOLDER, "/%7Esigned/", "/%7esigned/"].into_iter().find_map(|folder| url.strip_prefix(folder))
+        if let Some(rest) = [FOLDER, "/%7Esigned/", "/%7esigned/"]
+            .into_iter()
+            .find_map(|folder| url.strip_prefix(folder))
         {
             let (text, path) = rest.split_at(rest.find('/')?);
             return Some((Self::parse(text, true)?, path.to_owned()));
@@ -128,7 +141,11 @@ impl Signature {
         parameters.remove(at);
         Some((
             signature,
-            if parameters.is_empty() { path.to_owned() } else { format!("{path}?{}", parameters.join("&")) },
+            if parameters.is_empty() {
+                path.to_owned()
+            } else {
+                format!("{path}?{}", parameters.join("&"))
+            },
         ))
     }
 
@@ -138,8 +155,13 @@ impl Signature {
         let (_, own) = Self::take(signed)?;
         let [first, second]: [Cow<'_, [u8]>; 2] =
             [&own, other.split(['?', '#']).next()?].map(|it| percent_decode_str(it).into());
-        let is_below = prefix_of(&first, length)? == prefix_of(&second, length)? && !other.starts_with("//");
-        if is_below { Some([signed.strip_suffix(&own).unwrap_or_default(), other].concat()) } else { None }
+        let is_below =
+            prefix_of(&first, length)? == prefix_of(&second, length)? && !other.starts_with("//");
+        if is_below {
+            Some([signed.strip_suffix(&own).unwrap_or_default(), other].concat())
+        } else {
+            None
+        }
     }
 
     /// `target` is what is left without the signature.
@@ -150,7 +172,11 @@ impl Signature {
             .iter()
             .filter_map(|key| signer(key, target, self.expires, self.prefix_length));
         if target.hides_dot_segments
-            || !signers.any(|signer| signer.verify_truncated_left(&self.mac.to_be_bytes()).is_ok())
+            || !signers.any(|signer| {
+                signer
+                    .verify_truncated_left(&self.mac.to_be_bytes())
+                    .is_ok()
+            })
         {
             Err(Unsigned::Wrong)
         } else if now.millis() / 1000 >= self.expires.try_into().unwrap_or(i64::MAX) {

@@ -22,10 +22,15 @@ pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u
     };
     match name.as_str() {
         "surrogate-key" | "cache-tag" => {
-            line.split(|byte| b", \t".contains(byte)).for_each(|tag| _ = found(tag));
-            let words = line.split(u8::is_ascii_whitespace).filter(|word| word.contains(&b','));
-            let items =
-                line.split(|byte| *byte == b',').map(<[u8]>::trim_ascii).filter(|item| item.contains(&b' '));
+            line.split(|byte| b", \t".contains(byte))
+                .for_each(|tag| _ = found(tag));
+            let words = line
+                .split(u8::is_ascii_whitespace)
+                .filter(|word| word.contains(&b','));
+            let items = line
+                .split(|byte| *byte == b',')
+                .map(<[u8]>::trim_ascii)
+                .filter(|item| item.contains(&b' '));
             words.chain(items).for_each(|tag| _ = found(tag));
         }
         "cache-groups" => members(line).for_each(|member| _ = found(&unquoted(member))),
@@ -36,7 +41,11 @@ pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u
 /// A structured string without its parameters (RFC 9875), or a bare word.
 fn unquoted(member: &[u8]) -> Vec<u8> {
     let Some(quoted) = member.strip_prefix(b"\"") else {
-        return member.iter().copied().take_while(|byte| *byte != b';').collect();
+        return member
+            .iter()
+            .copied()
+            .take_while(|byte| *byte != b';')
+            .collect();
     };
     let mut bytes = quoted.iter().copied();
     std::iter::from_fn(|| match bytes.next()? {
@@ -55,16 +64,29 @@ mod tests {
     #[test]
     fn tags_are_found_however_they_are_separated() {
         for (fields, present, absent) in [
-            ("Surrogate-Key: a  b,c\nSurrogate-Key: é", &["a", "b", "c", "b,c", "é"][..], "A"),
+            (
+                "Surrogate-Key: a  b,c\nSurrogate-Key: é",
+                &["a", "b", "c", "b,c", "é"][..],
+                "A",
+            ),
             ("Cache-Tag: a,b, two words", &["a", "b", "two words"], ""),
-            (r#"Cache-Groups: "a, b";x=1, "c\"d", e;f"#, &["a, b", "c\"d", "e"], "a"),
+            (
+                r#"Cache-Groups: "a, b";x=1, "c\"d", e;f"#,
+                &["a, b", "c\"d", "e"],
+                "a",
+            ),
             ("X-Tag: a", &[], "a"),
         ] {
             let mut tags = Vec::new();
             headers(fields)
                 .iter()
                 .for_each(|(name, value)| tags_in(name, value, |tag| tags.push(tag.to_vec())));
-            assert!(present.iter().all(|tag| tags.contains(&tag.as_bytes().to_vec())), "{fields}");
+            assert!(
+                present
+                    .iter()
+                    .all(|tag| tags.contains(&tag.as_bytes().to_vec())),
+                "{fields}"
+            );
             assert!(!tags.contains(&absent.as_bytes().to_vec()), "{fields}");
         }
     }

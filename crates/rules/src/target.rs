@@ -43,7 +43,9 @@ impl Scheme {
 
     /// Reads it in any letter case.
     pub fn parse(text: &str) -> Option<Self> {
-        [Self::Http, Self::Https].into_iter().find(|scheme| scheme.as_str().eq_ignore_ascii_case(text))
+        [Self::Http, Self::Https]
+            .into_iter()
+            .find(|scheme| scheme.as_str().eq_ignore_ascii_case(text))
     }
 }
 
@@ -113,8 +115,9 @@ pub struct Target<'a> {
 impl<'a> Target<'a> {
     /// Resolves the path, and finds its rule.
     pub fn new(at: SiteHost<'a>, scheme: Scheme, path_and_query: &'a str) -> Self {
-        let (path, query) =
-            path_and_query.split_once('?').map_or((path_and_query, None), |(p, q)| (p, Some(q)));
+        let (path, query) = path_and_query
+            .split_once('?')
+            .map_or((path_and_query, None), |(p, q)| (p, Some(q)));
         let path = if path.is_empty() { "/" } else { path };
         let target = |path, rule, hides_dot_segments| Self {
             site: at.site,
@@ -130,17 +133,28 @@ impl<'a> Target<'a> {
         }
         let path = without_dot_segments(path);
         // Rules see the path as a server would, so that `/%61dmin` and `//admin` are `/admin` to them.
-        let mut decoded = percent_decode_str(&path).decode_utf8_lossy().replace('\\', "/");
+        let mut decoded = percent_decode_str(&path)
+            .decode_utf8_lossy()
+            .replace('\\', "/");
         while decoded.contains("//") {
             decoded = decoded.replace("//", "/");
         }
-        let hides = decoded.split('/').any(|segment| segment.split(';').next() == Some(".."));
+        let hides = decoded
+            .split('/')
+            .any(|segment| segment.split(';').next() == Some(".."));
         target(path.into(), at.site.rule_for(&decoded), hides)
     }
 
     /// Appends the key to `out`, which lets a hit reuse a buffer.
     pub fn write_key(&self, out: &mut String) {
-        for part in [&self.site.name, " ", self.scheme.as_str(), "://", self.host, &self.path] {
+        for part in [
+            &self.site.name,
+            " ",
+            self.scheme.as_str(),
+            "://",
+            self.host,
+            &self.path,
+        ] {
             out.push_str(part);
         }
         let Some(query) = self.query else { return };
@@ -176,7 +190,10 @@ impl<'a> Target<'a> {
 
     /// The path with the whole query.
     pub fn path_and_query(&self) -> String {
-        self.query.map_or_else(|| self.path.to_string(), |query| format!("{}?{query}", self.path))
+        self.query.map_or_else(
+            || self.path.to_string(),
+            |query| format!("{}?{query}", self.path),
+        )
     }
 }
 
@@ -193,8 +210,11 @@ fn without_dot_segments(path: &str) -> String {
     let mut segments = Vec::new();
     let mut ends_in_dots = false;
     for segment in path.split('/').skip(1) {
-        let plain =
-            if segment.len() <= 6 { segment.replace("%2e", ".").replace("%2E", ".") } else { String::new() };
+        let plain = if segment.len() <= 6 {
+            segment.replace("%2e", ".").replace("%2E", ".")
+        } else {
+            String::new()
+        };
         ends_in_dots = plain == "." || plain == "..";
         if plain == ".." {
             segments.pop();
@@ -228,8 +248,14 @@ mod tests {
     "#;
 
     fn with_target<T>(path: &str, look: impl FnOnce(Target<'_>) -> T) -> T {
-        let config = ringcdn_config::parse(FILE, "cdn.toml".as_ref()).unwrap().config;
-        look(Target::new(config.site_for("WWW.test.:80").unwrap(), Scheme::Http, path))
+        let config = ringcdn_config::parse(FILE, "cdn.toml".as_ref())
+            .unwrap()
+            .config;
+        look(Target::new(
+            config.site_for("WWW.test.:80").unwrap(),
+            Scheme::Http,
+            path,
+        ))
     }
 
     #[test]
@@ -255,7 +281,10 @@ mod tests {
             assert!(with_target(path, |target| target.rule.bypass), "{path}");
         }
         for path in ["/x/..%2fadmin", "/x/..;/admin", "/x\\..\\admin"] {
-            assert!(with_target(path, |target| target.hides_dot_segments), "{path}");
+            assert!(
+                with_target(path, |target| target.hides_dot_segments),
+                "{path}"
+            );
         }
     }
 }

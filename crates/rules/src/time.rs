@@ -26,7 +26,10 @@ impl Timestamp {
     }
 
     pub(crate) fn minus(self, duration: Duration) -> Self {
-        Self(self.0.saturating_sub(duration.as_millis().try_into().unwrap_or(i64::MAX)))
+        Self(
+            self.0
+                .saturating_sub(duration.as_millis().try_into().unwrap_or(i64::MAX)),
+        )
     }
 
     /// As an HTTP date.
@@ -52,15 +55,18 @@ impl Timestamp {
 
     /// Reads any of HTTP's three date formats, in any letter case (§4.2).
     pub(crate) fn parse(text: &str) -> Option<Self> {
-        let parsed =
-            httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&usual_case(text)));
+        let parsed = httpdate::parse_http_date(text)
+            .or_else(|_| httpdate::parse_http_date(&usual_case(text)));
         parsed.ok().map(Self::from)
     }
 }
 
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
-        Self(time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64))
+        Self(
+            time.duration_since(UNIX_EPOCH)
+                .map_or(0, |since| since.as_millis() as i64),
+        )
     }
 }
 
@@ -68,14 +74,25 @@ fn usual_case(date: &str) -> String {
     let mut in_word = false;
     let capitalise = |c: char| {
         let was_in_word = std::mem::replace(&mut in_word, c.is_ascii_alphabetic());
-        if was_in_word { c.to_ascii_lowercase() } else { c.to_ascii_uppercase() }
+        if was_in_word {
+            c.to_ascii_lowercase()
+        } else {
+            c.to_ascii_uppercase()
+        }
     };
-    date.chars().map(capitalise).collect::<String>().replace("Gmt", "GMT")
+    date.chars()
+        .map(capitalise)
+        .collect::<String>()
+        .replace("Gmt", "GMT")
 }
 
 /// Reads delta-seconds, which saturate at 2³¹ (§1.2.2).
 pub(crate) fn delta_seconds(text: &str) -> Option<Duration> {
     const MAX: u64 = 1 << 31;
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    if is_number { Some(Duration::from_secs(text.parse().unwrap_or(MAX).min(MAX))) } else { None }
+    if is_number {
+        Some(Duration::from_secs(text.parse().unwrap_or(MAX).min(MAX)))
+    } else {
+        None
+    }
 }

@@ -37,13 +37,23 @@ impl Url {
     /// Takes a whole URL, one with no scheme, or a path.
     pub fn parse(text: &str) -> Result<Self, NotAUrl> {
         let text = text.split('#').next().unwrap_or_default().trim();
-        if text.split_whitespace().skip(1).any(|word| word.contains("://")) {
+        if text
+            .split_whitespace()
+            .skip(1)
+            .any(|word| word.contains("://"))
+        {
             return Err(NotAUrl(text.to_owned()));
         }
         // `//www.example.com/path`, as pages have it.
-        let is_host_next = |rest: &&str| rest.split_once('/').is_some_and(|(host, _)| host.contains('.'));
+        let is_host_next = |rest: &&str| {
+            rest.split_once('/')
+                .is_some_and(|(host, _)| host.contains('.'))
+        };
         let text = text.strip_prefix("//").filter(is_host_next).unwrap_or(text);
-        let (scheme, rest) = match text.split_once("://").filter(|(scheme, _)| !scheme.contains(['/', '?'])) {
+        let (scheme, rest) = match text
+            .split_once("://")
+            .filter(|(scheme, _)| !scheme.contains(['/', '?']))
+        {
             Some((scheme, rest)) => (Scheme::parse(scheme), rest),
             None => (Some(Scheme::Http), text),
         };
@@ -60,8 +70,11 @@ impl Url {
 
     /// A line of a list without what surrounds it. A spreadsheet saves a URL with a comma between quotes.
     pub fn trim_listed(line: &str) -> &str {
-        let line = line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'));
-        line.strip_prefix('"').and_then(|line| line.strip_suffix('"')).map_or(line, str::trim)
+        let line =
+            line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'));
+        line.strip_prefix('"')
+            .and_then(|line| line.strip_suffix('"'))
+            .map_or(line, str::trim)
     }
 
     /// With the host and the path as its site knows them.
@@ -77,15 +90,24 @@ impl Url {
     /// A path is on the default site, or on the only one.
     fn site<'a>(&self, config: &'a Config) -> Option<SiteHost<'a>> {
         match &config.sites[..] {
-            [site] if self.authority.is_empty() => Some(SiteHost { site, host: &site.hosts[0] }),
+            [site] if self.authority.is_empty() => Some(SiteHost {
+                site,
+                host: &site.hosts[0],
+            }),
             _ => config.site_for(&self.authority),
         }
     }
 
     /// The URL that a signed link stands for.
     pub fn unsigned(self, config: &Config) -> Self {
-        match self.site(config).and_then(|at| Signature::take_on(at.site, &self.path_and_query)) {
-            Some((_, path_and_query)) => Self { path_and_query, ..self },
+        match self
+            .site(config)
+            .and_then(|at| Signature::take_on(at.site, &self.path_and_query))
+        {
+            Some((_, path_and_query)) => Self {
+                path_and_query,
+                ..self
+            },
             None => self,
         }
     }
@@ -99,31 +121,57 @@ impl Url {
             _ if reference.starts_with("//") => format!("{}:{reference}", self.scheme.as_str()),
             _ if reference.starts_with('/') => start + reference,
             _ if reference.starts_with('?') => start + path + reference,
-            _ => format!("{start}{}/{reference}", path.rsplit_once('/').unwrap_or_default().0),
+            _ => format!(
+                "{start}{}/{reference}",
+                path.rsplit_once('/').unwrap_or_default().0
+            ),
         })
     }
 
     /// On a site that redirects to HTTPS, every URL stands for that.
     pub fn target<'a>(&'a self, config: &'a Config) -> Result<Target<'a>, NoSuchSite> {
         let at = self.site(config).ok_or_else(|| {
-            let hosts: Vec<&str> =
-                config.sites.iter().flat_map(|site| &site.hosts).take(20).map(String::as_str).collect();
+            let hosts: Vec<&str> = config
+                .sites
+                .iter()
+                .flat_map(|site| &site.hosts)
+                .take(20)
+                .map(String::as_str)
+                .collect();
             let subject = if self.authority.is_empty() {
                 "is the default".into()
             } else {
                 format!("has the host {:?}", self.authority)
             };
             let is_bare_word = !self.authority.is_empty() && self.path_and_query == "/";
-            let hint = if is_bare_word { " A path begins with /." } else { "" };
-            NoSuchSite { hint, subject, hosts: hosts.join(", ") }
+            let hint = if is_bare_word {
+                " A path begins with /."
+            } else {
+                ""
+            };
+            NoSuchSite {
+                hint,
+                subject,
+                hosts: hosts.join(", "),
+            }
         })?;
-        let scheme = if at.site.redirects_to_https { Scheme::Https } else { self.scheme };
+        let scheme = if at.site.redirects_to_https {
+            Scheme::Https
+        } else {
+            self.scheme
+        };
         Ok(Target::new(at, scheme, &self.path_and_query))
     }
 }
 
 impl std::fmt::Display for Url {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}://{}{}", self.scheme.as_str(), self.authority, self.path_and_query)
+        write!(
+            f,
+            "{}://{}{}",
+            self.scheme.as_str(),
+            self.authority,
+            self.path_and_query
+        )
     }
 }

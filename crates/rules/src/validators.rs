@@ -22,7 +22,10 @@ pub fn preconditions(request: &HeaderMap, stored: &HeaderMap) -> Precondition {
     let etag = stored.get(header::ETAG).map(HeaderValue::as_bytes);
     let modified = || Timestamp::in_header(stored, header::LAST_MODIFIED);
     let any_tag = |name, same: fn(&[u8], &[u8]) -> bool| {
-        let mut tags = request.get_all(name).into_iter().flat_map(|line| entity_tags(line.as_bytes()));
+        let mut tags = request
+            .get_all(name)
+            .into_iter()
+            .flat_map(|line| entity_tags(line.as_bytes()));
         tags.any(|tag| tag == b"*" || etag.is_some_and(|etag| same(tag, etag)))
     };
     let holds = if request.contains_key(header::IF_MATCH) {
@@ -67,9 +70,10 @@ fn opaque(etag: &[u8]) -> &[u8] {
 
 /// Makes `request` conditional on the stored response's validators (§4.3.1).
 pub fn ask_if_changed(request: &mut HeaderMap, stored: &HeaderMap) {
-    for (validator, condition) in
-        [(header::ETAG, header::IF_NONE_MATCH), (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE)]
-    {
+    for (validator, condition) in [
+        (header::ETAG, header::IF_NONE_MATCH),
+        (header::LAST_MODIFIED, header::IF_MODIFIED_SINCE),
+    ] {
         if let Some(value) = stored.get(validator) {
             request.insert(condition, value.clone());
         }
@@ -81,7 +85,9 @@ pub fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
     let modified = |headers| Timestamp::in_header(headers, header::LAST_MODIFIED);
     match (not_modified.get(header::ETAG), stored.get(header::ETAG)) {
         (Some(new), Some(old)) => opaque(new.as_bytes()) == opaque(old.as_bytes()),
-        _ => modified(not_modified).zip(modified(stored)).is_none_or(|(new, old)| new == old),
+        _ => modified(not_modified)
+            .zip(modified(stored))
+            .is_none_or(|(new, old)| new == old),
     }
 }
 
@@ -116,15 +122,23 @@ impl StrongValidator {
             };
         }
         let date = Timestamp::in_header(response, header::DATE)?;
-        let settled =
-            date.since(Timestamp::in_header(response, header::LAST_MODIFIED)?) >= Duration::from_secs(60);
-        if settled { response.get(header::LAST_MODIFIED).cloned().map(Self) } else { None }
+        let settled = date.since(Timestamp::in_header(response, header::LAST_MODIFIED)?)
+            >= Duration::from_secs(60);
+        if settled {
+            response.get(header::LAST_MODIFIED).cloned().map(Self)
+        } else {
+            None
+        }
     }
 
     /// Whether `response` carries this validator. Nothing if it carries none to compare.
     pub fn is_on(&self, response: &HeaderMap) -> Option<bool> {
         response
-            .get(if self.is_date() { header::LAST_MODIFIED } else { header::ETAG })
+            .get(if self.is_date() {
+                header::LAST_MODIFIED
+            } else {
+                header::ETAG
+            })
             .map(|value| *value == self.0)
     }
 
@@ -136,7 +150,9 @@ impl StrongValidator {
 
 /// Whether the request's `If-Range`, if any, lets its `Range` apply (RFC 9110 §13.1.5).
 pub(crate) fn if_range_holds(request: &HeaderMap, stored: &HeaderMap) -> bool {
-    let Some(condition) = request.get(header::IF_RANGE) else { return true };
+    let Some(condition) = request.get(header::IF_RANGE) else {
+        return true;
+    };
     match Timestamp::in_header(request, header::IF_RANGE) {
         Some(date) => {
             Timestamp::in_header(stored, header::LAST_MODIFIED) == Some(date)
@@ -156,17 +172,30 @@ mod tests {
     #[test]
     fn conditions_are_judged_in_their_order_of_precedence() {
         for (request, expected) in [
-            ("If-None-Match: \"x\\\", W/\"a,b\"", Precondition::NotModified),
+            (
+                "If-None-Match: \"x\\\", W/\"a,b\"",
+                Precondition::NotModified,
+            ),
             ("If-None-Match: *", Precondition::NotModified),
-            ("If-None-Match: \"x\"\nIf-Modified-Since: @0", Precondition::Proceed),
+            (
+                "If-None-Match: \"x\"\nIf-Modified-Since: @0",
+                Precondition::Proceed,
+            ),
             ("If-Modified-Since: @-100", Precondition::NotModified),
             ("If-Modified-Since: @-101", Precondition::Proceed),
             ("If-Modified-Since: yesterday", Precondition::Proceed),
-            ("If-Match: \"a,b\"\nIf-Unmodified-Since: @-200", Precondition::Proceed),
+            (
+                "If-Match: \"a,b\"\nIf-Unmodified-Since: @-200",
+                Precondition::Proceed,
+            ),
             ("If-Match: W/\"a,b\"", Precondition::AskOrigin),
             ("If-Unmodified-Since: @-200", Precondition::AskOrigin),
         ] {
-            assert_eq!(preconditions(&headers(request), &headers(STORED)), expected, "{request}");
+            assert_eq!(
+                preconditions(&headers(request), &headers(STORED)),
+                expected,
+                "{request}"
+            );
         }
     }
 
@@ -174,10 +203,14 @@ mod tests {
     fn a_304_updates_only_the_answer_that_it_names() {
         let mut stored = headers("ETag: \"a\"\nContent-Encoding: gzip\nX-A: 1\nX-A: 2\nX-B: 1");
         assert!(!confirms(&headers("ETag: \"b\""), &stored));
-        let not_modified = headers("ETag: W/\"a\"\nContent-Encoding: br\nContent-Length: 0\nX-A: 3");
+        let not_modified =
+            headers("ETag: W/\"a\"\nContent-Encoding: br\nContent-Length: 0\nX-A: 3");
         assert!(confirms(&not_modified, &stored));
         update_from_304(&mut stored, &not_modified);
-        assert_eq!(stored, headers("ETag: \"a\"\nContent-Encoding: gzip\nX-A: 3\nX-B: 1"));
+        assert_eq!(
+            stored,
+            headers("ETag: \"a\"\nContent-Encoding: gzip\nX-A: 3\nX-B: 1")
+        );
     }
 
     #[test]
@@ -190,6 +223,10 @@ mod tests {
         );
         let holds = |request| if_range_holds(&headers(request), &headers(STORED));
         assert!(holds("") && holds("If-Range: \"a,b\"") && holds("If-Range: @-100"));
-        assert!(!holds("If-Range: W/\"a,b\"") && !holds("If-Range: \"old\"") && !holds("If-Range: @-99"));
+        assert!(
+            !holds("If-Range: W/\"a,b\"")
+                && !holds("If-Range: \"old\"")
+                && !holds("If-Range: @-99")
+        );
     }
 }

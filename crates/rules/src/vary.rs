@@ -11,8 +11,16 @@ use crate::fields::{list, members};
 pub struct Codings(usize);
 
 impl Codings {
-    const SPELLINGS: [&'static str; 8] =
-        ["identity", "gzip", "br", "gzip, br", "zstd", "gzip, zstd", "br, zstd", "gzip, br, zstd"];
+    const SPELLINGS: [&'static str; 8] = [
+        "identity",
+        "gzip",
+        "br",
+        "gzip, br",
+        "zstd",
+        "gzip, zstd",
+        "br, zstd",
+        "gzip, br, zstd",
+    ];
 
     /// Reads a request's `Accept-Encoding`.
     pub fn accepted_by(request: &HeaderMap) -> Self {
@@ -22,9 +30,14 @@ impl Codings {
         let mut any = 0;
         for member in list(request, header::ACCEPT_ENCODING) {
             let (coding, weight) = member.split_once(';').unwrap_or((member, "q=1"));
-            let weight = weight.split_once('=').and_then(|(_, q)| q.trim().parse::<f32>().ok());
+            let weight = weight
+                .split_once('=')
+                .and_then(|(_, q)| q.trim().parse::<f32>().ok());
             let wanted = weight.is_some_and(|weight| weight > 0.0);
-            match KNOWN.iter().find(|(known, _)| known.eq_ignore_ascii_case(coding.trim_end())) {
+            match KNOWN
+                .iter()
+                .find(|(known, _)| known.eq_ignore_ascii_case(coding.trim_end()))
+            {
                 Some((_, bit)) if wanted => accepted |= bit,
                 Some((_, bit)) => refused |= bit,
                 None if wanted && coding.trim_end() == "*" => any = 7,
@@ -41,14 +54,18 @@ impl Codings {
 
     /// Whether every client that accepts these codings can read `response`.
     pub(crate) fn cover(self, response: &HeaderMap) -> bool {
-        let is_accepted =
-            |coding: &str| Self::SPELLINGS[self.0].split(", ").any(|it| it.eq_ignore_ascii_case(coding));
+        let is_accepted = |coding: &str| {
+            Self::SPELLINGS[self.0]
+                .split(", ")
+                .any(|it| it.eq_ignore_ascii_case(coding))
+        };
         codings_of(response).all(is_accepted)
     }
 }
 
 fn codings_of(response: &HeaderMap) -> impl Iterator<Item = &str> {
-    list(response, header::CONTENT_ENCODING).filter(|coding| !coding.eq_ignore_ascii_case("identity"))
+    list(response, header::CONTENT_ENCODING)
+        .filter(|coding| !coding.eq_ignore_ascii_case("identity"))
 }
 
 /// Whether a response has a content coding, such as gzip.
@@ -68,8 +85,15 @@ impl Variant {
     pub fn of(request: &HeaderMap, response: &HeaderMap) -> Option<Self> {
         let mut names = Vec::new();
         let lines = response.get_all(header::VARY).into_iter();
-        for name in lines.flat_map(|line| members(line.as_bytes())).filter(|name| !name.is_empty()) {
-            names.push(HeaderName::from_bytes(name).ok().filter(|name| name != "*")?);
+        for name in lines
+            .flat_map(|line| members(line.as_bytes()))
+            .filter(|name| !name.is_empty())
+        {
+            names.push(
+                HeaderName::from_bytes(name)
+                    .ok()
+                    .filter(|name| name != "*")?,
+            );
         }
         // An origin that compresses and forgets `Vary` must not have gzip sent to a client without it.
         if is_encoded(response) {
@@ -86,7 +110,11 @@ impl Variant {
     }
 
     fn under<'a>(names: impl Iterator<Item = &'a HeaderName>, request: &HeaderMap) -> Self {
-        Self(names.map(|name| (name.clone(), normalised(name, request))).collect())
+        Self(
+            names
+                .map(|name| (name.clone(), normalised(name, request)))
+                .collect(),
+        )
     }
 
     /// Whether a request has the same values for the headers that it varies on.
@@ -94,7 +122,8 @@ impl Variant {
         self.0.iter().all(|(name, value)| match *name {
             // Nearly every page varies on this one, so it is compared without an allocation.
             header::ACCEPT_ENCODING => {
-                value.as_deref() == Some(Codings::SPELLINGS[Codings::accepted_by(request).0].as_bytes())
+                value.as_deref()
+                    == Some(Codings::SPELLINGS[Codings::accepted_by(request).0].as_bytes())
             }
             _ => *value == normalised(name, request),
         })
@@ -103,12 +132,15 @@ impl Variant {
     /// A number for the headers in a response's `Vary`, besides `Accept-Encoding`, which servers name on
     /// some answers and not on others. It is 0 for none.
     pub fn fingerprint(response: &HeaderMap) -> u32 {
-        let names = list(response, header::VARY).filter(|name| !name.eq_ignore_ascii_case("accept-encoding"));
+        let names = list(response, header::VARY)
+            .filter(|name| !name.eq_ignore_ascii_case("accept-encoding"));
         let names: BTreeSet<String> = names.map(str::to_ascii_lowercase).collect();
         names
             .iter()
             .flat_map(|name| name.bytes())
-            .fold(0, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()))
+            .fold(0, |sum, byte| {
+                sum.wrapping_mul(31).wrapping_add(byte.into())
+            })
     }
 
     /// Whether the response depends on this request header.
@@ -118,7 +150,10 @@ impl Variant {
 
     /// Whether the two vary on the same headers.
     pub fn varies_like(&self, other: &Self) -> bool {
-        self.0.iter().map(|(name, _)| name).eq(other.0.iter().map(|(name, _)| name))
+        self.0
+            .iter()
+            .map(|(name, _)| name)
+            .eq(other.0.iter().map(|(name, _)| name))
     }
 }
 
@@ -130,7 +165,9 @@ fn normalised(name: &HeaderName, request: &HeaderMap) -> Option<Box<[u8]>> {
     let lines = request.get_all(name).into_iter().map(HeaderValue::as_bytes);
     let value = match *name {
         // These are not lists, so a space after a comma may mean something.
-        header::COOKIE | header::AUTHORIZATION | header::USER_AGENT => lines.collect::<Vec<_>>().join(&b'\n'),
+        header::COOKIE | header::AUTHORIZATION | header::USER_AGENT => {
+            lines.collect::<Vec<_>>().join(&b'\n')
+        }
         // Order is left alone: servers take the first of equally weighted languages.
         header::ACCEPT_LANGUAGE | header::ACCEPT_CHARSET => {
             let mut value = lines.collect::<Vec<_>>().join(&b',').to_ascii_lowercase();
@@ -148,7 +185,8 @@ mod tests {
     use crate::testing::headers;
 
     fn fits(response: &str, first: &str, second: &str) -> bool {
-        Variant::of(&headers(first), &headers(response)).is_some_and(|variant| variant.fits(&headers(second)))
+        Variant::of(&headers(first), &headers(response))
+            .is_some_and(|variant| variant.fits(&headers(second)))
     }
 
     #[test]
@@ -169,17 +207,33 @@ mod tests {
 
     #[test]
     fn requests_match_after_normalising() {
-        assert!(fits("Vary: Foo", "Foo: 1,2\nBar: 1", "Foo: 1\nFoo: 2\nBar: 2"));
-        assert!(fits("Vary: accept-language", "Accept-Language: en, de", "Accept-Language: EN,de"));
+        assert!(fits(
+            "Vary: Foo",
+            "Foo: 1,2\nBar: 1",
+            "Foo: 1\nFoo: 2\nBar: 2"
+        ));
+        assert!(fits(
+            "Vary: accept-language",
+            "Accept-Language: en, de",
+            "Accept-Language: EN,de"
+        ));
         assert!(!fits("Vary: Foo", "Foo:", ""));
-        assert!(!fits("Vary: Foo\nVary: Bar", "Foo: 1\nBar: 1", "Foo: 1\nBar: 2"));
+        assert!(!fits(
+            "Vary: Foo\nVary: Bar",
+            "Foo: 1\nBar: 1",
+            "Foo: 1\nBar: 2"
+        ));
         assert!(!fits("Vary: Cookie", "Cookie: a=1,2", "Cookie: a=1, 2"));
         assert!(!fits("Vary: Foo, *", "", ""));
     }
 
     #[test]
     fn a_coded_answer_varies_on_codings_even_if_it_does_not_say_so() {
-        assert!(fits("Content-Encoding: gzip", "Accept-Encoding: gzip", "Accept-Encoding: gzip, deflate"));
+        assert!(fits(
+            "Content-Encoding: gzip",
+            "Accept-Encoding: gzip",
+            "Accept-Encoding: gzip, deflate"
+        ));
         assert!(!fits("Content-Encoding: gzip", "Accept-Encoding: gzip", ""));
     }
 }

@@ -93,7 +93,12 @@ impl Exchange<'_> {
         if self.credentials_besides(&storable.variant).next().is_none() {
             return Ok(storable);
         }
-        let Freshness { lifetime, while_revalidate, if_error, .. } = storable.freshness;
+        let Freshness {
+            lifetime,
+            while_revalidate,
+            if_error,
+            ..
+        } = storable.freshness;
         let may_be_stored = if lifetime.is_zero() {
             // The origin is asked for every use of it. But two people's responses can have one validator: nginx makes
             // even a strong ETag of a date and a size. And a 304 brings one person's headers to the next.
@@ -103,7 +108,11 @@ impl Exchange<'_> {
             let given = self.given_lifetime(&directives, now).unwrap_or_default();
             lifetime <= given && !directives.no_cache
         };
-        if may_be_stored { Ok(storable) } else { Err(NotStored::NoLifetime) }
+        if may_be_stored {
+            Ok(storable)
+        } else {
+            Err(NotStored::NoLifetime)
+        }
     }
 
     /// The verdict for a response that is known not to depend on the credentials in the request.
@@ -139,7 +148,10 @@ impl Exchange<'_> {
         for name in credentials {
             request.remove(name);
         }
-        request.insert(header::ACCEPT_ENCODING, Codings::accepted_by(self.request).to_header());
+        request.insert(
+            header::ACCEPT_ENCODING,
+            Codings::accepted_by(self.request).to_header(),
+        );
         Some(request)
     }
 
@@ -154,15 +166,23 @@ impl Exchange<'_> {
 
     /// The request's credentials. An unknown header that the response varies on is just a choice of variant.
     fn credentials_besides(&self, variant: &Variant) -> impl Iterator<Item = &HeaderName> {
-        self.request.keys().filter(|name| match Credentials::in_header(name, self.rule) {
-            Credentials::None => false,
-            Credentials::Possible => !variant.names(name),
-            Credentials::Cookie | Credentials::Token => true,
-        })
+        self.request
+            .keys()
+            .filter(|name| match Credentials::in_header(name, self.rule) {
+                Credentials::None => false,
+                Credentials::Possible => !variant.names(name),
+                Credentials::Cookie | Credentials::Token => true,
+            })
     }
 
-    fn terms(&self, directives: &Directives, now: Timestamp, age: Duration) -> Result<Storable, NotStored> {
-        let public = directives.public || directives.s_maxage.is_some() || directives.must_revalidate;
+    fn terms(
+        &self,
+        directives: &Directives,
+        now: Timestamp,
+        age: Duration,
+    ) -> Result<Storable, NotStored> {
+        let public =
+            directives.public || directives.s_maxage.is_some() || directives.must_revalidate;
         self.check_permission(directives, public)?;
         let variant = Variant::of(self.request, self.response).ok_or(NotStored::VaryAll)?;
         // A request that kept its own `Accept-Encoding` may get a coding that others of its variant cannot read.
@@ -173,7 +193,11 @@ impl Exchange<'_> {
             return Err(NotStored::VaryAll);
         }
 
-        let forced = if is_content(self.status) { self.rule.force_ttl } else { None };
+        let forced = if is_content(self.status) {
+            self.rule.force_ttl
+        } else {
+            None
+        };
         let lifetime = forced.map_or_else(|| self.lifetime(directives, now), Ok)?;
         let never_stale = forced.is_none()
             && (directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
@@ -181,23 +205,33 @@ impl Exchange<'_> {
         // A response that never had a lifetime may be personal, so it is not served without validation.
         let may_be_stale = !never_stale && (forced.is_some() || directives.s_maxage.is_none());
         let stale_by_default = may_be_stale && !lifetime.is_zero();
-        let covers_failures =
-            stale_by_default || may_be_stale && self.has_lifetime_without_rule(directives, &variant, now);
+        let covers_failures = stale_by_default
+            || may_be_stale && self.has_lifetime_without_rule(directives, &variant, now);
         let stated = |window: Option<Duration>| if never_stale { None } else { window };
-        let by_default = if covers_failures { Some(self.rule.stale_if_error) } else { None };
+        let by_default = if covers_failures {
+            Some(self.rule.stale_if_error)
+        } else {
+            None
+        };
         let freshness = Freshness {
             born: now.minus(age),
             lifetime,
             while_revalidate: stated(directives.stale_while_revalidate).unwrap_or_default(),
-            if_error: stated(directives.stale_if_error).or(by_default).unwrap_or_default(),
+            if_error: stated(directives.stale_if_error)
+                .or(by_default)
+                .unwrap_or_default(),
             stale_on_request: stale_by_default,
             public,
             is_purged: false,
         };
 
-        let has_validator =
-            [header::ETAG, header::LAST_MODIFIED].iter().any(|name| self.response.contains_key(name));
-        if !(freshness.suits_waiters() || stated(directives.stale_if_error).is_some() || has_validator) {
+        let has_validator = [header::ETAG, header::LAST_MODIFIED]
+            .iter()
+            .any(|name| self.response.contains_key(name));
+        if !(freshness.suits_waiters()
+            || stated(directives.stale_if_error).is_some()
+            || has_validator)
+        {
             return Err(NotStored::NoLifetime);
         }
         let sets_cookie = self.response.contains_key(header::SET_COOKIE)
@@ -233,15 +267,20 @@ impl Exchange<'_> {
     fn check_permission(&self, directives: &Directives, public: bool) -> Result<(), NotStored> {
         let code = self.status.as_u16();
         let is_understood = self.status.canonical_reason().is_some();
-        let media_type =
-            || list(self.response, header::CONTENT_TYPE).next().and_then(|text| text.split(';').next());
+        let media_type = || {
+            list(self.response, header::CONTENT_TYPE)
+                .next()
+                .and_then(|text| text.split(';').next())
+        };
         if directives.private {
             Err(NotStored::Private)
         } else if directives.no_store && !directives.must_understand {
             Err(NotStored::NoStore)
         // Some statuses answer a header of one request, and RFC 6585 forbids storing those that it adds.
-        } else if matches!(code, ..200 | 206 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511)
-            || directives.must_understand && !is_understood
+        } else if matches!(
+            code,
+            ..200 | 206 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511
+        ) || directives.must_understand && !is_understood
         {
             Err(NotStored::Status)
         } else if self.request.contains_key(header::AUTHORIZATION) && !public {
@@ -267,9 +306,18 @@ impl Exchange<'_> {
     }
 
     /// A rule's lifetime of zero has each request validate the response, and need not take its cover for failures.
-    fn has_lifetime_without_rule(&self, directives: &Directives, variant: &Variant, now: Timestamp) -> bool {
-        let lifetime = self.given_lifetime(directives, now).unwrap_or_else(|| self.guess(now));
-        !lifetime.is_zero() && !directives.no_cache && self.credentials_besides(variant).next().is_none()
+    fn has_lifetime_without_rule(
+        &self,
+        directives: &Directives,
+        variant: &Variant,
+        now: Timestamp,
+    ) -> bool {
+        let lifetime = self
+            .given_lifetime(directives, now)
+            .unwrap_or_else(|| self.guess(now));
+        !lifetime.is_zero()
+            && !directives.no_cache
+            && self.credentials_besides(variant).next().is_none()
     }
 
     fn lifetime_by_rule(&self) -> Option<Duration> {
@@ -286,12 +334,19 @@ impl Exchange<'_> {
     }
 
     fn lifetime(&self, directives: &Directives, now: Timestamp) -> Result<Duration, NotStored> {
-        let lifetime = match self.given_lifetime(directives, now).or(self.lifetime_by_rule()) {
+        let lifetime = match self
+            .given_lifetime(directives, now)
+            .or(self.lifetime_by_rule())
+        {
             Some(lifetime) => lifetime,
             None if directives.public || is_heuristically_cacheable(self.status) => self.guess(now),
             None => return Err(NotStored::Status),
         };
-        Ok(if directives.no_cache { Duration::ZERO } else { lifetime })
+        Ok(if directives.no_cache {
+            Duration::ZERO
+        } else {
+            lifetime
+        })
     }
 
     fn date(&self, now: Timestamp) -> Timestamp {
@@ -302,8 +357,13 @@ impl Exchange<'_> {
         let Some(modified) = Timestamp::in_header(self.response, header::LAST_MODIFIED) else {
             return Duration::ZERO;
         };
-        let longest = if self.status.as_u16() < 400 { MAX_GUESSED_TTL } else { MAX_GUESSED_TTL_FOR_ERRORS };
-        Duration::from_secs(self.date(now).since(modified).as_secs() / 10).clamp(MIN_GUESSED_TTL, longest)
+        let longest = if self.status.as_u16() < 400 {
+            MAX_GUESSED_TTL
+        } else {
+            MAX_GUESSED_TTL_FOR_ERRORS
+        };
+        Duration::from_secs(self.date(now).since(modified).as_secs() / 10)
+            .clamp(MIN_GUESSED_TTL, longest)
     }
 }
 
@@ -314,7 +374,10 @@ fn is_content(status: StatusCode) -> bool {
 
 /// RFC 9110 §15.1.
 fn is_heuristically_cacheable(status: StatusCode) -> bool {
-    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+    matches!(
+        status.as_u16(),
+        200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501
+    )
 }
 
 /// Whether a status says that the origin is in trouble, and not what the resource is.

@@ -31,13 +31,23 @@ impl BlockBuffer {
     /// For a block that is expected to get `length` bytes.
     pub fn expecting(length: u64) -> Self {
         let spare = || SPARE.lock().pop();
-        let mapping =
-            if length >= BLOCK { spare().or_else(|| MmapMut::map_anon(BLOCK as usize).ok()) } else { None };
+        let mapping = if length >= BLOCK {
+            spare().or_else(|| MmapMut::map_anon(BLOCK as usize).ok())
+        } else {
+            None
+        };
         match mapping {
-            Some(memory) => {
-                Self { mapping: Some(Mapping { memory: Some(memory), length: 0 }), heap: Vec::new() }
-            }
-            None => Self { mapping: None, heap: Vec::with_capacity(length.min(BLOCK) as usize) },
+            Some(memory) => Self {
+                mapping: Some(Mapping {
+                    memory: Some(memory),
+                    length: 0,
+                }),
+                heap: Vec::new(),
+            },
+            None => Self {
+                mapping: None,
+                heap: Vec::with_capacity(length.min(BLOCK) as usize),
+            },
         }
     }
 
@@ -49,7 +59,10 @@ impl BlockBuffer {
     /// `bytes` have to fit.
     pub fn extend(&mut self, bytes: &[u8]) {
         match &mut self.mapping {
-            Some(Mapping { memory: Some(memory), length }) => {
+            Some(Mapping {
+                memory: Some(memory),
+                length,
+            }) => {
                 memory[*length..][..bytes.len()].copy_from_slice(bytes);
                 *length += bytes.len();
             }
@@ -69,7 +82,9 @@ impl BlockBuffer {
 
 impl AsRef<[u8]> for Mapping {
     fn as_ref(&self) -> &[u8] {
-        self.memory.as_ref().map_or(&[], |memory| &memory[..self.length])
+        self.memory
+            .as_ref()
+            .map_or(&[], |memory| &memory[..self.length])
     }
 }
 

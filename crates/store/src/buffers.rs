@@ -45,7 +45,11 @@ impl Buffers {
     /// `for_connections` is what the holder's connections buffer, for as long as it lives.
     pub fn lease(self: &Arc<Self>, for_connections: u64) -> Lease {
         self.add_to_total(for_connections);
-        Lease { buffers: Arc::clone(self), spooled: 0, for_connections }
+        Lease {
+            buffers: Arc::clone(self),
+            spooled: 0,
+            for_connections,
+        }
     }
 
     /// Calls `try_to_lease` now, and again whenever memory has been given back, until it returns true.
@@ -72,7 +76,12 @@ impl Buffers {
         let total = self.total.fetch_add(change, Relaxed).wrapping_add(change);
         let reported = self.reported.load(Relaxed);
         let is_due = total.abs_diff(reported) >= self.step || total == 0 && reported != 0;
-        if is_due && self.reported.compare_exchange(reported, total, Relaxed, Relaxed).is_ok() {
+        if is_due
+            && self
+                .reported
+                .compare_exchange(reported, total, Relaxed, Relaxed)
+                .is_ok()
+        {
             self.memory.set_ballast(total.min(self.max_reported));
         }
     }
@@ -119,6 +128,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         self.set(0);
-        self.buffers.add_to_total(self.for_connections.wrapping_neg());
+        self.buffers
+            .add_to_total(self.for_connections.wrapping_neg());
     }
 }

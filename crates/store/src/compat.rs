@@ -8,7 +8,11 @@ use crate::{Object, SLICE, Slice, SliceIndex};
 impl crate::Store {
     /// Renamed to [`Self::purge_state`].
     #[deprecated(since = "0.1.1", note = "renamed to `purge_state`")]
-    pub fn fate(&self, key: &ringcdn_rules::CacheKey, object: &Object) -> ringcdn_purge::PurgeState {
+    pub fn fate(
+        &self,
+        key: &ringcdn_rules::CacheKey,
+        object: &Object,
+    ) -> ringcdn_purge::PurgeState {
         self.purge_state(key, object)
     }
 

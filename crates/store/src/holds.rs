@@ -39,20 +39,28 @@ pub struct Hold {
 
 impl Holds {
     /// `pin` is called if the slices are not yet safe from eviction.
-    pub(crate) fn hold(self: &Arc<Self>, version: Version, pin: impl FnOnce() -> Option<Pinned>) -> Hold {
+    pub(crate) fn hold(
+        self: &Arc<Self>,
+        version: Version,
+        pin: impl FnOnce() -> Option<Pinned>,
+    ) -> Hold {
         let mut state = self.0.lock();
         let held = state.versions.entry(version).or_default();
         held.downloads += 1;
         if held.pinned.is_none() {
             held.pinned = pin();
         }
-        Hold { holds: Arc::clone(self), version }
+        Hold {
+            holds: Arc::clone(self),
+            version,
+        }
     }
 
     /// Whether a purged slice has to stay for now. If so, [`Self::take_released`] gives its key later.
     pub(crate) fn postpones_removal_of(&self, slice_key: &str) -> bool {
         let mut state = self.0.lock();
-        let Some(held) = SliceKey::version_in(slice_key).and_then(|version| state.versions.get_mut(&version))
+        let Some(held) =
+            SliceKey::version_in(slice_key).and_then(|version| state.versions.get_mut(&version))
         else {
             return false;
         };
@@ -68,7 +76,9 @@ impl Holds {
 impl Drop for Hold {
     fn drop(&mut self) {
         let mut state = self.holds.0.lock();
-        let Some(held) = state.versions.get_mut(&self.version) else { return };
+        let Some(held) = state.versions.get_mut(&self.version) else {
+            return;
+        };
         held.downloads -= 1;
         if held.downloads == 0
             && let Some(held) = state.versions.remove(&self.version)

@@ -123,7 +123,11 @@ impl Store {
     /// A folder that cannot be used is reported, and the store then works from memory.
     pub fn open(capacity: &Capacity, ledger: Arc<Ledger>) -> Result<Self, FolderInUse> {
         let memory = Arc::new(Memory::new(capacity.memory, capacity.variants));
-        let disk = if capacity.disk > 0 { Disk::open(capacity, &ledger)? } else { None };
+        let disk = if capacity.disk > 0 {
+            Disk::open(capacity, &ledger)?
+        } else {
+            None
+        };
         let holds = Arc::<Holds>::default();
         sweep::spawn(
             Arc::clone(&ledger),
@@ -186,7 +190,14 @@ impl Store {
         let is_wanted = self.purge_state(key, &object) == PurgeState::Untouched;
         if is_wanted {
             self.memory.put(key, object, holding, |variants| {
-                self.mirror(key, if holding == Holding::Owned { Some(variants) } else { None })
+                self.mirror(
+                    key,
+                    if holding == Holding::Owned {
+                        Some(variants)
+                    } else {
+                        None
+                    },
+                )
             });
         }
         is_wanted
@@ -195,7 +206,8 @@ impl Store {
     /// Removes every variant of `key`, or only the one with `version`. Its slices are unreachable from
     /// then on, and leave by eviction.
     pub fn remove(&self, key: &CacheKey, version: Option<Version>) {
-        self.memory.remove(key, version, |rest| self.mirror(key, rest));
+        self.memory
+            .remove(key, version, |rest| self.mirror(key, rest));
     }
 
     fn mirror(&self, key: &CacheKey, variants: Option<&Variants>) {
@@ -208,15 +220,18 @@ impl Store {
     /// could not be fetched again, are also kept from eviction from the disk, unless half of it is held in that way.
     pub fn hold(&self, key: &CacheKey, version: Version, irreplaceable: u64) -> Hold {
         self.holds.hold(version, || {
-            let slices =
-                SliceIndex::covering(0..irreplaceable).map(|index| SliceKey::new(key, version, index));
+            let slices = SliceIndex::covering(0..irreplaceable)
+                .map(|index| SliceKey::new(key, version, index));
             Some(Box::new(self.disk.as_ref()?.pin(slices, irreplaceable)?))
         })
     }
 
     /// Whether a slice is in memory or on disk.
     pub fn has_slice(&self, key: &SliceKey) -> bool {
-        self.disk.as_ref().is_some_and(|disk| disk.has(key.as_str())) || self.memory.has(key.as_str())
+        self.disk
+            .as_ref()
+            .is_some_and(|disk| disk.has(key.as_str()))
+            || self.memory.has(key.as_str())
     }
 
     /// Makes [`Self::has_slice`] right about these slices even while the disk is still being indexed.
@@ -291,6 +306,10 @@ impl Store {
     /// Walks the memory store, so keep it off the workers.
     pub fn usage(&self) -> Usage {
         let (disk_records, disk_bytes) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
-        Usage { disk_records, disk_bytes, ..self.memory.usage() }
+        Usage {
+            disk_records,
+            disk_bytes,
+            ..self.memory.usage()
+        }
     }
 }

@@ -49,7 +49,9 @@ fn weigh(key: &str, value: &Value) -> u32 {
         Value::Slice(blocks, _) => blocks.iter().map(|block| block.len() + 64).sum(),
         Value::Ballast(bytes) => *bytes as usize,
     };
-    (bytes + key.len() + ENTRY_OVERHEAD).try_into().unwrap_or(u32::MAX)
+    (bytes + key.len() + ENTRY_OVERHEAD)
+        .try_into()
+        .unwrap_or(u32::MAX)
 }
 
 pub(crate) struct Memory {
@@ -126,10 +128,14 @@ impl Memory {
         let old = self.objects(key.as_str()).unwrap_or_default();
         let variant = object.head.variant.clone();
         // Once the origin varies on other headers, the old variants would answer requests they do not fit.
-        let others =
-            old.iter().filter(|old| old.head.variant.varies_like(&variant) && old.head.variant != variant);
-        let variants: Variants =
-            [object].into_iter().chain(others.cloned()).take(self.max_variants).collect();
+        let others = old
+            .iter()
+            .filter(|old| old.head.variant.varies_like(&variant) && old.head.variant != variant);
+        let variants: Variants = [object]
+            .into_iter()
+            .chain(others.cloned())
+            .take(self.max_variants)
+            .collect();
         changed(&variants);
         self.insert(key.clone().into(), Value::Objects(variants), holding);
     }
@@ -149,21 +155,39 @@ impl Memory {
         changed: impl FnOnce(Option<&Variants>),
     ) {
         let _writing = self.writer(key.as_str()).lock();
-        let Some(Entry { value: Value::Objects(old), holding, .. }) = self.cache.get(key.as_str()) else {
+        let Some(Entry {
+            value: Value::Objects(old),
+            holding,
+            ..
+        }) = self.cache.get(key.as_str())
+        else {
             return changed(None);
         };
-        let rest: Variants =
-            old.iter().filter(|old| version.is_some_and(|v| v != old.head.version)).cloned().collect();
+        let rest: Variants = old
+            .iter()
+            .filter(|old| version.is_some_and(|v| v != old.head.version))
+            .cloned()
+            .collect();
         if rest.is_empty() {
             changed(None);
             self.cache.invalidate(key.as_str());
         } else if rest.len() < old.len() {
-            changed(if holding == Holding::Owned { Some(&rest) } else { None });
+            changed(if holding == Holding::Owned {
+                Some(&rest)
+            } else {
+                None
+            });
             self.insert(key.clone().into(), Value::Objects(rest), holding);
         }
     }
 
-    pub(crate) fn put_slice(&self, key: &SliceKey, label: &Label, blocks: Arc<[Bytes]>, holding: Holding) {
+    pub(crate) fn put_slice(
+        &self,
+        key: &SliceKey,
+        label: &Label,
+        blocks: Arc<[Bytes]>,
+        holding: Holding,
+    ) {
         let label = Arc::new((label.clone(), label.stamp.position.into()));
         self.insert(key.as_str().into(), Value::Slice(blocks, label), holding);
         // moka evicts only after dozens of writes, which with slices is dozens of megabytes too late.
@@ -185,8 +209,15 @@ impl Memory {
                     left => Some(left),
                 },
                 Value::Slice(_, label) => {
-                    let is_dead = label.0.is_dead(ledger, key, label.1.swap(position, Ordering::Relaxed));
-                    if is_dead && !holds.postpones_removal_of(key) { Some(None) } else { None }
+                    let is_dead =
+                        label
+                            .0
+                            .is_dead(ledger, key, label.1.swap(position, Ordering::Relaxed));
+                    if is_dead && !holds.postpones_removal_of(key) {
+                        Some(None)
+                    } else {
+                        None
+                    }
                 }
                 Value::Ballast(_) => None,
             };
@@ -194,7 +225,10 @@ impl Memory {
             if let Some(left) = replacement {
                 let _writing = self.writer(key).lock();
                 match left {
-                    _ if self.cache.get(key).is_none_or(|now| now.serial != entry.serial) => {}
+                    _ if self
+                        .cache
+                        .get(key)
+                        .is_none_or(|now| now.serial != entry.serial) => {}
                     Some(left) => self.insert(Arc::clone(key), Value::Objects(left), entry.holding),
                     None => self.cache.invalidate(key),
                 }
@@ -217,7 +251,14 @@ impl Memory {
         for part in 0..self.ballast_parts {
             // Every other key has a space in it.
             let key = format!("ballast-{part}").into();
-            self.cache.insert(key, Entry { value: value.clone(), holding: Holding::Owned, serial: 0 });
+            self.cache.insert(
+                key,
+                Entry {
+                    value: value.clone(),
+                    holding: Holding::Owned,
+                    serial: 0,
+                },
+            );
         }
     }
 
@@ -229,10 +270,27 @@ impl Memory {
             (Holding::Owned, Value::Slice(..)) => Some(&self.slices),
             (Holding::Owned, _) => None,
         };
-        let displaced = share.map(|share| share.add(Held { weight, key: Arc::clone(&key), serial }));
-        self.cache.insert(key, Entry { value, holding, serial });
+        let displaced = share.map(|share| {
+            share.add(Held {
+                weight,
+                key: Arc::clone(&key),
+                serial,
+            })
+        });
+        self.cache.insert(
+            key,
+            Entry {
+                value,
+                holding,
+                serial,
+            },
+        );
         for held in displaced.into_iter().flatten() {
-            if self.cache.get(&held.key).is_some_and(|entry| entry.serial == held.serial) {
+            if self
+                .cache
+                .get(&held.key)
+                .is_some_and(|entry| entry.serial == held.serial)
+            {
                 self.cache.invalidate(&held.key);
             }
         }
@@ -262,12 +320,19 @@ impl Memory {
         let memory_bytes = self.cache.weighted_size();
         let mut census = self.census.lock();
         let began = Instant::now();
-        if census.as_ref().is_none_or(|(_, good_until)| began >= *good_until) {
+        if census
+            .as_ref()
+            .is_none_or(|(_, good_until)| began >= *good_until)
+        {
             let mut usage = Usage::default();
             for (_, entry) in &self.cache {
                 if let Value::Objects(variants) = entry.value {
                     usage.objects += variants.len() as u64;
-                    usage.hot_copies += if entry.holding == Holding::Hot { variants.len() as u64 } else { 0 };
+                    usage.hot_copies += if entry.holding == Holding::Hot {
+                        variants.len() as u64
+                    } else {
+                        0
+                    };
                 }
             }
             // However often a dashboard asks, counting a large store takes a hundredth of a processor.
@@ -278,7 +343,10 @@ impl Memory {
             };
             *census = Some((usage, began + rest));
         }
-        Usage { memory_bytes, ..census.map(|(usage, _)| usage).unwrap_or_default() }
+        Usage {
+            memory_bytes,
+            ..census.map(|(usage, _)| usage).unwrap_or_default()
+        }
     }
 }
 
@@ -298,7 +366,10 @@ struct Held {
 
 impl Share {
     fn new(limit: u64) -> Self {
-        Self { limit, held: Mutex::default() }
+        Self {
+            limit,
+            held: Mutex::default(),
+        }
     }
 
     /// Returns the entries that have to go.

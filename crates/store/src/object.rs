@@ -95,7 +95,11 @@ impl Object {
             size_of::<(HeaderName, HeaderValue)>() + name.as_str().len() + value.len()
         };
         let selector = |(_, value): &Selector| 64 + value.as_ref().map_or(0, |value| value.len());
-        let body = if let Content::Inline(bytes) = &self.content { bytes.len() } else { 0 };
+        let body = if let Content::Inline(bytes) = &self.content {
+            bytes.len()
+        } else {
+            0
+        };
         let bytes = size_of::<Self>()
             + self.head.fields.all.iter().map(field).sum::<usize>()
             + self.head.variant.0.iter().map(selector).sum::<usize>()
@@ -116,7 +120,9 @@ impl Fields {
     /// Copies the headers into one buffer.
     pub fn pack(headers: &HeaderMap) -> Self {
         let mut values = BytesMut::with_capacity(headers.values().map(HeaderValue::len).sum());
-        headers.values().for_each(|value| values.extend_from_slice(value.as_bytes()));
+        headers
+            .values()
+            .for_each(|value| values.extend_from_slice(value.as_bytes()));
         let mut values = values.freeze();
         let mut all = Vec::with_capacity(headers.len());
         for (name, value) in headers {
@@ -124,7 +130,10 @@ impl Fields {
             all.push((name.clone(), packed.unwrap_or_else(|_| value.clone())));
         }
         all.sort_by_key(|(name, _)| FOR_THE_CDN.contains(name));
-        Self { for_clients: all.partition_point(|(name, _)| !FOR_THE_CDN.contains(name)), all: all.into() }
+        Self {
+            for_clients: all.partition_point(|(name, _)| !FOR_THE_CDN.contains(name)),
+            all: all.into(),
+        }
     }
 
     /// With room for those that are added to each response.

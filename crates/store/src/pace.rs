@@ -21,12 +21,20 @@ pub(crate) struct Pace<'a> {
 
 impl<'a> Pace<'a> {
     pub(crate) fn new(ledger: &'a Ledger) -> Self {
-        Self { ledger, last_step: Instant::now(), wasted: Duration::ZERO }
+        Self {
+            ledger,
+            last_step: Instant::now(),
+            wasted: Duration::ZERO,
+        }
     }
 
     pub(crate) fn step(&mut self, has_changed_something: bool) {
         let spent = std::mem::replace(&mut self.last_step, Instant::now()).elapsed();
-        self.wasted += if has_changed_something { Duration::ZERO } else { spent };
+        self.wasted += if has_changed_something {
+            Duration::ZERO
+        } else {
+            spent
+        };
         if self.wasted > FIRST_REST_AFTER + LOOK_INTERVAL / REST {
             self.rest_down_to(FIRST_REST_AFTER);
         }

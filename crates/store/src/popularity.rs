@@ -21,7 +21,10 @@ pub struct Popularity {
 
 impl Default for Popularity {
     fn default() -> Self {
-        Self { slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(), hasher: RandomState::default() }
+        Self {
+            slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect(),
+            hasher: RandomState::default(),
+        }
     }
 }
 
@@ -32,7 +35,9 @@ impl Popularity {
         let second = second(now);
         let _ = slot.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |bits| {
             Some(match count(bits, second) {
-                count if bits >> 32 == fingerprint => fingerprint << 32 | second << 8 | (count + 1).min(15),
+                count if bits >> 32 == fingerprint => {
+                    fingerprint << 32 | second << 8 | (count + 1).min(15)
+                }
                 0 | 1 => fingerprint << 32 | second << 8 | 1,
                 _ => bits - 1,
             })
@@ -59,5 +64,9 @@ fn second(now: Timestamp) -> u64 {
 }
 
 fn count(bits: u64, second: u64) -> u64 {
-    if second.abs_diff(bits >> 8 & SECOND_MASK) <= FORGET_AFTER_SECONDS { bits & 0xff } else { 0 }
+    if second.abs_diff(bits >> 8 & SECOND_MASK) <= FORGET_AFTER_SECONDS {
+        bits & 0xff
+    } else {
+        0
+    }
 }

@@ -24,7 +24,16 @@ impl Label {
 }
 
 pub(crate) fn purge_state(ledger: &Ledger, key: &str, object: &Object) -> (PurgeState, u64) {
-    let tags = || Tag::all_in(object.head.fields.all.iter().map(|(name, value)| (name, value)));
+    let tags = || {
+        Tag::all_in(
+            object
+                .head
+                .fields
+                .all
+                .iter()
+                .map(|(name, value)| (name, value)),
+        )
+    };
     let (purge_state, position) = ledger.purge_state(object.checked.load(Relaxed), key, tags);
     if purge_state == PurgeState::Untouched {
         object.checked.fetch_max(position, Relaxed);
@@ -47,10 +56,17 @@ pub(crate) fn review(ledger: &Ledger, key: &str, variants: Variants) -> Option<V
         (PurgeState::Untouched, _) => Some(Arc::clone(object)),
         (PurgeState::Stale, position) => {
             let freshness = object.head.freshness.purged(SystemTime::now().into());
-            let stale = Object::new(Head { freshness, ..object.head.clone() }, object.content.clone());
+            let stale = Object::new(
+                Head {
+                    freshness,
+                    ..object.head.clone()
+                },
+                object.content.clone(),
+            );
             stale.checked.store(position, Relaxed);
             Some(stale)
         }
     };
-    Some(variants.iter().filter_map(what_is_left).collect()).filter(|left: &Variants| !left.is_empty())
+    Some(variants.iter().filter_map(what_is_left).collect())
+        .filter(|left: &Variants| !left.is_empty())
 }

@@ -14,7 +14,12 @@ use crate::pace::{LOOK_INTERVAL, Pace};
 
 const RECORD_INTERVAL: Duration = Duration::from_secs(60);
 
-pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>, disk: Option<Weak<Disk>>) {
+pub(crate) fn spawn(
+    ledger: Arc<Ledger>,
+    holds: Arc<Holds>,
+    memory: Weak<Memory>,
+    disk: Option<Weak<Disk>>,
+) {
     let run = move || {
         let mut done = ledger.horizon().swept();
         let mut recorded_at = None::<Instant>;
@@ -34,14 +39,17 @@ pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>
             let position = ledger.position();
             let disk = disk.as_ref().map(Weak::upgrade);
             let mut pace = Pace::new(&ledger);
-            memory.upgrade().inspect(|memory| memory.sweep(&ledger, &holds, &mut pace));
+            memory
+                .upgrade()
+                .inspect(|memory| memory.sweep(&ledger, &holds, &mut pace));
             let on_disk = |work: &mut dyn FnMut(&Disk) -> bool| {
-                disk.as_ref().is_none_or(|it| it.as_deref().is_some_and(work))
+                disk.as_ref()
+                    .is_none_or(|it| it.as_deref().is_some_and(work))
             };
             if on_disk(&mut |disk| disk.sweep(&holds, &mut pace)) {
                 done = position;
-                let is_due =
-                    ledger.wants_room() || recorded_at.is_none_or(|at| at.elapsed() > RECORD_INTERVAL);
+                let is_due = ledger.wants_room()
+                    || recorded_at.is_none_or(|at| at.elapsed() > RECORD_INTERVAL);
                 if is_due && on_disk(&mut |disk| disk.make_removals_last()) {
                     ledger.note_swept(position, disk.is_some());
                     recorded_at = Some(Instant::now());
@@ -52,6 +60,8 @@ pub(crate) fn spawn(ledger: Arc<Ledger>, holds: Arc<Holds>, memory: Weak<Memory>
         }
     };
     if let Err(error) = std::thread::Builder::new().name("sweep".into()).spawn(run) {
-        tracing::error!("what is purged will keep its space, since a thread cannot be started: {error}");
+        tracing::error!(
+            "what is purged will keep its space, since a thread cannot be started: {error}"
+        );
     }
 }

@@ -9,16 +9,24 @@ use ringcdn_rules::{CacheKey, Freshness, Scheme, Target, Timestamp, Variant};
 
 use crate::*;
 
-const STAMP: Stamp = Stamp { log: 7, position: 1 };
+const STAMP: Stamp = Stamp {
+    log: 7,
+    position: 1,
+};
 
 fn label() -> Label {
-    Label { stamp: STAMP, tags: [Tag::new(b"red")].into() }
+    Label {
+        stamp: STAMP,
+        tags: [Tag::new(b"red")].into(),
+    }
 }
 
 fn key(path: &str) -> CacheKey {
     let text = "cluster.secret = 'sixteen-characters-or-more'\nsite = { name = 'www', hosts = 'a.test', origin = 'b' }\n\
         region.name = 'eu'\nnode = { name = 'n', ip = '::1', region = 'eu' }";
-    let config = ringcdn_config::parse(text, "cdn.toml".as_ref()).unwrap().config;
+    let config = ringcdn_config::parse(text, "cdn.toml".as_ref())
+        .unwrap()
+        .config;
     Target::new(config.site_for("a.test").unwrap(), Scheme::Http, path).key()
 }
 
@@ -26,7 +34,10 @@ fn object(language: Option<&str>, content: Content) -> Arc<Object> {
     let mut headers = HeaderMap::new();
     headers.append(header::LINK, HeaderValue::from_static("</a>"));
     headers.append(header::LINK, HeaderValue::from_static("</b>"));
-    headers.append("cache-tag", HeaderValue::from_str(language.unwrap_or("red")).unwrap());
+    headers.append(
+        "cache-tag",
+        HeaderValue::from_str(language.unwrap_or("red")).unwrap(),
+    );
     let [lifetime, while_revalidate, if_error] = [60, 5, 3600].map(Duration::from_secs);
     let born = Timestamp::from_millis(1_700_000_000_123);
     let freshness = Freshness {
@@ -38,7 +49,13 @@ fn object(language: Option<&str>, content: Content) -> Arc<Object> {
         public: language.is_some(),
         is_purged: false,
     };
-    let variant = Variant([(header::ACCEPT_LANGUAGE, language.map(|it| it.as_bytes().into()))].into());
+    let variant = Variant(
+        [(
+            header::ACCEPT_LANGUAGE,
+            language.map(|it| it.as_bytes().into()),
+        )]
+        .into(),
+    );
     let version = Version(0xabc + language.map_or(0, str::len) as u128);
     Object::new(
         Head {
@@ -54,7 +71,13 @@ fn object(language: Option<&str>, content: Content) -> Arc<Object> {
 }
 
 fn open(folder: &Path, memory: u64, disk: u64) -> Store {
-    let capacity = Capacity { memory, disk, folder: folder.into(), variants: 8, open_files: 8 };
+    let capacity = Capacity {
+        memory,
+        disk,
+        folder: folder.into(),
+        variants: 8,
+        open_files: 8,
+    };
     Store::open(&capacity, Ledger::alone(STAMP.log, 10).into()).unwrap()
 }
 
@@ -78,16 +101,33 @@ fn copy_folder(from: &Path, to: &Path) {
 
 /// What the sample holds: a key with two variants, and the last slice of one of them.
 fn sample() -> (CacheKey, [Arc<Object>; 2], SliceKey) {
-    let sliced = object(None, Content::Sliced { length: Some(SLICE + 4), striped: true });
-    let slice = SliceKey::new(&key("/sample"), sliced.head.version, SliceIndex::containing(SLICE));
-    (key("/sample"), [object(Some("de"), Content::Inline("hallo".into())), sliced], slice)
+    let sliced = object(
+        None,
+        Content::Sliced {
+            length: Some(SLICE + 4),
+            striped: true,
+        },
+    );
+    let slice = SliceKey::new(
+        &key("/sample"),
+        sliced.head.version,
+        SliceIndex::containing(SLICE),
+    );
+    (
+        key("/sample"),
+        [object(Some("de"), Content::Inline("hallo".into())), sliced],
+        slice,
+    )
 }
 
 async fn holds_the_sample(store: &Store) {
     let (key, objects, slice) = sample();
     let loaded = store.load(&key).await.unwrap();
     assert!(
-        loaded.iter().map(|it| (&it.head, &it.content)).eq(objects.iter().map(|it| (&it.head, &it.content))),
+        loaded
+            .iter()
+            .map(|it| (&it.head, &it.content))
+            .eq(objects.iter().map(|it| (&it.head, &it.content))),
         "{loaded:?}"
     );
     store.look_for([slice.clone()].into_iter()).await;
@@ -103,7 +143,10 @@ async fn holds_the_sample(store: &Store) {
 #[tokio::test]
 async fn a_folder_of_format_1_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
-    copy_folder(&Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"), folder.path());
+    copy_folder(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"),
+        folder.path(),
+    );
     holds_the_sample(&open(folder.path(), 1 << 20, 1 << 24)).await;
 }
 
@@ -112,10 +155,20 @@ async fn what_is_put_is_read_back_from_disk() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path(), 1 << 20, 1 << 24);
     let (key, objects, slice) = sample();
-    objects.into_iter().rev().for_each(|object| _ = store.put(&key, object, Holding::Owned));
+    objects
+        .into_iter()
+        .rev()
+        .for_each(|object| _ = store.put(&key, object, Holding::Owned));
     settle(&store);
     assert_eq!(
-        store.put_slice(&slice, &label(), [Bytes::from("tail")].into(), Holding::Owned).await,
+        store
+            .put_slice(
+                &slice,
+                &label(),
+                [Bytes::from("tail")].into(),
+                Holding::Owned
+            )
+            .await,
         Kept::OnDisk
     );
     holds_the_sample(&store).await;
@@ -124,12 +177,22 @@ async fn what_is_put_is_read_back_from_disk() {
 #[tokio::test]
 async fn a_sweep_frees_what_is_purged_and_keeps_the_rest_past_the_logs_reach() {
     let folder = tempfile::tempdir().unwrap();
-    copy_folder(&Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"), folder.path());
+    copy_folder(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"),
+        folder.path(),
+    );
     let store = open(folder.path(), 1 << 20, 1 << 24);
     let (sampled, objects, _) = sample();
     store.put(&key("/hot"), Arc::clone(&objects[1]), Holding::Hot);
-    store.put(&key("/spared"), object(Some("fr"), Content::Inline("".into())), Holding::Hot);
-    store.ledger.issue(&[Purge::tag(None, Tag::new(b"red")), Purge::tag(None, Tag::new(b"de")).soft(true)]);
+    store.put(
+        &key("/spared"),
+        object(Some("fr"), Content::Inline("".into())),
+        Holding::Hot,
+    );
+    store.ledger.issue(&[
+        Purge::tag(None, Tag::new(b"red")),
+        Purge::tag(None, Tag::new(b"de")).soft(true),
+    ]);
     assert!(
         store.get(key("/hot").as_str()).is_none()
             && !store.put(&key("/hot"), Arc::clone(&objects[1]), Holding::Hot)
@@ -151,11 +214,19 @@ async fn the_disk_follows_removals_and_takes_no_hot_copies() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path(), 1 << 20, 1 << 24);
     let (key, objects, _) = sample();
-    objects.iter().for_each(|object| _ = store.put(&key, Arc::clone(object), Holding::Owned));
+    objects
+        .iter()
+        .for_each(|object| _ = store.put(&key, Arc::clone(object), Holding::Owned));
     store.remove(&key, Some(objects[0].head.version));
     settle(&store);
     assert_eq!(
-        store.load(&key).await.unwrap().iter().map(|it| &it.head).collect::<Vec<_>>(),
+        store
+            .load(&key)
+            .await
+            .unwrap()
+            .iter()
+            .map(|it| &it.head)
+            .collect::<Vec<_>>(),
         [&objects[1].head]
     );
 
@@ -183,9 +254,22 @@ async fn buffers_displace_what_is_stored_and_give_the_room_back() {
     let mut lease = store.buffers().lease(0);
     assert!(lease.try_set(8 << 20) && !store.buffers().lease(0).try_set(1));
     assert!(store.usage().objects <= all / 2 + 1 && fill() <= all / 2 + 1);
-    let slice = |n| SliceKey::new(&key("/large"), Version(1), SliceIndex::containing(n * SLICE));
+    let slice = |n| {
+        SliceKey::new(
+            &key("/large"),
+            Version(1),
+            SliceIndex::containing(n * SLICE),
+        )
+    };
     for n in 0..20 {
-        store.put_slice(&slice(n), &label(), [vec![0; SLICE as usize].into()].into(), Holding::Owned).await;
+        store
+            .put_slice(
+                &slice(n),
+                &label(),
+                [vec![0; SLICE as usize].into()].into(),
+                Holding::Owned,
+            )
+            .await;
     }
     assert!((0..20).filter(|n| store.has_slice(&slice(*n))).count() <= 8);
     drop(lease);

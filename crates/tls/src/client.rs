@@ -10,7 +10,9 @@ use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
@@ -29,7 +31,11 @@ pub struct TlsClient {
 
 impl Trust {
     /// The client for `origin`. It fails if the certificates to trust cannot be loaded.
-    pub fn client(&mut self, settings: &OriginSettings, origin: &Origin) -> Result<TlsClient, String> {
+    pub fn client(
+        &mut self,
+        settings: &OriginSettings,
+        origin: &Origin,
+    ) -> Result<TlsClient, String> {
         let connector = match self.0.get(&settings.ca_file) {
             Some(connector) => connector.clone(),
             None => self
@@ -40,12 +46,15 @@ impl Trust {
         };
         // Few certificates cover an address, so an origin given by one is known by its fixed Host.
         let name = match &settings.host {
-            OriginHost::Fixed(host) if origin.host.parse::<std::net::IpAddr>().is_ok() => split_port(host).0,
+            OriginHost::Fixed(host) if origin.host.parse::<std::net::IpAddr>().is_ok() => {
+                split_port(host).0
+            }
             _ => &origin.host,
         };
         Ok(TlsClient {
             connector,
-            name: ServerName::try_from(name.to_owned()).map_err(|error| format!("{name}: {error}"))?,
+            name: ServerName::try_from(name.to_owned())
+                .map_err(|error| format!("{name}: {error}"))?,
         })
     }
 }
@@ -59,13 +68,23 @@ fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
         None => rustls_native_certs::load_native_certs().certs,
     };
     let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(certificates.iter().cloned()).0 == 0 {
-        return Err("there is no certificate to trust. Install ca-certificates, or set origin_ca.".into());
+    if roots
+        .add_parsable_certificates(certificates.iter().cloned())
+        .0
+        == 0
+    {
+        return Err(
+            "there is no certificate to trust. Install ca-certificates, or set origin_ca.".into(),
+        );
     }
     let builder = ClientConfig::builder_with_provider(crate::provider());
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?;
     let builder = match ca_file {
-        Some(_) => builder.dangerous().with_custom_certificate_verifier(Listed::new(certificates, roots)?),
+        Some(_) => builder
+            .dangerous()
+            .with_custom_certificate_verifier(Listed::new(certificates, roots)?),
         None => builder.with_root_certificates(roots),
     };
     let mut config = builder.with_no_client_auth();
@@ -77,18 +96,27 @@ impl TlsClient {
     /// For the load test, which often runs where the certificate is self-signed, or before the name is delegated. Each
     /// connection makes a whole handshake, as a new visitor's does.
     pub fn trusting_anyone(host: &str) -> Result<Self, String> {
-        let builder =
-            ClientConfig::builder_with_provider(crate::provider()).with_safe_default_protocol_versions();
+        let builder = ClientConfig::builder_with_provider(crate::provider())
+            .with_safe_default_protocol_versions();
         let builder = builder.map_err(|error| error.to_string())?.dangerous();
-        let mut config = builder.with_custom_certificate_verifier(Arc::new(Anyone)).with_no_client_auth();
+        let mut config = builder
+            .with_custom_certificate_verifier(Arc::new(Anyone))
+            .with_no_client_auth();
         config.resumption = Resumption::disabled();
-        let name = ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
-        Ok(Self { connector: Arc::new(config).into(), name })
+        let name =
+            ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
+        Ok(Self {
+            connector: Arc::new(config).into(),
+            name,
+        })
     }
 
     /// Does the handshake. An error is a cause in words.
     pub async fn connect(&self, stream: TcpStream) -> Result<TlsStream<TcpStream>, String> {
-        self.connector.connect(self.name.clone(), stream).await.map_err(|error| explain(&error))
+        self.connector
+            .connect(self.name.clone(), stream)
+            .await
+            .map_err(|error| explain(&error))
     }
 }
 
@@ -96,7 +124,9 @@ impl TlsClient {
 fn explain(error: &io::Error) -> String {
     match error.get_ref().and_then(|inner| inner.downcast_ref()) {
         Some(rustls::Error::InvalidCertificate(why)) => match why {
-            CertificateError::UnknownIssuer => "its certificate is not signed by a trusted authority".into(),
+            CertificateError::UnknownIssuer => {
+                "its certificate is not signed by a trusted authority".into()
+            }
             CertificateError::Expired | CertificateError::ExpiredContext { .. } => {
                 "its certificate has expired".into()
             }
@@ -129,15 +159,27 @@ impl ServerCertVerifier for Anyone {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer<'_>, _: &DigitallySignedStruct) -> Signed {
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Signed {
         Ok(HandshakeSignatureValid::assertion())
     }
 
-    fn verify_tls13_signature(&self, _: &[u8], _: &CertificateDer<'_>, _: &DigitallySignedStruct) -> Signed {
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Signed {
         Ok(HandshakeSignatureValid::assertion())
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        crate::provider().signature_verification_algorithms.supported_schemes()
+        crate::provider()
+            .signature_verification_algorithms
+            .supported_schemes()
     }
 }

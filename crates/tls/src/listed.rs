@@ -26,12 +26,20 @@ impl Listed {
     ) -> Result<Arc<Self>, String> {
         let builder = WebPkiServerVerifier::builder_with_provider(roots.into(), crate::provider());
         let by_authority = builder.build().map_err(|error| error.to_string())?;
-        Ok(Arc::new(Self { certificates, by_authority }))
+        Ok(Arc::new(Self {
+            certificates,
+            by_authority,
+        }))
     }
 }
 
-fn check_dates_and_name(der: &CertificateDer<'_>, name: &ServerName<'_>, now: UnixTime) -> Result<(), Error> {
-    let (_, certificate) = X509Certificate::from_der(der).map_err(|_| CertificateError::BadEncoding)?;
+fn check_dates_and_name(
+    der: &CertificateDer<'_>,
+    name: &ServerName<'_>,
+    now: UnixTime,
+) -> Result<(), Error> {
+    let (_, certificate) =
+        X509Certificate::from_der(der).map_err(|_| CertificateError::BadEncoding)?;
     let now = now.as_secs().cast_signed();
     if now < certificate.validity().not_before.timestamp() {
         return Err(CertificateError::NotValidYet.into());
@@ -44,12 +52,16 @@ fn check_dates_and_name(der: &CertificateDer<'_>, name: &ServerName<'_>, now: Un
     }
     let wanted = name.to_str();
     let covers = |common_name: &str| match (common_name.strip_prefix("*."), name) {
-        (Some(domain), ServerName::DnsName(_)) => {
-            wanted.split_once('.').is_some_and(|(_, parent)| parent.eq_ignore_ascii_case(domain))
-        }
+        (Some(domain), ServerName::DnsName(_)) => wanted
+            .split_once('.')
+            .is_some_and(|(_, parent)| parent.eq_ignore_ascii_case(domain)),
         _ => common_name.eq_ignore_ascii_case(&wanted),
     };
-    if certificate.subject().iter_common_name().any(|it| it.as_str().is_ok_and(covers)) {
+    if certificate
+        .subject()
+        .iter_common_name()
+        .any(|it| it.as_str().is_ok_and(covers))
+    {
         Ok(())
     } else {
         Err(CertificateError::NotValidForName.into())
@@ -68,7 +80,13 @@ impl ServerCertVerifier for Listed {
         if self.certificates.contains(end_entity) {
             check_dates_and_name(end_entity, name, now).map(|()| ServerCertVerified::assertion())
         } else {
-            self.by_authority.verify_server_cert(end_entity, intermediates, name, ocsp_response, now)
+            self.by_authority.verify_server_cert(
+                end_entity,
+                intermediates,
+                name,
+                ocsp_response,
+                now,
+            )
         }
     }
 
@@ -78,7 +96,8 @@ impl ServerCertVerifier for Listed {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.by_authority.verify_tls12_signature(message, certificate, signature)
+        self.by_authority
+            .verify_tls12_signature(message, certificate, signature)
     }
 
     fn verify_tls13_signature(
@@ -87,7 +106,8 @@ impl ServerCertVerifier for Listed {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.by_authority.verify_tls13_signature(message, certificate, signature)
+        self.by_authority
+            .verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

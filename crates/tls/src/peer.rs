@@ -23,22 +23,32 @@ use crate::provider;
 use crate::seal::derive;
 
 /// What comes before the seed of an Ed25519 key in PKCS#8 (RFC 8410).
-const PKCS8_HEAD: [u8; 16] = [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
+const PKCS8_HEAD: [u8; 16] = [
+    0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20,
+];
 
 #[derive(Debug)]
 struct Identity(Arc<CertifiedKey>);
 
 impl Identity {
     fn of(secret: &Secret) -> Result<Arc<Self>, Error> {
-        let key =
-            PrivatePkcs8KeyDer::from([&PKCS8_HEAD[..], derive(secret, "peer identity").as_ref()].concat());
+        let key = PrivatePkcs8KeyDer::from(
+            [&PKCS8_HEAD[..], derive(secret, "peer identity").as_ref()].concat(),
+        );
         let key = provider().key_provider.load_private_key(key.into())?;
-        let public = key.public_key().ok_or(Error::NoCertificatesPresented)?.to_vec();
+        let public = key
+            .public_key()
+            .ok_or(Error::NoCertificatesPresented)?
+            .to_vec();
         Ok(Self(CertifiedKey::new(vec![public.into()], key).into()).into())
     }
 
     fn recognise(&self, presented: &CertificateDer<'_>) -> Result<(), Error> {
-        if *presented == self.0.cert[0] { Ok(()) } else { Err(CertificateError::UnknownIssuer.into()) }
+        if *presented == self.0.cert[0] {
+            Ok(())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 
     fn verify(
@@ -47,7 +57,12 @@ impl Identity {
         signed: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
         let algorithms = provider().signature_verification_algorithms;
-        verify_tls13_signature_with_raw_key(message, &self.0.cert[0].as_ref().into(), signed, &algorithms)
+        verify_tls13_signature_with_raw_key(
+            message,
+            &self.0.cert[0].as_ref().into(),
+            signed,
+            &algorithms,
+        )
     }
 }
 
@@ -55,7 +70,8 @@ impl Identity {
 pub fn connector(secret: &Secret) -> Result<TlsConnector, Error> {
     let identity = Identity::of(secret)?;
     let own = AlwaysResolvesClientRawPublicKeys::new(Arc::clone(&identity.0));
-    let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13])?;
+    let builder =
+        ClientConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13])?;
     let mut config = builder
         .dangerous()
         .with_custom_certificate_verifier(identity)
@@ -68,8 +84,11 @@ pub fn connector(secret: &Secret) -> Result<TlsConnector, Error> {
 pub fn acceptor(secret: &Secret) -> Result<TlsAcceptor, Error> {
     let identity = Identity::of(secret)?;
     let own = AlwaysResolvesServerRawPublicKeys::new(Arc::clone(&identity.0));
-    let builder = ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13])?;
-    let mut config = builder.with_client_cert_verifier(identity).with_cert_resolver(Arc::new(own));
+    let builder =
+        ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[&TLS13])?;
+    let mut config = builder
+        .with_client_cert_verifier(identity)
+        .with_cert_resolver(Arc::new(own));
     config.send_tls13_tickets = 0;
     Ok(Arc::new(config).into())
 }
@@ -116,7 +135,8 @@ impl ServerCertVerifier for Identity {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.recognise(presented).map(|()| ServerCertVerified::assertion())
+        self.recognise(presented)
+            .map(|()| ServerCertVerified::assertion())
     }
 }
 
@@ -133,7 +153,8 @@ impl ClientCertVerifier for Identity {
         _: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.recognise(presented).map(|()| ClientCertVerified::assertion())
+        self.recognise(presented)
+            .map(|()| ClientCertVerified::assertion())
     }
 }
 
@@ -144,14 +165,17 @@ mod tests {
     fn secret(text: &str) -> Secret {
         let file = "site = { name = 'a', hosts = 'a', origin = 'b' }\nregion.name = 'eu'\n\
             node = { name = 'a', ip = '127.0.0.1', region = 'eu' }\ncluster.secret = ";
-        let loaded = ringcdn_config::parse(&format!("{file}'{text:x<16}'"), "cdn.toml".as_ref()).unwrap();
+        let loaded =
+            ringcdn_config::parse(&format!("{file}'{text:x<16}'"), "cdn.toml".as_ref()).unwrap();
         loaded.config.cluster.keyring.secrets()[0].clone()
     }
 
     async fn shake(connector: TlsConnector, acceptor: TlsAcceptor) -> [bool; 2] {
         let (near, far) = tokio::io::duplex(16 << 10);
-        let (caller, callee) =
-            tokio::join!(connector.connect("a".try_into().unwrap(), near), acceptor.accept(far));
+        let (caller, callee) = tokio::join!(
+            connector.connect("a".try_into().unwrap(), near),
+            acceptor.accept(far)
+        );
         [caller.is_ok(), callee.is_ok()]
     }
 
@@ -159,8 +183,14 @@ mod tests {
     async fn each_side_accepts_only_the_key_of_its_own_secret() {
         let ours = secret("ours");
         let theirs = secret("theirs");
-        assert_eq!(shake(connector(&ours).unwrap(), acceptor(&ours).unwrap()).await, [true, true]);
-        assert_eq!(shake(connector(&ours).unwrap(), acceptor(&theirs).unwrap()).await, [false, false]);
+        assert_eq!(
+            shake(connector(&ours).unwrap(), acceptor(&ours).unwrap()).await,
+            [true, true]
+        );
+        assert_eq!(
+            shake(connector(&ours).unwrap(), acceptor(&theirs).unwrap()).await,
+            [false, false]
+        );
 
         // A caller that accepts us, and shows its own key or ours without having that.
         let public = Identity::of(&ours).unwrap();
@@ -168,7 +198,8 @@ mod tests {
         for shown in [&stolen.0.cert, &public.0.cert] {
             let mut config = ClientConfig::clone(connector(&ours).unwrap().config());
             let key = CertifiedKey::new(shown.clone(), Arc::clone(&stolen.0.key));
-            config.client_auth_cert_resolver = Arc::new(AlwaysResolvesClientRawPublicKeys::new(key.into()));
+            config.client_auth_cert_resolver =
+                Arc::new(AlwaysResolvesClientRawPublicKeys::new(key.into()));
             assert!(!shake(Arc::new(config).into(), acceptor(&ours).unwrap()).await[1]);
         }
     }

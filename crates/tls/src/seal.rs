@@ -30,8 +30,16 @@ pub struct Sealer {
 impl Sealer {
     /// Each `purpose` has a key of its own.
     pub fn new(secret: &Secret, purpose: &str) -> Self {
-        let key = |part| hmac::Key::new(HMAC_SHA256, derive(secret, &format!("{purpose} {part}")).as_ref());
-        Self { salts: key("salts"), keys: key("keys") }
+        let key = |part| {
+            hmac::Key::new(
+                HMAC_SHA256,
+                derive(secret, &format!("{purpose} {part}")).as_ref(),
+            )
+        };
+        Self {
+            salts: key("salts"),
+            keys: key("keys"),
+        }
     }
 
     fn cipher(&self, salt: &[u8]) -> (LessSafeKey, Nonce) {
@@ -56,7 +64,10 @@ impl Sealer {
         let (salt, rest) = sealed.split_at_checked(SALT)?;
         let (key, nonce) = self.cipher(salt);
         let mut message = rest.to_vec();
-        let length = key.open_in_place(nonce, Aad::empty(), &mut message).ok()?.len();
+        let length = key
+            .open_in_place(nonce, Aad::empty(), &mut message)
+            .ok()?
+            .len();
         message.truncate(length);
         Some(message)
     }

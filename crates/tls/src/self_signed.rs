@@ -11,11 +11,21 @@ use ringcdn_config::{Config, Site};
 
 /// Its hosts, and all that the redirector may send a client to.
 fn names(config: &Config, site: &Site) -> Vec<String> {
-    let in_zone =
-        config.dns.zone.iter().flat_map(|zone| ["", "*."].map(|any| format!("{any}{}.{zone}", site.name)));
-    let addresses = config.nodes.iter().filter(|_| site.default).flat_map(|node| node.public_ips());
+    let in_zone = config
+        .dns
+        .zone
+        .iter()
+        .flat_map(|zone| ["", "*."].map(|any| format!("{any}{}.{zone}", site.name)));
+    let addresses = config
+        .nodes
+        .iter()
+        .filter(|_| site.default)
+        .flat_map(|node| node.public_ips());
     let mut names = site.hosts.clone();
-    for name in in_zone.map(|name| name.to_ascii_lowercase()).chain(addresses.map(|ip| ip.to_string())) {
+    for name in in_zone
+        .map(|name| name.to_ascii_lowercase())
+        .chain(addresses.map(|ip| ip.to_string()))
+    {
         if !names.contains(&name) {
             names.push(name);
         }
@@ -39,8 +49,15 @@ fn write_once(path: &Path, mode: u32, text: impl FnOnce() -> io::Result<String>)
         return Ok(());
     }
     let draft = path.with_extension(std::process::id().to_string());
-    let mut file = OpenOptions::new().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
-    let written = text().and_then(|text| file.write_all(text.as_bytes())).and_then(|()| file.sync_all());
+    let mut file = OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .mode(mode)
+        .open(&draft)?;
+    let written = text()
+        .and_then(|text| file.write_all(text.as_bytes()))
+        .and_then(|()| file.sync_all());
     let linked = written.and_then(|()| fs::hard_link(&draft, path));
     fs::remove_file(draft)?;
     linked.or_else(|error| if path.exists() { Ok(()) } else { Err(error) })
@@ -51,13 +68,21 @@ pub(crate) fn files(config: &Config, site: &Site) -> Result<(PathBuf, PathBuf), 
     let folder = config.cluster.data_dir.join(".self-signed");
     let names = names(config, site);
     let mark = digest(&SHA256, names.join(" ").as_bytes());
-    let mark: String = mark.as_ref()[..4].iter().map(|byte| format!("{byte:02x}")).collect();
-    let [cert, key] = ["pem", "key"].map(|kind| folder.join(format!("{}-{mark}.{kind}", site.name)));
+    let mark: String = mark.as_ref()[..4]
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect();
+    let [cert, key] =
+        ["pem", "key"].map(|kind| folder.join(format!("{}-{mark}.{kind}", site.name)));
     let make = || {
         fs::create_dir_all(&folder)?;
         write_once(&key, 0o600, || issue(names).map_err(io::Error::other))?;
-        let without_key =
-            |both: String| both.split("-----BEGIN PRIVATE").next().unwrap_or_default().to_owned();
+        let without_key = |both: String| {
+            both.split("-----BEGIN PRIVATE")
+                .next()
+                .unwrap_or_default()
+                .to_owned()
+        };
         write_once(&cert, 0o644, || fs::read_to_string(&key).map(without_key))
     };
     make()

@@ -58,14 +58,20 @@ pub fn inspect(config: &Config, site: &Site) -> Option<Result<Inspection, Unusab
 
 fn flaws(site: &Site, certificate: &Certificate) -> Vec<String> {
     let flaws = certificate.flaws(&site.hosts).into_iter();
-    flaws.map(|flaw| format!("the certificate of site {:?} {flaw}", site.name)).collect()
+    flaws
+        .map(|flaw| format!("the certificate of site {:?} {flaw}", site.name))
+        .collect()
 }
 
 /// Enough of two files to see that one has been written, replaced, or given other rights.
 type Marks = [Option<(u64, u64, i64, i64)>; 2];
 
 fn marks((cert, key): &(PathBuf, PathBuf)) -> Marks {
-    [cert, key].map(|file| file.metadata().ok().map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec())))
+    [cert, key].map(|file| {
+        file.metadata()
+            .ok()
+            .map(|it| (it.ino(), it.len(), it.ctime(), it.ctime_nsec()))
+    })
 }
 
 struct Slot {
@@ -86,9 +92,17 @@ impl Slot {
         let read = |files: (PathBuf, PathBuf)| {
             let marks = marks(&files);
             let certificate = ArcSwap::from_pointee(Certificate::read(&files.0, &files.1)?);
-            Ok(Self { files, certificate, marks: (marks, marks).into(), refusal: None.into() })
+            Ok(Self {
+                files,
+                certificate,
+                marks: (marks, marks).into(),
+                refusal: None.into(),
+            })
         };
-        Some(files.and_then(read).map_err(|cause| Unusable { site: site.name.clone(), cause }))
+        Some(files.and_then(read).map_err(|cause| Unusable {
+            site: site.name.clone(),
+            cause,
+        }))
     }
 
     /// Reads the files once they have rested for a look, since a renewal writes one after the other.
@@ -105,7 +119,9 @@ impl Slot {
                     site.name,
                     certificate.expires.date()
                 );
-                flaws(site, &certificate).iter().for_each(|flaw| tracing::warn!("{flaw}"));
+                flaws(site, &certificate)
+                    .iter()
+                    .for_each(|flaw| tracing::warn!("{flaw}"));
                 self.certificate.store(certificate.into());
                 *self.refusal.lock() = None;
             }
@@ -132,30 +148,60 @@ impl CertStore {
     pub fn read(config: &Arc<Config>) -> (Self, Vec<Unusable>) {
         let mut unusable = Vec::new();
         let slot = |site: &Arc<Site>| {
-            let slot = Slot::of(config, site)?.map_err(|error| unusable.push(error)).ok()?;
-            flaws(site, &slot.certificate.load()).iter().for_each(|flaw| tracing::warn!("{flaw}"));
+            let slot = Slot::of(config, site)?
+                .map_err(|error| unusable.push(error))
+                .ok()?;
+            flaws(site, &slot.certificate.load())
+                .iter()
+                .for_each(|flaw| tracing::warn!("{flaw}"));
             Some(slot)
         };
-        (Self { slots: config.sites.iter().map(slot).collect(), ..Self::empty(config) }, unusable)
+        (
+            Self {
+                slots: config.sites.iter().map(slot).collect(),
+                ..Self::empty(config)
+            },
+            unusable,
+        )
     }
 
     /// A store with no certificate for any site.
     pub fn empty(config: &Arc<Config>) -> Self {
-        let tickets =
-            config.cluster.keyring.secrets().iter().map(|secret| Sealer::new(secret, "tickets")).collect();
-        Self { slots: config.sites.iter().map(|_| None).collect(), config: Arc::clone(config), tickets }
+        let tickets = config
+            .cluster
+            .keyring
+            .secrets()
+            .iter()
+            .map(|secret| Sealer::new(secret, "tickets"))
+            .collect();
+        Self {
+            slots: config.sites.iter().map(|_| None).collect(),
+            config: Arc::clone(config),
+            tickets,
+        }
     }
 
     fn of_site(&self, host: &str) -> Option<Arc<Certificate>> {
-        Some(self.slots[self.config.site_for(host)?.site.index].as_ref()?.certificate.load_full())
+        Some(
+            self.slots[self.config.site_for(host)?.site.index]
+                .as_ref()?
+                .certificate
+                .load_full(),
+        )
     }
 
     /// That of the name's site, or else any that covers it. A client that names nothing gets the default site's.
     fn choose(&self, name: Option<&str>) -> Option<Arc<Certificate>> {
         let name = name.map(|name| name.trim_end_matches('.').to_ascii_lowercase());
-        let mut all = self.slots.iter().flatten().map(|slot| slot.certificate.load_full());
-        let any = || all.find(|certificate| name.as_ref().is_none_or(|name| certificate.covers(name)));
-        self.of_site(name.as_deref().unwrap_or_default()).or_else(any)
+        let mut all = self
+            .slots
+            .iter()
+            .flatten()
+            .map(|slot| slot.certificate.load_full());
+        let any =
+            || all.find(|certificate| name.as_ref().is_none_or(|name| certificate.covers(name)));
+        self.of_site(name.as_deref().unwrap_or_default())
+            .or_else(any)
     }
 }
 
@@ -205,9 +251,12 @@ impl Certificates {
     /// Each site's name, and when its certificate expires in seconds since 1970.
     pub fn expiries(&self) -> Vec<(String, i64)> {
         let cert_store = self.0.load();
-        let expiry = |slot: &Option<Slot>| Some(slot.as_ref()?.certificate.load().expires.unix_timestamp());
+        let expiry =
+            |slot: &Option<Slot>| Some(slot.as_ref()?.certificate.load().expires.unix_timestamp());
         let sites = cert_store.config.sites.iter().zip(&cert_store.slots);
-        sites.filter_map(|(site, slot)| Some((site.name.clone(), expiry(slot)?))).collect()
+        sites
+            .filter_map(|(site, slot)| Some((site.name.clone(), expiry(slot)?)))
+            .collect()
     }
 
     /// A sentence for each certificate that clients would refuse, or whose new files cannot be used.
@@ -221,15 +270,20 @@ impl Certificates {
             .filter_map(|(site, slot)| Some((site, slot.as_ref()?)));
         served
             .flat_map(|(site, slot)| {
-                flaws(site, &slot.certificate.load()).into_iter().chain(slot.refusal.lock().clone())
+                flaws(site, &slot.certificate.load())
+                    .into_iter()
+                    .chain(slot.refusal.lock().clone())
             })
             .collect()
     }
 
     /// For a listener that serves these certificates.
     pub fn acceptor(self: &Arc<Self>) -> TlsAcceptor {
-        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let builder = builder.expect("ring has suites for TLS 1.2 and 1.3").with_no_client_auth();
+        let builder =
+            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+        let builder = builder
+            .expect("ring has suites for TLS 1.2 and 1.3")
+            .with_no_client_auth();
         let mut config = builder.with_cert_resolver(self.clone());
         config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
         config.ticketer = self.clone();
@@ -240,12 +294,18 @@ impl Certificates {
 
 impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        self.0.load().choose(hello.server_name()).map(|certificate| Arc::clone(&certificate.key))
+        self.0
+            .load()
+            .choose(hello.server_name())
+            .map(|certificate| Arc::clone(&certificate.key))
     }
 }
 
 fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .unwrap_or_default()
+        .as_secs()
 }
 
 /// Tickets are sealed with the cluster's secret, so every node resumes every other's sessions.
@@ -259,11 +319,22 @@ impl ProducesTickets for Certificates {
     }
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        Some(self.0.load().tickets.first()?.seal(&[session, &unix_seconds().to_le_bytes()].concat()))
+        Some(
+            self.0
+                .load()
+                .tickets
+                .first()?
+                .seal(&[session, &unix_seconds().to_le_bytes()].concat()),
+        )
     }
 
     fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
-        let opened = self.0.load().tickets.iter().find_map(|sealer| sealer.open(ticket))?;
+        let opened = self
+            .0
+            .load()
+            .tickets
+            .iter()
+            .find_map(|sealer| sealer.open(ticket))?;
         let (session, issued) = opened.split_last_chunk()?;
         if unix_seconds().abs_diff(u64::from_le_bytes(*issued)) <= TICKET_SECONDS.into() {
             Some(session.to_vec())

@@ -16,7 +16,9 @@ pub struct Settings {
 impl Settings {
     /// The round trip that node `own` pretends to have to a server at `there`.
     pub(crate) fn delay(self, config: &Config, own: NodeId, there: Option<Location>) -> Duration {
-        let here = config[own].region.and_then(|region| config[region].location);
+        let here = config[own]
+            .region
+            .and_then(|region| config[region].location);
         match (here, there) {
             (Some(here), Some(there)) if self.emulate_distance => here.round_trip_to(there),
             _ => Duration::ZERO,

@@ -46,14 +46,27 @@ impl Download {
         upload: Option<Arc<Progress>>,
         sender: Sender,
     ) -> Self {
-        Self { connection: Some(connection), received: 0, pool, upload, sender, lease: None }
+        Self {
+            connection: Some(connection),
+            received: 0,
+            pool,
+            upload,
+            sender,
+            lease: None,
+        }
     }
 
     pub(crate) fn into_body(mut self, buffers: &Arc<Buffers>) -> ResponseBody {
-        let length = self.connection.as_ref().and_then(|connection| connection.remaining());
+        let length = self
+            .connection
+            .as_ref()
+            .and_then(|connection| connection.remaining());
         // Most bodies are short and come together with their heads. They need no stream.
         if length.is_some_and(|length| length <= BLOCK)
-            && let Some(bytes) = self.connection.as_mut().and_then(|connection| connection.rest())
+            && let Some(bytes) = self
+                .connection
+                .as_mut()
+                .and_then(|connection| connection.rest())
         {
             self.note_received(bytes.len());
             return ResponseBody::whole(bytes);
@@ -65,7 +78,9 @@ impl Download {
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>, UpstreamError> {
-        let Some(connection) = &mut self.connection else { return Ok(None) };
+        let Some(connection) = &mut self.connection else {
+            return Ok(None);
+        };
         let bytes = tokio::select! {
             biased;
             bytes = connection.next() => bytes?,
@@ -80,7 +95,10 @@ impl Download {
         if let Sender::Origin { metrics, .. } = &self.sender {
             metrics.add(Counter::OriginBytes, count as u64);
         }
-        if let Some(connection) = self.connection.take_if(|connection| connection.remaining() == Some(0)) {
+        if let Some(connection) = self
+            .connection
+            .take_if(|connection| connection.remaining() == Some(0))
+        {
             self.pool.put(connection, self.received > BUFFERS_IN_USE);
         }
     }
@@ -109,11 +127,17 @@ impl Sender {
                 peer.until_down().await;
                 ErrorKind::Cut.into()
             }
-            Self::Origin { stall_timeout: Some(limit), .. } => {
+            Self::Origin {
+                stall_timeout: Some(limit),
+                ..
+            } => {
                 Progress::silence(upload, *limit).await;
                 ErrorKind::Stalled.into()
             }
-            Self::Origin { stall_timeout: None, .. } => std::future::pending().await,
+            Self::Origin {
+                stall_timeout: None,
+                ..
+            } => std::future::pending().await,
         }
     }
 }

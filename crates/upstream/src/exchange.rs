@@ -32,7 +32,10 @@ pub(crate) trait Server: Sync {
     fn connect(&self) -> impl Future<Output = Result<Box<Connection>, UpstreamError>> + Send;
     /// Whether a connection to `address` still leads to it.
     fn is_at(&self, address: SocketAddr) -> bool;
-    fn request_head<'a>(&'a self, outgoing: &Outgoing<'a>) -> Result<RequestHead<'a>, UpstreamError>;
+    fn request_head<'a>(
+        &'a self,
+        outgoing: &Outgoing<'a>,
+    ) -> Result<RequestHead<'a>, UpstreamError>;
     /// It is called just before the request is sent.
     fn source(&self) -> Source;
     fn sender(&self, outgoing: &Outgoing<'_>, response: &HeaderMap) -> Sender;
@@ -44,8 +47,14 @@ pub(crate) async fn exchange<S: Server>(
     outgoing: &mut Outgoing<'_>,
 ) -> Result<UpstreamResponse, UpstreamError> {
     let is_repeatable = outgoing.is_repeatable();
-    let idle_timeout = if is_repeatable { IDLE_TIMEOUT } else { S::IDLE_TIMEOUT_FOR_WRITES };
-    let mut reused = server.pool().take(idle_timeout, |connection| server.is_at(connection.address));
+    let idle_timeout = if is_repeatable {
+        IDLE_TIMEOUT
+    } else {
+        S::IDLE_TIMEOUT_FOR_WRITES
+    };
+    let mut reused = server
+        .pool()
+        .take(idle_timeout, |connection| server.is_at(connection.address));
     if !is_repeatable
         && server.is_pinged_for_writes()
         && let Some(connection) = &mut reused
@@ -63,19 +72,30 @@ pub(crate) async fn exchange<S: Server>(
         if !is_repeatable && server.is_leaving() {
             return Err(ErrorKind::Closed.into());
         }
-        let head = server.request_head(outgoing)?.write(outgoing.upload.as_ref().map(Upload::length))?;
+        let head = server
+            .request_head(outgoing)?
+            .write(outgoing.upload.as_ref().map(Upload::length))?;
         let upload = outgoing.upload.take();
         let progress = upload.as_ref().map(Upload::progress);
         let source = server.source();
         outgoing.was_sent = true;
-        let ResponseHead { status, mut headers } =
-            match connection.send(&head, upload, outgoing.method() == Method::HEAD).await {
-                Ok(head) => head,
-                // A server may close an idle connection just as a request goes out, and nothing is wrong then.
-                Err(error) if error.kind() == ErrorKind::Closed && is_reused && is_repeatable => continue,
-                Err(error) => return Err(error),
-            };
-        if matches!(source, Source::Origin { .. }) && signs_in_the_connection(&outgoing.request.headers) {
+        let ResponseHead {
+            status,
+            mut headers,
+        } = match connection
+            .send(&head, upload, outgoing.method() == Method::HEAD)
+            .await
+        {
+            Ok(head) => head,
+            // A server may close an idle connection just as a request goes out, and nothing is wrong then.
+            Err(error) if error.kind() == ErrorKind::Closed && is_reused && is_repeatable => {
+                continue;
+            }
+            Err(error) => return Err(error),
+        };
+        if matches!(source, Source::Origin { .. })
+            && signs_in_the_connection(&outgoing.request.headers)
+        {
             connection.use_no_more();
         }
         let body = if status == StatusCode::SWITCHING_PROTOCOLS {
@@ -88,7 +108,12 @@ pub(crate) async fn exchange<S: Server>(
                 .into_body(&outgoing.node.buffers)
         };
         outgoing.node.identity.add_via(&mut headers);
-        return Ok(UpstreamResponse { status, headers, body, source });
+        return Ok(UpstreamResponse {
+            status,
+            headers,
+            body,
+            source,
+        });
     }
 }
 
@@ -98,10 +123,19 @@ async fn answers_ping(connection: &mut Connection) -> bool {
 
 /// After a login by one of these schemes, the origin takes every later request on the connection for that user's.
 fn signs_in_the_connection(request: &HeaderMap) -> bool {
-    request.get_all(header::AUTHORIZATION).iter().any(|credentials| {
-        let scheme = credentials.as_bytes().split(u8::is_ascii_whitespace).next().unwrap_or_default();
-        ["NTLM", "Negotiate", "Kerberos", "Nego2"].iter().any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
-    })
+    request
+        .get_all(header::AUTHORIZATION)
+        .iter()
+        .any(|credentials| {
+            let scheme = credentials
+                .as_bytes()
+                .split(u8::is_ascii_whitespace)
+                .next()
+                .unwrap_or_default();
+            ["NTLM", "Negotiate", "Kerberos", "Nego2"]
+                .iter()
+                .any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
+        })
 }
 
 /// For a 101, which keeps the two hop-by-hop headers that say what the connection now speaks.

@@ -51,9 +51,10 @@ impl Attempt<'_> {
     pub(crate) fn calls_for_another(self) -> bool {
         match self {
             Self::PeerResponse => false,
-            Self::OriginResponse { status, is_repeatable } => {
-                is_repeatable && matches!(status.as_u16(), 502..=504)
-            }
+            Self::OriginResponse {
+                status,
+                is_repeatable,
+            } => is_repeatable && matches!(status.as_u16(), 502..=504),
             // Mirrors may give one file different validators, so a download is finished by the one that has its version.
             Self::OriginPart { has_the_version } => !has_the_version,
             Self::Failed(error) => !error.is_local() && error.is_safe_to_retry(),
@@ -75,7 +76,8 @@ impl OriginHealth {
 
     /// An origin that is not up is still asked, but only after all that are.
     pub(crate) fn is_up(self, now: Instant) -> bool {
-        self.failed_at.is_none_or(|failed_at| now - failed_at >= DEMOTION_TIME)
+        self.failed_at
+            .is_none_or(|failed_at| now - failed_at >= DEMOTION_TIME)
     }
 }
 
@@ -115,14 +117,30 @@ mod tests {
             (response(500, true), false),
             (response(503, true), true),
             (response(503, false), false),
-            (Attempt::OriginPart { has_the_version: true }, false),
-            (Attempt::OriginPart { has_the_version: false }, true),
+            (
+                Attempt::OriginPart {
+                    has_the_version: true,
+                },
+                false,
+            ),
+            (
+                Attempt::OriginPart {
+                    has_the_version: false,
+                },
+                true,
+            ),
             (Attempt::Failed(&error(ErrorKind::Refused, true)), true),
             (Attempt::Failed(&error(ErrorKind::PeerLost, true)), true),
             (Attempt::Failed(&error(ErrorKind::PeerLost, false)), false),
-            (Attempt::Failed(&error(ErrorKind::FirstByteTimeout, false)), false),
+            (
+                Attempt::Failed(&error(ErrorKind::FirstByteTimeout, false)),
+                false,
+            ),
             (Attempt::Failed(&error(ErrorKind::OutOfFiles, true)), false),
-            (Attempt::Failed(&error(ErrorKind::UploadBroken, true)), false),
+            (
+                Attempt::Failed(&error(ErrorKind::UploadBroken, true)),
+                false,
+            ),
         ] {
             assert_eq!(attempt.calls_for_another(), expected, "{attempt:?}");
         }

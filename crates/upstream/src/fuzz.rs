@@ -7,7 +7,10 @@ use crate::http1::{ParsedHead, Step};
 
 /// A response has to mean the same in one read as in many.
 pub fn response(bytes: &[u8]) {
-    assert_eq!(read_response(bytes, bytes.len().max(1)), read_response(bytes, 1 + bytes.len() / 50));
+    assert_eq!(
+        read_response(bytes, bytes.len().max(1)),
+        read_response(bytes, 1 + bytes.len() / 50)
+    );
 }
 
 /// Its fields, its body and what follows that, if it is valid and whole.
@@ -31,7 +34,11 @@ fn read_response(bytes: &[u8], part: usize) -> Option<(HeaderMap, Vec<u8>, Vec<u
                 None => return None,
             },
             Step::End => {
-                return Some((head.headers, body, input.iter().chain(parts.flatten()).copied().collect()));
+                return Some((
+                    head.headers,
+                    body,
+                    input.iter().chain(parts.flatten()).copied().collect(),
+                ));
             }
             Step::Malformed => return None,
         }

@@ -13,7 +13,11 @@ struct Row<const N: usize>([AtomicU64; N]);
 impl<const N: usize> PerWorker<N> {
     /// All start at zero.
     pub fn new(workers: usize) -> Self {
-        Self((0..workers).map(|_| Row(std::array::from_fn(|_| AtomicU64::new(0)))).collect())
+        Self(
+            (0..workers)
+                .map(|_| Row(std::array::from_fn(|_| AtomicU64::new(0))))
+                .collect(),
+        )
     }
 
     /// Adds to the counter at `index`.
@@ -23,7 +27,10 @@ impl<const N: usize> PerWorker<N> {
 
     /// The sum over all workers.
     pub fn total(&self, index: usize) -> u64 {
-        self.0.iter().map(|row| row.0[index].load(Ordering::Relaxed)).sum()
+        self.0
+            .iter()
+            .map(|row| row.0[index].load(Ordering::Relaxed))
+            .sum()
     }
 }
 

@@ -5,7 +5,8 @@ use std::ops::Range;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use ringcdn_config::{Origin, OriginHost};
 use ringcdn_fetch::{
-    ErrorKind, FetchKind, FetchRequest, OPEN_END, PeerRequest, RangeSupport, Role, Stage, UpstreamError, Want,
+    ErrorKind, FetchKind, FetchRequest, OPEN_END, PeerRequest, RangeSupport, Role, Stage,
+    UpstreamError, Want,
 };
 use ringcdn_net::Duplex;
 use ringcdn_route::CDN_LOOP;
@@ -96,7 +97,9 @@ impl<'a> Outgoing<'a> {
     /// Whether its response is expected to be for one client alone, as that of a long poll is.
     pub(crate) fn is_for_one_client(&self) -> bool {
         match self.kind {
-            FetchKind::Object(fetch) => !fetch.shared || self.request.credentials == Credentials::Token,
+            FetchKind::Object(fetch) => {
+                !fetch.shared || self.request.credentials == Credentials::Token
+            }
             _ => self.is_passed(),
         }
     }
@@ -111,11 +114,19 @@ impl<'a> Outgoing<'a> {
     }
 
     pub(crate) fn method(&self) -> &'a Method {
-        if self.is_passed() { &self.request.method } else { &Method::GET }
+        if self.is_passed() {
+            &self.request.method
+        } else {
+            &Method::GET
+        }
     }
 
     fn url(&self) -> &'a str {
-        if self.is_passed() { &self.request.url } else { self.request.key.path_and_query() }
+        if self.is_passed() {
+            &self.request.url
+        } else {
+            self.request.key.path_and_query()
+        }
     }
 
     /// What the heads for peers and for origins have in common.
@@ -129,7 +140,8 @@ impl<'a> Outgoing<'a> {
             added: HeaderMap::new(),
         };
         if !self.is_passed() || self.rest.is_some() {
-            head.left_out.extend(given.keys().filter(|name| is_particular(name)).cloned());
+            head.left_out
+                .extend(given.keys().filter(|name| is_particular(name)).cloned());
         }
         if let Some((range, validator)) = &self.rest {
             ask_for_range(&mut head.added, range);
@@ -178,7 +190,11 @@ impl<'a> Outgoing<'a> {
             // The origin might take the path to lead out of the prefix.
             return Err(ErrorKind::BadPath.into());
         }
-        let mut head = self.head(if self.url() == "*" { "" } else { &origin.prefix });
+        let mut head = self.head(if self.url() == "*" {
+            ""
+        } else {
+            &origin.prefix
+        });
         self.node.identity.add_cdn_loop(head.with_list(CDN_LOOP));
         let host = match &request.site.origin.host {
             OriginHost::Site => None,
@@ -188,7 +204,10 @@ impl<'a> Outgoing<'a> {
         if let Some(host) = host.and_then(|host| HeaderValue::try_from(host).ok()) {
             head.added.insert(header::HOST, host);
         }
-        head.added.insert(SURROGATE_CAPABILITY, HeaderValue::from_static("ringcdn=\"Surrogate/1.0\""));
+        head.added.insert(
+            SURROGATE_CAPABILITY,
+            HeaderValue::from_static("ringcdn=\"Surrogate/1.0\""),
+        );
         self.add_conditions_and_range(&mut head.added);
 
         // The operator's edits come last, so that they win.
@@ -210,7 +229,9 @@ impl<'a> Outgoing<'a> {
                 if let Some(stale) = self.stale {
                     ask_if_changed(headers, &stale.head.fields.to_map());
                     // The copy may be one person's, and a date does not tell it from another's.
-                    if !stale.head.freshness.suits_waiters() && headers.contains_key(header::IF_NONE_MATCH) {
+                    if !stale.head.freshness.suits_waiters()
+                        && headers.contains_key(header::IF_NONE_MATCH)
+                    {
                         headers.remove(header::IF_MODIFIED_SINCE);
                     }
                 }
@@ -230,7 +251,11 @@ impl<'a> Outgoing<'a> {
 }
 
 fn ask_for_range(headers: &mut HeaderMap, range: &Range<u64>) {
-    let last = if range.end == OPEN_END { String::new() } else { (range.end - 1).to_string() };
+    let last = if range.end == OPEN_END {
+        String::new()
+    } else {
+        (range.end - 1).to_string()
+    };
     headers.insert(
         header::RANGE,
         HeaderValue::try_from(format!("bytes={}-{last}", range.start)).expect("digits are ASCII"),

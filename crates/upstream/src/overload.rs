@@ -25,7 +25,9 @@ thread_local! {
 }
 
 fn processor_time() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap_or_default()
+    clock_gettime(ClockId::ThreadCPUTime)
+        .try_into()
+        .unwrap_or_default()
 }
 
 /// Whether the calling worker's queue has been long for a while. It is measured only while somebody asks.
@@ -36,7 +38,10 @@ pub(crate) fn is_behind() -> bool {
         if age >= SHED_AFTER {
             queue.long_since = None;
         }
-        QUEUE.set(Queue { is_being_measured: true, ..queue });
+        QUEUE.set(Queue {
+            is_being_measured: true,
+            ..queue
+        });
         tokio::spawn(measure(processor_time(), queue.long_since));
     }
     match (queue.long_since, queue.measured_at) {
@@ -49,8 +54,16 @@ pub(crate) fn is_behind() -> bool {
 async fn measure(queued_at: Duration, long_since: Option<Instant>) {
     let now = Instant::now();
     let is_long = processor_time() - queued_at >= LONG_QUEUE;
-    let long_since = if is_long { long_since.or(Some(now)) } else { None };
-    QUEUE.set(Queue { is_being_measured: false, measured_at: Some(now), long_since });
+    let long_since = if is_long {
+        long_since.or(Some(now))
+    } else {
+        None
+    };
+    QUEUE.set(Queue {
+        is_being_measured: false,
+        measured_at: Some(now),
+        long_since,
+    });
 }
 
 /// Counts the requests that wait for the head of a response from a parent or an origin.

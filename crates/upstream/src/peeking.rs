@@ -24,7 +24,10 @@ pub(crate) struct Peeking {
 /// A node's own start is a change of the ring.
 impl Default for Peeking {
     fn default() -> Self {
-        Self { since: now().millis().into(), fruitless: 0.into() }
+        Self {
+            since: now().millis().into(),
+            fruitless: 0.into(),
+        }
     }
 }
 
@@ -46,9 +49,17 @@ impl Peeking {
         outgoing: &mut Outgoing<'_>,
     ) -> Option<UpstreamResponse> {
         for neighbour in neighbours {
-            let Ok(response) = peer::send(neighbour, Stage::Peek, outgoing).await else { continue };
+            let Ok(response) = peer::send(neighbour, Stage::Peek, outgoing).await else {
+                continue;
+            };
             let is_found = match outgoing.kind {
-                FetchKind::Object(_) => matches!(response.source, Source::Peer { object: Some(_), .. }),
+                FetchKind::Object(_) => matches!(
+                    response.source,
+                    Source::Peer {
+                        object: Some(_),
+                        ..
+                    }
+                ),
                 _ => response.status == StatusCode::OK,
             };
             if is_found {

@@ -23,7 +23,12 @@ pub(crate) async fn send(
     stage: Stage,
     outgoing: &mut Outgoing<'_>,
 ) -> Result<UpstreamResponse, UpstreamError> {
-    debug_step!(outgoing.request, "next hop: node {} as {}", peer.name, stage.name());
+    debug_step!(
+        outgoing.request,
+        "next hop: node {} as {}",
+        peer.name,
+        stage.name()
+    );
     travel(peer.delay).await;
     let result = tokio::select! {
         biased;
@@ -40,7 +45,12 @@ pub(crate) async fn send(
         Err(error) if error.is_local() || error.kind() == ErrorKind::PeerLost => error,
         Err(error) => UpstreamError::caused_by(ErrorKind::PeerLost, error),
     };
-    debug_step!(outgoing.request, "node {} failed: {}", peer.name, error.with_causes());
+    debug_step!(
+        outgoing.request,
+        "node {} failed: {}",
+        peer.name,
+        error.with_causes()
+    );
     Err(outgoing.failed(error))
 }
 
@@ -52,16 +62,30 @@ async fn send_with_purges(
 ) -> Result<UpstreamResponse, UpstreamError> {
     let mut has_purges = false;
     loop {
-        let mut response = exchange(&PeerInRole { peer, stage, has_purges }, outgoing).await?;
+        let mut response = exchange(
+            &PeerInRole {
+                peer,
+                stage,
+                has_purges,
+            },
+            outgoing,
+        )
+        .await?;
         let signal = Signal::take(&mut response.headers);
         if signal != Some(Signal::Behind) || has_purges {
-            response.source = Source::Peer { signal, object: ObjectInfo::take(&mut response.headers) };
+            response.source = Source::Peer {
+                signal,
+                object: ObjectInfo::take(&mut response.headers),
+            };
             return Ok(response);
         }
         drop(response);
         has_purges = Box::pin(outgoing.node.purges.share_with(&peer.name)).await;
         if !has_purges {
-            return Err(UpstreamError::caused_by(ErrorKind::PeerLost, "it does not take this node's purges"));
+            return Err(UpstreamError::caused_by(
+                ErrorKind::PeerLost,
+                "it does not take this node's purges",
+            ));
         }
     }
 }
@@ -103,12 +127,18 @@ impl Server for PeerInRole<'_> {
         true
     }
 
-    fn request_head<'a>(&'a self, outgoing: &Outgoing<'a>) -> Result<RequestHead<'a>, UpstreamError> {
+    fn request_head<'a>(
+        &'a self,
+        outgoing: &Outgoing<'a>,
+    ) -> Result<RequestHead<'a>, UpstreamError> {
         Ok(outgoing.for_peer(self.stage, self.has_purges))
     }
 
     fn source(&self) -> Source {
-        Source::Peer { signal: None, object: None }
+        Source::Peer {
+            signal: None,
+            object: None,
+        }
     }
 
     fn sender(&self, _: &Outgoing<'_>, _: &HeaderMap) -> Sender {

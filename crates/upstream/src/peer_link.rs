@@ -57,7 +57,8 @@ impl PeerLink {
 
     pub(crate) fn follow(&self, member: &Member, keyring: &Keyring) {
         self.keyring.lock().clone_from(keyring);
-        self.is_leaving.store(member.state == State::Leaving, Ordering::Relaxed);
+        self.is_leaving
+            .store(member.state == State::Leaving, Ordering::Relaxed);
         let was_silent = self.is_silent.swap(!member.is_reachable, Ordering::Relaxed);
         if !member.is_reachable && !was_silent {
             self.note_down();
@@ -131,7 +132,10 @@ impl PeerLink {
             sleep(TICK).await;
             peer.is_probing.store(false, Ordering::Release);
             let is_in_file = Arc::strong_count(&peer) > 1;
-            if peer.is_down.load(Ordering::Relaxed) && !peer.is_silent.load(Ordering::Relaxed) && is_in_file {
+            if peer.is_down.load(Ordering::Relaxed)
+                && !peer.is_silent.load(Ordering::Relaxed)
+                && is_in_file
+            {
                 peer.probe();
             }
         });
@@ -164,7 +168,11 @@ impl PeerLink {
         // Running out of file descriptors says nothing of the peer.
         if !error.is_local() {
             if !self.is_down.swap(true, Ordering::Relaxed) {
-                tracing::warn!("passing over peer {} at {}: {cause}", self.name, self.address);
+                tracing::warn!(
+                    "passing over peer {} at {}: {cause}",
+                    self.name,
+                    self.address
+                );
                 self.note_down();
             }
             self.probe();

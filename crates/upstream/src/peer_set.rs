@@ -28,7 +28,11 @@ impl PeerSet {
     ) -> Option<Self> {
         let config = view.config();
         let link_to = |node: &Node| {
-            let delay = settings.delay(config, own, node.region.and_then(|region| config[region].location));
+            let delay = settings.delay(
+                config,
+                own,
+                node.region.and_then(|region| config[region].location),
+            );
             let link = match previous.and_then(|previous| previous.link_to(config, node, delay)) {
                 Some(link) => Arc::clone(link),
                 None => Arc::new(PeerLink::new(config, node.id, settings.workers, delay)),
@@ -36,8 +40,10 @@ impl PeerSet {
             link.follow(&view[node.id], &config.cluster.keyring);
             link
         };
-        let sheds =
-            config.regions.iter().map(|region| region.nodes.iter().any(|node| view[*node].shed_percent > 0));
+        let sheds = config
+            .regions
+            .iter()
+            .map(|region| region.nodes.iter().any(|node| view[*node].shed_percent > 0));
         Some(Self {
             region: config[own].region?,
             peers: config.nodes.iter().map(link_to).collect(),
@@ -50,10 +56,15 @@ impl PeerSet {
     /// The link that can go on for `node` of another file.
     fn link_to(&self, config: &Config, node: &Node, delay: Duration) -> Option<&Arc<PeerLink>> {
         let suits = |link: &&Arc<PeerLink>| {
-            link.name == node.name && link.address == config.peer_address(node.id) && link.delay == delay
+            link.name == node.name
+                && link.address == config.peer_address(node.id)
+                && link.delay == delay
         };
         // Most nodes keep their places in the list.
-        self.peers.get(node.id.index()).filter(suits).or_else(|| self.peers.iter().find(suits))
+        self.peers
+            .get(node.id.index())
+            .filter(suits)
+            .or_else(|| self.peers.iter().find(suits))
     }
 
     pub(crate) fn config(&self) -> &Config {
@@ -79,12 +90,19 @@ impl PeerSet {
     }
 
     fn ring(&self) -> impl Iterator<Item = (&str, f64)> {
-        let nodes = self.config()[self.region].nodes.iter().filter(|node| self.view[**node].is_on_ring());
+        let nodes = self.config()[self.region]
+            .nodes
+            .iter()
+            .filter(|node| self.view[**node].is_on_ring());
         nodes.map(|node| (self.config()[*node].name.as_str(), self.view.weight(*node)))
     }
 
     /// The nodes of `region` that own `placement_key`, in order, without those known to be down.
-    fn owners(&self, region: RegionId, placement_key: &str) -> impl Iterator<Item = NodeId> + use<'_> {
+    fn owners(
+        &self,
+        region: RegionId,
+        placement_key: &str,
+    ) -> impl Iterator<Item = NodeId> + use<'_> {
         self.view
             .owners(region, placement_key)
             .filter(|owner| *owner == self.own || self.peers[owner.index()].is_up())
@@ -104,7 +122,10 @@ impl PeerSet {
     /// A node that is off the ring is the owner too, if nobody is on it.
     pub(crate) fn is_owner(&self, placement_key: &str) -> bool {
         self.config()[self.region].nodes.len() == 1
-            || self.peers_before_own(self.region, placement_key).next().is_none()
+            || self
+                .peers_before_own(self.region, placement_key)
+                .next()
+                .is_none()
     }
 
     /// Decides by chance whether one request for `placement_key` goes to the node after its owner.
@@ -113,8 +134,12 @@ impl PeerSet {
             return false;
         }
         let mut owners = self.owners(region, placement_key);
-        let Some(owner) = owners.next() else { return false };
-        let Some(next) = owners.next() else { return false };
+        let Some(owner) = owners.next() else {
+            return false;
+        };
+        let Some(next) = owners.next() else {
+            return false;
+        };
         let next_has_room = next != self.own && self.view[next].shed_percent == 0;
         next_has_room && fastrand::u8(..100) < self.view[owner].shed_percent
     }
@@ -125,8 +150,12 @@ impl PeerSet {
             return false;
         }
         let mut owners = self.owners(self.region, placement_key);
-        let is_overloaded = owners.next().is_some_and(|owner| self.view[owner].shed_percent > 0);
-        owners.take((self.replicas() - 1).max(is_overloaded.into())).any(|next| next == self.own)
+        let is_overloaded = owners
+            .next()
+            .is_some_and(|owner| self.view[owner].shed_percent > 0);
+        owners
+            .take((self.replicas() - 1).max(is_overloaded.into()))
+            .any(|next| next == self.own)
     }
 
     /// The nodes that are to have replicas of what this one owns at `placement_key`.
@@ -134,8 +163,12 @@ impl PeerSet {
         &self,
         placement_key: &str,
     ) -> impl Iterator<Item = &Arc<PeerLink>> + use<'_> {
-        let others = self.owners(self.region, placement_key).filter(|node| *node != self.own);
-        others.take(self.replicas() - 1).map(|node| &self.peers[node.index()])
+        let others = self
+            .owners(self.region, placement_key)
+            .filter(|node| *node != self.own);
+        others
+            .take(self.replicas() - 1)
+            .map(|node| &self.peers[node.index()])
     }
 
     /// The other nodes of the region that may have a copy of `placement_key`.
@@ -152,7 +185,11 @@ impl PeerSet {
     }
 
     pub(crate) fn awaited(&self) -> Vec<String> {
-        self.peers.iter().filter(|peer| peer.is_awaited()).map(|peer| peer.name.clone()).collect()
+        self.peers
+            .iter()
+            .filter(|peer| peer.is_awaited())
+            .map(|peer| peer.name.clone())
+            .collect()
     }
 
     pub(crate) fn close_idle(&self) {

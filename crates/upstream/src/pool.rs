@@ -28,7 +28,11 @@ impl Pool {
     /// Closes it unless it is fit for another request.
     pub(crate) fn put(&self, mut connection: Box<Connection>, had_long_body: bool) {
         let mut idle = self.0[Workers::current_index()].lock();
-        let max_idle = if had_long_body { MAX_IDLE_AFTER_LONG_BODY } else { MAX_IDLE };
+        let max_idle = if had_long_body {
+            MAX_IDLE_AFTER_LONG_BODY
+        } else {
+            MAX_IDLE
+        };
         if idle.len() < max_idle && connection.finish() {
             connection.idle_since = Instant::now();
             idle.push(connection);

@@ -42,15 +42,24 @@ impl Replicas {
         if self.peers.load().replicas() == 1 {
             return;
         }
-        let Ok(place_in_backlog) = Arc::clone(&self.waiting).try_acquire_owned() else { return };
+        let Ok(place_in_backlog) = Arc::clone(&self.waiting).try_acquire_owned() else {
+            return;
+        };
         let (kind, placement_key) = match copy {
             StoredCopy::Object => {
-                let fetch = ObjectFetch { want: Want::Head, have: None, validated: false, shared: false };
+                let fetch = ObjectFetch {
+                    want: Want::Head,
+                    have: None,
+                    validated: false,
+                    shared: false,
+                };
                 (FetchKind::Object(fetch), request.key.to_string())
             }
             StoredCopy::Slice(version, index) => (
                 FetchKind::Bytes(version.clone(), index.start()..index.end()),
-                version.placement_key(&request.key, index.start()).into_owned(),
+                version
+                    .placement_key(&request.key, index.start())
+                    .into_owned(),
             ),
         };
         let replicas = Arc::clone(self);

@@ -36,17 +36,27 @@ pub fn resumable(
     request: &Arc<FetchRequest>,
     response: Response<Body>,
 ) -> Response<Body> {
-    let Body::Stream { length: Some(size), .. } = *response.body() else { return response };
+    let Body::Stream {
+        length: Some(size), ..
+    } = *response.body()
+    else {
+        return response;
+    };
     if request.role() != Role::Entry || request.method != Method::GET || request.has_body {
         return response;
     }
     let range = match response.status() {
-        StatusCode::OK => Some(ContentRange { part: 0..size, length: size }),
+        StatusCode::OK => Some(ContentRange {
+            part: 0..size,
+            length: size,
+        }),
         StatusCode::PARTIAL_CONTENT => ContentRange::of_body(response.headers(), Some(size)),
         _ => None,
     };
     let Some(range) = range else { return response };
-    let Some(validator) = StrongValidator::of(response.headers()) else { return response };
+    let Some(validator) = StrongValidator::of(response.headers()) else {
+        return response;
+    };
     let is_encoded = is_encoded(response.headers());
     response.map(|body| {
         let body = ResumableBody {
@@ -59,11 +69,9 @@ pub fn resumable(
             is_encoded,
             fruitless_retries: 0,
         };
-        let pieces =
-            stream::try_unfold(
-                body,
-                |mut body| async move { Ok(body.next().await?.map(|piece| (piece, body))) },
-            );
+        let pieces = stream::try_unfold(body, |mut body| async move {
+            Ok(body.next().await?.map(|piece| (piece, body)))
+        });
         Body::stream(Some(size), pieces)
     })
 }
@@ -95,13 +103,22 @@ impl ResumableBody {
     }
 
     async fn ask_for_the_rest(&mut self) -> Option<Pieces> {
-        let asking = self.upstreams.pass_for_rest(&self.request, self.rest.clone(), self.validator.clone());
+        let asking =
+            self.upstreams
+                .pass_for_rest(&self.request, self.rest.clone(), self.validator.clone());
         let response = asking.await.ok()?;
-        let rest = ContentRange { part: self.rest.clone(), length: self.length };
+        let rest = ContentRange {
+            part: self.rest.clone(),
+            length: self.length,
+        };
         let is_the_rest = response.status == StatusCode::PARTIAL_CONTENT
             && ContentRange::of_body(&response.headers, response.body.length()) == Some(rest)
             && (self.is_encoded || !is_encoded(&response.headers))
             && self.validator.is_on(&response.headers) == Some(true);
-        if is_the_rest { Some(pieces_of(response.body.into_body())) } else { None }
+        if is_the_rest {
+            Some(pieces_of(response.body.into_body()))
+        } else {
+            None
+        }
     }
 }

@@ -56,12 +56,20 @@ impl Upload {
             .get(header::EXPECT)
             .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
         let progress = Arc::new(Progress {
-            is_wanted: if expects_continue { SetOnce::new() } else { SetOnce::new_with(Some(true)) },
+            is_wanted: if expects_continue {
+                SetOnce::new()
+            } else {
+                SetOnce::new_with(Some(true))
+            },
             last_moved: Mutex::new(Some(Instant::now())),
             outcome: SetOnce::new(),
         });
         // The entry node times out first, since only it can tell the client.
-        let stall_timeout = if request.role() == Role::Entry { idle_timeout } else { 2 * idle_timeout };
+        let stall_timeout = if request.role() == Role::Entry {
+            idle_timeout
+        } else {
+            2 * idle_timeout
+        };
         Self(Box::new(Unsent {
             gathered: Vec::new(),
             gathered_lease: None,
@@ -82,7 +90,9 @@ impl Upload {
         let mut lease = buffers.lease(0);
         let mut has_room = true;
         while has_room {
-            let Ok(next) = timeout_at(deadline, self.next()).await else { break };
+            let Ok(next) = timeout_at(deadline, self.next()).await else {
+                break;
+            };
             let Some(bytes) = next? else {
                 self.0.is_all_here = true;
                 let _ = self.0.progress.is_wanted.set(true);
@@ -118,7 +128,10 @@ impl Upload {
 
     /// It gets a task, so that it goes on whether or not the response is being read.
     pub(crate) fn start(self, writer: Writer) -> Uploading {
-        Uploading { progress: self.progress(), task: tokio::spawn(self.send(writer)) }
+        Uploading {
+            progress: self.progress(),
+            task: tokio::spawn(self.send(writer)),
+        }
     }
 
     /// Gives `writer` back if all has been sent. A server that stops reading may still answer, so that is no error.
@@ -139,9 +152,15 @@ impl Upload {
                     return None;
                 }
             };
-            let (size, end) =
-                if is_chunked { (format!("{:x}\r\n", bytes.len()), "\r\n") } else { (String::new(), "") };
-            writer.write_all_buf(&mut Buf::chain(size.as_bytes(), bytes).chain(end.as_bytes())).await.ok()?;
+            let (size, end) = if is_chunked {
+                (format!("{:x}\r\n", bytes.len()), "\r\n")
+            } else {
+                (String::new(), "")
+            };
+            writer
+                .write_all_buf(&mut Buf::chain(size.as_bytes(), bytes).chain(end.as_bytes()))
+                .await
+                .ok()?;
             writer.flush().await.ok()?;
         }
         if is_chunked {
@@ -154,14 +173,23 @@ impl Upload {
 
     /// At least one byte. Trailers are dropped.
     async fn next(&mut self) -> Result<Option<Bytes>, UpstreamError> {
-        let Unsent { gathered, gathered_lease, is_all_here, body, progress, stall_timeout } = &mut *self.0;
+        let Unsent {
+            gathered,
+            gathered_lease,
+            is_all_here,
+            body,
+            progress,
+            stall_timeout,
+        } = &mut *self.0;
         if !gathered.is_empty() {
             return Ok(Some(std::mem::take(gathered).into()));
         }
         *gathered_lease = None;
         while !*is_all_here && !body.is_end_stream() {
             *progress.last_moved.lock() = None;
-            let frame = timeout(*stall_timeout, body.frame()).await.map_err(|_| ErrorKind::UploadStalled)?;
+            let frame = timeout(*stall_timeout, body.frame())
+                .await
+                .map_err(|_| ErrorKind::UploadStalled)?;
             *progress.last_moved.lock() = Some(Instant::now());
             let frame = frame
                 .transpose()
@@ -216,7 +244,10 @@ impl Progress {
         while !left.is_zero() {
             sleep(left).await;
             left = upload.map_or(Duration::ZERO, |upload| {
-                upload.last_moved.lock().map_or(limit, |at| limit.saturating_sub(at.elapsed()))
+                upload
+                    .last_moved
+                    .lock()
+                    .map_or(limit, |at| limit.saturating_sub(at.elapsed()))
             });
         }
     }

@@ -82,9 +82,16 @@ impl Upstreams {
         purges: Purges,
         buffers: Arc<Buffers>,
     ) -> Option<Self> {
-        let peers = Arc::new(ArcSwap::from_pointee(PeerSet::new(view, own, settings, None)?));
+        let peers = Arc::new(ArcSwap::from_pointee(PeerSet::new(
+            view, own, settings, None,
+        )?));
         let metrics = Arc::new(Metrics::new(settings.workers));
-        let node = Arc::new(LocalNode { identity, purges, buffers, metrics });
+        let node = Arc::new(LocalNode {
+            identity,
+            purges,
+            buffers,
+            metrics,
+        });
         Some(Self {
             replicas: Arc::new(Replicas::new(Arc::clone(&node), Arc::clone(&peers))),
             node,
@@ -117,7 +124,10 @@ impl Upstreams {
 
     /// For the next `time`, URLs that contain `marker` go from this region straight to the origin.
     pub fn skip_parents(&self, marker: String, time: Duration) {
-        self.unshielded.store(Some(Arc::new(Unshielded { marker, until: Instant::now() + time })));
+        self.unshielded.store(Some(Arc::new(Unshielded {
+            marker,
+            until: Instant::now() + time,
+        })));
     }
 
     /// Closes the connections that have been idle for too long.
@@ -164,9 +174,15 @@ impl Upstreams {
         } else {
             request.key.as_str()
         };
-        let mut outgoing = Outgoing { upload, ..Outgoing::new(&self.node, request, kind) };
+        let mut outgoing = Outgoing {
+            upload,
+            ..Outgoing::new(&self.node, request, kind)
+        };
         let response = self.send_as(role, placement_key, &mut outgoing).await?;
-        Ok(Passed { response, tunnel: outgoing.tunnel })
+        Ok(Passed {
+            response,
+            tunnel: outgoing.tunnel,
+        })
     }
 
     /// Sends the client's request again, for the `rest` of a response that broke off.
@@ -178,11 +194,17 @@ impl Upstreams {
     ) -> Fetched {
         let mut outgoing = Outgoing::new(&self.node, request, FetchKind::Bypass);
         outgoing.rest = Some((rest, validator));
-        self.send_as(Role::Owner, request.key.as_str(), &mut outgoing).await
+        self.send_as(Role::Owner, request.key.as_str(), &mut outgoing)
+            .await
     }
 
     /// Like [`Self::send`], for a request that no fill depends on. It can therefore change direction on its way.
-    async fn send_as(&self, role: Role, placement_key: &str, outgoing: &mut Outgoing<'_>) -> Fetched {
+    async fn send_as(
+        &self,
+        role: Role,
+        placement_key: &str,
+        outgoing: &mut Outgoing<'_>,
+    ) -> Fetched {
         // Only fills are worth sending to the node after an overloaded owner.
         let mut next_hop = self.next_hop(role, placement_key).min(NextHop::Owner);
         loop {
@@ -196,7 +218,12 @@ impl Upstreams {
     }
 
     /// Sends `outgoing` to the first server in the direction `next_hop` that can be reached.
-    async fn send(&self, next_hop: NextHop, placement_key: &str, outgoing: &mut Outgoing<'_>) -> Fetched {
+    async fn send(
+        &self,
+        next_hop: NextHop,
+        placement_key: &str,
+        outgoing: &mut Outgoing<'_>,
+    ) -> Fetched {
         let peers = self.peers.load_full();
         let _pending = self.admit(&peers, next_hop, outgoing)?;
 
@@ -222,8 +249,9 @@ impl Upstreams {
             NextHop::Parent => peers.parents(),
         };
         for region in regions {
-            if let Some(result) =
-                self.send_to_region(&peers, *region, next_hop, placement_key, outgoing).await
+            if let Some(result) = self
+                .send_to_region(&peers, *region, next_hop, placement_key, outgoing)
+                .await
             {
                 return result;
             }
@@ -231,7 +259,11 @@ impl Upstreams {
         if next_hop != NextHop::Parent {
             return Err(ErrorKind::Rerouted.into());
         }
-        let origins = self.origins.load().get(&outgoing.request.site).ok_or(ErrorKind::Unresolved)?;
+        let origins = self
+            .origins
+            .load()
+            .get(&outgoing.request.site)
+            .ok_or(ErrorKind::Unresolved)?;
         origins.send(outgoing).await
     }
 
@@ -247,15 +279,33 @@ impl Upstreams {
         let is_parent = next_hop == NextHop::Parent;
         let overflows = next_hop == NextHop::Overflow
             || (is_parent && outgoing.is_fill() && peers.draws_overflow(region, placement_key));
-        let after_owner = if overflows { peers.peers_before_own(region, placement_key).nth(1) } else { None };
-        let owner_stage = if is_parent { Stage::Parent } else { Stage::Owner };
-        let owners = peers.peers_before_own(region, placement_key).map(|owner| (owner, owner_stage));
+        let after_owner = if overflows {
+            peers.peers_before_own(region, placement_key).nth(1)
+        } else {
+            None
+        };
+        let owner_stage = if is_parent {
+            Stage::Parent
+        } else {
+            Stage::Owner
+        };
+        let owners = peers
+            .peers_before_own(region, placement_key)
+            .map(|owner| (owner, owner_stage));
 
-        for (peer, stage) in after_owner.map(|peer| (peer, Stage::Overflow)).into_iter().chain(owners) {
+        for (peer, stage) in after_owner
+            .map(|peer| (peer, Stage::Overflow))
+            .into_iter()
+            .chain(owners)
+        {
             self.node.metrics.add(Counter::PeerRequests, 1);
-            self.node.metrics.add(Counter::ParentRequests, is_parent.into());
+            self.node
+                .metrics
+                .add(Counter::ParentRequests, is_parent.into());
             let result = peer::send(peer, stage, outgoing).await;
-            let attempt = result.as_ref().map_or_else(Attempt::Failed, |_| Attempt::PeerResponse);
+            let attempt = result
+                .as_ref()
+                .map_or_else(Attempt::Failed, |_| Attempt::PeerResponse);
             if !attempt.calls_for_another() {
                 return Some(result);
             }
@@ -279,17 +329,25 @@ impl Upstreams {
         };
         // What is asked within the region may well be a hit there, so only the owner counts it against the limit.
         let pending = match next_hop {
-            NextHop::Parent => {
-                Some(self.pending_misses.enter(peers.config().limits.misses).ok_or_else(shed)?)
-            }
+            NextHop::Parent => Some(
+                self.pending_misses
+                    .enter(peers.config().limits.misses)
+                    .ok_or_else(shed)?,
+            ),
             _ => None,
         };
-        if overload::is_behind() { Err(shed()) } else { Ok(pending) }
+        if overload::is_behind() {
+            Err(shed())
+        } else {
+            Ok(pending)
+        }
     }
 
     fn skips_parents(&self, request: &FetchRequest) -> bool {
         let unshielded = self.unshielded.load();
-        unshielded.as_deref().is_some_and(|it| request.url.contains(&it.marker) && Instant::now() < it.until)
+        unshielded
+            .as_deref()
+            .is_some_and(|it| request.url.contains(&it.marker) && Instant::now() < it.until)
     }
 }
 
@@ -311,8 +369,19 @@ impl Upstream for Upstreams {
 
     fn fetch<'a>(&'a self, fetch: UpstreamRequest<'a>) -> BoxFuture<'a, Fetched> {
         boxed(|| async move {
-            let UpstreamRequest { request, next_hop, placement_key, kind, stale, ranges } = fetch;
-            let mut outgoing = Outgoing { stale, ranges, ..Outgoing::new(&self.node, request, kind) };
+            let UpstreamRequest {
+                request,
+                next_hop,
+                placement_key,
+                kind,
+                stale,
+                ranges,
+            } = fetch;
+            let mut outgoing = Outgoing {
+                stale,
+                ranges,
+                ..Outgoing::new(&self.node, request, kind)
+            };
             self.send(next_hop, placement_key, &mut outgoing).await
         })
     }
@@ -321,15 +390,25 @@ impl Upstream for Upstreams {
         self.replicas.announce(request, copy);
     }
 
-    fn forget_above<'a>(&'a self, request: &'a FetchRequest, version: Version) -> BoxFuture<'a, ()> {
+    fn forget_above<'a>(
+        &'a self,
+        request: &'a FetchRequest,
+        version: Version,
+    ) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let mut outgoing = Outgoing::new(&self.node, request, FetchKind::Forget(version));
             // An owner that cannot be reached cannot serve the old version either.
-            let _ = self.send_as(request.role(), request.key.as_str(), &mut outgoing).await;
+            let _ = self
+                .send_as(request.role(), request.key.as_str(), &mut outgoing)
+                .await;
         })
     }
 
-    fn forget_nearby<'a>(&'a self, request: &'a FetchRequest, version: Version) -> BoxFuture<'a, ()> {
+    fn forget_nearby<'a>(
+        &'a self,
+        request: &'a FetchRequest,
+        version: Version,
+    ) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let peers = self.peers.load_full();
             let key = request.key.as_str();
@@ -339,7 +418,8 @@ impl Upstream for Upstreams {
             let mut calls = Vec::new();
             for neighbour in peers.neighbours(key) {
                 calls.push(async move {
-                    let mut outgoing = Outgoing::new(&self.node, request, FetchKind::Forget(version));
+                    let mut outgoing =
+                        Outgoing::new(&self.node, request, FetchKind::Forget(version));
                     let _ = peer::send(neighbour, Stage::Peek, &mut outgoing).await;
                 });
             }

@@ -107,7 +107,12 @@ fn reports(answers: &[ApiResult]) -> impl Iterator<Item = &Report> + Clone {
 /// Whether most of the other nodes have `node` in that list of theirs.
 fn most_list(answers: &[ApiResult], node: &Node, list: fn(&Report) -> &Vec<String>) -> bool {
     let others = reports(answers).filter(|report| report.name != node.name);
-    others.clone().filter(|report| list(report).contains(&node.name)).count() * 2 > others.count()
+    others
+        .clone()
+        .filter(|report| list(report).contains(&node.name))
+        .count()
+        * 2
+        > others.count()
 }
 
 async fn ask_all(config: &Config) -> Vec<ApiResult> {
@@ -115,7 +120,10 @@ async fn ask_all(config: &Config) -> Vec<ApiResult> {
     let mut asking: FuturesUnordered<_> = config.nodes.iter().map(ask).collect();
     let mut answers: Vec<ApiResult> = config.nodes.iter().map(|_| None).collect();
     loop {
-        let mut missing = config.nodes.iter().filter(|node| answers[node.id.index()].is_none());
+        let mut missing = config
+            .nodes
+            .iter()
+            .filter(|node| answers[node.id.index()].is_none());
         let limit = if missing.all(|node| most_list(&answers, node, |report| &report.sees_down)) {
             DOWN_NODE_TIMEOUT
         } else {
@@ -133,13 +141,16 @@ fn member(config: &Config, answers: &[ApiResult], node: &Node) -> Member {
     let is_dropped = most_list(answers, node, |report| &report.sees_down);
     member.state = match &answers[node.id.index()] {
         _ if is_dropped => State::Down,
-        Some(Ok(report)) if report.state == State::Up && most_list(answers, node, |it| &it.sees_damped) => {
+        Some(Ok(report))
+            if report.state == State::Up && most_list(answers, node, |it| &it.sees_damped) =>
+        {
             State::Damped
         }
         Some(Ok(report)) => report.state,
         // The trouble is on the way from here, if others who have it in their file hear it.
         Some(Err(error))
-            if is_timeout(error) && reports(answers).any(|report| report.file == digest(config.digest)) =>
+            if is_timeout(error)
+                && reports(answers).any(|report| report.file == digest(config.digest)) =>
         {
             State::Up
         }
@@ -152,7 +163,9 @@ fn member(config: &Config, answers: &[ApiResult], node: &Node) -> Member {
 }
 
 fn is_timeout(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<std::io::Error>().is_some_and(|error| error.kind() == ErrorKind::TimedOut)
+    error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == ErrorKind::TimedOut)
 }
 
 impl ClusterStatus {
@@ -162,22 +175,35 @@ impl ClusterStatus {
         let answers = ask_all(config).await;
         let view = view.with(
             Arc::clone(config),
-            config.nodes.iter().map(|node| member(config, &answers, node)).collect(),
+            config
+                .nodes
+                .iter()
+                .map(|node| member(config, &answers, node))
+                .collect(),
         );
         let mut shares = vec![None; config.nodes.len()];
-        for (node, share) in config.regions.iter().flat_map(|region| view.shares(region.id)) {
+        for (node, share) in config
+            .regions
+            .iter()
+            .flat_map(|region| view.shares(region.id))
+        {
             shares[node.index()] = Some(share);
         }
         let file = digest(config.digest);
         let status = |node: &Node| {
             let response = &answers[node.id.index()];
-            let report = response.as_ref().and_then(|response| response.as_ref().ok());
+            let report = response
+                .as_ref()
+                .and_then(|response| response.as_ref().ok());
             let tier = node.region.map(|region| config[region].tier.to_string());
             NodeStatus {
                 name: node.name.clone(),
                 state: view[node.id].state,
                 region: node.region.map(|region| config[region].name.clone()),
-                roles: tier.into_iter().chain(node.mapper.then(|| "mapper".into())).collect(),
+                roles: tier
+                    .into_iter()
+                    .chain(node.mapper.then(|| "mapper".into()))
+                    .collect(),
                 ip: node.ip,
                 admin: (config.peer_address(node.id).ip(), config.ports.admin).into(),
                 share: shares[node.id.index()],
@@ -198,13 +224,22 @@ impl ClusterStatus {
         let region = |region: &Region| RegionStatus {
             name: region.name.clone(),
             tier: region.tier.to_string(),
-            parents: region.parents.iter().map(|parent| config[*parent].name.clone()).collect(),
+            parents: region
+                .parents
+                .iter()
+                .map(|parent| config[*parent].name.clone())
+                .collect(),
             replicas: region.replicas,
         };
         let site = |site: &Arc<Site>| SiteStatus {
             name: site.name.clone(),
             hosts: site.hosts.clone(),
-            origins: site.origin.servers.iter().map(ToString::to_string).collect(),
+            origins: site
+                .origin
+                .servers
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
         };
         let regions = config.regions.iter().map(region).collect();
         let sites = config.sites.iter().map(site).collect();

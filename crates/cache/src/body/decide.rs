@@ -33,13 +33,21 @@ impl ReadAhead {
         if role != Role::Entry {
             // The entry node has sized the range that it asked for, so all of it is wanted now.
             let window = if striped { MAX_WINDOW } else { MIN_WINDOW };
-            return Self { window, step: window };
+            return Self {
+                window,
+                step: window,
+            };
         }
         // It grows with what has been read, so that a client who only peeks into a file costs little.
         let by_rate = bytes_read as f64 / elapsed.as_secs_f64() * SECONDS_AHEAD;
-        let window = (bytes_read * 3).min(by_rate as u64).clamp(MIN_WINDOW, MAX_WINDOW);
+        let window = (bytes_read * 3)
+            .min(by_rate as u64)
+            .clamp(MIN_WINDOW, MAX_WINDOW);
         // Several requests fit in the window, so that a distant origin is never idle between two.
-        Self { window, step: (window / 4).next_multiple_of(SLICE).max(MIN_WINDOW / 2) }
+        Self {
+            window,
+            step: (window / 4).next_multiple_of(SLICE).max(MIN_WINDOW / 2),
+        }
     }
 }
 
@@ -74,9 +82,9 @@ pub(super) fn choose_source(
 ) -> ByteSource {
     // An owner never waits for what its own node has asked of another in the region.
     let bringing = |offset| {
-        running
-            .iter()
-            .position(|transfer| transfer.next_hop <= need.next_hop && transfer.will_bring.contains(&offset))
+        running.iter().position(|transfer| {
+            transfer.next_hop <= need.next_hop && transfer.will_bring.contains(&offset)
+        })
     };
     let first = SliceIndex::containing(need.step.start);
     if let Some(transfer) = bringing(need.step.start) {
@@ -158,16 +166,52 @@ mod tests {
             next_hop: NextHop::Parent,
             trusts_store: true,
         };
-        let bringing = |will_bring, next_hop| vec![Progress { next_hop, will_bring }];
+        let bringing = |will_bring, next_hop| {
+            vec![Progress {
+                next_hop,
+                will_bring,
+            }]
+        };
         for (need, running, stored, expected) in [
             (need(), vec![], vec![], ByteSource::NewRange(0..4 * M)),
             (need(), vec![], vec![0], ByteSource::Store),
             (need(), vec![], vec![2 * M], ByteSource::NewRange(0..2 * M)),
-            (need(), bringing(0..M, NextHop::Parent), vec![0], ByteSource::Transfer(0)),
-            (need(), bringing(3 * M..5 * M, NextHop::Parent), vec![], ByteSource::NewRange(0..3 * M)),
-            (need(), bringing(0..M, NextHop::Owner), vec![], ByteSource::NewRange(0..4 * M)),
-            (Need { trusts_store: false, ..need() }, vec![], vec![0, M], ByteSource::NewRange(0..M)),
-            (Need { striped: false, ..need() }, vec![], vec![M], ByteSource::NewRange(0..9 * M)),
+            (
+                need(),
+                bringing(0..M, NextHop::Parent),
+                vec![0],
+                ByteSource::Transfer(0),
+            ),
+            (
+                need(),
+                bringing(3 * M..5 * M, NextHop::Parent),
+                vec![],
+                ByteSource::NewRange(0..3 * M),
+            ),
+            (
+                need(),
+                bringing(0..M, NextHop::Owner),
+                vec![],
+                ByteSource::NewRange(0..4 * M),
+            ),
+            (
+                Need {
+                    trusts_store: false,
+                    ..need()
+                },
+                vec![],
+                vec![0, M],
+                ByteSource::NewRange(0..M),
+            ),
+            (
+                Need {
+                    striped: false,
+                    ..need()
+                },
+                vec![],
+                vec![M],
+                ByteSource::NewRange(0..9 * M),
+            ),
         ] {
             let source = choose_source(&need, &running, |index| stored.contains(&index.start()));
             assert_eq!(source, expected, "{running:?} {stored:?}");
@@ -176,8 +220,9 @@ mod tests {
 
     #[test]
     fn the_window_follows_the_clients_pace_within_its_bounds() {
-        let window =
-            |read, seconds| ReadAhead::of(Role::Entry, true, read, Duration::from_secs(seconds)).window;
+        let window = |read, seconds| {
+            ReadAhead::of(Role::Entry, true, read, Duration::from_secs(seconds)).window
+        };
         assert_eq!(window(0, 0), MIN_WINDOW);
         assert_eq!(window(100 * M, 1000), MIN_WINDOW);
         assert_eq!(window(100 * M, 50), 8 * M);
@@ -197,15 +242,39 @@ mod tests {
         let forbidden = Some(Status(StatusCode::FORBIDDEN));
         for (setback, expected) in [
             (setback(None), Recovery::Retry),
-            (Setback { count: MAX_SETBACKS + 1, ..setback(None) }, Recovery::Fail),
+            (
+                Setback {
+                    count: MAX_SETBACKS + 1,
+                    ..setback(None)
+                },
+                Recovery::Fail,
+            ),
             (setback(Some(Abandoned)), Recovery::Retry),
             (setback(Some(Cut)), Recovery::Fail),
             (setback(Some(Changed)), Recovery::ForgetVersion),
-            (Setback { can_go_on_anonymously: true, ..setback(Some(Changed)) }, Recovery::RetryAnonymously),
+            (
+                Setback {
+                    can_go_on_anonymously: true,
+                    ..setback(Some(Changed))
+                },
+                Recovery::RetryAnonymously,
+            ),
             (setback(Some(NoRanges)), Recovery::RetryUnstriped),
-            (Setback { role: Role::Owner, ..setback(Some(NoRanges)) }, Recovery::Fail),
+            (
+                Setback {
+                    role: Role::Owner,
+                    ..setback(Some(NoRanges))
+                },
+                Recovery::Fail,
+            ),
             (setback(forbidden), Recovery::Fail),
-            (Setback { was_anothers: true, ..setback(forbidden) }, Recovery::Retry),
+            (
+                Setback {
+                    was_anothers: true,
+                    ..setback(forbidden)
+                },
+                Recovery::Retry,
+            ),
         ] {
             assert_eq!(setback.recovery(), expected, "{setback:?}");
         }

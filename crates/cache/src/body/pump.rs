@@ -7,10 +7,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use ringcdn_fetch::{
-    ErrorKind, FetchRequest, NextHop, OPEN_END, ResponseBody, StoredCopy, UpstreamError, VersionRef,
-    debug_step,
+    ErrorKind, FetchRequest, NextHop, OPEN_END, ResponseBody, StoredCopy, UpstreamError,
+    VersionRef, debug_step,
 };
-use ringcdn_store::{BLOCK, Content, Holding, Kept, Label, Object, SLICE, STRIPE, SliceIndex, SliceKey};
+use ringcdn_store::{
+    BLOCK, Content, Holding, Kept, Label, Object, SLICE, STRIPE, SliceIndex, SliceKey,
+};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -98,8 +100,19 @@ struct Pump {
 }
 
 impl Pump {
-    fn new(state: &Arc<State>, request: &Arc<FetchRequest>, shard: &mut Shard, plan: TransferPlan) -> Self {
-        let TransferPlan { version, next_hop, holding, span, goal } = plan;
+    fn new(
+        state: &Arc<State>,
+        request: &Arc<FetchRequest>,
+        shard: &mut Shard,
+        plan: TransferPlan,
+    ) -> Self {
+        let TransferPlan {
+            version,
+            next_hop,
+            holding,
+            span,
+            goal,
+        } = plan;
         let transfer = Arc::new(Transfer {
             version: version.version,
             spool: Mutex::new(Spool::new(span.start, goal, state.store.buffers().lease(0))),
@@ -110,11 +123,17 @@ impl Pump {
             grew: Notify::new(),
             wanted: Notify::new(),
         });
-        shard.entry((request.key.clone(), version.version)).or_default().push(Arc::clone(&transfer));
+        shard
+            .entry((request.key.clone(), version.version))
+            .or_default()
+            .push(Arc::clone(&transfer));
         Self {
             state: Arc::clone(state),
             request: Arc::clone(request),
-            label: Label { stamp: state.ledger.stamp(), tags: Arc::clone(&version.tags) },
+            label: Label {
+                stamp: state.ledger.stamp(),
+                tags: Arc::clone(&version.tags),
+            },
             version,
             transfer,
             slice: None,
@@ -142,7 +161,11 @@ impl Pump {
             Some(body) => body,
             None => Box::pin(self.open(transfer.span.clone())).await?,
         };
-        let known_end = if transfer.span.end == OPEN_END { None } else { Some(transfer.span.end) };
+        let known_end = if transfer.span.end == OPEN_END {
+            None
+        } else {
+            Some(transfer.span.end)
+        };
         let mut offset = transfer.span.start;
         let mut received = Bytes::new();
         'body: while Some(offset) != known_end {
@@ -160,9 +183,13 @@ impl Pump {
                 };
                 body = Box::pin(self.resume(body, offset, error)).await?;
             }
-            let room_in_slice = SliceIndex::containing(offset).end().min(transfer.span.end) - offset;
+            let room_in_slice =
+                SliceIndex::containing(offset).end().min(transfer.span.end) - offset;
             let bytes = received.split_to(received.len().min(room_in_slice as usize));
-            transfer.spool.lock().push(&bytes, known_end.map(|end| end - offset));
+            transfer
+                .spool
+                .lock()
+                .push(&bytes, known_end.map(|end| end - offset));
             offset += bytes.len() as u64;
             // The last bytes stay hidden until they are stored, so whoever has had them all can hit.
             if Some(offset) != known_end {
@@ -180,10 +207,17 @@ impl Pump {
     }
 
     async fn open(&self, span: Range<u64>) -> Result<ResponseBody, UpstreamError> {
-        let range =
-            range_fetch::open(&self.state, &self.request, &self.version, self.transfer.next_hop, span)
-                .await?;
-        self.transfer.upstream_status.get_or_init(|| range.upstream_cache_status);
+        let range = range_fetch::open(
+            &self.state,
+            &self.request,
+            &self.version,
+            self.transfer.next_hop,
+            span,
+        )
+        .await?;
+        self.transfer
+            .upstream_status
+            .get_or_init(|| range.upstream_cache_status);
         Ok(range.body)
     }
 
@@ -194,8 +228,15 @@ impl Pump {
         offset: u64,
         error: UpstreamError,
     ) -> Result<ResponseBody, UpstreamError> {
-        debug_step!(self.request, "the body broke off at byte {offset}: {}", error.with_causes());
-        let gain_of_last_resume = self.resumed_at.replace(offset).map(|previous| offset - previous);
+        debug_step!(
+            self.request,
+            "the body broke off at byte {offset}: {}",
+            error.with_causes()
+        );
+        let gain_of_last_resume = self
+            .resumed_at
+            .replace(offset)
+            .map(|previous| offset - previous);
         match gain_of_last_resume {
             // Another try would bring nothing either, unless it goes another way.
             Some(0) => {
@@ -207,8 +248,13 @@ impl Pump {
             _ => drop(broken),
         }
         // The next stripe has another owner.
-        let stripe_end = if self.version.striped { (offset / STRIPE + 1) * STRIPE } else { OPEN_END };
-        self.open(offset..self.transfer.span.end.min(stripe_end)).await
+        let stripe_end = if self.version.striped {
+            (offset / STRIPE + 1) * STRIPE
+        } else {
+            OPEN_END
+        };
+        self.open(offset..self.transfer.span.end.min(stripe_end))
+            .await
     }
 
     /// Waits until the byte at `offset` is wanted, and decides whether its slice is stored.
@@ -216,14 +262,21 @@ impl Pump {
         let index = SliceIndex::containing(offset);
         let is_new_slice = offset == index.start() && self.slice != Some(index);
         // With no length, memory is set aside a little at a time, since most such bodies are short pages.
-        let expected_end =
-            if self.transfer.span.end == OPEN_END { offset + BLOCK } else { self.transfer.span.end };
+        let expected_end = if self.transfer.span.end == OPEN_END {
+            offset + BLOCK
+        } else {
+            self.transfer.span.end
+        };
         let needed_up_to = expected_end.min(index.end());
-        let room = self.transfer.holding.map_or(0, |holding| self.state.store.room(holding));
+        let room = self
+            .transfer
+            .holding
+            .map_or(0, |holding| self.state.store.room(holding));
         let may_store = self.transfer.holding == Some(Holding::Owned) || needed_up_to <= room;
         // A slice that is being stored is finished at upstream's pace, so that its memory is soon free again.
         if is_new_slice || self.slice.is_none() {
-            self.wait_for_readers(is_new_slice && may_store, room).await?;
+            self.wait_for_readers(is_new_slice && may_store, room)
+                .await?;
         } else if self.is_unread_for(UNREAD_TIMEOUT) {
             return Err(ErrorKind::Abandoned.into());
         }
@@ -245,13 +298,20 @@ impl Pump {
             return true;
         }
         may_wait
-            && timeout(MEMORY_TIMEOUT, self.state.store.buffers().wait_until(try_to_reserve)).await.is_ok()
+            && timeout(
+                MEMORY_TIMEOUT,
+                self.state.store.buffers().wait_until(try_to_reserve),
+            )
+            .await
+            .is_ok()
     }
 
     async fn wait_for_readers(&self, will_store: bool, room: u64) -> Result<(), UpstreamError> {
         // Bytes that can be neither stored nor fetched again are lost to a reader that falls behind.
         let max_lead = match (self.transfer.holding, &self.version.validator) {
-            (Some(Holding::Owned), None) if will_store || self.has_stored_every_slice => (room / 2).max(NEAR),
+            (Some(Holding::Owned), None) if will_store || self.has_stored_every_slice => {
+                (room / 2).max(NEAR)
+            }
             (Some(Holding::Owned), None) => NEAR,
             _ => u64::MAX,
         };
@@ -273,11 +333,22 @@ impl Pump {
     /// Whether it has no reader, and is worth finishing all the same: what it has brought is of no use without the
     /// rest, and all of it can be stored.
     fn goes_on_unread(&self) -> bool {
-        let Some(pending) = &self.pending else { return false };
-        let Some(holding) = self.transfer.holding else { return false };
+        let Some(pending) = &self.pending else {
+            return false;
+        };
+        let Some(holding) = self.transfer.holding else {
+            return false;
+        };
         let room = self.state.store.room(holding);
-        let max_length = if pending.is_refresh { room } else { room.min(MAX_UNREAD_LENGTH) };
-        let length = self.version.length.unwrap_or_else(|| self.transfer.spool.lock().end);
+        let max_length = if pending.is_refresh {
+            room
+        } else {
+            room.min(MAX_UNREAD_LENGTH)
+        };
+        let length = self
+            .version
+            .length
+            .unwrap_or_else(|| self.transfer.spool.lock().end);
         length <= max_length
             && self.has_stored_every_slice
             && self.is_unread_for(FIRST_READER_TIMEOUT)
@@ -290,23 +361,40 @@ impl Pump {
     }
 
     async fn store_slice(&mut self) {
-        let Some(index) = self.slice.take() else { return };
-        let Some(holding) = self.transfer.holding else { return };
-        let blocks: Arc<[Bytes]> = self.transfer.spool.lock().blocks_from(index.start()).collect();
+        let Some(index) = self.slice.take() else {
+            return;
+        };
+        let Some(holding) = self.transfer.holding else {
+            return;
+        };
+        let blocks: Arc<[Bytes]> = self
+            .transfer
+            .spool
+            .lock()
+            .blocks_from(index.start())
+            .collect();
         if blocks.is_empty() {
             return;
         }
         let key = SliceKey::new(&self.request.key, self.version.version, index);
-        let kept = self.state.store.put_slice(&key, &self.label, blocks, holding).await;
+        let kept = self
+            .state
+            .store
+            .put_slice(&key, &self.label, blocks, holding)
+            .await;
         if self.transfer.next_hop == NextHop::Parent && self.version.striped {
-            self.state.upstream.announce(&self.request, StoredCopy::Slice(&self.version, index));
+            self.state
+                .upstream
+                .announce(&self.request, StoredCopy::Slice(&self.version, index));
         }
 
         let goes_on_unread = self.goes_on_unread();
         let mut spool = self.transfer.spool.lock();
         // The disk may evict a slice before it is read, which only a validator can make good.
-        let can_let_go = kept == Kept::OnDisk && (self.version.validator.is_some() || spool.is_tight());
-        let needs_nothing_earlier = spool.in_store.max(spool.slowest().unwrap_or(u64::MAX)) >= index.start();
+        let can_let_go =
+            kept == Kept::OnDisk && (self.version.validator.is_some() || spool.is_tight());
+        let needs_nothing_earlier =
+            spool.in_store.max(spool.slowest().unwrap_or(u64::MAX)) >= index.start();
         if goes_on_unread || (can_let_go && needs_nothing_earlier) {
             spool.in_store = index.end();
         }
@@ -320,15 +408,31 @@ impl Pump {
             return self.store_slice().await;
         };
         let content = if length <= BLOCK {
-            Content::Inline(self.transfer.spool.lock().blocks_from(0).next().unwrap_or_default())
+            Content::Inline(
+                self.transfer
+                    .spool
+                    .lock()
+                    .blocks_from(0)
+                    .next()
+                    .unwrap_or_default(),
+            )
         } else {
             self.store_slice().await;
-            Content::Sliced { length: Some(length), striped: object.is_striped() }
+            Content::Sliced {
+                length: Some(length),
+                striped: object.is_striped(),
+            }
         };
         let is_usable = length <= BLOCK || self.has_stored_every_slice || object.is_striped();
         if is_usable && let Some(holding) = self.transfer.holding {
             let whole = Object::new(object.head.clone(), content);
-            self.state.store_object(&self.request, &permit, whole, holding, self.transfer.next_hop);
+            self.state.store_object(
+                &self.request,
+                &permit,
+                whole,
+                holding,
+                self.transfer.next_hop,
+            );
         }
     }
 }
@@ -341,16 +445,19 @@ fn wants_more(spool: &Spool, will_store: bool, max_lead: u64) -> bool {
     } else {
         is_near_a_reader
     };
-    let would_lose_a_reader =
-        spool.slowest().is_some_and(|slowest| spool.end.saturating_sub(slowest) > max_lead)
-            && spool.slowest_moved.elapsed() < SLOW_READER_TIMEOUT;
+    let would_lose_a_reader = spool
+        .slowest()
+        .is_some_and(|slowest| spool.end.saturating_sub(slowest) > max_lead)
+        && spool.slowest_moved.elapsed() < SLOW_READER_TIMEOUT;
     is_due && !would_lose_a_reader
 }
 
 /// However the task ends, readers hear of it, and only after the transfer can no longer be found.
 impl Drop for Pump {
     fn drop(&mut self) {
-        self.state.transfers.remove(&self.request.key, &self.transfer);
+        self.state
+            .transfers
+            .remove(&self.request.key, &self.transfer);
         self.transfer.spool.lock().finish(self.outcome.clone());
         self.transfer.grew.notify_waiters();
     }

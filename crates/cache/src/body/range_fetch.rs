@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use ringcdn_fetch::{
-    ErrorKind, FetchKind, FetchRequest, NextHop, PartMatch, RangeSupport, ResponseBody, Signal, Source,
-    UpstreamCacheStatus, UpstreamError, UpstreamRequest, UpstreamResponse, VersionRef, debug_step,
+    ErrorKind, FetchKind, FetchRequest, NextHop, PartMatch, RangeSupport, ResponseBody, Signal,
+    Source, UpstreamCacheStatus, UpstreamError, UpstreamRequest, UpstreamResponse, VersionRef,
+    debug_step,
 };
 use ringcdn_rules::{Timestamp, is_failure};
 use ringcdn_store::{Object, STRIPE};
@@ -36,24 +37,41 @@ pub(super) async fn open(
     next_hop: NextHop,
     span: Range<u64>,
 ) -> Result<OpenRange, UpstreamError> {
-    debug_step!(request, "fetches bytes {span:?} of version {}", version.version);
+    debug_step!(
+        request,
+        "fetches bytes {span:?} of version {}",
+        version.version
+    );
     let placement_key = version.placement_key(&request.key, span.start);
     // Were each stripe's owner to skip through a whole file to its own part, the origin would send it once for each.
     let may_skip = !version.striped || span.start < STRIPE;
     let no_ranges = Hint::NoRanges(version.version, span.start / STRIPE);
     let is_known_to_fail = version.striped && state.predictor.has(&request.key, no_ranges);
-    let mut ranges = if is_known_to_fail { RangeSupport::Absent } else { RangeSupport::Assumed };
+    let mut ranges = if is_known_to_fail {
+        RangeSupport::Absent
+    } else {
+        RangeSupport::Assumed
+    };
     let mut retries = 0;
     loop {
         let kind = FetchKind::Bytes(version.clone(), span.clone());
-        let fetch =
-            UpstreamRequest { request, next_hop, placement_key: &placement_key, kind, stale: None, ranges };
+        let fetch = UpstreamRequest {
+            request,
+            next_hop,
+            placement_key: &placement_key,
+            kind,
+            stale: None,
+            ranges,
+        };
         let mut response = match state.upstream.fetch(fetch).await {
             Ok(response) => response,
             Err(error) => {
-                let may_pass =
-                    matches!(error.kind(), ErrorKind::Refused | ErrorKind::Closed | ErrorKind::QueueFull);
-                if !may_pass || !error.is_safe_to_retry() || retries >= MAX_RETRIES_WITHOUT_RESPONSE {
+                let may_pass = matches!(
+                    error.kind(),
+                    ErrorKind::Refused | ErrorKind::Closed | ErrorKind::QueueFull
+                );
+                if !may_pass || !error.is_safe_to_retry() || retries >= MAX_RETRIES_WITHOUT_RESPONSE
+                {
                     return Err(error);
                 }
                 sleep(Duration::from_millis(RETRY_PAUSES[retries])).await;
@@ -66,7 +84,8 @@ pub(super) async fn open(
         }
         let status = response.status;
         if is_failure(status) {
-            let pause = Duration::from_millis(*RETRY_PAUSES.get(retries).ok_or(ErrorKind::Status(status))?);
+            let pause =
+                Duration::from_millis(*RETRY_PAUSES.get(retries).ok_or(ErrorKind::Status(status))?);
             let pause = retry_after(&response.headers).clamp(pause, MAX_RETRY_AFTER);
             drop(response);
             sleep(pause).await;
@@ -76,7 +95,9 @@ pub(super) async fn open(
         match PartMatch::of(request, &response, version) {
             PartMatch::Denied => return Err(ErrorKind::Status(status).into()),
             PartMatch::Changed => return Err(ErrorKind::Changed.into()),
-            PartMatch::From(start) if start <= span.start && (status != StatusCode::OK || may_skip) => {
+            PartMatch::From(start)
+                if start <= span.start && (status != StatusCode::OK || may_skip) =>
+            {
                 response.body.skip(span.start - start).await?;
                 return Ok(OpenRange::of(response));
             }
@@ -91,12 +112,17 @@ pub(super) async fn open(
 }
 
 fn retry_after(headers: &HeaderMap) -> Duration {
-    let seconds = headers.get(header::RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
+    let seconds = headers
+        .get(header::RETRY_AFTER)
+        .and_then(|value| value.to_str().ok()?.parse().ok());
     Duration::from_secs(seconds.unwrap_or(0))
 }
 
 /// A peer has made sure of the version already.
-fn from_peer(response: UpstreamResponse, signal: Option<Signal>) -> Result<OpenRange, UpstreamError> {
+fn from_peer(
+    response: UpstreamResponse,
+    signal: Option<Signal>,
+) -> Result<OpenRange, UpstreamError> {
     match (signal, response.status) {
         (Some(Signal::NoRanges), _) => Err(ErrorKind::NoRanges.into()),
         (Some(_), _) => Err(ErrorKind::Changed.into()),
@@ -107,27 +133,48 @@ fn from_peer(response: UpstreamResponse, signal: Option<Signal>) -> Result<OpenR
 
 impl OpenRange {
     fn of(mut response: UpstreamResponse) -> Self {
-        Self { upstream_cache_status: UpstreamCacheStatus::take(&mut response.headers), body: response.body }
+        Self {
+            upstream_cache_status: UpstreamCacheStatus::take(&mut response.headers),
+            body: response.body,
+        }
     }
 }
 
 /// The request with which missing slices of `object` are fetched: the one that brought the object, as far as the
 /// origin's response can depend on that.
-pub(super) fn as_stored(request: &Arc<FetchRequest>, object: &Object, now: Timestamp) -> Arc<FetchRequest> {
+pub(super) fn as_stored(
+    request: &Arc<FetchRequest>,
+    object: &Object,
+    now: Timestamp,
+) -> Arc<FetchRequest> {
     let stored = object.head.fields.to_map();
     let exchange = request.exchange(object.head.status, &stored);
-    let mut headers = if exchange.needs_anonymous_fetch(now) { exchange.anonymous_request() } else { None };
+    let mut headers = if exchange.needs_anonymous_fetch(now) {
+        exchange.anonymous_request()
+    } else {
+        None
+    };
     // An origin that compresses without saying `Vary` would give this client's part in another coding.
     let identity = HeaderValue::from_static("identity");
     let accepts_a_coding = request.headers.get(header::ACCEPT_ENCODING) != Some(&identity);
     if accepts_a_coding && !object.head.variant.names(&header::ACCEPT_ENCODING) {
-        headers.get_or_insert_with(|| request.headers.clone()).insert(header::ACCEPT_ENCODING, identity);
+        headers
+            .get_or_insert_with(|| request.headers.clone())
+            .insert(header::ACCEPT_ENCODING, identity);
     }
-    headers.map_or_else(|| Arc::clone(request), |headers| request.with_headers(headers))
+    headers.map_or_else(
+        || Arc::clone(request),
+        |headers| request.with_headers(headers),
+    )
 }
 
 /// The request without its credentials, if it has any and `object` does not depend on them.
-pub(super) fn without_credentials(request: &FetchRequest, object: &Object) -> Option<Arc<FetchRequest>> {
-    let headers = request.exchange(object.head.status, &object.head.fields.to_map()).anonymous_request()?;
+pub(super) fn without_credentials(
+    request: &FetchRequest,
+    object: &Object,
+) -> Option<Arc<FetchRequest>> {
+    let headers = request
+        .exchange(object.head.status, &object.head.fields.to_map())
+        .anonymous_request()?;
     Some(request.with_headers(headers))
 }

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use futures_util::stream;
 use http::HeaderMap;
 use ringcdn_fetch::{
-    CacheOutcome, CacheStatus, ErrorKind, FetchKind, FetchRequest, Forward, NextHop, OPEN_END, Role,
-    UpstreamCacheStatus, UpstreamError, VersionRef,
+    CacheOutcome, CacheStatus, ErrorKind, FetchKind, FetchRequest, Forward, NextHop, OPEN_END,
+    Role, UpstreamCacheStatus, UpstreamError, VersionRef,
 };
 use ringcdn_net::{Body, FileSpan, Piece};
 use ringcdn_store::{
@@ -64,9 +64,15 @@ pub(crate) struct PartialMiss {
 /// The bytes of a stored slice from `offset` within it, as far as they are in one piece.
 pub(crate) fn piece_at(slice: Slice, offset: u64) -> Piece {
     match slice {
-        Slice::File { file, length } => Piece::File(FileSpan { file, range: offset.min(length)..length }),
+        Slice::File { file, length } => Piece::File(FileSpan {
+            file,
+            range: offset.min(length)..length,
+        }),
         Slice::Memory(blocks) => {
-            let block = blocks.get((offset / BLOCK) as usize).cloned().unwrap_or_default();
+            let block = blocks
+                .get((offset / BLOCK) as usize)
+                .cloned()
+                .unwrap_or_default();
             Piece::Bytes(block.slice(block.len().min((offset % BLOCK) as usize)..))
         }
     }
@@ -82,8 +88,16 @@ impl Reader {
     ) -> Self {
         let mut hold = None;
         if version.length.is_none_or(|length| length > SLICE) {
-            let irreplaceable = if version.validator.is_none() { version.length.unwrap_or(0) } else { 0 };
-            hold = Some(state.store.hold(&request.key, version.version, irreplaceable));
+            let irreplaceable = if version.validator.is_none() {
+                version.length.unwrap_or(0)
+            } else {
+                0
+            };
+            hold = Some(
+                state
+                    .store
+                    .hold(&request.key, version.version, irreplaceable),
+            );
         }
         Self {
             state: Arc::clone(state),
@@ -120,9 +134,15 @@ impl Reader {
             reader.inline = Some(bytes.clone());
         } else if let Some(first) = first {
             // The later stripes have other owners.
-            let until = if reader.version.striped { first.span.end.min(STRIPE) } else { first.span.end };
+            let until = if reader.version.striped {
+                first.span.end.min(STRIPE)
+            } else {
+                first.span.end
+            };
             if reader.range.start < until {
-                reader.cursors.push_back(Cursor::new(&first, reader.range.start, until));
+                reader
+                    .cursors
+                    .push_back(Cursor::new(&first, reader.range.start, until));
                 reader.planned = until;
             }
         }
@@ -146,12 +166,27 @@ impl Reader {
         }
         let start = self.range.start;
         self.first_piece = self.read().await?;
-        let is_at_start = |cursor: &&Cursor| cursor.transfer.span.start <= start && cursor.offset <= start;
-        let Some(cursor) = self.cursors.front().filter(is_at_start) else { return Ok(None) };
-        let outcome = if cursor.is_own { CacheOutcome::Miss } else { CacheOutcome::Collapsed };
+        let is_at_start =
+            |cursor: &&Cursor| cursor.transfer.span.start <= start && cursor.offset <= start;
+        let Some(cursor) = self.cursors.front().filter(is_at_start) else {
+            return Ok(None);
+        };
+        let outcome = if cursor.is_own {
+            CacheOutcome::Miss
+        } else {
+            CacheOutcome::Collapsed
+        };
         Ok(Some(PartialMiss {
-            cache_status: CacheStatus { outcome, ..CacheStatus::miss(Forward::Partial) },
-            upstream_cache_status: cursor.transfer.upstream_status.get().cloned().unwrap_or_default(),
+            cache_status: CacheStatus {
+                outcome,
+                ..CacheStatus::miss(Forward::Partial)
+            },
+            upstream_cache_status: cursor
+                .transfer
+                .upstream_status
+                .get()
+                .cloned()
+                .unwrap_or_default(),
         }))
     }
 
@@ -159,8 +194,9 @@ impl Reader {
     pub fn seek(&mut self, range: Range<u64>) {
         self.cursors.truncate(1);
         // A transfer of the whole object may be all that there is to read from.
-        self.cursors
-            .retain(|cursor| cursor.transfer.span.contains(&range.start) && cursor.until > range.start);
+        self.cursors.retain(|cursor| {
+            cursor.transfer.span.contains(&range.start) && cursor.until > range.start
+        });
         self.planned = range.start;
         if let Some(cursor) = self.cursors.front_mut() {
             cursor.move_to(range.start);
@@ -173,7 +209,10 @@ impl Reader {
     pub fn into_body(mut self) -> Body {
         let unread = self.range.end.saturating_sub(self.range.start);
         if unread == 0 {
-            return self.first_piece.take().map_or_else(Body::default, Piece::into_body);
+            return self
+                .first_piece
+                .take()
+                .map_or_else(Body::default, Piece::into_body);
         }
         let length = match self.range.end {
             OPEN_END => None,
@@ -197,19 +236,28 @@ impl Reader {
         while !self.range.is_empty() {
             let offset = self.range.start;
             if let Some(bytes) = &self.inline {
-                return Ok(self.take(Piece::Bytes(bytes.slice(bytes.len().min(offset as usize)..))));
+                return Ok(self.take(Piece::Bytes(
+                    bytes.slice(bytes.len().min(offset as usize)..),
+                )));
             }
             if self.role() == Role::Peek {
                 let piece = self.read_store(false).await.ok_or(ErrorKind::Cut)?;
                 return Ok(self.take(piece));
             }
-            while self.cursors.pop_front_if(|cursor| cursor.until <= offset).is_some() {}
+            while self
+                .cursors
+                .pop_front_if(|cursor| cursor.until <= offset)
+                .is_some()
+            {}
             self.plan().await;
             if self.inline.is_some() || self.range.is_empty() {
                 // Planning has found the whole body in the store, or its end.
                 continue;
             }
-            let cursor = self.cursors.front_mut().filter(|cursor| cursor.offset <= offset);
+            let cursor = self
+                .cursors
+                .front_mut()
+                .filter(|cursor| cursor.offset <= offset);
             let is_hit = cursor.is_none();
             let mut error = None;
             if let Some(cursor) = cursor {
@@ -239,12 +287,20 @@ impl Reader {
         if self.lease.is_none() && !self.range.is_empty() && matches!(piece, Piece::Bytes(_)) {
             self.lease = Some(self.state.store.buffers().lease(3 * BLOCK));
         }
-        if size == 0 { None } else { Some(piece.slice(0..size)) }
+        if size == 0 {
+            None
+        } else {
+            Some(piece.slice(0..size))
+        }
     }
 
     async fn read_store(&self, is_hit: bool) -> Option<Piece> {
         let index = SliceIndex::containing(self.range.start);
-        let slice = self.state.store.slice(&self.slice_key(index), is_hit).await?;
+        let slice = self
+            .state
+            .store
+            .slice(&self.slice_key(index), is_hit)
+            .await?;
         Some(piece_at(slice, self.range.start - index.start()))
     }
 
@@ -255,7 +311,10 @@ impl Reader {
     /// Prepares a new start at the current offset, if that can help.
     async fn recover(&mut self, error: Option<UpstreamError>) -> Result<(), UpstreamError> {
         self.setbacks += 1;
-        let anonymous = self.object.as_ref().and_then(|object| without_credentials(&self.request, object));
+        let anonymous = self
+            .object
+            .as_ref()
+            .and_then(|object| without_credentials(&self.request, object));
         let setback = Setback {
             error: error.as_ref().map(UpstreamError::kind),
             count: self.setbacks,
@@ -270,9 +329,15 @@ impl Reader {
             Recovery::RetryUnstriped => self.version.striped = false,
             Recovery::ForgetVersion => {
                 match self.role() {
-                    Role::Entry => invalidate::forget(&self.state, &self.request, self.version.version).await,
+                    Role::Entry => {
+                        invalidate::forget(&self.state, &self.request, self.version.version).await
+                    }
                     // The entry node hears of the change, and tells all tiers.
-                    _ => invalidate::drop_replaced(&self.state, &self.request.key, self.version.version),
+                    _ => invalidate::drop_replaced(
+                        &self.state,
+                        &self.request.key,
+                        self.version.version,
+                    ),
                 }
                 return Err(error);
             }
@@ -287,7 +352,12 @@ impl Reader {
     /// Sees to it that all within the read-ahead window is stored or on its way.
     async fn plan(&mut self) {
         let offset = self.range.start;
-        let ahead = ReadAhead::of(self.role(), self.version.striped, self.bytes_read, self.began.elapsed());
+        let ahead = ReadAhead::of(
+            self.role(),
+            self.version.striped,
+            self.bytes_read,
+            self.began.elapsed(),
+        );
         let horizon = offset.saturating_add(ahead.window);
         if !self.version.striped
             && let Some(cursor) = self.cursors.back()
@@ -298,7 +368,10 @@ impl Reader {
         while self.planned < self.range.end {
             let start = SliceIndex::containing(self.planned).start();
             let stripe_end = (start / STRIPE + 1).saturating_mul(STRIPE);
-            let step_end = start.saturating_add(ahead.step).min(stripe_end).min(self.range.end);
+            let step_end = start
+                .saturating_add(ahead.step)
+                .min(stripe_end)
+                .min(self.range.end);
             // With no length, there may be nothing beyond what is planned.
             if self.planned > offset && (step_end > horizon || self.version.length.is_none()) {
                 return;
@@ -326,8 +399,10 @@ impl Reader {
         }
         let state = Arc::clone(&self.state);
         let striped = self.version.striped;
-        let next_hop =
-            state.upstream.next_hop(self.role(), &self.version.placement_key(&self.request.key, start));
+        let next_hop = state.upstream.next_hop(
+            self.role(),
+            &self.version.placement_key(&self.request.key, start),
+        );
         let need = Need {
             step: start..step_end,
             end: self.range.end,
@@ -338,22 +413,27 @@ impl Reader {
 
         // The lock is held until a new transfer is in the table, so that two readers do not both start one.
         let mut shard = state.transfers.shard(self.version.version);
-        let running =
-            shard.get(&(self.request.key.clone(), self.version.version)).map_or(&[][..], Vec::as_slice);
-        let progress: Vec<Progress> = running.iter().map(|transfer| transfer.progress(striped)).collect();
+        let running = shard
+            .get(&(self.request.key.clone(), self.version.version))
+            .map_or(&[][..], Vec::as_slice);
+        let progress: Vec<Progress> = running
+            .iter()
+            .map(|transfer| transfer.progress(striped))
+            .collect();
         let source = choose_source(&need, &progress, |index| self.is_stored(index));
         let is_own = matches!(source, ByteSource::NewRange(_));
-        let transfer = match source {
-            ByteSource::Transfer(place) => Arc::clone(&running[place]),
-            ByteSource::Store => {
-                self.planned = first.end();
-                return;
-            }
-            ByteSource::NewRange(_) if self.learn_from_store() => return,
-            ByteSource::NewRange(wanted) => {
-                self.plan_transfer(next_hop, wanted, step_end).start(&state, &self.request, &mut shard)
-            }
-        };
+        let transfer =
+            match source {
+                ByteSource::Transfer(place) => Arc::clone(&running[place]),
+                ByteSource::Store => {
+                    self.planned = first.end();
+                    return;
+                }
+                ByteSource::NewRange(_) if self.learn_from_store() => return,
+                ByteSource::NewRange(wanted) => self
+                    .plan_transfer(next_hop, wanted, step_end)
+                    .start(&state, &self.request, &mut shard),
+            };
         drop(shard);
         self.follow(&transfer, step_end, is_own);
     }
@@ -386,7 +466,11 @@ impl Reader {
 
     fn plan_transfer(&self, next_hop: NextHop, wanted: Range<u64>, goal: u64) -> TransferPlan {
         let placement_key = self.version.placement_key(&self.request.key, wanted.start);
-        let holding = if self.state.upstream.keeps_for_region(self.role(), next_hop, &placement_key) {
+        let holding = if self
+            .state
+            .upstream
+            .keeps_for_region(self.role(), next_hop, &placement_key)
+        {
             Some(Holding::Owned)
         } else if self.note_demand_for(SliceIndex::containing(wanted.start)) {
             Some(Holding::Hot)
@@ -399,8 +483,17 @@ impl Reader {
             span.start = SliceIndex::containing(span.start).start();
             span.end = span.end.checked_next_multiple_of(SLICE).unwrap_or(OPEN_END);
         }
-        span.end = self.version.length.map_or(OPEN_END, |length| span.end.min(length));
-        TransferPlan { version: self.version.clone(), next_hop, holding, goal: goal.min(span.end), span }
+        span.end = self
+            .version
+            .length
+            .map_or(OPEN_END, |length| span.end.min(length));
+        TransferPlan {
+            version: self.version.clone(),
+            next_hop,
+            holding,
+            goal: goal.min(span.end),
+            span,
+        }
     }
 
     /// Counts a request for another node's slice, and returns whether it is hot enough for a copy here.
@@ -408,7 +501,10 @@ impl Reader {
         let key = self.slice_key(index);
         let now = self.state.now();
         self.state.popularity.note(&key, now);
-        let fits = self.version.length.is_some_and(|length| length <= self.state.store.room(Holding::Hot));
+        let fits = self
+            .version
+            .length
+            .is_some_and(|length| length <= self.state.store.room(Holding::Hot));
         fits && self.state.popularity.is_hot(&key, now)
     }
 
@@ -418,8 +514,15 @@ impl Reader {
         if self.version.length.is_some_and(|length| length > BLOCK) {
             return false;
         }
-        let variants = self.state.store.get(self.request.key.as_str()).unwrap_or_default();
-        let Some(object) = variants.iter().find(|object| object.head.version == self.version.version) else {
+        let variants = self
+            .state
+            .store
+            .get(self.request.key.as_str())
+            .unwrap_or_default();
+        let Some(object) = variants
+            .iter()
+            .find(|object| object.head.version == self.version.version)
+        else {
             return false;
         };
         let length = object.length().unwrap_or(OPEN_END);

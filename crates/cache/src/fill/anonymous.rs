@@ -105,7 +105,12 @@ fn accept(
     match judge(&request, plan, &candidate, &node) {
         Verdict::Store(terms) if terms.freshness.suits_waiters() => {
             let is_identical = is_alike && terms.personal_fields.is_empty();
-            Some(AnonymousCopy { request, candidate, terms, is_identical })
+            Some(AnonymousCopy {
+                request,
+                candidate,
+                terms,
+                is_identical,
+            })
         }
         _ => None,
     }
@@ -139,7 +144,9 @@ impl Summary {
             body: match &candidate.payload {
                 Payload::Unchanged(_) => BodySummary::Unchanged,
                 Payload::Whole(bytes) => BodySummary::Whole(bytes.clone()),
-                Payload::Arriving(_, extent) => BodySummary::Arriving { length: extent.length },
+                Payload::Arriving(_, extent) => BodySummary::Arriving {
+                    length: extent.length,
+                },
             },
         }
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use http::{StatusCode, header};
 use ringcdn_fetch::{
-    ErrorKind, FetchKind, FetchRequest, ObjectFetch, ObjectInfo, RangeSupport, Signal, Source, UpstreamError,
-    UpstreamRequest, UpstreamResponse,
+    ErrorKind, FetchKind, FetchRequest, ObjectFetch, ObjectInfo, RangeSupport, Signal, Source,
+    UpstreamError, UpstreamRequest, UpstreamResponse,
 };
 use ringcdn_purge::PurgeState;
 use ringcdn_rules::{initial_age, update_from_304};
@@ -35,9 +35,17 @@ pub(super) async fn ask(
     plan: &Plan,
 ) -> Result<Fetched, UpstreamError> {
     let may_stripe = !state.predictor.has(&request.key, Hint::Unsteady);
-    let mut question = Question { want: plan.want, is_conditional: plan.stale.is_some(), may_stripe };
+    let mut question = Question {
+        want: plan.want,
+        is_conditional: plan.stale.is_some(),
+        may_stripe,
+    };
     loop {
-        let stale = if question.is_conditional { plan.stale.as_ref() } else { None };
+        let stale = if question.is_conditional {
+            plan.stale.as_ref()
+        } else {
+            None
+        };
         let fetch = ObjectFetch {
             want: question.want,
             have: stale.map(|stale| stale.head.version),
@@ -56,18 +64,31 @@ pub(super) async fn ask(
             })
             .await?;
 
-        let confirmed = if response.status == StatusCode::NOT_MODIFIED { stale } else { None };
+        let confirmed = if response.status == StatusCode::NOT_MODIFIED {
+            stale
+        } else {
+            None
+        };
         // The 304 may have other tags than the copy, and so escape a purge that has killed that meanwhile.
-        if confirmed.is_some_and(|stale| state.store.purge_state(&request.key, stale) == PurgeState::Dead) {
+        if confirmed
+            .is_some_and(|stale| state.store.purge_state(&request.key, stale) == PurgeState::Dead)
+        {
             question.is_conditional = false;
             continue;
         }
         let requested = match response.source {
-            Source::Peer { signal, object } => return from_peer(response, signal, object, confirmed),
+            Source::Peer { signal, object } => {
+                return from_peer(response, signal, object, confirmed);
+            }
             Source::Origin { requested } => requested,
         };
 
-        let UpstreamResponse { status, mut headers, body, .. } = response;
+        let UpstreamResponse {
+            status,
+            mut headers,
+            body,
+            ..
+        } = response;
         let age = match request.rule.force_ttl {
             Some(_) => Duration::ZERO,
             None => initial_age(&headers, requested, state.now()),
@@ -93,7 +114,12 @@ pub(super) async fn ask(
                     headers.remove(header::CONTENT_RANGE);
                 }
                 let payload = Payload::of(body, extent);
-                return Ok(Fetched::Candidate(Candidate::from_origin(object_status, headers, age, payload)));
+                return Ok(Fetched::Candidate(Candidate::from_origin(
+                    object_status,
+                    headers,
+                    age,
+                    payload,
+                )));
             }
         }
     }
@@ -114,16 +140,31 @@ fn from_peer(
         (Some(Signal::Unshared), _) => return Ok(Fetched::Unshared),
         (Some(_), _) => return Ok(Fetched::OwnRange),
     };
-    let UpstreamResponse { mut status, headers, body, .. } = response;
+    let UpstreamResponse {
+        mut status,
+        headers,
+        body,
+        ..
+    } = response;
     let payload = if status == StatusCode::NOT_MODIFIED {
         let stale = confirmed.ok_or(ErrorKind::Malformed)?;
         status = stale.head.status;
         Payload::Unchanged(Arc::clone(stale))
     } else {
-        let extent = Extent { length: info.length, sent: body.length(), striped: info.striped };
+        let extent = Extent {
+            length: info.length,
+            sent: body.length(),
+            striped: info.striped,
+        };
         Payload::of(body, extent)
     };
-    let ObjectInfo { version, age, is_purged, is_shared, .. } = info;
+    let ObjectInfo {
+        version,
+        age,
+        is_purged,
+        is_shared,
+        ..
+    } = info;
     Ok(Fetched::Candidate(Candidate {
         status,
         headers,

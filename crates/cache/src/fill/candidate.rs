@@ -81,7 +81,15 @@ impl Candidate {
             Payload::Unchanged(stale) => Some(stale.head.version),
             _ => None,
         };
-        Self { status, headers, age, version, is_purged: false, is_shared: false, payload }
+        Self {
+            status,
+            headers,
+            age,
+            version,
+            is_purged: false,
+            is_shared: false,
+            payload,
+        }
     }
 
     /// The response for the leader alone. Nothing if only a part of it has come.

@@ -3,8 +3,8 @@
 use http::{HeaderMap, StatusCode};
 use ringcdn_fetch::{FetchRequest, NextHop, Want};
 use ringcdn_rules::{
-    ContentRange, Credentials, NotStored, Storable, StrongValidator, Timestamp, accepts_ranges, confirms,
-    is_failure,
+    ContentRange, Credentials, NotStored, Storable, StrongValidator, Timestamp, accepts_ranges,
+    confirms, is_failure,
 };
 use ringcdn_store::{SLICE, STRIPE};
 
@@ -48,12 +48,16 @@ pub(super) fn interpret(
 ) -> Meaning {
     // Without a strong validator, nothing would show that two ranges are of one version.
     let can_stripe = || question.may_stripe && StrongValidator::of(headers).is_some();
-    let ask_for_body = Question { want: Want::Body, ..question };
+    let ask_for_body = Question {
+        want: Want::Body,
+        ..question
+    };
     match (status, stale, question.want) {
         (StatusCode::NOT_MODIFIED, Some(stale), _) if confirms(headers, stale) => Meaning::Refresh,
-        (StatusCode::NOT_MODIFIED, Some(_), _) => {
-            Meaning::AskAgain(Question { is_conditional: false, ..question })
-        }
+        (StatusCode::NOT_MODIFIED, Some(_), _) => Meaning::AskAgain(Question {
+            is_conditional: false,
+            ..question
+        }),
         // An empty object has no first slice.
         (StatusCode::RANGE_NOT_SATISFIABLE, _, Want::Head) => Meaning::AskAgain(ask_for_body),
         (StatusCode::PARTIAL_CONTENT, _, Want::Head) => {
@@ -65,21 +69,36 @@ pub(super) fn interpret(
             if part != (0..length.min(SLICE)) || (!striped && length > MAX_LENGTH_FOR_A_RANGE) {
                 Meaning::OwnRange
             } else if !is_usable {
-                Meaning::AskAgain(Question { may_stripe: false, ..ask_for_body })
+                Meaning::AskAgain(Question {
+                    may_stripe: false,
+                    ..ask_for_body
+                })
             } else if !striped && length > SLICE {
                 Meaning::AskAgain(ask_for_body)
             } else {
                 Meaning::Content(
                     StatusCode::OK,
-                    Extent { length: Some(length), sent: Some(part.end), striped },
+                    Extent {
+                        length: Some(length),
+                        sent: Some(part.end),
+                        striped,
+                    },
                 )
             }
         }
         _ => {
             // A 200 to a request for the first slice shows that ranges are ignored, whatever the headers say.
             let takes_ranges = question.want == Want::Body && accepts_ranges(headers);
-            let striped = status == StatusCode::OK && body_length.is_some() && takes_ranges && can_stripe();
-            Meaning::Content(status, Extent { length: body_length, sent: body_length, striped })
+            let striped =
+                status == StatusCode::OK && body_length.is_some() && takes_ranges && can_stripe();
+            Meaning::Content(
+                status,
+                Extent {
+                    length: body_length,
+                    sent: body_length,
+                    striped,
+                },
+            )
         }
     }
 }
@@ -130,12 +149,18 @@ pub(super) fn judge(
     };
     // An error that may be stored must not take the place of a good copy that can cover for it.
     if is_failure(candidate.status)
-        && plan.stale.as_ref().is_some_and(|stale| covers_failure(request, stale, node.now))
+        && plan
+            .stale
+            .as_ref()
+            .is_some_and(|stale| covers_failure(request, stale, node.now))
     {
         return Verdict::DoNotStore(NotStored::Status);
     }
     // An entry node can share what is too large for it, since it can get the bytes again from the owner.
-    let is_too_large = candidate.payload.unstriped_length().is_some_and(|length| length > node.room);
+    let is_too_large = candidate
+        .payload
+        .unstriped_length()
+        .is_some_and(|length| length > node.room);
     if is_too_large && plan.next_hop == NextHop::Parent {
         return Verdict::DoNotStore(NotStored::TooLarge);
     }
@@ -152,20 +177,51 @@ mod tests {
     use super::*;
     use crate::tests::kit::{START, headers, request};
 
-    const FOR_BODY: Question = Question { want: Want::Body, is_conditional: false, may_stripe: true };
-    const FOR_HEAD: Question = Question { want: Want::Head, ..FOR_BODY };
+    const FOR_BODY: Question = Question {
+        want: Want::Body,
+        is_conditional: false,
+        may_stripe: true,
+    };
+    const FOR_HEAD: Question = Question {
+        want: Want::Head,
+        ..FOR_BODY
+    };
     const LONG: u64 = 3 * SLICE;
 
     #[test]
     fn a_response_is_read_in_the_light_of_its_question() {
-        let content =
-            |length, sent, striped| Meaning::Content(StatusCode::OK, Extent { length, sent, striped });
-        let first_slice_of = |length: u64| format!("content-range: bytes 0-{}/{length}\n", SLICE - 1);
+        let content = |length, sent, striped| {
+            Meaning::Content(
+                StatusCode::OK,
+                Extent {
+                    length,
+                    sent,
+                    striped,
+                },
+            )
+        };
+        let first_slice_of =
+            |length: u64| format!("content-range: bytes 0-{}/{length}\n", SLICE - 1);
         let tagged = "etag: \"a\"\naccept-ranges: bytes";
-        let unsteady = Question { may_stripe: false, ..FOR_BODY };
+        let unsteady = Question {
+            may_stripe: false,
+            ..FOR_BODY
+        };
         for (question, status, text, body_length, expected) in [
-            (FOR_BODY, 200, tagged.into(), Some(LONG), content(Some(LONG), Some(LONG), true)),
-            (FOR_BODY, 200, tagged.into(), None, content(None, None, false)),
+            (
+                FOR_BODY,
+                200,
+                tagged.into(),
+                Some(LONG),
+                content(Some(LONG), Some(LONG), true),
+            ),
+            (
+                FOR_BODY,
+                200,
+                tagged.into(),
+                None,
+                content(None, None, false),
+            ),
             (
                 FOR_BODY,
                 200,
@@ -173,8 +229,20 @@ mod tests {
                 Some(LONG),
                 content(Some(LONG), Some(LONG), false),
             ),
-            (unsteady, 200, tagged.into(), Some(LONG), content(Some(LONG), Some(LONG), false)),
-            (FOR_HEAD, 200, tagged.into(), Some(LONG), content(Some(LONG), Some(LONG), false)),
+            (
+                unsteady,
+                200,
+                tagged.into(),
+                Some(LONG),
+                content(Some(LONG), Some(LONG), false),
+            ),
+            (
+                FOR_HEAD,
+                200,
+                tagged.into(),
+                Some(LONG),
+                content(Some(LONG), Some(LONG), false),
+            ),
             (
                 FOR_HEAD,
                 206,
@@ -182,11 +250,41 @@ mod tests {
                 Some(SLICE),
                 content(Some(LONG), Some(SLICE), true),
             ),
-            (FOR_HEAD, 206, first_slice_of(LONG), Some(SLICE), Meaning::AskAgain(FOR_BODY)),
-            (FOR_HEAD, 206, first_slice_of(LONG) + tagged, Some(77), Meaning::AskAgain(unsteady)),
-            (FOR_HEAD, 206, first_slice_of(5 * STRIPE), Some(SLICE), Meaning::OwnRange),
-            (FOR_HEAD, 206, "content-range: bytes 5-9/99".into(), Some(5), Meaning::OwnRange),
-            (FOR_HEAD, 416, String::new(), Some(0), Meaning::AskAgain(FOR_BODY)),
+            (
+                FOR_HEAD,
+                206,
+                first_slice_of(LONG),
+                Some(SLICE),
+                Meaning::AskAgain(FOR_BODY),
+            ),
+            (
+                FOR_HEAD,
+                206,
+                first_slice_of(LONG) + tagged,
+                Some(77),
+                Meaning::AskAgain(unsteady),
+            ),
+            (
+                FOR_HEAD,
+                206,
+                first_slice_of(5 * STRIPE),
+                Some(SLICE),
+                Meaning::OwnRange,
+            ),
+            (
+                FOR_HEAD,
+                206,
+                "content-range: bytes 5-9/99".into(),
+                Some(5),
+                Meaning::OwnRange,
+            ),
+            (
+                FOR_HEAD,
+                416,
+                String::new(),
+                Some(0),
+                Meaning::AskAgain(FOR_BODY),
+            ),
         ] {
             let status = StatusCode::from_u16(status).unwrap();
             assert_eq!(
@@ -199,10 +297,20 @@ mod tests {
 
     #[test]
     fn a_304_refreshes_only_the_copy_that_it_names() {
-        let question = Question { is_conditional: true, ..FOR_BODY };
+        let question = Question {
+            is_conditional: true,
+            ..FOR_BODY
+        };
         let stale = headers("etag: \"a\"");
-        let meaning =
-            |text| interpret(question, Some(&stale), StatusCode::NOT_MODIFIED, &headers(text), Some(0));
+        let meaning = |text| {
+            interpret(
+                question,
+                Some(&stale),
+                StatusCode::NOT_MODIFIED,
+                &headers(text),
+                Some(0),
+            )
+        };
         assert_eq!(meaning("etag: \"a\""), Meaning::Refresh);
         assert_eq!(meaning("etag: \"b\""), Meaning::AskAgain(FOR_BODY));
     }
@@ -215,20 +323,35 @@ mod tests {
             ("cookie: a=1", old_file, true, "anonymously"),
             ("cookie: a=1", old_file, false, "no-lifetime"),
             ("cookie: a=1", "cache-control: max-age=60", true, "store"),
-            ("cookie: a=1", "cache-control: private, max-age=60", true, "private"),
+            (
+                "cookie: a=1",
+                "cache-control: private, max-age=60",
+                true,
+                "private",
+            ),
         ] {
             let request = request("/", asked_with);
             let payload = Payload::Whole(Bytes::new());
             let candidate =
                 Candidate::from_origin(StatusCode::OK, headers(response), Duration::ZERO, payload);
-            let node = Circumstances { room: SLICE, may_fetch_anonymously, now: START };
-            let verdict =
-                match judge(&request, &Plan::new(&request, NextHop::Parent, None), &candidate, &node) {
-                    Verdict::Store(_) => "store",
-                    Verdict::FetchAnonymously(headers) if !headers.contains_key("cookie") => "anonymously",
-                    Verdict::FetchAnonymously(_) => "with the cookie again",
-                    Verdict::DoNotStore(reason) => reason.as_str(),
-                };
+            let node = Circumstances {
+                room: SLICE,
+                may_fetch_anonymously,
+                now: START,
+            };
+            let verdict = match judge(
+                &request,
+                &Plan::new(&request, NextHop::Parent, None),
+                &candidate,
+                &node,
+            ) {
+                Verdict::Store(_) => "store",
+                Verdict::FetchAnonymously(headers) if !headers.contains_key("cookie") => {
+                    "anonymously"
+                }
+                Verdict::FetchAnonymously(_) => "with the cookie again",
+                Verdict::DoNotStore(reason) => reason.as_str(),
+            };
             assert_eq!(verdict, expected, "{asked_with} {response}");
         }
     }

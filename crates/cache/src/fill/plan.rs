@@ -18,8 +18,18 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(request: &FetchRequest, next_hop: NextHop, stale: Option<Arc<Object>>) -> Self {
+    pub(crate) fn new(
+        request: &FetchRequest,
+        next_hop: NextHop,
+        stale: Option<Arc<Object>>,
+    ) -> Self {
         let is_refresh = request.object_fetch().is_some_and(|fetch| fetch.validated);
-        Self { next_hop, want: request.want(), stale, is_refresh, is_shared: false }
+        Self {
+            next_hop,
+            want: request.want(),
+            stale,
+            is_refresh,
+            is_shared: false,
+        }
     }
 }

@@ -45,7 +45,10 @@ pub(crate) fn spawn(
 
     // It may be one person's long poll, which is of no use once that person has left.
     let may_be_personal = Audience::of(request) != Audience::Anonymous && plan.stale.is_none();
-    let plan = Plan { is_shared: true, ..plan };
+    let plan = Plan {
+        is_shared: true,
+        ..plan
+    };
     let state = Arc::clone(state);
     let request = Arc::clone(request);
     let publisher = Publisher(fill);
@@ -87,12 +90,20 @@ pub(crate) async fn fetch(
         Ok(Fetched::OwnRange) => return unshared(state, request, Hint::OwnRanges).into(),
         Ok(Fetched::Unshared) => return keep_to_leader(state, request, &plan, permit, None).await,
         Ok(Fetched::Passed(response, Some(Signal::SharedCopy))) => {
-            return FillResult::with_response(Outcome::AskAgain, response.into_response(), CREDENTIALS);
+            return FillResult::with_response(
+                Outcome::AskAgain,
+                response.into_response(),
+                CREDENTIALS,
+            );
         }
         Ok(Fetched::Passed(response, signal)) => {
             let reason = reason_of_peer(request, &response, state.now());
             let is_from_a_node = signal == Some(Signal::ErrorPage);
-            let unstored = Unstored { response: response.into_response(), reason, is_from_a_node };
+            let unstored = Unstored {
+                response: response.into_response(),
+                reason,
+                is_from_a_node,
+            };
             return keep_to_leader(state, request, &plan, permit, Some(unstored)).await;
         }
         Err(error) if error.kind() == ErrorKind::Rerouted => return Outcome::Rerouted.into(),
@@ -109,12 +120,23 @@ pub(crate) async fn fetch(
         Verdict::Store(terms) => return share(state, request, &plan, permit, candidate, terms),
         Verdict::DoNotStore(reason) => (candidate.into_response(state, request), reason),
         Verdict::FetchAnonymously(headers) => {
-            debug_step!(request, "verdict: may be personal, so it is fetched again without credentials");
-            let fetching = anonymous::fetch(state, request, &plan, candidate, headers, began.elapsed());
+            debug_step!(
+                request,
+                "verdict: may be personal, so it is fetched again without credentials"
+            );
+            let fetching =
+                anonymous::fetch(state, request, &plan, candidate, headers, began.elapsed());
             let BothResponses { copy, own } = Box::pin(fetching).await;
             if let Some(copy) = copy {
                 // Everybody gets the anonymous copy, but the leader keeps its own response if the two may differ.
-                let result = share(state, &copy.request, &plan, permit, copy.candidate, copy.terms);
+                let result = share(
+                    state,
+                    &copy.request,
+                    &plan,
+                    permit,
+                    copy.candidate,
+                    copy.terms,
+                );
                 return match own {
                     Some(own) if !copy.is_identical => {
                         FillResult::with_response(result.outcome, own, CREDENTIALS)
@@ -125,16 +147,26 @@ pub(crate) async fn fetch(
             (own, NotStored::NoLifetime)
         }
     };
-    let unstored = response.map(|response| Unstored { response, reason, is_from_a_node: false });
+    let unstored = response.map(|response| Unstored {
+        response,
+        reason,
+        is_from_a_node: false,
+    });
     keep_to_leader(state, request, &plan, permit, unstored).await
 }
 
 /// Why a peer has not stored `response`. It went by the same rules, unless its reason was its capacity.
-fn reason_of_peer(request: &FetchRequest, response: &UpstreamResponse, now: Timestamp) -> NotStored {
+fn reason_of_peer(
+    request: &FetchRequest,
+    response: &UpstreamResponse,
+    now: Timestamp,
+) -> NotStored {
     if is_failure(response.status) {
         return NotStored::Status;
     }
-    let verdict = request.exchange(response.status, &response.headers).verdict(now, Duration::ZERO);
+    let verdict = request
+        .exchange(response.status, &response.headers)
+        .verdict(now, Duration::ZERO);
     verdict.err().unwrap_or(NotStored::TooLarge)
 }
 
@@ -146,16 +178,31 @@ async fn keep_to_leader(
     permit: WritePermit,
     unstored: Option<Unstored>,
 ) -> FillResult {
-    let has_failed = unstored.as_ref().is_some_and(|unstored| is_failure(unstored.response.status()));
+    let has_failed = unstored
+        .as_ref()
+        .is_some_and(|unstored| is_failure(unstored.response.status()));
     if !has_failed && let Some(stale) = &plan.stale {
         // The origin has spoken, so the old copy must not come back when it next fails.
-        permit.replace(&stale.head.variant, || state.store.remove(&request.key, Some(stale.head.version)));
+        permit.replace(&stale.head.variant, || {
+            state.store.remove(&request.key, Some(stale.head.version))
+        });
     }
-    let Some(Unstored { response, reason, is_from_a_node }) = unstored else {
+    let Some(Unstored {
+        response,
+        reason,
+        is_from_a_node,
+    }) = unstored
+    else {
         return unshared(state, request, Hint::unshared(request)).into();
     };
-    let detail = request.exchange(response.status(), response.headers()).detail(reason, state.now());
-    debug_step!(request, "verdict: {} is not stored, for the reason {detail}", response.status());
+    let detail = request
+        .exchange(response.status(), response.headers())
+        .detail(reason, state.now());
+    debug_step!(
+        request,
+        "verdict: {} is not stored, for the reason {detail}",
+        response.status()
+    );
 
     // Those who ask together for what is not there yet get one 404, and stay collapsed for when it is.
     let is_plainly_missing = response.status() == StatusCode::NOT_FOUND
@@ -163,10 +210,15 @@ async fn keep_to_leader(
         && Audience::of(request) == Audience::Anonymous
         && may_share_failure(&request.headers, response.headers());
     if has_failed || is_plainly_missing {
-        let (failure, response) = Box::pin(Failure::of(request, response, reason, is_from_a_node)).await;
+        let (failure, response) =
+            Box::pin(Failure::of(request, response, reason, is_from_a_node)).await;
         return FillResult::with_response(failed(state, request, plan, failure), response, detail);
     }
-    FillResult::with_response(unshared(state, request, Hint::unshared(request)), response, detail)
+    FillResult::with_response(
+        unshared(state, request, Hint::unshared(request)),
+        response,
+        detail,
+    )
 }
 
 fn unshared(state: &State, request: &FetchRequest, hint: Hint) -> Outcome {
@@ -175,7 +227,17 @@ fn unshared(state: &State, request: &FetchRequest, hint: Hint) -> Outcome {
 }
 
 fn failed(state: &State, request: &FetchRequest, plan: &Plan, failure: Failure) -> Outcome {
-    debug_step!(request, "verdict: the fill has failed with {}", failure.status());
-    outage::note_failure(&state.predictor, request, plan.stale.as_deref(), &failure, state.now());
+    debug_step!(
+        request,
+        "verdict: the fill has failed with {}",
+        failure.status()
+    );
+    outage::note_failure(
+        &state.predictor,
+        request,
+        plan.stale.as_deref(),
+        &failure,
+        state.now(),
+    );
     Outcome::Failed(Arc::new(failure))
 }

@@ -62,7 +62,8 @@ pub(super) fn before_fill(
 ) -> BeforeFill {
     let directives = &request.traits.wishes;
     let mut timeout = None;
-    if !directives.is_demanding() && stale.is_some_and(|stale| covers_failure(request, stale, now)) {
+    if !directives.is_demanding() && stale.is_some_and(|stale| covers_failure(request, stale, now))
+    {
         match prediction.outage {
             Outage::None => {}
             Outage::Elsewhere => timeout = Some(SHORT_TIMEOUT),
@@ -81,7 +82,8 @@ pub(super) fn before_fill(
     let is_lone_head = request.method == Method::HEAD && (stale.is_none() || is_alone);
     // Where the response is known not to be shared, the origin should see the client's own range, conditions and query.
     let expects_own_response = is_alone && stale.is_none() && !directives.is_demanding();
-    let has_own_range = (expects_own_response || prediction.has_own_ranges) && request.want() == Want::Head;
+    let has_own_range =
+        (expects_own_response || prediction.has_own_ranges) && request.want() == Want::Head;
     let is_validated_for_each = stale.is_some_and(|stale| !stale.head.freshness.suits_waiters());
     if is_lone_head
         || has_own_range
@@ -90,7 +92,11 @@ pub(super) fn before_fill(
     {
         return BeforeFill::Pass;
     }
-    if is_alone { BeforeFill::FetchAlone { timeout } } else { BeforeFill::Join { timeout } }
+    if is_alone {
+        BeforeFill::FetchAlone { timeout }
+    } else {
+        BeforeFill::Join { timeout }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,7 +138,11 @@ pub(super) fn after_fill(
     }
     if let ForLeader::Response(own) = &result.for_leader {
         let is_what_it_asked_for = answers_the_client(request, own.response.status());
-        return if is_what_it_asked_for { AfterFill::Use } else { AfterFill::Resend(own.detail) };
+        return if is_what_it_asked_for {
+            AfterFill::Use
+        } else {
+            AfterFill::Resend(own.detail)
+        };
     }
 
     match &result.outcome {
@@ -149,7 +159,9 @@ pub(super) fn after_fill(
         }
         Outcome::Failed(failure) => match failure.relevance_for(request) {
             Relevance::OnlyForLeader if is_waiter => history.is_alone = true,
-            Relevance::Unclear if is_waiter && !history.has_seen_failure => history.has_seen_failure = true,
+            Relevance::Unclear if is_waiter && !history.has_seen_failure => {
+                history.has_seen_failure = true
+            }
             _ => return AfterFill::Use,
         },
         Outcome::Unshared(hint) if !is_waiter && (history.is_alone || *hint == Hint::OwnRanges) => {
@@ -157,7 +169,8 @@ pub(super) fn after_fill(
         }
         Outcome::Unshared(hint) => {
             // A member's private page says nothing of what strangers get.
-            history.is_alone = matches!(hint, Hint::Unshared(leader) if Audience::of(request) >= *leader);
+            history.is_alone =
+                matches!(hint, Hint::Unshared(leader) if Audience::of(request) >= *leader);
         }
         Outcome::Rerouted => history.acts_as_owner = true,
         Outcome::AskAgain => {}
@@ -195,13 +208,37 @@ mod tests {
     fn a_request_joins_a_fill_unless_it_can_expect_nothing_from_one() {
         use BeforeFill::*;
         let nothing_known = Prediction::default();
-        let unshared = Prediction { is_unshared: true, ..nothing_known };
-        let own_ranges = Prediction { has_own_ranges: true, ..nothing_known };
+        let unshared = Prediction {
+            is_unshared: true,
+            ..nothing_known
+        };
+        let own_ranges = Prediction {
+            has_own_ranges: true,
+            ..nothing_known
+        };
         for (method, headers, prediction, rounds, expected) in [
             ("GET", "", nothing_known, 0, Join { timeout: None }),
-            ("GET", "range: bytes=5-9", nothing_known, 0, Join { timeout: None }),
-            ("GET", "", nothing_known, MAX_ROUNDS, FetchAlone { timeout: None }),
-            ("GET", "cache-control: max-stale", nothing_known, 0, FetchAlone { timeout: None }),
+            (
+                "GET",
+                "range: bytes=5-9",
+                nothing_known,
+                0,
+                Join { timeout: None },
+            ),
+            (
+                "GET",
+                "",
+                nothing_known,
+                MAX_ROUNDS,
+                FetchAlone { timeout: None },
+            ),
+            (
+                "GET",
+                "cache-control: max-stale",
+                nothing_known,
+                0,
+                FetchAlone { timeout: None },
+            ),
             ("GET", "", unshared, 0, FetchAlone { timeout: None }),
             ("GET", "if-none-match: \"a\"", unshared, 0, Pass),
             ("GET", "range: bytes=5-9", unshared, 0, Pass),
@@ -209,8 +246,17 @@ mod tests {
             ("GET", "", own_ranges, 0, Join { timeout: None }),
             ("HEAD", "", nothing_known, 0, Pass),
         ] {
-            let history = History { rounds, ..History::default() };
-            let step = before_fill(&request_by(method, "/", headers), None, &history, prediction, after(0));
+            let history = History {
+                rounds,
+                ..History::default()
+            };
+            let step = before_fill(
+                &request_by(method, "/", headers),
+                None,
+                &history,
+                prediction,
+                after(0),
+            );
             assert_eq!(step, expected, "{method} {headers} {prediction:?}");
         }
     }
@@ -221,14 +267,28 @@ mod tests {
         let stale = object("cache-control: max-age=10, stale-if-error=100");
         for (outage, seconds, expected) in [
             (Outage::None, 20, Join { timeout: None }),
-            (Outage::Elsewhere, 20, Join { timeout: Some(SHORT_TIMEOUT) }),
+            (
+                Outage::Elsewhere,
+                20,
+                Join {
+                    timeout: Some(SHORT_TIMEOUT),
+                },
+            ),
             (Outage::Paused, 20, ServeStale { refresh: false }),
             (Outage::Failing, 20, ServeStale { refresh: true }),
             (Outage::Failing, 200, Join { timeout: None }),
         ] {
-            let prediction = Prediction { outage, ..Prediction::default() };
-            let step =
-                before_fill(&request("/", ""), Some(&stale), &History::default(), prediction, after(seconds));
+            let prediction = Prediction {
+                outage,
+                ..Prediction::default()
+            };
+            let step = before_fill(
+                &request("/", ""),
+                Some(&stale),
+                &History::default(),
+                prediction,
+                after(seconds),
+            );
             assert_eq!(step, expected, "{outage:?} after {seconds} s");
         }
     }
@@ -250,17 +310,38 @@ mod tests {
         let private_for = |audience| Outcome::Unshared(Hint::Unshared(audience));
         for (headers, outcome, expected, is_alone) in [
             ("", shared("cache-control: max-age=10"), Use, false),
-            ("authorization: Basic a", shared("cache-control: max-age=10"), LookAgain, false),
-            ("x-a: 1", shared("cache-control: max-age=10\nvary: x-a"), LookAgain, false),
-            ("", shared("cache-control: no-cache\netag: \"a\""), LookAgain, true),
+            (
+                "authorization: Basic a",
+                shared("cache-control: max-age=10"),
+                LookAgain,
+                false,
+            ),
+            (
+                "x-a: 1",
+                shared("cache-control: max-age=10\nvary: x-a"),
+                LookAgain,
+                false,
+            ),
+            (
+                "",
+                shared("cache-control: no-cache\netag: \"a\""),
+                LookAgain,
+                true,
+            ),
             ("", private_for(Audience::Anonymous), LookAgain, true),
             ("", private_for(Audience::WithCookie), LookAgain, false),
             ("", refused(), Use, false),
             ("", Outcome::AskAgain, LookAgain, false),
         ] {
             let mut history = History::default();
-            let step =
-                after_fill(&request("/", headers), None, &outcome.into(), true, &mut history, after(0));
+            let step = after_fill(
+                &request("/", headers),
+                None,
+                &outcome.into(),
+                true,
+                &mut history,
+                after(0),
+            );
             assert_eq!((step, history.is_alone), (expected, is_alone), "{headers}");
         }
         let stale = object("cache-control: max-age=10");
@@ -285,8 +366,14 @@ mod tests {
         ] {
             let outcome = Outcome::Unshared(Hint::Unshared(Audience::Anonymous));
             let result = FillResult::with_response(outcome, Response::default(), "private");
-            let step =
-                after_fill(&request("/", headers), None, &result, false, &mut History::default(), after(0));
+            let step = after_fill(
+                &request("/", headers),
+                None,
+                &result,
+                false,
+                &mut History::default(),
+                after(0),
+            );
             assert_eq!(step, expected, "{headers}");
         }
     }

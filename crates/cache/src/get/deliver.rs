@@ -38,13 +38,26 @@ pub(super) struct Served {
 impl Served {
     pub(super) fn stored(object: Arc<Object>, cache_status: CacheStatus) -> Self {
         let upstream_cache_status = UpstreamCacheStatus::default();
-        Self { object, transfer: None, personal: Vec::new(), upstream_cache_status, cache_status }
+        Self {
+            object,
+            transfer: None,
+            personal: Vec::new(),
+            upstream_cache_status,
+            cache_status,
+        }
     }
 
     /// A stale copy. `cache_status` says what the request has done besides.
     pub(super) fn stale(object: Arc<Object>, cache_status: CacheStatus, now: Timestamp) -> Self {
         let ttl = Some(object.head.freshness.ttl(now));
-        Self::stored(object, CacheStatus { outcome: CacheOutcome::Stale, ttl, ..cache_status })
+        Self::stored(
+            object,
+            CacheStatus {
+                outcome: CacheOutcome::Stale,
+                ttl,
+                ..cache_status
+            },
+        )
     }
 }
 
@@ -54,18 +67,31 @@ pub(super) async fn deliver(
     request: &Arc<FetchRequest>,
     served: Served,
 ) -> Result<Option<Delivery>, UpstreamError> {
-    let Served { object, transfer, personal, mut upstream_cache_status, mut cache_status } = served;
+    let Served {
+        object,
+        transfer,
+        personal,
+        mut upstream_cache_status,
+        mut cache_status,
+    } = served;
     let mut headers = object.head.fields.to_map();
     headers.extend(personal);
 
     let portion = match &request.peer {
-        Some(PeerRequest { kind: FetchKind::Object(fetch), stage, .. }) => {
+        Some(PeerRequest {
+            kind: FetchKind::Object(fetch),
+            stage,
+            ..
+        }) => {
             match Portion::for_peer(*fetch, *stage, &object) {
                 // A peek fetches nothing, so it gets only as much as is stored.
                 Portion::UpTo(end)
-                    if request.role() == Role::Peek && matches!(object.content, Content::Sliced { .. }) =>
+                    if request.role() == Role::Peek
+                        && matches!(object.content, Content::Sliced { .. }) =>
                 {
-                    Portion::UpTo(stored_until(&state.store, &request.key, object.head.version, 0..end).await)
+                    Portion::UpTo(
+                        stored_until(&state.store, &request.key, object.head.version, 0..end).await,
+                    )
                 }
                 portion => portion,
             }
@@ -87,11 +113,14 @@ pub(super) async fn deliver(
             if portion == Some(Portion::UpTo(OPEN_END))
                 && request.ranges().is_some()
                 && let Some(transfer) = &transfer
-                && let Ok(length) = Box::pin(timeout(LENGTH_TIMEOUT, transfer.length(&state.store))).await
+                && let Ok(length) =
+                    Box::pin(timeout(LENGTH_TIMEOUT, transfer.length(&state.store))).await
             {
                 portion = portion_of(length);
             }
-            let Some(portion) = portion else { return Ok(None) };
+            let Some(portion) = portion else {
+                return Ok(None);
+            };
             portion
         }
     };
@@ -99,13 +128,22 @@ pub(super) async fn deliver(
     // Slices need a reader, which counts them as hits only if this request has not just fetched them.
     let range = portion.first_range();
     let is_at_hand = range.is_none() || matches!(object.content, Content::Inline(_));
-    let ready =
-        if is_at_hand { ready_body(&state.store, request.key.as_str(), &object, &portion) } else { None };
+    let ready = if is_at_hand {
+        ready_body(&state.store, request.key.as_str(), &object, &portion)
+    } else {
+        None
+    };
     let body = match ready {
         Some(body) => DeliveryBody::Ready(body),
         None => {
-            let mut reader =
-                Box::new(Reader::of(state, request, &object, &headers, range.unwrap_or_default(), transfer));
+            let mut reader = Box::new(Reader::of(
+                state,
+                request,
+                &object,
+                &headers,
+                range.unwrap_or_default(),
+                transfer,
+            ));
             match Box::pin(reader.prime()).await {
                 Ok(Some(miss)) if cache_status.forward.is_none() => {
                     cache_status = miss.cache_status;
@@ -128,13 +166,28 @@ pub(super) async fn deliver(
         }
     };
     upstream_cache_status.write(&mut headers);
-    Ok(Some(Delivery { object, headers, portion, body, cache_status, now: state.now() }))
+    Ok(Some(Delivery {
+        object,
+        headers,
+        portion,
+        body,
+        cache_status,
+        now: state.now(),
+    }))
 }
 
 /// The end of the part at the start of `range` that is in the store.
-pub(super) async fn stored_until(store: &Store, key: &CacheKey, version: Version, range: Range<u64>) -> u64 {
+pub(super) async fn stored_until(
+    store: &Store,
+    key: &CacheKey,
+    version: Version,
+    range: Range<u64>,
+) -> u64 {
     let key_of = |index| SliceKey::new(key, version, index);
-    store.look_for(SliceIndex::covering(range.clone()).map(key_of)).await;
-    let missing = SliceIndex::covering(range.clone()).find(|index| !store.has_slice(&key_of(*index)));
+    store
+        .look_for(SliceIndex::covering(range.clone()).map(key_of))
+        .await;
+    let missing =
+        SliceIndex::covering(range.clone()).find(|index| !store.has_slice(&key_of(*index)));
     missing.map_or(range.end, |index| index.start().max(range.start))
 }

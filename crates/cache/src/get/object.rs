@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use ringcdn_fetch::{CacheOutcome, CacheStatus, ErrorKind, FetchRequest, Forward, boxed, debug_step};
+use ringcdn_fetch::{
+    CacheOutcome, CacheStatus, ErrorKind, FetchRequest, Forward, boxed, debug_step,
+};
 use ringcdn_rules::{Reuse, is_failure};
 
 use super::deliver::{Served, deliver};
@@ -33,13 +35,25 @@ pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) 
                 Served::stale(object, CacheStatus::new(CacheOutcome::Stale), state.now())
             }
             // An owner may still have it, and the origin is never asked.
-            _ if directives.only_if_cached => return Obtained::Pass { forward, detail: None },
-            _ if directives.no_store => return Obtained::Pass { forward, detail: Some("no-store") },
+            _ if directives.only_if_cached => {
+                return Obtained::Pass {
+                    forward,
+                    detail: None,
+                };
+            }
+            _ if directives.no_store => {
+                return Obtained::Pass {
+                    forward,
+                    detail: Some("no-store"),
+                };
+            }
             unusable => {
                 let mut stale = None;
                 match unusable {
                     Found::Stale(object) => stale = Some(object),
-                    Found::OtherVariant(variant) => _ = waiter.history.varies.get_or_insert(variant),
+                    Found::OtherVariant(variant) => {
+                        _ = waiter.history.varies.get_or_insert(variant)
+                    }
                     _ => {}
                 }
                 let waiter = &mut waiter;
@@ -53,16 +67,31 @@ pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) 
 
         let error = match deliver(state, request, served).await {
             Ok(Some(delivery)) => return Obtained::Object(delivery),
-            Ok(None) => return Obtained::Pass { forward: Forward::Request, detail: Some("precondition") },
+            Ok(None) => {
+                return Obtained::Pass {
+                    forward: Forward::Request,
+                    detail: Some("precondition"),
+                };
+            }
             Err(error) => error,
         };
         match error.kind() {
             ErrorKind::Changed if restarts < MAX_RESTARTS => restarts += 1,
             // The origin has refused a slice. A signature may cover the client's own range.
-            ErrorKind::Status(status) if !is_failure(status) && request.object_fetch().is_none() => {
-                return Obtained::Resend { forward: Forward::Partial, detail: "not-shared" };
+            ErrorKind::Status(status)
+                if !is_failure(status) && request.object_fetch().is_none() =>
+            {
+                return Obtained::Resend {
+                    forward: Forward::Partial,
+                    detail: "not-shared",
+                };
             }
-            _ => return Obtained::Error { error, cache_status: CacheStatus::miss(Forward::Partial) },
+            _ => {
+                return Obtained::Error {
+                    error,
+                    cache_status: CacheStatus::miss(Forward::Partial),
+                };
+            }
         }
     }
 }

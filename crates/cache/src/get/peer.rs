@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use ringcdn_fetch::{
-    CacheOutcome, CacheStatus, ErrorKind, FetchKind, FetchRequest, Forward, NextHop, Role, Signal, VersionRef,
+    CacheOutcome, CacheStatus, ErrorKind, FetchKind, FetchRequest, Forward, NextHop, Role, Signal,
+    VersionRef,
 };
 use ringcdn_rules::Reuse;
 use ringcdn_store::STRIPE;
@@ -33,17 +34,27 @@ pub(crate) async fn get_bytes(
         Ok(None) => CacheStatus::new(CacheOutcome::Hit),
         Ok(Some(miss)) => {
             miss.upstream_cache_status.write(&mut headers);
-            CacheStatus { stored: true, ..miss.cache_status }
+            CacheStatus {
+                stored: true,
+                ..miss.cache_status
+            }
         }
         Err(error) => {
             return match error.kind() {
                 ErrorKind::Changed => Obtained::Signal(Signal::Changed),
                 ErrorKind::NoRanges => Obtained::Signal(Signal::NoRanges),
-                _ => Obtained::Error { error, cache_status: CacheStatus::miss(Forward::Partial) },
+                _ => Obtained::Error {
+                    error,
+                    cache_status: CacheStatus::miss(Forward::Partial),
+                },
             };
         }
     };
-    Obtained::Bytes { headers, body: reader.into_body(), cache_status }
+    Obtained::Bytes {
+        headers,
+        body: reader.into_body(),
+        cache_status,
+    }
 }
 
 /// Answers from the store alone. No fill is started or joined, so a peek never waits for anybody.
@@ -56,7 +67,12 @@ pub(crate) async fn peek(state: &Arc<State>, request: &Arc<FetchRequest>) -> Obt
                 Found::Usable(object, _) | Found::Stale(object) if !fetch.validated => object,
                 _ => return ABSENT,
             };
-            match deliver(state, request, Served::stored(object, CacheStatus::new(CacheOutcome::Peek))).await
+            match deliver(
+                state,
+                request,
+                Served::stored(object, CacheStatus::new(CacheOutcome::Peek)),
+            )
+            .await
             {
                 Ok(Some(delivery)) => Obtained::Object(delivery),
                 _ => ABSENT,
@@ -65,8 +81,13 @@ pub(crate) async fn peek(state: &Arc<State>, request: &Arc<FetchRequest>) -> Obt
         // With no length, the end of what is stored could pass for the end of the body.
         Some(FetchKind::Bytes(version, range)) if version.length.is_some() => {
             let wanted = range.start..range.end.min(range.start.saturating_add(STRIPE));
-            let stored = range.start..stored_until(&state.store, &request.key, version.version, wanted).await;
-            if stored.is_empty() { ABSENT } else { get_bytes(state, request, version, stored).await }
+            let stored = range.start
+                ..stored_until(&state.store, &request.key, version.version, wanted).await;
+            if stored.is_empty() {
+                ABSENT
+            } else {
+                get_bytes(state, request, version, stored).await
+            }
         }
         Some(FetchKind::Forget(version)) => {
             invalidate::drop_replaced(state, &request.key, *version);
@@ -99,9 +120,18 @@ async fn copy_head(state: &Arc<State>, request: &Arc<FetchRequest>) -> Option<Re
     };
     let plan = Plan::new(request, NextHop::Neighbour, own_copy);
     let result = fill::fetch(state, request, plan, state.lock.permit(&request.key)).await;
-    let Outcome::Shared(filled) = result.outcome else { return None };
+    let Outcome::Shared(filled) = result.outcome else {
+        return None;
+    };
     let transfer = filled.transfer?;
     let object = filled.object;
     let whole = 0..object.length().unwrap_or(0);
-    Some(Reader::of(state, request, &object, &object.head.fields.to_map(), whole, Some(transfer)))
+    Some(Reader::of(
+        state,
+        request,
+        &object,
+        &object.head.fields.to_map(),
+        whole,
+        Some(transfer),
+    ))
 }

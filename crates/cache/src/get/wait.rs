@@ -43,20 +43,34 @@ pub(super) struct Waiter<'a> {
 
 impl<'a> Waiter<'a> {
     pub(super) fn new(state: &'a Arc<State>, request: &'a Arc<FetchRequest>) -> Self {
-        Self { state, request, purge_position: state.ledger.position(), history: History::default() }
+        Self {
+            state,
+            request,
+            purge_position: state.ledger.position(),
+            history: History::default(),
+        }
     }
 
     /// `stale` is the copy that the lookup has found, and `forward` the reason why that is not enough.
     pub(super) async fn round(&mut self, stale: Option<Arc<Object>>, forward: Forward) -> Round {
         let Self { state, request, .. } = *self;
-        let step =
-            before_fill(request, stale.as_deref(), &self.history, self.predict(stale.is_some()), state.now());
+        let step = before_fill(
+            request,
+            stale.as_deref(),
+            &self.history,
+            self.predict(stale.is_some()),
+            state.now(),
+        );
         let (BeforeFill::Join { timeout } | BeforeFill::FetchAlone { timeout }) = step else {
             return self.without_a_fill(step, stale, forward);
         };
         let is_alone = matches!(step, BeforeFill::FetchAlone { .. });
 
-        let role = if self.history.acts_as_owner { Role::Owner } else { request.role() };
+        let role = if self.history.acts_as_owner {
+            Role::Owner
+        } else {
+            request.role()
+        };
         let next_hop = state.upstream.next_hop(role, request.key.as_str());
         if self.history.rounds == 0 && next_hop != NextHop::Parent {
             state.popularity.note(request.key.as_str(), state.now());
@@ -65,34 +79,61 @@ impl<'a> Waiter<'a> {
         let place = if is_alone {
             Place::Alone(state.lock.permit(&request.key))
         } else {
-            state.lock.join(&joiner, &state.store, || lookup::is_usable_now(state, request))
+            state.lock.join(&joiner, &state.store, || {
+                lookup::is_usable_now(state, request)
+            })
         };
         debug_step!(request, "lock: {}", place.describe());
         let is_waiter = matches!(place, Place::Waiter(_));
-        let outcome = if is_waiter { CacheOutcome::Collapsed } else { CacheOutcome::Miss };
-        let cache_status = CacheStatus { outcome, ..CacheStatus::miss(forward) };
+        let outcome = if is_waiter {
+            CacheOutcome::Collapsed
+        } else {
+            CacheOutcome::Miss
+        };
+        let cache_status = CacheStatus {
+            outcome,
+            ..CacheStatus::miss(forward)
+        };
 
         let waiting = self.wait(&joiner, Plan::new(request, next_hop, stale.clone()), place);
         let result = match (timeout, &stale) {
-            (Some(limit), Some(stale)) => match tokio::time::timeout(limit, boxed(|| waiting)).await {
-                Ok(result) => result,
-                Err(_) => {
-                    outage::start_pause(&state.predictor, request);
-                    return Round::Object(self.cover_failure(Arc::clone(stale), cache_status));
+            (Some(limit), Some(stale)) => {
+                match tokio::time::timeout(limit, boxed(|| waiting)).await {
+                    Ok(result) => result,
+                    Err(_) => {
+                        outage::start_pause(&state.predictor, request);
+                        return Round::Object(self.cover_failure(Arc::clone(stale), cache_status));
+                    }
                 }
-            },
+            }
             _ => waiting.await,
         };
         self.history.rounds += 1;
-        let Some(result) = result else { return Round::LookAgain };
+        let Some(result) = result else {
+            return Round::LookAgain;
+        };
         self.history.is_alone = is_alone;
 
-        match after_fill(request, stale.as_deref(), &result, is_waiter, &mut self.history, state.now()) {
+        match after_fill(
+            request,
+            stale.as_deref(),
+            &result,
+            is_waiter,
+            &mut self.history,
+            state.now(),
+        ) {
             AfterFill::Use => use_result(request, result, cache_status),
             AfterFill::ServeStale(status) => {
-                let Some(stale) = stale else { return Round::LookAgain };
-                let mut served =
-                    self.cover_failure(stale, CacheStatus { upstream_status: Some(status), ..cache_status });
+                let Some(stale) = stale else {
+                    return Round::LookAgain;
+                };
+                let mut served = self.cover_failure(
+                    stale,
+                    CacheStatus {
+                        upstream_status: Some(status),
+                        ..cache_status
+                    },
+                );
                 if let Outcome::Failed(failure) = &result.outcome
                     && let Failure::Response(response) = &**failure
                 {
@@ -112,11 +153,20 @@ impl<'a> Waiter<'a> {
         Prediction {
             is_unshared: state.predictor.has(&request.key, Hint::unshared(request)),
             has_own_ranges: state.predictor.has(&request.key, Hint::OwnRanges),
-            outage: if has_stale_copy { Outage::of(&state.predictor, request) } else { Outage::None },
+            outage: if has_stale_copy {
+                Outage::of(&state.predictor, request)
+            } else {
+                Outage::None
+            },
         }
     }
 
-    fn without_a_fill(&self, step: BeforeFill, stale: Option<Arc<Object>>, forward: Forward) -> Round {
+    fn without_a_fill(
+        &self,
+        step: BeforeFill,
+        stale: Option<Arc<Object>>,
+        forward: Forward,
+    ) -> Round {
         debug_step!(self.request, "lock: not taken, {step:?}");
         match (step, stale) {
             (BeforeFill::ServeStale { refresh }, Some(stale)) => {
@@ -135,7 +185,11 @@ impl<'a> Waiter<'a> {
         Joiner {
             request: self.request,
             next_hop,
-            varies: self.history.varies.as_ref().or(stale.map(|stale| &stale.head.variant)),
+            varies: self
+                .history
+                .varies
+                .as_ref()
+                .or(stale.map(|stale| &stale.head.variant)),
             is_known_to_be_shared: stale.is_some_and(|stale| stale.head.freshness.suits_waiters()),
             purge_position: self.purge_position,
             now: self.state.now(),
@@ -163,22 +217,33 @@ impl<'a> Waiter<'a> {
     /// Revalidates `stale` in the background, unless that is being done already.
     pub(super) fn refresh(&self, stale: &Arc<Object>) {
         let Self { state, request, .. } = *self;
-        let next_hop = state.upstream.next_hop(request.role(), request.key.as_str());
+        let next_hop = state
+            .upstream
+            .next_hop(request.role(), request.key.as_str());
         let is_replaced = || {
             let variants = state.store.get(request.key.as_str()).unwrap_or_default();
             !variants.iter().any(|object| Arc::ptr_eq(object, stale))
         };
-        if let Place::Leader(fill, permit) =
-            state.lock.join(&self.joiner(next_hop, Some(stale)), &state.store, is_replaced)
-        {
+        if let Place::Leader(fill, permit) = state.lock.join(
+            &self.joiner(next_hop, Some(stale)),
+            &state.store,
+            is_replaced,
+        ) {
             debug_step!(request, "lock: starts a refresh in the background");
-            let plan = Plan { is_refresh: true, ..Plan::new(request, next_hop, Some(Arc::clone(stale))) };
+            let plan = Plan {
+                is_refresh: true,
+                ..Plan::new(request, next_hop, Some(Arc::clone(stale)))
+            };
             drop(fill::spawn(state, request, plan, fill, permit));
         }
     }
 
     fn cover_failure(&self, stale: Arc<Object>, cache_status: CacheStatus) -> Served {
-        Served::stale(stale, cache_status.with_detail(STALE_IF_ERROR), self.state.now())
+        Served::stale(
+            stale,
+            cache_status.with_detail(STALE_IF_ERROR),
+            self.state.now(),
+        )
     }
 }
 
@@ -188,8 +253,15 @@ fn pass(request: &FetchRequest, forward: Forward) -> Obtained {
         // Only the entry node has the client's own range and conditions.
         return Obtained::Signal(Signal::OwnRange);
     }
-    let detail = if request.method == Method::HEAD { "head" } else { "not-shared" };
-    Obtained::Pass { forward, detail: Some(detail) }
+    let detail = if request.method == Method::HEAD {
+        "head"
+    } else {
+        "not-shared"
+    };
+    Obtained::Pass {
+        forward,
+        detail: Some(detail),
+    }
 }
 
 fn use_result(request: &FetchRequest, result: FillResult, cache_status: CacheStatus) -> Round {
@@ -201,12 +273,20 @@ fn use_result(request: &FetchRequest, result: FillResult, cache_status: CacheSta
                 Outcome::Unshared(_) | Outcome::Rerouted => None,
             };
             let cache_status = cache_status.with_detail(own.detail);
-            Round::Other(Obtained::Unstored { response: own.response, cache_status, signal })
+            Round::Other(Obtained::Unstored {
+                response: own.response,
+                cache_status,
+                signal,
+            })
         }
         (Outcome::Shared(filled), for_leader) => Round::Object(Served {
             object: filled.object,
             transfer: filled.transfer,
-            personal: if let ForLeader::Headers(headers) = for_leader { headers } else { Vec::new() },
+            personal: if let ForLeader::Headers(headers) = for_leader {
+                headers
+            } else {
+                Vec::new()
+            },
             upstream_cache_status: filled.upstream_cache_status,
             cache_status: CacheStatus {
                 stored: filled.stored,
@@ -221,7 +301,12 @@ fn use_result(request: &FetchRequest, result: FillResult, cache_status: CacheSta
 
 fn use_failure(request: &FetchRequest, failure: &Failure, cache_status: CacheStatus) -> Obtained {
     let failed = match failure {
-        Failure::Error(error) => return Obtained::Error { error: error.clone(), cache_status },
+        Failure::Error(error) => {
+            return Obtained::Error {
+                error: error.clone(),
+                cache_status,
+            };
+        }
         Failure::Response(failed) => failed,
     };
     let cache_status = cache_status.with_detail(failed.reason.as_str());
@@ -230,7 +315,11 @@ fn use_failure(request: &FetchRequest, failure: &Failure, cache_status: CacheSta
         *response.status_mut() = failed.status;
         *response.headers_mut() = failed.headers.clone();
         failed.upstream_cache_status.write(response.headers_mut());
-        return Obtained::Unstored { response, cache_status, signal: failure.signal() };
+        return Obtained::Unstored {
+            response,
+            cache_status,
+            signal: failure.signal(),
+        };
     }
     let mut headers = HeaderMap::new();
     for name in [header::RETRY_AFTER, header::VIA] {
@@ -239,7 +328,11 @@ fn use_failure(request: &FetchRequest, failure: &Failure, cache_status: CacheSta
         }
     }
     failed.upstream_cache_status.write(&mut headers);
-    Obtained::Withheld { status: failed.status, headers, cache_status }
+    Obtained::Withheld {
+        status: failed.status,
+        headers,
+        cache_status,
+    }
 }
 
 /// Counts one for as long as it lives.

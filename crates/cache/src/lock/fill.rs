@@ -97,13 +97,18 @@ impl Fill {
 
     fn may_suit_before_its_head(&self, joiner: &Joiner<'_>, ledger: &Ledger) -> bool {
         let request = joiner.request;
-        let is_for_another_variant = joiner
-            .varies
-            .is_some_and(|variant| !variant.for_request(&self.leader.headers).fits(&request.headers));
-        if is_for_another_variant || (!joiner.is_known_to_be_shared && self.is_for_another_user(request)) {
+        let is_for_another_variant = joiner.varies.is_some_and(|variant| {
+            !variant
+                .for_request(&self.leader.headers)
+                .fits(&request.headers)
+        });
+        if is_for_another_variant
+            || (!joiner.is_known_to_be_shared && self.is_for_another_user(request))
+        {
             return false;
         }
-        let (purge_state, _) = ledger.purge_state(self.stamp.position, request.key.as_str(), Vec::new);
+        let (purge_state, _) =
+            ledger.purge_state(self.stamp.position, request.key.as_str(), Vec::new);
         purge_state == PurgeState::Untouched
             && (!self.may_be_purged_by_tag(joiner, ledger) || self.began.elapsed() < DOUBT_TIMEOUT)
     }
@@ -119,11 +124,18 @@ impl Fill {
     }
 
     /// Its outcome for a request that has just joined. Nothing if a purge from before that may have matched it.
-    pub(crate) async fn wait(&self, joiner: &Joiner<'_>, store: &Store, ledger: &Ledger) -> Option<Outcome> {
+    pub(crate) async fn wait(
+        &self,
+        joiner: &Joiner<'_>,
+        store: &Store,
+        ledger: &Ledger,
+    ) -> Option<Outcome> {
         if !self.may_be_purged_by_tag(joiner, ledger) {
             return Some(self.outcome.wait().await.clone());
         }
-        let outcome = timeout_at(self.began + DOUBT_TIMEOUT, self.outcome.wait()).await.ok()?;
+        let outcome = timeout_at(self.began + DOUBT_TIMEOUT, self.outcome.wait())
+            .await
+            .ok()?;
         let is_untouched = match outcome {
             Outcome::Shared(filled) => {
                 store.purge_state(&joiner.request.key, &filled.object) == PurgeState::Untouched
@@ -132,16 +144,24 @@ impl Fill {
             Outcome::Failed(failure) => is_failure(failure.status()),
             Outcome::Unshared(_) | Outcome::Rerouted | Outcome::AskAgain => true,
         };
-        if is_untouched { Some(outcome.clone()) } else { None }
+        if is_untouched {
+            Some(outcome.clone())
+        } else {
+            None
+        }
     }
 }
 
 fn suits_after_its_head(filled: &Filled, joiner: &Joiner<'_>, store: &Store) -> bool {
     let key = &joiner.request.key;
-    if !filled.suits(joiner.request) || store.purge_state(key, &filled.object) != PurgeState::Untouched {
+    if !filled.suits(joiner.request)
+        || store.purge_state(key, &filled.object) != PurgeState::Untouched
+    {
         return false;
     }
-    let Some(transfer) = &filled.transfer else { return true };
+    let Some(transfer) = &filled.transfer else {
+        return true;
+    };
     // A response that outlives its lifetime because the origin is slow is still the newest that there is. One that
     // a slow client has held up is not.
     let has_expired = filled.object.head.freshness.ttl(joiner.now) < 0;

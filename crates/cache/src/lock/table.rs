@@ -62,7 +62,12 @@ impl Place {
 
 impl CacheLock {
     pub(crate) fn new(ledger: Arc<Ledger>) -> Self {
-        Self { shards: Default::default(), hasher: RandomState::default(), next_number: 0.into(), ledger }
+        Self {
+            shards: Default::default(),
+            hasher: RandomState::default(),
+            next_number: 0.into(),
+            ledger,
+        }
     }
 
     fn shard(&self, key: &CacheKey) -> MutexGuard<'_, Shard> {
@@ -80,7 +85,10 @@ impl CacheLock {
         let key = &joiner.request.key;
         let mut shard = self.shard(key);
         let fills = shard.get(key).map_or(&[][..], |slot| &slot.fills);
-        if let Some(fill) = fills.iter().rfind(|fill| fill.may_suit(joiner, store, &self.ledger)) {
+        if let Some(fill) = fills
+            .iter()
+            .rfind(|fill| fill.may_suit(joiner, store, &self.ledger))
+        {
             return Place::Waiter(Arc::clone(fill));
         }
         if is_late() {
@@ -98,14 +106,33 @@ impl CacheLock {
         self.issue(&mut self.shard(key), key, None)
     }
 
-    fn issue(self: &Arc<Self>, shard: &mut Shard, key: &CacheKey, fill: Option<Arc<Fill>>) -> WritePermit {
+    fn issue(
+        self: &Arc<Self>,
+        shard: &mut Shard,
+        key: &CacheKey,
+        fill: Option<Arc<Fill>>,
+    ) -> WritePermit {
         let number = self.next_number.fetch_add(1, Ordering::Relaxed);
-        let new_slot = || Slot { serial: number, permits: 0, fills: Vec::new(), replaced: VecDeque::new() };
+        let new_slot = || Slot {
+            serial: number,
+            permits: 0,
+            fills: Vec::new(),
+            replaced: VecDeque::new(),
+        };
         let slot = shard.entry(key.clone()).or_insert_with(new_slot);
         slot.permits += 1;
         slot.fills.extend(fill.clone());
-        let stamp = fill.as_ref().map_or_else(|| self.ledger.stamp(), |fill| fill.stamp);
-        WritePermit { lock: Arc::clone(self), key: key.clone(), serial: slot.serial, number, stamp, fill }
+        let stamp = fill
+            .as_ref()
+            .map_or_else(|| self.ledger.stamp(), |fill| fill.stamp);
+        WritePermit {
+            lock: Arc::clone(self),
+            key: key.clone(),
+            serial: slot.serial,
+            number,
+            stamp,
+            fill,
+        }
     }
 
     /// Voids the permits for `key`. Nothing is stored for it between that and `remove`.
@@ -138,14 +165,18 @@ impl WritePermit {
     /// Runs `store` if the permit is still good.
     pub(crate) fn commit<T>(&self, store: impl FnOnce() -> T) -> Option<T> {
         let shard = self.lock.shard(&self.key);
-        let is_good = shard.get(&self.key).is_some_and(|slot| slot.serial == self.serial);
+        let is_good = shard
+            .get(&self.key)
+            .is_some_and(|slot| slot.serial == self.serial);
         if is_good { Some(store()) } else { None }
     }
 
     /// Like [`Self::commit`], unless a fetch that began later has replaced or removed `variant` already.
     pub(crate) fn replace<T>(&self, variant: &Variant, store: impl FnOnce() -> T) -> Option<T> {
         let mut shard = self.lock.shard(&self.key);
-        let slot = shard.get_mut(&self.key).filter(|slot| self.is_current(slot, variant))?;
+        let slot = shard
+            .get_mut(&self.key)
+            .filter(|slot| self.is_current(slot, variant))?;
         if slot.permits > 1 {
             slot.replaced.retain(|(other, _)| other != variant);
             slot.replaced.truncate(MAX_FILLS_PER_KEY);
@@ -156,7 +187,10 @@ impl WritePermit {
 
     /// Whether [`Self::replace`] would still store.
     pub(crate) fn may_replace(&self, variant: &Variant) -> bool {
-        self.lock.shard(&self.key).get(&self.key).is_some_and(|slot| self.is_current(slot, variant))
+        self.lock
+            .shard(&self.key)
+            .get(&self.key)
+            .is_some_and(|slot| self.is_current(slot, variant))
     }
 
     fn is_current(&self, slot: &Slot, variant: &Variant) -> bool {
@@ -171,8 +205,14 @@ impl WritePermit {
 impl Drop for WritePermit {
     fn drop(&mut self) {
         let mut shard = self.lock.shard(&self.key);
-        let Some(slot) = shard.get_mut(&self.key).filter(|slot| slot.serial == self.serial) else { return };
-        slot.fills.retain(|fill| !self.fill.as_ref().is_some_and(|own| Arc::ptr_eq(own, fill)));
+        let Some(slot) = shard
+            .get_mut(&self.key)
+            .filter(|slot| slot.serial == self.serial)
+        else {
+            return;
+        };
+        slot.fills
+            .retain(|fill| !self.fill.as_ref().is_some_and(|own| Arc::ptr_eq(own, fill)));
         slot.permits -= 1;
         if slot.permits == 0 {
             shard.remove(&self.key);

@@ -14,7 +14,9 @@ async fn a_crowd_costs_one_fetch_whatever_the_size() {
         let rig = Rig::new(length);
         let crowd = rig.crowd([""; 50]).await;
         crowd[0].is(Miss, 0, 0..length);
-        crowd[1..].iter().for_each(|got| got.is(Collapsed, 0, 0..length));
+        crowd[1..]
+            .iter()
+            .for_each(|got| got.is(Collapsed, 0, 0..length));
         rig.get("").await.is(Hit, 0, 0..length);
         assert_eq!(rig.requests(), ["whole"]);
         assert!(rig.is_idle());
@@ -62,7 +64,8 @@ async fn a_private_response_releases_its_waiters_together_and_the_next_do_not_wa
 async fn each_variant_is_fetched_once() {
     let rig = Rig::new(500);
     rig.origin().headers = "cache-control: max-age=60\nvary: accept-language";
-    rig.crowd((0..30).map(|n| format!("accept-language: l{}", n % 3))).await;
+    rig.crowd((0..30).map(|n| format!("accept-language: l{}", n % 3)))
+        .await;
     assert_eq!(rig.requests().len(), 3);
 }
 
@@ -79,10 +82,18 @@ async fn a_guessed_lifetime_is_given_only_to_an_anonymous_copy() {
 
 #[tokio::test(start_paused = true)]
 async fn a_failure_is_shared_by_its_waiters_and_not_stored() {
-    for (fault, status) in [(Fault::Refuse, 502), (Fault::Status(StatusCode::SERVICE_UNAVAILABLE), 503)] {
+    for (fault, status) in [
+        (Fault::Refuse, 502),
+        (Fault::Status(StatusCode::SERVICE_UNAVAILABLE), 503),
+    ] {
         let rig = Rig::new(500);
         rig.origin().faults.push_back(fault);
-        assert!(rig.crowd([""; 10]).await.iter().all(|got| got.status == status));
+        assert!(
+            rig.crowd([""; 10])
+                .await
+                .iter()
+                .all(|got| got.status == status)
+        );
         rig.get("").await.is(Miss, 0, 0..500);
         assert_eq!(rig.requests().len(), 2);
     }
@@ -112,7 +123,10 @@ async fn stale_while_revalidate_refreshes_once_in_the_background() {
     rig.get("").await;
     pause(11_000).await;
     rig.origin().edition = 1;
-    rig.crowd([""; 10]).await.iter().for_each(|got| got.is(Stale, 0, 0..2 * SLICE));
+    rig.crowd([""; 10])
+        .await
+        .iter()
+        .for_each(|got| got.is(Stale, 0, 0..2 * SLICE));
     pause(2000).await;
     rig.get("").await.is(Hit, 1, 0..2 * SLICE);
     assert_eq!(rig.requests(), ["whole", "validation"]);

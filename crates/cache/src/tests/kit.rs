@@ -27,7 +27,9 @@ pub(crate) const START: Timestamp = Timestamp::from_millis(1_700_000_000_000);
 static CONFIG: LazyLock<Config> = LazyLock::new(|| {
     let file = "cluster.secret = 'sixteen-characters'\nsite = { name = 'a', hosts = 'a', origin = 'b' }\n\
         region.name = 'eu'\nnode = { name = 'a', ip = '127.0.0.1', region = 'eu' }";
-    ringcdn_config::parse(file, "cdn.toml".as_ref()).unwrap().config
+    ringcdn_config::parse(file, "cdn.toml".as_ref())
+        .unwrap()
+        .config
 });
 
 pub(crate) fn after(seconds: i64) -> Timestamp {
@@ -50,17 +52,29 @@ pub(super) async fn pause(millis: u64) {
 /// Parses lines of `name: value`.
 pub(crate) fn headers(text: &str) -> HeaderMap {
     let fields = text.lines().map(|line| line.split_once(": ").unwrap());
-    fields.map(|(name, value)| (name.parse::<HeaderName>().unwrap(), value.parse().unwrap())).collect()
+    fields
+        .map(|(name, value)| (name.parse::<HeaderName>().unwrap(), value.parse().unwrap()))
+        .collect()
 }
 
 fn head(method: &str, url: &str, lines: &str) -> Parts {
-    let mut head = Request::builder().method(method).uri(url).body(()).unwrap().into_parts().0;
+    let mut head = Request::builder()
+        .method(method)
+        .uri(url)
+        .body(())
+        .unwrap()
+        .into_parts()
+        .0;
     head.headers = headers(lines);
     head
 }
 
 fn route(head: &Parts) -> Route<'_> {
-    let downstream = Downstream { ingress: Ingress::Http, address: [127, 0, 0, 1].into(), has_body: false };
+    let downstream = Downstream {
+        ingress: Ingress::Http,
+        address: [127, 0, 0, 1].into(),
+        has_body: false,
+    };
     Route::resolve(&CONFIG, &downstream, head, "a", None).unwrap()
 }
 
@@ -79,14 +93,20 @@ pub(crate) fn request(url: &str, lines: &str) -> Arc<FetchRequest> {
 /// What would be stored at [`START`] for a plain request that got these headers.
 pub(crate) fn object(lines: &str) -> Arc<Object> {
     let headers = headers(lines);
-    let terms = request("/", "").exchange(StatusCode::OK, &headers).verdict(START, Duration::ZERO).unwrap();
+    let terms = request("/", "")
+        .exchange(StatusCode::OK, &headers)
+        .verdict(START, Duration::ZERO)
+        .unwrap();
     let head = Head {
         status: StatusCode::OK,
         fields: Fields::pack(&headers),
         freshness: terms.freshness,
         variant: terms.variant,
         version: Version::unique(),
-        stamp: Stamp { log: 0, position: 0 },
+        stamp: Stamp {
+            log: 0,
+            position: 0,
+        },
     };
     Object::new(head, Content::Inline(Default::default()))
 }
@@ -108,10 +128,19 @@ impl Rig {
 
     pub(super) fn with_memory(length: u64, memory: u64) -> Self {
         let ledger = Arc::new(Ledger::alone(1, 1000));
-        let capacity = Capacity { memory, disk: 0, folder: Default::default(), variants: 8, open_files: 0 };
+        let capacity = Capacity {
+            memory,
+            disk: 0,
+            folder: Default::default(),
+            variants: 8,
+            open_files: 0,
+        };
         let store = Store::open(&capacity, Arc::clone(&ledger)).unwrap();
         let upstream = Arc::new(ScriptedUpstream::new(length));
-        Self { cache: Arc::new(Cache::new(store, ledger, upstream.clone(), clock)), upstream }
+        Self {
+            cache: Arc::new(Cache::new(store, ledger, upstream.clone(), clock)),
+            upstream,
+        }
     }
 
     pub(super) fn origin(&self) -> MutexGuard<'_, Script> {
@@ -165,7 +194,10 @@ impl Rig {
     }
 
     pub(super) async fn crowd(&self, lines: impl IntoIterator<Item: AsRef<str>>) -> Vec<Got> {
-        let clients: Vec<_> = lines.into_iter().map(|lines| self.start(lines.as_ref())).collect();
+        let clients: Vec<_> = lines
+            .into_iter()
+            .map(|lines| self.start(lines.as_ref()))
+            .collect();
         futures_util::future::try_join_all(clients).await.unwrap()
     }
 
@@ -212,25 +244,47 @@ impl Got {
                 }
                 (cache_status, object.head.status, headers, body)
             }
-            Obtained::Unstored { response, cache_status, .. } => {
+            Obtained::Unstored {
+                response,
+                cache_status,
+                ..
+            } => {
                 let (head, body) = response.into_parts();
                 (cache_status, head.status, head.headers, body)
             }
-            Obtained::Withheld { status, headers, cache_status } => {
-                (cache_status, status, headers, Body::default())
-            }
-            Obtained::Error { error, cache_status } => {
-                (cache_status, error.status(), HeaderMap::new(), Body::default())
-            }
+            Obtained::Withheld {
+                status,
+                headers,
+                cache_status,
+            } => (cache_status, status, headers, Body::default()),
+            Obtained::Error {
+                error,
+                cache_status,
+            } => (
+                cache_status,
+                error.status(),
+                HeaderMap::new(),
+                Body::default(),
+            ),
             Obtained::Pass { .. } | Obtained::Resend { .. } => return got,
             _ => panic!("this is not for a client that asks for at most one range"),
         };
-        got = Self { cache_status: Some(cache_status), status, headers, ..got };
+        got = Self {
+            cache_status: Some(cache_status),
+            status,
+            headers,
+            ..got
+        };
         match body {
             Body::Whole(bytes) => got.check(&bytes),
             Body::Stream { mut pieces, .. } => {
                 while let Some(piece) = pieces.next().await {
-                    let Ok(piece) = piece else { return Self { is_cut: true, ..got } };
+                    let Ok(piece) = piece else {
+                        return Self {
+                            is_cut: true,
+                            ..got
+                        };
+                    };
                     got.check(&piece.into_bytes().await.unwrap());
                     if millis_per_piece > 0 {
                         pause(millis_per_piece).await;

@@ -9,10 +9,14 @@ use super::scripted::Fault;
 
 #[tokio::test(start_paused = true)]
 async fn a_fill_that_is_overtaken_is_neither_joined_nor_stored() {
-    let removals: [fn(&Rig); 3] =
-        [Rig::purge_url, Rig::invalidate, |rig| rig.purge(Purge::tag(None, Tag::new(b"a")))];
+    let removals: [fn(&Rig); 3] = [Rig::purge_url, Rig::invalidate, |rig| {
+        rig.purge(Purge::tag(None, Tag::new(b"a")))
+    }];
     // Before the head has come, and in the middle of the body.
-    for (remove, millis) in removals.into_iter().flat_map(|remove| [(remove, 10), (remove, 120)]) {
+    for (remove, millis) in removals
+        .into_iter()
+        .flat_map(|remove| [(remove, 10), (remove, 120)])
+    {
         let rig = Rig::new(2 * SLICE);
         rig.origin().headers = "cache-control: max-age=60\nsurrogate-key: a";
         let early = rig.start("");

@@ -10,8 +10,8 @@ use futures_util::future::BoxFuture;
 use http::{HeaderValue, StatusCode, header};
 use parking_lot::Mutex;
 use ringcdn_fetch::{
-    BodySource, ErrorKind, FetchKind, FetchRequest, NextHop, RangeSupport, ResponseBody, Role, Source,
-    StoredCopy, Upstream, UpstreamError, UpstreamRequest, UpstreamResponse, Want,
+    BodySource, ErrorKind, FetchKind, FetchRequest, NextHop, RangeSupport, ResponseBody, Role,
+    Source, StoredCopy, Upstream, UpstreamError, UpstreamRequest, UpstreamResponse, Want,
 };
 use ringcdn_rules::ContentRange;
 use ringcdn_store::{BLOCK, SLICE, Version};
@@ -87,14 +87,18 @@ impl Script {
                 return Err(ErrorKind::Changed.into());
             }
             FetchKind::Bytes(version, wanted) => {
-                let is_current = version.validator.as_ref().is_some_and(|validator| validator.0 == etag);
+                let is_current = version
+                    .validator
+                    .as_ref()
+                    .is_some_and(|validator| validator.0 == etag);
                 if is_current && fetch.ranges == RangeSupport::Assumed {
                     range = Some(wanted.clone());
                 }
                 format!("{wanted:?}")
             }
             FetchKind::Object(_) if fetch.stale.is_some() => {
-                is_unchanged = fetch.stale.unwrap().head.fields.to_map().get(header::ETAG) == Some(&etag);
+                is_unchanged =
+                    fetch.stale.unwrap().head.fields.to_map().get(header::ETAG) == Some(&etag);
                 "validation".into()
             }
             FetchKind::Object(object) if object.want == Want::Head => {
@@ -123,7 +127,11 @@ impl Script {
                 part = range;
                 headers.insert(
                     header::CONTENT_RANGE,
-                    ContentRange { part: part.clone(), length: self.length }.to_header(),
+                    ContentRange {
+                        part: part.clone(),
+                        length: self.length,
+                    }
+                    .to_header(),
                 );
             }
         }
@@ -137,7 +145,9 @@ impl Script {
         let mut is_cut = false;
         match self.faults.pop_front() {
             None => {}
-            Some(Fault::Refuse) => return Err(UpstreamError::from(ErrorKind::Refused).with_retry(true)),
+            Some(Fault::Refuse) => {
+                return Err(UpstreamError::from(ErrorKind::Refused).with_retry(true));
+            }
             Some(Fault::Status(failure)) => {
                 status = failure;
                 headers.clear();
@@ -155,9 +165,21 @@ impl Script {
         let body = if !is_cut && length.is_some_and(|length| length <= 1000) {
             ResponseBody::whole(bytes)
         } else {
-            ResponseBody::arriving(length, Trickle { bytes, is_cut, time_per_block: self.time_per_block })
+            ResponseBody::arriving(
+                length,
+                Trickle {
+                    bytes,
+                    is_cut,
+                    time_per_block: self.time_per_block,
+                },
+            )
         };
-        Ok(UpstreamResponse { status, headers, body, source: Source::Origin { requested: clock() } })
+        Ok(UpstreamResponse {
+            status,
+            headers,
+            body,
+            source: Source::Origin { requested: clock() },
+        })
     }
 }
 

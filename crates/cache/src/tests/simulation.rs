@@ -28,7 +28,17 @@ fn seeds() -> std::ops::Range<u64> {
 fn random_rig(seed: u64, memory: u64) -> (Rig, Rng) {
     fastrand::seed(seed);
     let mut rng = Rng::with_seed(seed);
-    let length = rng.choice([700, BLOCK, BLOCK + 1, 300_000, SLICE, SLICE + 1, 2 * SLICE + 999]).unwrap();
+    let length = rng
+        .choice([
+            700,
+            BLOCK,
+            BLOCK + 1,
+            300_000,
+            SLICE,
+            SLICE + 1,
+            2 * SLICE + 999,
+        ])
+        .unwrap();
     let rig = Rig::with_memory(length, memory);
     let mut origin = rig.origin();
     origin.has_validator = rng.u8(..4) > 0;
@@ -63,19 +73,31 @@ impl Client {
         }
         let millis_per_piece = rng.choice([0, 0, 5, 200]).unwrap();
         let rig = rig.clone();
-        let task = tokio::spawn(async move { Got::read(rig.ask(&lines).await, millis_per_piece).await });
-        Self { cookie, range, min_edition, task }
+        let task =
+            tokio::spawn(async move { Got::read(rig.ask(&lines).await, millis_per_piece).await });
+        Self {
+            cookie,
+            range,
+            min_edition,
+            task,
+        }
     }
 
     /// Nothing if it has left. The bytes themselves were compared as they came.
     async fn check(self, length: u64) -> Option<Got> {
-        let got = match timeout(Duration::from_secs(600), self.task).await.expect("it waits for ever") {
+        let got = match timeout(Duration::from_secs(600), self.task)
+            .await
+            .expect("it waits for ever")
+        {
             Ok(got) => got,
             Err(error) if error.is_cancelled() => return None,
             Err(error) => std::panic::resume_unwind(error.into_panic()),
         };
         if got.cache_status.is_some() && got.status == StatusCode::OK {
-            assert!(got.edition() >= self.min_edition, "it got what had been purged: {got:?}");
+            assert!(
+                got.edition() >= self.min_edition,
+                "it got what had been purged: {got:?}"
+            );
             let is_whole = got.bytes == (0..length) || Some(&got.bytes) == self.range.as_ref();
             assert!(is_whole || got.is_cut, "a cut body looks whole: {got:?}");
             let is_private = got.headers["cache-control"] == "private";
@@ -119,7 +141,13 @@ async fn whatever_happens_a_client_gets_current_bytes_of_one_version_or_a_visibl
                     ];
                     rig.origin().faults.extend(rng.choice(faults));
                 }
-                6 => rig.origin().headers = if rng.bool() { PRIVATE } else { rng.choice(SHARED).unwrap() },
+                6 => {
+                    rig.origin().headers = if rng.bool() {
+                        PRIVATE
+                    } else {
+                        rng.choice(SHARED).unwrap()
+                    }
+                }
                 7 if !clients.is_empty() => clients[rng.usize(..clients.len())].task.abort(),
                 _ => clients.push(Client::start(&rig, &mut rng, min_edition)),
             }
@@ -133,8 +161,12 @@ async fn whatever_happens_a_client_gets_current_bytes_of_one_version_or_a_visibl
         assert!(rig.is_idle(), "a fill or a transfer is left over");
     }
     // The runs have to have met every case, and mostly good ones.
-    let count =
-        |test: fn(&Got) -> bool| results.iter().filter(|got| got.cache_status.is_some() && test(got)).count();
+    let count = |test: fn(&Got) -> bool| {
+        results
+            .iter()
+            .filter(|got| got.cache_status.is_some() && test(got))
+            .count()
+    };
     assert!(count(|got| got.status == StatusCode::OK && !got.is_cut) > results.len() / 2);
     assert!(count(|got| got.is_cut) > 0 && count(|got| got.status != StatusCode::OK) > 0);
     assert!(count(|got| got.outcome() == CacheOutcome::Collapsed) > 0);
@@ -159,9 +191,16 @@ async fn with_no_fault_every_client_is_served_and_no_byte_is_fetched_twice() {
         }
         for client in clients {
             let got = client.check(length).await.unwrap();
-            assert!(got.cache_status.is_some() && got.status == StatusCode::OK && !got.is_cut, "{got:?}");
+            assert!(
+                got.cache_status.is_some() && got.status == StatusCode::OK && !got.is_cut,
+                "{got:?}"
+            );
         }
         let offered = rig.origin().bytes_offered;
-        assert!(offered <= length, "{offered} of {length} bytes in {:?}", rig.requests());
+        assert!(
+            offered <= length,
+            "{offered} of {length} bytes in {:?}",
+            rig.requests()
+        );
     }
 }

@@ -16,12 +16,17 @@ fn range(start: u64, end: u64) -> String {
 async fn a_range_fetches_only_its_slices_and_the_whole_only_the_rest() {
     let rig = Rig::new(4 * SLICE);
     let part = 2 * SLICE + 5..2 * SLICE + 500;
-    rig.get(&range(part.start, part.end)).await.is(Miss, 0, part.clone());
+    rig.get(&range(part.start, part.end))
+        .await
+        .is(Miss, 0, part.clone());
     pause(1000).await;
     rig.get(&range(part.start, part.end)).await.is(Hit, 0, part);
     assert_eq!(rig.get("").await.bytes, 0..4 * SLICE);
     let slice = |index: u64| format!("{:?}", index * SLICE..(index + 1) * SLICE);
-    assert_eq!(rig.requests(), ["first slice".into(), slice(2), slice(1), slice(3)]);
+    assert_eq!(
+        rig.requests(),
+        ["first slice".into(), slice(2), slice(1), slice(3)]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -29,7 +34,12 @@ async fn an_origin_that_ignores_ranges_is_asked_once_for_all_of_them() {
     let rig = Rig::new(3 * SLICE);
     rig.origin().takes_ranges = false;
     let starts = [0, SLICE, 2 * SLICE];
-    for (got, start) in rig.crowd(starts.map(|start| range(start + 1, start + 9))).await.iter().zip(starts) {
+    for (got, start) in rig
+        .crowd(starts.map(|start| range(start + 1, start + 9)))
+        .await
+        .iter()
+        .zip(starts)
+    {
         assert_eq!(got.bytes, start + 1..start + 9);
     }
     assert_eq!(rig.requests().len(), 1);
@@ -40,15 +50,24 @@ async fn a_range_of_a_body_without_a_length_waits_for_its_end() {
     let rig = Rig::new(200_000);
     rig.origin().takes_ranges = false;
     rig.origin().states_length = false;
-    rig.get("range: bytes=-10").await.is(Miss, 0, 199_990..200_000);
+    rig.get("range: bytes=-10")
+        .await
+        .is(Miss, 0, 199_990..200_000);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_body_that_breaks_off_is_resumed_once_for_all_its_readers() {
     let rig = Rig::new(2 * SLICE);
     let busy = Fault::Status(StatusCode::SERVICE_UNAVAILABLE);
-    rig.origin().faults.extend([Fault::CutAfter(SLICE + 5), Fault::Refuse, busy]);
-    assert!(rig.crowd([""; 5]).await.iter().all(|got| got.bytes == (0..2 * SLICE) && !got.is_cut));
+    rig.origin()
+        .faults
+        .extend([Fault::CutAfter(SLICE + 5), Fault::Refuse, busy]);
+    assert!(
+        rig.crowd([""; 5])
+            .await
+            .iter()
+            .all(|got| got.bytes == (0..2 * SLICE) && !got.is_cut)
+    );
     let rest = format!("{:?}", SLICE + 5..2 * SLICE);
     assert_eq!(rig.requests(), ["whole", &rest, &rest, &rest]);
     rig.get("").await.is(Hit, 0, 0..2 * SLICE);
@@ -75,7 +94,9 @@ async fn a_file_that_was_replaced_before_the_first_byte_went_out_is_fetched_afre
     rig.get(&range(1, 9)).await;
     pause(1000).await;
     rig.origin().edition = 1;
-    rig.get(&range(2 * SLICE, 2 * SLICE + 9)).await.is(Miss, 1, 2 * SLICE..2 * SLICE + 9);
+    rig.get(&range(2 * SLICE, 2 * SLICE + 9))
+        .await
+        .is(Miss, 1, 2 * SLICE..2 * SLICE + 9);
 }
 
 #[tokio::test(start_paused = true)]

@@ -44,7 +44,8 @@ impl Transfer {
     pub(crate) fn can_be_joined(&self, store: &Store, key: &CacheKey) -> bool {
         // A slice that is still being stored has not left the spool, so `base` is before it.
         let base = self.spool.lock().base;
-        SliceIndex::covering(0..base).all(|index| store.has_slice(&SliceKey::new(key, self.version, index)))
+        SliceIndex::covering(0..base)
+            .all(|index| store.has_slice(&SliceKey::new(key, self.version, index)))
     }
 
     /// Whether it has ever had to stand still because its readers were slow or gone.
@@ -70,8 +71,15 @@ impl Transfer {
             Some(_) if striped => spool.goal,
             Some(_) => u64::MAX,
         };
-        let end = if spool.outcome.is_some() { 0 } else { self.span.end.min(reach.saturating_add(1)) };
-        Progress { next_hop: self.next_hop, will_bring: spool.base..end }
+        let end = if spool.outcome.is_some() {
+            0
+        } else {
+            self.span.end.min(reach.saturating_add(1))
+        };
+        Progress {
+            next_hop: self.next_hop,
+            will_bring: spool.base..end,
+        }
     }
 }
 
@@ -89,11 +97,19 @@ impl Cursor {
     pub(crate) fn new(transfer: &Arc<Transfer>, offset: u64, until: u64) -> Self {
         transfer.spool.lock().move_reader(None, Some(offset));
         transfer.wanted.notify_one();
-        Self { transfer: Arc::clone(transfer), offset, until, is_own: false }
+        Self {
+            transfer: Arc::clone(transfer),
+            offset,
+            until,
+            is_own: false,
+        }
     }
 
     pub(crate) fn move_to(&mut self, offset: u64) {
-        self.transfer.spool.lock().move_reader(Some(self.offset), Some(offset));
+        self.transfer
+            .spool
+            .lock()
+            .move_reader(Some(self.offset), Some(offset));
         self.offset = offset;
         self.transfer.wanted.notify_one();
     }
@@ -120,6 +136,9 @@ impl Cursor {
 
 impl Drop for Cursor {
     fn drop(&mut self) {
-        self.transfer.spool.lock().move_reader(Some(self.offset), None);
+        self.transfer
+            .spool
+            .lock()
+            .move_reader(Some(self.offset), None);
     }
 }

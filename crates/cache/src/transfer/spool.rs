@@ -74,7 +74,10 @@ impl Spool {
             return Some(Read::Behind);
         }
         if offset >= self.visible {
-            return self.outcome.clone().map(|outcome| Read::Ended(outcome.map(|()| self.visible)));
+            return self
+                .outcome
+                .clone()
+                .map(|outcome| Read::Ended(outcome.map(|()| self.visible)));
         }
         let index = ((offset - self.base) / BLOCK) as usize;
         let from = ((offset - self.base) % BLOCK) as usize;
@@ -128,13 +131,16 @@ impl Spool {
 
     /// The sealed blocks from `offset`, which is the start of one.
     pub(crate) fn blocks_from(&self, offset: u64) -> impl Iterator<Item = Bytes> {
-        self.blocks.iter().skip(((offset - self.base) / BLOCK) as usize).cloned()
+        self.blocks
+            .iter()
+            .skip(((offset - self.base) / BLOCK) as usize)
+            .cloned()
     }
 
     /// Sets memory aside for the bytes up to `offset`, if there is any to spare. A short body always gets it.
     pub(crate) fn reserve(&mut self, offset: u64) -> bool {
-        let is_granted =
-            offset <= self.reserved.max(self.base + BLOCK) || self.lease.try_set(offset - self.base);
+        let is_granted = offset <= self.reserved.max(self.base + BLOCK)
+            || self.lease.try_set(offset - self.base);
         if is_granted {
             self.reserved = self.reserved.max(offset);
         }
@@ -170,9 +176,14 @@ impl Spool {
     /// Lets go of the blocks that nobody needs from here.
     pub(crate) fn trim(&mut self) {
         let lag = if self.is_tight() { SHORT_LAG } else { LONG_LAG };
-        let slowest_served = self.slowest().unwrap_or(self.fastest).max(self.fastest.saturating_sub(lag));
+        let slowest_served = self
+            .slowest()
+            .unwrap_or(self.fastest)
+            .max(self.fastest.saturating_sub(lag));
         let wanted = slowest_served.max(self.in_store);
-        let floor = wanted.min(self.keep_from.unwrap_or(u64::MAX)).min(self.visible);
+        let floor = wanted
+            .min(self.keep_from.unwrap_or(u64::MAX))
+            .min(self.visible);
         // The last blocks stay, so that those who waited for a short body all find it here.
         while self.blocks.len() > 2 && self.base + BLOCK <= floor {
             self.blocks.pop_front();

@@ -30,7 +30,9 @@ impl Transfers {
     pub(crate) fn remove(&self, key: &CacheKey, transfer: &Arc<Transfer>) {
         let mut shard = self.shard(transfer.version);
         if let Entry::Occupied(mut entry) = shard.entry((key.clone(), transfer.version)) {
-            entry.get_mut().retain(|other| !Arc::ptr_eq(other, transfer));
+            entry
+                .get_mut()
+                .retain(|other| !Arc::ptr_eq(other, transfer));
             if entry.get().is_empty() {
                 entry.remove();
             }

@@ -15,9 +15,18 @@ const EXPIRES_SOON: time::Duration = time::Duration::days(14);
 pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
     let path = topology::find(config)?;
     let file = path.display().to_string();
-    let (Loaded { config, warnings, readings }, expiries) = load(&path).inspect_err(|mistakes| {
+    let (
+        Loaded {
+            config,
+            warnings,
+            readings,
+        },
+        expiries,
+    ) = load(&path).inspect_err(|mistakes| {
         if format.json {
-            output::json(&json!({ "file": file, "valid": false, "mistakes": findings(&mistakes.0) }));
+            output::json(
+                &json!({ "file": file, "valid": false, "mistakes": findings(&mistakes.0) }),
+            );
         }
     })?;
     for warning in &warnings {
@@ -27,7 +36,13 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
     if let Err(error) = ringcdn_mapper::check_geoip(&config) {
         output::note(format_args!("warning: {error}"));
     }
-    let origins = |site: &Site| site.origin.servers.iter().map(ToString::to_string).collect::<Vec<_>>();
+    let origins = |site: &Site| {
+        site.origin
+            .servers
+            .iter()
+            .map(ToString::to_string)
+            .collect::<Vec<_>>()
+    };
 
     if format.json {
         let reading = |r: &ringcdn_config::Reading| json!({ "line": r.line, "key": r.key, "written": r.written, "read_as": r.read_as });
@@ -57,7 +72,12 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
             (Some(_), None) => "self-signed".into(),
             (None, None) => "no".into(),
         };
-        sites.row([site.name.clone(), site.hosts.join(", "), https, origins(site).join(", then ")]);
+        sites.row([
+            site.name.clone(),
+            site.hosts.join(", "),
+            https,
+            origins(site).join(", then "),
+        ]);
     }
     sites.print("  ");
     output::print("");
@@ -83,36 +103,64 @@ fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), ConfigErrors> {
     let mut mistakes = Vec::new();
     let mut expiries = Vec::new();
     for site in &loaded.config.sites {
-        let tls = site.tls.as_ref().filter(|tls| tls.source != TlsSource::SelfSigned);
+        let tls = site
+            .tls
+            .as_ref()
+            .filter(|tls| tls.source != TlsSource::SelfSigned);
         let finding = |cause, fix: &str| Finding {
             file: path.into(),
             line: tls.map(|tls| tls.line),
             cause,
             fix: fix.into(),
         };
-        let inspection = tls.and_then(|_| ringcdn_tls::inspect(&loaded.config, site)).transpose();
+        let inspection = tls
+            .and_then(|_| ringcdn_tls::inspect(&loaded.config, site))
+            .transpose();
         let unusable = |error: Unusable| {
-            mistakes.push(finding(error.to_string(), "Name the chain and the key that belong together."))
+            mistakes.push(finding(
+                error.to_string(),
+                "Name the chain and the key that belong together.",
+            ))
         };
         let inspection = inspection.map_err(unusable).ok().flatten();
-        if let Some(Inspection { flaws, expires, lacks_issuer, .. }) = &inspection {
+        if let Some(Inspection {
+            flaws,
+            expires,
+            lacks_issuer,
+            ..
+        }) = &inspection
+        {
             mistakes.extend(
-                flaws.iter().map(|flaw| finding(flaw.clone(), "Get a new one, for all of the site's hosts.")),
+                flaws.iter().map(|flaw| {
+                    finding(flaw.clone(), "Get a new one, for all of the site's hosts.")
+                }),
             );
             if *lacks_issuer {
-                let cause = format!("the chain of site {:?} lacks the certificate of its issuer", site.name);
-                loaded
-                    .warnings
-                    .push(finding(cause, "Unless clients trust that one itself, name the full chain."));
+                let cause = format!(
+                    "the chain of site {:?} lacks the certificate of its issuer",
+                    site.name
+                );
+                loaded.warnings.push(finding(
+                    cause,
+                    "Unless clients trust that one itself, name the full chain.",
+                ));
             }
             if *expires - time::OffsetDateTime::now_utc() < EXPIRES_SOON {
-                let cause = format!("the certificate of site {:?} expires on {}", site.name, expires.date());
+                let cause = format!(
+                    "the certificate of site {:?} expires on {}",
+                    site.name,
+                    expires.date()
+                );
                 loaded.warnings.push(finding(cause, "Renew it."));
             }
         }
         expiries.push(inspection.map(|inspection| inspection.expires.date().to_string()));
     }
-    if mistakes.is_empty() { Ok((loaded, expiries)) } else { Err(ConfigErrors(mistakes)) }
+    if mistakes.is_empty() {
+        Ok((loaded, expiries))
+    } else {
+        Err(ConfigErrors(mistakes))
+    }
 }
 
 fn findings(findings: &[Finding]) -> Value {
@@ -128,13 +176,32 @@ pub(super) fn regions(config: &Config) -> Table {
     table.row(["REGION", "TIER", "FETCHES FROM", "NODES"]);
     let describe = |node: &ringcdn_config::Node| format!("{} {}", node.name, node.ip);
     for region in &config.regions {
-        let parents = region.parents.iter().map(|parent| config[*parent].name.as_str());
-        let nodes: Vec<String> = region.nodes.iter().map(|node| describe(&config[*node])).collect();
-        let upstream =
-            parents.chain(region.parents.is_empty().then_some("origin")).collect::<Vec<_>>().join(", ");
-        table.row([region.name.clone(), region.tier.to_string(), upstream, nodes.join(", ")]);
+        let parents = region
+            .parents
+            .iter()
+            .map(|parent| config[*parent].name.as_str());
+        let nodes: Vec<String> = region
+            .nodes
+            .iter()
+            .map(|node| describe(&config[*node]))
+            .collect();
+        let upstream = parents
+            .chain(region.parents.is_empty().then_some("origin"))
+            .collect::<Vec<_>>()
+            .join(", ");
+        table.row([
+            region.name.clone(),
+            region.tier.to_string(),
+            upstream,
+            nodes.join(", "),
+        ]);
     }
-    let mappers: Vec<String> = config.nodes.iter().filter(|node| node.mapper).map(describe).collect();
+    let mappers: Vec<String> = config
+        .nodes
+        .iter()
+        .filter(|node| node.mapper)
+        .map(describe)
+        .collect();
     if !mappers.is_empty() {
         table.row(["-".into(), "mapper".into(), "-".into(), mappers.join(", ")]);
     }

@@ -21,9 +21,14 @@ pub(super) async fn report_to<T>(
     parent: Option<i32>,
     start: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {
-    let Some(parent) = parent else { return start.await };
+    let Some(parent) = parent else {
+        return start.await;
+    };
     set_parent_process_death_signal(Some(Signal::KILL))?;
-    ensure!(getppid() == Pid::from_raw(parent.max(0)), "the process that started this one has ended");
+    ensure!(
+        getppid() == Pid::from_raw(parent.max(0)),
+        "the process that started this one has ended"
+    );
     match start.await {
         Ok(started) => {
             output::print(READY);

@@ -21,12 +21,24 @@ pub(crate) async fn run(config: Option<&Path>, args: &Drain) -> anyhow::Result<(
     let node = topology::node(config, &args.node.name)?;
     let name = &node.name;
     let verb = if args.undo { "bring back" } else { "drain" };
-    let failure = || format!("cannot {verb} {name} at {}", config.control_address(node.id));
-    let mut report = set_drained(config, node.id, !args.undo).await.with_context(failure)?;
+    let failure = || {
+        format!(
+            "cannot {verb} {name} at {}",
+            config.control_address(node.id)
+        )
+    };
+    let mut report = set_drained(config, node.id, !args.undo)
+        .await
+        .with_context(failure)?;
 
     let has_entry = |live: View| {
-        let edges = config.regions.iter().filter(|region| region.tier == Tier::Edge);
-        edges.flat_map(|region| &region.nodes).any(|node| live.takes_clients(*node))
+        let edges = config
+            .regions
+            .iter()
+            .filter(|region| region.tier == Tier::Edge);
+        edges
+            .flat_map(|region| &region.nodes)
+            .any(|node| live.takes_clients(*node))
     };
     if !args.undo && !live_view(&view).await.is_none_or(has_entry) {
         output::note(
@@ -47,13 +59,13 @@ pub(crate) async fn run(config: Option<&Path>, args: &Drain) -> anyhow::Result<(
         }
     }
     match (args.node.format.json, args.undo, report.transfers) {
-        (true, ..) => {
-            output::json(&json!({ "name": name, "state": report.state, "transfers": report.transfers }))
-        }
+        (true, ..) => output::json(
+            &json!({ "name": name, "state": report.state, "transfers": report.transfers }),
+        ),
         (_, true, _) => output::print(format_args!("{name} is back in DNS and on the ring.")),
-        (_, _, 0) => {
-            output::print(format_args!("{name} is out of DNS and off the ring, and has no transfers."))
-        }
+        (_, _, 0) => output::print(format_args!(
+            "{name} is out of DNS and off the ring, and has no transfers."
+        )),
         (_, _, transfers) => output::print(format_args!(
             "{name} is out of DNS and off the ring, with {} still running. --wait waits for the end.",
             count(transfers, "transfer")

@@ -39,20 +39,30 @@ pub(crate) fn manual(root: Command) -> anyhow::Result<()> {
         render(&man, &mut page)?;
     }
     page.extend(b".SH COMMANDS\n");
-    let groups = root.get_subcommands().filter(|command| !command.is_hide_set());
-    for command in
-        groups.flat_map(|group| group.get_subcommands().chain((!group.has_subcommands()).then_some(group)))
-    {
+    let groups = root
+        .get_subcommands()
+        .filter(|command| !command.is_hide_set());
+    for command in groups.flat_map(|group| {
+        group
+            .get_subcommands()
+            .chain((!group.has_subcommands()).then_some(group))
+    }) {
         let man = Man::new(command.clone());
         let mut part = Vec::new();
-        for render in
-            [Man::render_synopsis_section, Man::render_description_section, Man::render_options_section]
-        {
+        for render in [
+            Man::render_synopsis_section,
+            Man::render_description_section,
+            Man::render_options_section,
+        ] {
             render(&man, &mut part)?;
         }
         page.extend(format!(".SS {}\n", command.get_bin_name().unwrap_or_default()).bytes());
         for line in String::from_utf8(part)?.lines() {
-            page.extend(if line.starts_with(".SH") { ".PP" } else { line }.bytes().chain(*b"\n"));
+            page.extend(
+                if line.starts_with(".SH") { ".PP" } else { line }
+                    .bytes()
+                    .chain(*b"\n"),
+            );
         }
     }
     output::print(String::from_utf8(page)? + END);

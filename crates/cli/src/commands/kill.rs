@@ -21,7 +21,9 @@ pub(crate) async fn kill(config: Option<&Path>, args: &Named) -> anyhow::Result<
     let node = topology::node(view.config(), &args.name)?;
     order(&view, node.id, Order::Kill).await?;
     let killed = Instant::now();
-    let holder = until_taken_over(&view, node.id, killed).await.map(|holder| &config[holder].name);
+    let holder = until_taken_over(&view, node.id, killed)
+        .await
+        .map(|holder| &config[holder].name);
     let name = &node.name;
     let seconds = killed.elapsed().as_secs_f64();
     match holder {
@@ -47,7 +49,9 @@ async fn order(view: &View, node: NodeId, order: Order) -> anyhow::Result<()> {
 
 async fn until_taken_over(view: &View, node: NodeId, killed: Instant) -> Option<NodeId> {
     let config = view.config();
-    config[node].region.filter(|region| config[*region].takeover != Takeover::Off)?;
+    config[node]
+        .region
+        .filter(|region| config[*region].takeover != Takeover::Off)?;
     while killed.elapsed() < config.cluster.failure_timeout + PATIENCE {
         let live = live_view(view).await?;
         live.buddy(node)?;

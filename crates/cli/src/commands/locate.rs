@@ -14,17 +14,30 @@ use crate::topology;
 
 pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<()> {
     let assumed = View::new(topology::load(config)?.into());
-    let url = Url::parse(args.url.as_ref().unwrap_or(&assumed.config().main_site().hosts[0]))?;
+    let url = Url::parse(
+        args.url
+            .as_ref()
+            .unwrap_or(&assumed.config().main_site().hosts[0]),
+    )?;
     let live = live_view(&assumed).await.map(Arc::new);
     let assumed = Arc::new(assumed);
-    let trace = Trace::new(live.as_ref().unwrap_or(&assumed), live.is_some(), &url, args.client).await?;
+    let trace = Trace::new(
+        live.as_ref().unwrap_or(&assumed),
+        live.is_some(),
+        &url,
+        args.client,
+    )
+    .await?;
     if args.format.json {
         output::json(&serde_json::json!(trace));
         return Ok(());
     }
 
     let placed = |name: &String| {
-        assumed.config().node_named(name).map_or(name.clone(), |node| format!("{name} at {}", node.ip))
+        assumed
+            .config()
+            .node_named(name)
+            .map_or(name.clone(), |node| format!("{name} at {}", node.ip))
     };
     let rule = match &trace.rule {
         Some(rule) => format!("{} (line {})", rule.paths.join(", "), rule.line),
@@ -35,16 +48,33 @@ pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<
     table.row(["rule", &rule]);
     table.row(["settings", &trace.settings.join(", ")]);
     table.row(["key", &trace.key]);
-    table.row(["region", &format!("{}: {}", trace.mapping.region, trace.mapping.reason)]);
-    let next = trace.successors.first().map(|next| format!(", and after it {next}")).unwrap_or_default();
+    table.row([
+        "region",
+        &format!("{}: {}", trace.mapping.region, trace.mapping.reason),
+    ]);
+    let next = trace
+        .successors
+        .first()
+        .map(|next| format!(", and after it {next}"))
+        .unwrap_or_default();
     table.row(["owner", &(placed(&trace.owner) + &next)]);
     table.row([
         "buddy",
-        &trace.buddy.as_ref().map_or("none, since no other node of the region runs".into(), placed),
+        &trace.buddy.as_ref().map_or(
+            "none, since no other node of the region runs".into(),
+            placed,
+        ),
     ]);
     for (i, hop) in trace.parents.iter().enumerate() {
-        let label = if i + 1 == trace.parents.len() { "core owner" } else { "parent owner" };
-        table.row([label, &format!("{}, in region {}", placed(&hop.owner), hop.region)]);
+        let label = if i + 1 == trace.parents.len() {
+            "core owner"
+        } else {
+            "parent owner"
+        };
+        table.row([
+            label,
+            &format!("{}, in region {}", placed(&hop.owner), hop.region),
+        ]);
     }
     table.row(["origin", &trace.origins.join(", then ")]);
     table.print("");
@@ -65,16 +95,20 @@ fn ranking(regions: &[RankedRegion]) -> Table {
     let mut table = Table::default();
     table.row(["RANK", "REGION", "ROUND TRIP", "DISTANCE", "WHY"]);
     for (region, rank) in regions.iter().zip(1..) {
-        let round_trip = region
-            .round_trip_ms
-            .map(|millis| format!("{millis:.1} ms, {}", output::count(region.measured_clients, "client")));
+        let round_trip = region.round_trip_ms.map(|millis| {
+            format!(
+                "{millis:.1} ms, {}",
+                output::count(region.measured_clients, "client")
+            )
+        });
         let distance = region.distance_km.map(|km| format!("{km} km"));
         let state = match (&region.passed_over, region.shed_percent) {
             (Some(why), _) => format!("; passed over, since it {why}"),
             (None, 0) => String::new(),
             (None, shed) => format!("; it is full, and passes on {shed}%"),
         };
-        let [round_trip, distance] = [round_trip, distance].map(|figure| figure.unwrap_or("-".into()));
+        let [round_trip, distance] =
+            [round_trip, distance].map(|figure| figure.unwrap_or("-".into()));
         table.row([
             rank.to_string(),
             region.region.clone(),

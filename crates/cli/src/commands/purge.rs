@@ -57,7 +57,8 @@ enum Kind {
 
 impl Kind {
     fn add(self, order: &mut PurgeOrder, text: &str) {
-        [&mut order.urls, &mut order.prefixes, &mut order.tags][self as usize].push(text.to_owned());
+        [&mut order.urls, &mut order.prefixes, &mut order.tags][self as usize]
+            .push(text.to_owned());
     }
 }
 
@@ -76,20 +77,33 @@ fn gather(config: &Config, args: &Purge) -> Result<(Vec<Item>, Vec<String>), Usa
             let mut alone = PurgeOrder::default();
             kind.add(&mut alone, &text);
             // --tag takes all the words that follow it, a URL too.
-            if kind == Kind::Tag && place.is_none() && (text.starts_with('/') || text.contains("://")) {
+            if kind == Kind::Tag
+                && place.is_none()
+                && (text.starts_with('/') || text.contains("://"))
+            {
                 let mut as_url = PurgeOrder::default();
                 Kind::Url.add(&mut as_url, &text);
-                good.extend(as_url.purges(config).ok().map(|_| (Kind::Url, text.clone())));
+                good.extend(
+                    as_url
+                        .purges(config)
+                        .ok()
+                        .map(|_| (Kind::Url, text.clone())),
+                );
             }
-            let kind = if kind == Kind::Url && text.ends_with('*') { Kind::Prefix } else { kind };
+            let kind = if kind == Kind::Url && text.ends_with('*') {
+                Kind::Prefix
+            } else {
+                kind
+            };
             match alone.purges(config) {
                 Ok(_) => good.push((kind, text)),
                 Err(error) if place.is_none() && Path::new(&text).is_file() => {
-                    mistakes.push(format!("{error} To purge what that file lists, use --file."));
+                    mistakes.push(format!(
+                        "{error} To purge what that file lists, use --file."
+                    ));
                 }
-                Err(error) => {
-                    mistakes.push(place.map_or(error.to_string(), |place| format!("{place}: {error}")))
-                }
+                Err(error) => mistakes
+                    .push(place.map_or(error.to_string(), |place| format!("{place}: {error}"))),
             }
         }
     }
@@ -100,14 +114,22 @@ pub(crate) async fn run(config: Option<&Path>, args: &Purge) -> anyhow::Result<(
     let config = topology::load(config)?;
     let (items, mistakes) = gather(&config, args)?;
     if items.is_empty() && !args.all {
-        bail!(Usage(mistakes[..mistakes.len().min(MAX_MISTAKES_SHOWN)].join("\n")));
+        bail!(Usage(
+            mistakes[..mistakes.len().min(MAX_MISTAKES_SHOWN)].join("\n")
+        ));
     }
-    mistakes.iter().take(MAX_MISTAKES_SHOWN).for_each(output::note);
+    mistakes
+        .iter()
+        .take(MAX_MISTAKES_SHOWN)
+        .for_each(output::note);
 
     let mut rest = &items[..];
     let mut outcomes = Vec::<Outcome>::new();
     let has_scope = args.all || items.iter().any(|(kind, _)| *kind == Kind::Tag);
-    ensure!(args.site.is_none() || has_scope, Usage("--site limits only --tag and --all".into()));
+    ensure!(
+        args.site.is_none() || has_scope,
+        Usage("--site limits only --tag and --all".into())
+    );
     while outcomes.is_empty() || !rest.is_empty() {
         let mut order = PurgeOrder::default();
         let mut size = 0;
@@ -119,8 +141,14 @@ pub(crate) async fn run(config: Option<&Path>, args: &Purge) -> anyhow::Result<(
         }
         order.all = args.all && outcomes.is_empty();
         order.soft = args.soft;
-        order.site = if order.all || !order.tags.is_empty() { args.site.clone() } else { None };
-        order.purges(&config).map_err(|error| Usage(error.to_string()))?;
+        order.site = if order.all || !order.tags.is_empty() {
+            args.site.clone()
+        } else {
+            None
+        };
+        order
+            .purges(&config)
+            .map_err(|error| Usage(error.to_string()))?;
         let outcome = order.give(&config).await;
         outcomes.push(if outcomes.is_empty() {
             outcome
@@ -132,13 +160,31 @@ pub(crate) async fn run(config: Option<&Path>, args: &Purge) -> anyhow::Result<(
 }
 
 /// A node has confirmed only if it has done so for every order.
-fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outcome>) -> anyhow::Result<()> {
+fn report(
+    args: &Purge,
+    items: &[Item],
+    mistakes: &[String],
+    outcomes: Vec<Outcome>,
+) -> anyhow::Result<()> {
     let both = |mut all: Outcome, next: Outcome| {
         all.confirmed.retain(|name| next.confirmed.contains(name));
-        all.down.extend(next.down.into_iter().filter(|name| !all.down.contains(name)).collect::<Vec<_>>());
-        all.warnings
-            .extend(next.warnings.into_iter().filter(|it| !all.warnings.contains(it)).collect::<Vec<_>>());
-        all.unconfirmed = if all.unconfirmed.is_empty() { next.unconfirmed } else { all.unconfirmed };
+        all.down.extend(
+            next.down
+                .into_iter()
+                .filter(|name| !all.down.contains(name))
+                .collect::<Vec<_>>(),
+        );
+        all.warnings.extend(
+            next.warnings
+                .into_iter()
+                .filter(|it| !all.warnings.contains(it))
+                .collect::<Vec<_>>(),
+        );
+        all.unconfirmed = if all.unconfirmed.is_empty() {
+            next.unconfirmed
+        } else {
+            all.unconfirmed
+        };
         all
     };
     let outcome = outcomes.into_iter().reduce(both).unwrap_or_default();
@@ -148,18 +194,29 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
         report["mistakes"] = mistakes.into();
         output::json(&report);
     } else {
-        let counted = |(kind, one, many)| match items.iter().filter(|(other, _)| *other == kind).count() {
-            0 => None,
-            number => Some(format!("{number} {}", if number == 1 { one } else { many })),
-        };
-        let kinds =
-            [(Kind::Url, "URL", "URLs"), (Kind::Prefix, "prefix", "prefixes"), (Kind::Tag, "tag", "tags")];
+        let counted =
+            |(kind, one, many)| match items.iter().filter(|(other, _)| *other == kind).count() {
+                0 => None,
+                number => Some(format!("{number} {}", if number == 1 { one } else { many })),
+            };
+        let kinds = [
+            (Kind::Url, "URL", "URLs"),
+            (Kind::Prefix, "prefix", "prefixes"),
+            (Kind::Tag, "tag", "tags"),
+        ];
         let all = if args.all {
-            Some(args.site.as_ref().map_or("everything".into(), |site| format!("all of {site}")))
+            Some(
+                args.site
+                    .as_ref()
+                    .map_or("everything".into(), |site| format!("all of {site}")),
+            )
         } else {
             None
         };
-        let what: Vec<String> = all.into_iter().chain(kinds.into_iter().filter_map(counted)).collect();
+        let what: Vec<String> = all
+            .into_iter()
+            .chain(kinds.into_iter().filter_map(counted))
+            .collect();
         let verb = if args.soft { "Softly purged" } else { "Purged" };
         output::print(format_args!(
             "{verb} {} on {}.",
@@ -167,7 +224,10 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
             count(outcome.confirmed.len(), "node")
         ));
         if !outcome.down.is_empty() {
-            output::print(format_args!("Down, and will apply it when back: {}.", outcome.down.join(", ")));
+            output::print(format_args!(
+                "Down, and will apply it when back: {}.",
+                outcome.down.join(", ")
+            ));
         }
     }
     for warning in &outcome.warnings {
@@ -176,6 +236,10 @@ fn report(args: &Purge, items: &[Item], mistakes: &[String], outcomes: Vec<Outco
     if let Some(failure) = outcome.failure() {
         bail!("{failure} Run the command again to be sure.");
     }
-    ensure!(mistakes.is_empty(), "{} could not be purged", count(mistakes.len(), "item"));
+    ensure!(
+        mistakes.is_empty(),
+        "{} could not be purged",
+        count(mistakes.len(), "item")
+    );
     Ok(())
 }

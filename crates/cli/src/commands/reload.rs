@@ -26,8 +26,9 @@ pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<(
         )
     })?;
     let pid = Pid::from_raw(before.pid as i32).filter(|pid| is_that_node(*pid, name));
-    let pid =
-        pid.with_context(|| format!("{name} does not run on this machine. Run the command where it does."))?;
+    let pid = pid.with_context(|| {
+        format!("{name} does not run on this machine. Run the command where it does.")
+    })?;
     kill_process(pid, Signal::HUP).with_context(|| format!("cannot signal {name}"))?;
 
     let began = Instant::now();
@@ -36,7 +37,10 @@ pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<(
         match fetch_report(&config, node.id).await {
             Ok(report) if report.pid != before.pid => bail!("{name} has been restarted meanwhile"),
             Ok(report) if report.reload.count > before.reload.count => break report,
-            _ => ensure!(began.elapsed() < PATIENCE, "{name} has not finished reloading"),
+            _ => ensure!(
+                began.elapsed() < PATIENCE,
+                "{name} has not finished reloading"
+            ),
         }
     };
     if let Some(error) = &report.reload.error {
@@ -60,7 +64,9 @@ pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<(
 fn is_that_node(pid: Pid, name: &str) -> bool {
     let command = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
     let has = |wanted: &str| {
-        command.split(|byte| *byte == 0).any(|word| word.eq_ignore_ascii_case(wanted.as_bytes()))
+        command
+            .split(|byte| *byte == 0)
+            .any(|word| word.eq_ignore_ascii_case(wanted.as_bytes()))
     };
     has("node") && has(name)
 }

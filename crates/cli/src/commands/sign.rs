@@ -35,7 +35,10 @@ fn target<'a>(url: &'a Url, config: &'a Config) -> Result<Target<'a>, Usage> {
 
 pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
     let config = topology::load(config)?;
-    let prefix = args.prefix.as_deref().map(|prefix| prefix.trim().trim_end_matches('*'));
+    let prefix = args
+        .prefix
+        .as_deref()
+        .map(|prefix| prefix.trim().trim_end_matches('*'));
     let given = args.url.as_deref().or(prefix).unwrap_or_default();
     let mut url = Url::parse(given)?.unsigned(&config);
     if let Some((path, query)) = url.path_and_query.split_once('?') {
@@ -49,9 +52,20 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
     let prefix = prefix.map(Url::parse).transpose()?;
     let signed = target(&url, &config)?;
     // A prefix that is only a path is on the URL's site.
+    let prefix = prefix.map(|it| {
+        if it.authority.is_empty() {
+            Url {
+                authority: url.authority.clone(),
+                ..it
+            }
+        } else {
+            it
+        }
+    });
     let prefix = prefix
-        .map(|it| if it.authority.is_empty() { Url { authority: url.authority.clone(), ..it } } else { it });
-    let prefix = prefix.as_ref().map(|prefix| target(prefix, &config)).transpose()?;
+        .as_ref()
+        .map(|prefix| target(prefix, &config))
+        .transpose()?;
     let site = signed.site;
     ensure!(
         !site.signing_keys.is_empty(),
@@ -63,10 +77,18 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
 
     let expires = (SystemTime::UNIX_EPOCH.elapsed()? + args.expires).as_secs();
     let path = ringcdn_rules::sign(&signed, prefix.as_ref(), expires)
-        .filter(|_| prefix.as_ref().is_none_or(|prefix| prefix.site.index == site.index))
+        .filter(|_| {
+            prefix
+                .as_ref()
+                .is_none_or(|prefix| prefix.site.index == site.index)
+        })
         .with_context(|| Usage(format!("{url} is not below the prefix")))?;
     let is_https = signed.scheme == Scheme::Https || site.tls.is_some() && !given.contains("://");
-    let scheme = if is_https { Scheme::Https } else { Scheme::Http };
+    let scheme = if is_https {
+        Scheme::Https
+    } else {
+        Scheme::Http
+    };
     let port = scheme.port(&config.ports);
     let link = match split_port(&url.authority) {
         ("", _) => scheme.base_url(signed.host, port),
@@ -75,8 +97,15 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
     } + &path;
 
     if !signed.rule.signed {
-        output::note(format_args!("warning: {} needs no signature, so anybody can have it.", signed.path));
-    } else if prefix.is_none() && [".m3u8", ".mpd"].iter().any(|kind| signed.path.ends_with(kind)) {
+        output::note(format_args!(
+            "warning: {} needs no signature, so anybody can have it.",
+            signed.path
+        ));
+    } else if prefix.is_none()
+        && [".m3u8", ".mpd"]
+            .iter()
+            .any(|kind| signed.path.ends_with(kind))
+    {
         output::note(
             "warning: this opens the playlist alone. For its segments too, add --prefix with their folder.",
         );

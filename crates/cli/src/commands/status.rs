@@ -20,31 +20,57 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
     } else {
         let mut table = Table::default();
         table.row([
-            "NODE", "REGION", "ROLE", "ADDRESS", "STATE", "UPTIME", "SHARE", "OBJECTS", "MEMORY", "DISK",
-            "REQUESTS", "HITS",
+            "NODE", "REGION", "ROLE", "ADDRESS", "STATE", "UPTIME", "SHARE", "OBJECTS", "MEMORY",
+            "DISK", "REQUESTS", "HITS",
         ]);
         survey.nodes.iter().for_each(|node| table.row(cells(node)));
         table.print("");
-        let up = survey.nodes.iter().filter(|node| node.state == State::Up).count();
-        output::print(format_args!("\n{up} of {} up.", count(survey.nodes.len(), "node")));
-        survey.nodes.iter().flat_map(|node| &node.remarks).for_each(output::print);
+        let up = survey
+            .nodes
+            .iter()
+            .filter(|node| node.state == State::Up)
+            .count();
+        output::print(format_args!(
+            "\n{up} of {} up.",
+            count(survey.nodes.len(), "node")
+        ));
+        survey
+            .nodes
+            .iter()
+            .flat_map(|node| &node.remarks)
+            .for_each(output::print);
     }
-    if survey.up == 0 { Err(topology::why_nobody_answers(view.config()).await) } else { Ok(()) }
+    if survey.up == 0 {
+        Err(topology::why_nobody_answers(view.config()).await)
+    } else {
+        Ok(())
+    }
 }
 
 fn cells(node: &NodeStatus) -> Vec<String> {
     let region = node.region.clone().unwrap_or("-".into());
-    let mut cells =
-        vec![node.name.clone(), region, node.roles.join("+"), node.ip.to_string(), node.state.to_string()];
-    let Some(report) = &node.report else { return cells };
+    let mut cells = vec![
+        node.name.clone(),
+        region,
+        node.roles.join("+"),
+        node.ip.to_string(),
+        node.state.to_string(),
+    ];
+    let Some(report) = &node.report else {
+        return cells;
+    };
     cells.push(uptime(Duration::from_secs(report.uptime_seconds)));
-    let percent =
-        |fraction: Option<f64>| fraction.map_or("-".into(), |fraction| format!("{:.0}%", fraction * 100.0));
+    let percent = |fraction: Option<f64>| {
+        fraction.map_or("-".into(), |fraction| format!("{:.0}%", fraction * 100.0))
+    };
     cells.push(percent(node.share));
     match (&report.cache, &report.mapping) {
         (Some(cache), _) => {
-            let hits =
-                if cache.requests > 0 { Some(cache.hits as f64 / cache.requests as f64) } else { None };
+            let hits = if cache.requests > 0 {
+                Some(cache.hits as f64 / cache.requests as f64)
+            } else {
+                None
+            };
             cells.extend([
                 cache.objects.to_string(),
                 format_size(cache.memory_bytes),
@@ -53,8 +79,16 @@ fn cells(node: &NodeStatus) -> Vec<String> {
             cells.extend([cache.requests.to_string(), percent(hits)]);
         }
         (None, mapping) => {
-            let requests = mapping.as_ref().map_or(0, |mapping| mapping.dns_queries + mapping.redirects);
-            cells.extend(["-".into(), "-".into(), "-".into(), requests.to_string(), "-".into()]);
+            let requests = mapping
+                .as_ref()
+                .map_or(0, |mapping| mapping.dns_queries + mapping.redirects);
+            cells.extend([
+                "-".into(),
+                "-".into(),
+                "-".into(),
+                requests.to_string(),
+                "-".into(),
+            ]);
         }
     }
     cells

@@ -18,7 +18,11 @@ pub(super) struct DrainMarker {
 impl DrainMarker {
     pub(super) fn of(config: &Config, own: NodeId) -> Self {
         Self {
-            path: config.cluster.data_dir.join(&config[own].name).join("drained"),
+            path: config
+                .cluster
+                .data_dir
+                .join(&config[own].name)
+                .join("drained"),
             trouble: Mutex::default(),
         }
     }

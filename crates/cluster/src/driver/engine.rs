@@ -74,7 +74,9 @@ impl Engine {
             warned_at: None,
             has_called_roll: false,
         };
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         let socket = {
             let _context = runtime.enter();
             UdpSocket::from_std(socket)?
@@ -82,7 +84,13 @@ impl Engine {
         std::thread::Builder::new()
             .name("membership".into())
             .spawn(move || runtime.block_on(engine.run(socket, called)))?;
-        Ok(Cluster { calls, views: viewed, troubles, untaken, drain_marker: drain_marker.into() })
+        Ok(Cluster {
+            calls,
+            views: viewed,
+            troubles,
+            untaken,
+            drain_marker: drain_marker.into(),
+        })
     }
 
     async fn run(mut self, socket: UdpSocket, mut calls: mpsc::UnboundedReceiver<Call>) {
@@ -105,8 +113,13 @@ impl Engine {
     fn read(&mut self, socket: &UdpSocket, buffer: &mut [u8]) {
         let mut has_news = false;
         for _ in 0..BATCH {
-            let Ok((length, from)) = socket.try_recv_from(buffer) else { break };
-            match self.membership.receive(self.started.elapsed(), from, &buffer[..length]) {
+            let Ok((length, from)) = socket.try_recv_from(buffer) else {
+                break;
+            };
+            match self
+                .membership
+                .receive(self.started.elapsed(), from, &buffer[..length])
+            {
                 Ok(is_news) => has_news |= is_news,
                 Err(rejection) => self.report(from, rejection),
             }
@@ -115,11 +128,15 @@ impl Engine {
     }
 
     fn tick(&mut self) {
-        self.host.awaited().iter().for_each(|name| self.membership.watch(Tag::of(name)));
+        self.host
+            .awaited()
+            .iter()
+            .for_each(|name| self.membership.watch(Tag::of(name)));
         if self.host.has_mapped() {
             self.membership.note_mapping();
         }
-        self.membership.tick(self.started.elapsed(), self.host.work());
+        self.membership
+            .tick(self.started.elapsed(), self.host.work());
         self.flush(true);
         *self.untaken.lock() = self.untaken_for_want_of_witnesses();
         if self.traded_at.elapsed() + TICK / 2 >= Duration::from_secs(1) {
@@ -134,7 +151,11 @@ impl Engine {
         if !self.has_called_roll && self.started.elapsed() > MISS_THE_UNHEARD_AFTER {
             self.has_called_roll = true;
             let (view, _) = self.views.borrow().clone();
-            let unheard = view.config().nodes.iter().filter(|node| view[node.id].file.is_none());
+            let unheard = view
+                .config()
+                .nodes
+                .iter()
+                .filter(|node| view[node.id].file.is_none());
             let names: Vec<&str> = unheard.map(|node| node.name.as_str()).collect();
             if !names.is_empty() {
                 let names = names.join(", ");
@@ -146,16 +167,25 @@ impl Engine {
 
     fn untaken_for_want_of_witnesses(&self) -> Vec<String> {
         let owners = self.membership.untaken_for_want_of_witnesses();
-        owners.into_iter().map(|owner| self.membership.config()[owner].name.clone()).collect()
+        owners
+            .into_iter()
+            .map(|owner| self.membership.config()[owner].name.clone())
+            .collect()
     }
 
     /// Anybody can send rubbish, so only what comes from the address of a node is worth a line.
     fn report(&mut self, from: SocketAddr, rejection: Rejection) {
         let config = self.membership.config();
         if self.warned_at.is_none_or(|at| at.elapsed() > WARN_INTERVAL)
-            && let Some(node) = config.nodes.iter().find(|node| config.peer_address(node.id) == from)
+            && let Some(node) = config
+                .nodes
+                .iter()
+                .find(|node| config.peer_address(node.id) == from)
         {
-            tracing::warn!("ignoring the hellos of {} at {from}: {rejection}", node.name);
+            tracing::warn!(
+                "ignoring the hellos of {} at {from}: {rejection}",
+                node.name
+            );
             self.warned_at = Some(Instant::now());
         }
     }
@@ -165,7 +195,8 @@ impl Engine {
         let sender = match &mut self.senders[usize::from(to.is_ipv4())] {
             Some(sender) => sender,
             none => {
-                let sender = std::net::UdpSocket::bind(if to.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+                let sender =
+                    std::net::UdpSocket::bind(if to.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
                 sender.set_nonblocking(true)?;
                 none.insert(sender)
             }
@@ -184,7 +215,9 @@ impl Engine {
                 Action::Probe(probe) => {
                     let calls = self.calls.clone();
                     tokio::spawn(async move {
-                        let Some(is_reached) = probe::reaches(probe.target).await else { return };
+                        let Some(is_reached) = probe::reaches(probe.target).await else {
+                            return;
+                        };
                         let _ = calls.send(Box::new(move |engine: &mut Self| {
                             engine.membership.note_probe(probe, is_reached)
                         }));
@@ -200,13 +233,19 @@ impl Engine {
                 Action::Address(tag, step) => {
                     let config = Arc::clone(self.membership.config());
                     let taker = self.membership.own();
-                    let place = self.membership.node_of(tag).map(|owner| Place { config, taker, owner });
+                    let place = self.membership.node_of(tag).map(|owner| Place {
+                        config,
+                        taker,
+                        owner,
+                    });
                     if let Some(place) = place.clone()
                         && !self.addresses.contains_key(&tag)
                     {
                         self.adopt(place, Vec::new());
                     }
-                    self.addresses.get(&tag).map(|address| address.send((step, place)));
+                    self.addresses
+                        .get(&tag)
+                        .map(|address| address.send((step, place)));
                 }
             }
         }
@@ -224,8 +263,13 @@ impl Engine {
             }));
         };
         tokio::spawn(
-            Address::new(Arc::clone(&self.host), Arc::clone(&self.troubles), place, listeners)
-                .run(to_take, report),
+            Address::new(
+                Arc::clone(&self.host),
+                Arc::clone(&self.troubles),
+                place,
+                listeners,
+            )
+            .run(to_take, report),
         );
         self.addresses.insert(tag, steps);
     }
@@ -236,32 +280,54 @@ impl Engine {
         let own = self.membership.own();
         let members = self.membership.members();
         let strangers = self.membership.strangers();
-        if Arc::ptr_eq(old.config(), config) && old.members() == members && old.strangers() == strangers {
+        if Arc::ptr_eq(old.config(), config)
+            && old.members() == members
+            && old.strangers() == strangers
+        {
             return;
         }
-        let view = Arc::new(old.with(Arc::clone(config), members).with_strangers(strangers));
+        let view = Arc::new(
+            old.with(Arc::clone(config), members)
+                .with_strangers(strangers),
+        );
         if Arc::ptr_eq(old.config(), config) {
-            let changes = old[own].lost_addresses.into_iter().zip(view[own].lost_addresses);
+            let changes = old[own]
+                .lost_addresses
+                .into_iter()
+                .zip(view[own].lost_addresses);
             for (ip, (was_lost, is_lost)) in config[own].public_ips().zip(changes) {
                 match (was_lost, is_lost) {
                     (false, true) => {
-                        tracing::warn!("{} cannot be reached at {ip}, which leaves DNS", config[own].name)
+                        tracing::warn!(
+                            "{} cannot be reached at {ip}, which leaves DNS",
+                            config[own].name
+                        )
                     }
-                    (true, false) => tracing::info!("{} can be reached at {ip} again", config[own].name),
+                    (true, false) => {
+                        tracing::info!("{} can be reached at {ip} again", config[own].name)
+                    }
                     _ => {}
                 }
             }
         }
         self.host.follow(&view, own);
-        for node in config.nodes.iter().filter(|node| node.id != own && Arc::ptr_eq(old.config(), config)) {
+        for node in config
+            .nodes
+            .iter()
+            .filter(|node| node.id != own && Arc::ptr_eq(old.config(), config))
+        {
             let was = old[node.id];
             let is = view[node.id];
             match is.state {
                 _ if was.file.is_none() => {}
-                State::Down | State::Damped if was.state != is.state && was.state != State::Leaving => {
+                State::Down | State::Damped
+                    if was.state != is.state && was.state != State::Leaving =>
+                {
                     tracing::warn!(target: STATES, "{} is {}", node.name, is.state);
                 }
-                _ if was.state != is.state => tracing::info!(target: STATES, "{} is {}", node.name, is.state),
+                _ if was.state != is.state => {
+                    tracing::info!(target: STATES, "{} is {}", node.name, is.state)
+                }
                 _ if was.is_reachable && !is.is_reachable => {
                     tracing::warn!(target: STATES, "{} does not answer here, although others hear it", node.name);
                 }

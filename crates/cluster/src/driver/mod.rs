@@ -41,21 +41,37 @@ impl Cluster {
     /// Greets the other nodes, opens the ports for clients, and returns once the others send work here.
     pub async fn join(view: Arc<View>, own: NodeId, host: Arc<dyn Host>) -> io::Result<Self> {
         let config = Arc::clone(view.config());
-        let socket = bind_udp("peer", SocketAddr::new(config[own].private_bind(), config.ports.peer))?;
-        let place = Place { config: Arc::clone(&config), taker: own, owner: own };
+        let socket = bind_udp(
+            "peer",
+            SocketAddr::new(config[own].private_bind(), config.ports.peer),
+        )?;
+        let place = Place {
+            config: Arc::clone(&config),
+            taker: own,
+            owner: own,
+        };
         place.check()?;
         let seed = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
-        let cluster =
-            Engine::spawn(Membership::new(Arc::clone(&config), own, seed), view, socket, Arc::clone(&host))?;
+        let cluster = Engine::spawn(
+            Membership::new(Arc::clone(&config), own, seed),
+            view,
+            socket,
+            Arc::clone(&host),
+        )?;
 
         for node in config.nodes.iter().filter(|node| node.id != own) {
             let cluster = cluster.clone();
             let tag = Tag::of(&node.name);
             let address = config.control_address(node.id);
             tokio::spawn(async move {
-                let knock = tokio::time::timeout(PEER_TIMEOUT, tokio::net::TcpStream::connect(address)).await;
-                if matches!(knock, Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused) {
-                    cluster.with(move |engine| engine.membership.note_absent(tag)).await;
+                let knock =
+                    tokio::time::timeout(PEER_TIMEOUT, tokio::net::TcpStream::connect(address))
+                        .await;
+                if matches!(knock, Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused)
+                {
+                    cluster
+                        .with(move |engine| engine.membership.note_absent(tag))
+                        .await;
                 }
             });
         }
@@ -63,10 +79,14 @@ impl Cluster {
 
         if let Some(region) = config[own].region {
             let (view, _) = cluster.view();
-            let has_buddy =
-                config[region].nodes.iter().any(|node| *node != own && view[*node].state != State::Down);
+            let has_buddy = config[region]
+                .nodes
+                .iter()
+                .any(|node| *node != own && view[*node].state != State::Down);
             let listeners = place.listen(&*host, has_buddy)?;
-            cluster.with(move |engine| engine.adopt(place, listeners)).await;
+            cluster
+                .with(move |engine| engine.adopt(place, listeners))
+                .await;
         }
         let mut lifecycle = Lifecycle::Serving;
         if config[own].region.is_some() && cluster.drain_marker.is_set() {
@@ -74,8 +94,12 @@ impl Cluster {
             tracing::warn!("{name} was drained, and stays so until `ringcdn drain {name} --undo`");
             lifecycle = Lifecycle::Drained;
         }
-        cluster.with(move |engine| engine.membership.set_lifecycle(lifecycle)).await;
-        cluster.until(|membership| membership.has_tried_own_address() && membership.is_acknowledged()).await;
+        cluster
+            .with(move |engine| engine.membership.set_lifecycle(lifecycle))
+            .await;
+        cluster
+            .until(|membership| membership.has_tried_own_address() && membership.is_acknowledged())
+            .await;
         Ok(cluster)
     }
 
@@ -88,9 +112,9 @@ impl Cluster {
     pub fn troubles(&self) -> Vec<String> {
         let (view, own) = self.view();
         let is_unserved = |owner: &str| {
-            view.config()
-                .node_named(owner)
-                .is_some_and(|it| it.id == own || view[it.id].holder.is_none_or(|holder| holder == own))
+            view.config().node_named(owner).is_some_and(|it| {
+                it.id == own || view[it.id].holder.is_none_or(|holder| holder == own)
+            })
         };
         let mut troubles: Vec<String> = self
             .troubles
@@ -104,9 +128,14 @@ impl Cluster {
                 "does not take the address of {owner}, since too few nodes confirm that it is down."
             ));
         }
-        for (ip, is_lost) in view.config()[own].public_ips().zip(view[own].lost_addresses) {
+        for (ip, is_lost) in view.config()[own]
+            .public_ips()
+            .zip(view[own].lost_addresses)
+        {
             if is_lost {
-                troubles.push(format!("cannot be reached at {ip}, so that address is out of DNS."));
+                troubles.push(format!(
+                    "cannot be reached at {ip}, so that address is out of DNS."
+                ));
             }
         }
         troubles.extend(self.drain_marker.trouble());
@@ -117,7 +146,12 @@ impl Cluster {
     pub async fn hears(&self, name: &str, peer_address: SocketAddr) -> bool {
         let name = name.to_owned();
         let (tag, since) = self
-            .with(move |engine| (engine.membership.tag_at(&name, peer_address), engine.membership.now()))
+            .with(move |engine| {
+                (
+                    engine.membership.tag_at(&name, peer_address),
+                    engine.membership.now(),
+                )
+            })
             .await;
         self.roll_call(tag, since).await
     }
@@ -128,7 +162,12 @@ impl Cluster {
         let now = self.with(|engine| engine.membership.now()).await;
         let since = now.saturating_sub(view.config().cluster.failure_timeout / 2);
         let mut heard = 0;
-        for mapper in view.config().nodes.iter().filter(|node| node.region.is_none()) {
+        for mapper in view
+            .config()
+            .nodes
+            .iter()
+            .filter(|node| node.region.is_none())
+        {
             heard += usize::from(self.roll_call(Tag::of(&mapper.name), since).await);
         }
         heard
@@ -136,7 +175,10 @@ impl Cluster {
 
     async fn roll_call(&self, tag: Tag, since: Duration) -> bool {
         loop {
-            if let Some(is_heard) = self.with(move |engine| engine.membership.roll_call(tag, since)).await {
+            if let Some(is_heard) = self
+                .with(move |engine| engine.membership.roll_call(tag, since))
+                .await
+            {
                 return is_heard;
             }
             tokio::time::sleep(ROLL_CALL_INTERVAL).await;
@@ -146,7 +188,10 @@ impl Cluster {
     /// Takes the node out of DNS and off the ring, or puts it back. That holds over a restart. False if it is stopping.
     pub async fn set_drained(&self, is_drained: bool) -> bool {
         let change = move |engine: &mut Engine| {
-            let may = matches!(engine.membership.lifecycle(), Lifecycle::Serving | Lifecycle::Drained);
+            let may = matches!(
+                engine.membership.lifecycle(),
+                Lifecycle::Serving | Lifecycle::Drained
+            );
             if may {
                 Some(engine.membership.set_lifecycle(if is_drained {
                     Lifecycle::Drained
@@ -168,12 +213,14 @@ impl Cluster {
 
     /// Goes on under another file, in which this node is `own`.
     pub async fn reload(&self, config: Arc<Config>, own: NodeId) {
-        self.with(move |engine| engine.membership.reload(config, own)).await;
+        self.with(move |engine| engine.membership.reload(config, own))
+            .await;
     }
 
     /// Drains the node for good, and offers its addresses to its buddy.
     pub async fn leave(&self) {
-        self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Leaving)).await;
+        self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Leaving))
+            .await;
         self.until(Membership::is_acknowledged).await;
     }
 
@@ -184,18 +231,25 @@ impl Cluster {
 
     /// Closes the ports for clients, lets go of every address, and tells the others not to wait for this node.
     pub async fn quit(&self) {
-        self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Gone)).await;
-        self.until(|membership| !membership.uses_any_address()).await;
+        self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Gone))
+            .await;
+        self.until(|membership| !membership.uses_any_address())
+            .await;
     }
 
-    async fn with<T: Send + 'static>(&self, call: impl FnOnce(&mut Engine) -> T + Send + 'static) -> T {
+    async fn with<T: Send + 'static>(
+        &self,
+        call: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> T {
         let (answer, answered) = oneshot::channel();
         let _ = self.calls.send(Box::new(move |engine| {
             let outcome = call(engine);
             engine.flush(true);
             let _ = answer.send(outcome);
         }));
-        answered.await.expect("the membership runs for as long as the process")
+        answered
+            .await
+            .expect("the membership runs for as long as the process")
     }
 
     /// It counts its turns and not the time, so that a pause of the machine does not use the wait up.

@@ -17,12 +17,19 @@ pub(super) async fn reaches(target: ProbeTarget) -> Option<bool> {
             Err(error) if error.kind() == ErrorKind::AddrNotAvailable => Some(false),
             Err(_) => None,
         },
-        ProbeTarget::Remote(address) => match timeout(PROBE_INTERVAL, TcpStream::connect(address)).await {
-            Ok(Ok(_)) => Some(true),
-            Ok(Err(error)) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
-                None
+        ProbeTarget::Remote(address) => {
+            match timeout(PROBE_INTERVAL, TcpStream::connect(address)).await {
+                Ok(Ok(_)) => Some(true),
+                Ok(Err(error))
+                    if matches!(
+                        Errno::from_io_error(&error),
+                        Some(Errno::MFILE | Errno::NFILE)
+                    ) =>
+                {
+                    None
+                }
+                Ok(Err(_)) | Err(_) => Some(false),
             }
-            Ok(Err(_)) | Err(_) => Some(false),
-        },
+        }
     }
 }

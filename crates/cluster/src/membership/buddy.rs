@@ -131,12 +131,20 @@ impl Hold {
                 self.pause = Duration::ZERO;
                 return None;
             }
-            Phase::Yielding | Phase::Offered if it.is_held_elsewhere => (Phase::Releasing, Step::Release),
-            Phase::Yielding | Phase::Offered if !it.is_due_elsewhere => (Phase::Retaking, Step::Take),
+            Phase::Yielding | Phase::Offered if it.is_held_elsewhere => {
+                (Phase::Releasing, Step::Release)
+            }
+            Phase::Yielding | Phase::Offered if !it.is_due_elsewhere => {
+                (Phase::Retaking, Step::Take)
+            }
             _ => return None,
         };
         if step == Step::Take {
-            let is_sure = if phase == Phase::Retaking { it.is_sure_to_retake } else { it.is_sure };
+            let is_sure = if phase == Phase::Retaking {
+                it.is_sure_to_retake
+            } else {
+                it.is_sure
+            };
             if !is_sure {
                 self.awaits_witnesses = true;
                 return None;
@@ -157,9 +165,16 @@ impl Hold {
 
     /// For an address that has left the file, and for a node that stops.
     pub(super) fn give_up(&mut self) -> Option<Step> {
-        let step =
-            if self.is_in_use() && self.phase != Phase::Releasing { Some(Step::Release) } else { None };
-        self.phase = if self.is_in_use() { Phase::Releasing } else { Phase::Free };
+        let step = if self.is_in_use() && self.phase != Phase::Releasing {
+            Some(Step::Release)
+        } else {
+            None
+        };
+        self.phase = if self.is_in_use() {
+            Phase::Releasing
+        } else {
+            Phase::Free
+        };
         step
     }
 

@@ -145,21 +145,29 @@ impl Contact {
     }
 
     pub(super) fn lifecycle(&self) -> Lifecycle {
-        self.status.as_ref().map_or(Lifecycle::Serving, |status| status.lifecycle)
+        self.status
+            .as_ref()
+            .map_or(Lifecycle::Serving, |status| status.lifecycle)
     }
 
     /// Its status, unless that may be out of date.
     pub(super) fn live_status(&self) -> Option<&Status> {
-        if self.health != Health::Down { self.status.as_ref() } else { None }
+        if self.health != Health::Down {
+            self.status.as_ref()
+        } else {
+            None
+        }
     }
 
     /// Whether it runs on other addresses for clients than the file now gives it.
     pub(super) fn awaits_restart(&self) -> bool {
-        self.live_status().is_some_and(|status| status.address_digests.public != self.address_digests.public)
+        self.live_status()
+            .is_some_and(|status| status.address_digests.public != self.address_digests.public)
     }
 
     pub(super) fn silence(&self, now: Duration) -> Duration {
-        self.unanswered_since.map_or(Duration::ZERO, |since| now - since)
+        self.unanswered_since
+            .map_or(Duration::ZERO, |since| now - since)
     }
 
     pub(super) fn was_heard_within(&self, time: Duration, now: Duration) -> bool {
@@ -176,8 +184,8 @@ impl Contact {
 
     /// `has_company` tells whether anybody hears this node, since its own isolation is no fault of others.
     pub(super) fn judge(&mut self, now: Duration, timeout: Duration, has_company: bool) {
-        let is_vouched_for =
-            self.vouched_at.is_some_and(|at| now - at < timeout) && self.lifecycle() != Lifecycle::Gone;
+        let is_vouched_for = self.vouched_at.is_some_and(|at| now - at < timeout)
+            && self.lifecycle() != Lifecycle::Gone;
         match self.health {
             Health::Up if self.silence(now) < timeout => {}
             _ if is_vouched_for => self.health = Health::Unreachable,
@@ -200,8 +208,12 @@ impl Contact {
         if let Some(status) = self.status.as_mut()
             && self.health != Health::Up
         {
-            status.claims.retain(|(address, _)| *address != self.tag && self.health != Health::Down);
-            status.claims.extend(own_claim.map(|claim| (self.tag, claim)));
+            status
+                .claims
+                .retain(|(address, _)| *address != self.tag && self.health != Health::Down);
+            status
+                .claims
+                .extend(own_claim.map(|claim| (self.tag, claim)));
         }
     }
 
@@ -216,9 +228,16 @@ impl Contact {
             let excess = self.flaps_at(now) - FLAPS_FORGIVEN;
             self.damped_until = now + DAMPING_PER_FLAP.mul_f64(excess.max(0.0)).min(MAX_DAMPING);
         }
-        let health = if status.lifecycle == Lifecycle::Gone { Health::Down } else { Health::Up };
-        let is_news =
-            self.health != health || self.status.as_ref().is_none_or(|old| old.serial != status.serial);
+        let health = if status.lifecycle == Lifecycle::Gone {
+            Health::Down
+        } else {
+            Health::Up
+        };
+        let is_news = self.health != health
+            || self
+                .status
+                .as_ref()
+                .is_none_or(|old| old.serial != status.serial);
         self.is_new &= status.lifecycle == Lifecycle::Starting || status.weight_percent < 100;
         self.health = health;
         self.status = Some(status);
@@ -232,13 +251,19 @@ impl Contact {
     }
 
     fn note_vanished(&mut self, now: Duration) {
-        if let Some(status) = self.status.as_ref().filter(|status| status.lifecycle != Lifecycle::Gone) {
+        if let Some(status) = self
+            .status
+            .as_ref()
+            .filter(|status| status.lifecycle != Lifecycle::Gone)
+        {
             self.vanished = Some((now, status.claims.clone()));
         }
     }
 
     fn note_failure(&mut self, now: Duration) {
-        if self.status.is_some() && matches!(self.lifecycle(), Lifecycle::Serving | Lifecycle::Drained) {
+        if self.status.is_some()
+            && matches!(self.lifecycle(), Lifecycle::Serving | Lifecycle::Drained)
+        {
             self.flaps = self.flaps_at(now) + 1.0;
             self.flapped_at = now;
         }

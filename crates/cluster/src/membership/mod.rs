@@ -40,7 +40,8 @@ use contact::{Contact, Health};
 use load::Load;
 use swim::Swim;
 use wire::{
-    AddressDigests, Addresses, Admission, Heartbeat, Key, Piggyback, Regard, ReplayGuard, Session, Status,
+    AddressDigests, Addresses, Admission, Heartbeat, Key, Piggyback, Regard, ReplayGuard, Session,
+    Status,
 };
 
 /// How often [`Membership::tick`] is to be called, and buddies trade heartbeats.
@@ -93,8 +94,11 @@ impl Membership {
     /// Times count from now. `seed` has to be new at every start.
     pub(crate) fn new(config: Arc<Config>, own: NodeId, seed: u64) -> Self {
         let mut rng = fastrand::Rng::with_seed(seed);
-        let contacts: Vec<Contact> =
-            config.nodes.iter().map(|node| Contact::for_node(&config, node.id, false, &mut rng)).collect();
+        let contacts: Vec<Contact> = config
+            .nodes
+            .iter()
+            .map(|node| Contact::for_node(&config, node.id, false, &mut rng))
+            .collect();
         let status = Status {
             serial: rng.u64(1..1 << 40),
             lifecycle: Lifecycle::Starting,
@@ -105,12 +109,19 @@ impl Membership {
             address_digests: AddressDigests::of(&config, own),
             has_mapped: false,
             claims: Vec::new(),
-            addresses: Addresses { takes_no_clients: !config.is_edge(own), ..Addresses::default() },
+            addresses: Addresses {
+                takes_no_clients: !config.is_edge(own),
+                ..Addresses::default()
+            },
         };
         Self {
             key: Key::new(&config.cluster.keyring),
             swim: Swim::new(contacts[own.index()].tag, contacts.len(), rng.u64(..)),
-            index: contacts.iter().map(|contact| contact.tag).zip(0..).collect(),
+            index: contacts
+                .iter()
+                .map(|contact| contact.tag)
+                .zip(0..)
+                .collect(),
             boot: rng.u64(..),
             counter: 0,
             now: Duration::ZERO,
@@ -149,7 +160,9 @@ impl Membership {
     fn others(&self) -> impl Iterator<Item = NodeId> + Clone + use<> {
         let config = Arc::clone(&self.config);
         let own = self.own;
-        (0..config.nodes.len()).map(move |index| config.nodes[index].id).filter(move |node| *node != own)
+        (0..config.nodes.len())
+            .map(move |index| config.nodes[index].id)
+            .filter(move |node| *node != own)
     }
 
     pub(crate) fn take_actions(&mut self) -> Vec<Action> {
@@ -196,10 +209,16 @@ impl Membership {
         from: SocketAddr,
         datagram: &[u8],
     ) -> Result<bool, Rejection> {
-        let Some((replay_guard, heartbeat)) = self.key.open(datagram)? else { return Ok(false) };
+        let Some((replay_guard, heartbeat)) = self.key.open(datagram)? else {
+            return Ok(false);
+        };
         self.advance(time);
-        let Some(index) = self.sender(&replay_guard, &heartbeat.status, from) else { return Ok(false) };
-        let admission = self.contacts[index].session.admit(&replay_guard, &mut self.rng);
+        let Some(index) = self.sender(&replay_guard, &heartbeat.status, from) else {
+            return Ok(false);
+        };
+        let admission = self.contacts[index]
+            .session
+            .admit(&replay_guard, &mut self.rng);
         match admission {
             Admission::Fresh | Admission::NewBoot => {}
             Admission::Unproven if self.may_challenge(index) => {
@@ -214,7 +233,10 @@ impl Membership {
                 (status.has_joined, status.weight_percent) = (true, JOIN_STEP_PERCENT)
             });
         }
-        let has_support = heartbeat.extension.as_ref().is_some_and(|it| !it.misses.is_empty())
+        let has_support = heartbeat
+            .extension
+            .as_ref()
+            .is_some_and(|it| !it.misses.is_empty())
             && self.holds.values().any(|hold| hold.awaits_witnesses);
         let contact = &mut self.contacts[index];
         contact.load = heartbeat.load;
@@ -223,7 +245,8 @@ impl Membership {
         contact.client_load = heartbeat.client_load;
         let is_news = contact.hear(self.now, heartbeat.status, admission == Admission::NewBoot);
         let is_answered = is_news
-            || heartbeat.wants_answer && (!contact.is_watched || heartbeat.seen != self.status.serial);
+            || heartbeat.wants_answer
+                && (!contact.is_watched || heartbeat.seen != self.status.serial);
         if is_news || has_support {
             self.tend_addresses();
         }
@@ -234,9 +257,9 @@ impl Membership {
         if index < self.config.nodes.len() {
             match heartbeat.piggyback {
                 Some(Piggyback::Swim(message)) => self.swim.receive(&message),
-                Some(Piggyback::Notes(notes)) => {
-                    self.actions.push(Action::Notes(self.config.nodes[index].id, notes))
-                }
+                Some(Piggyback::Notes(notes)) => self
+                    .actions
+                    .push(Action::Notes(self.config.nodes[index].id, notes)),
                 None => {}
             }
             self.gossip_with(index);
@@ -247,19 +270,34 @@ impl Membership {
     /// So that recorded datagrams cannot make this node send many.
     fn may_challenge(&mut self, index: usize) -> bool {
         let contact = &mut self.contacts[index];
-        let may = contact.challenged_at.is_none_or(|at| self.now - at >= TICK / 2);
-        contact.challenged_at = if may { Some(self.now) } else { contact.challenged_at };
+        let may = contact
+            .challenged_at
+            .is_none_or(|at| self.now - at >= TICK / 2);
+        contact.challenged_at = if may {
+            Some(self.now)
+        } else {
+            contact.challenged_at
+        };
         may
     }
 
     fn send(&mut self, index: usize, wants_answer: bool, piggyback: Option<Piggyback>) {
         let extension = Some(self.extension_for(index, piggyback.is_some()));
         let contact = &self.contacts[index];
-        let Session { challenge, echo, .. } = contact.session;
+        let Session {
+            challenge, echo, ..
+        } = contact.session;
         self.counter += 1;
         let from = self.contact(self.own).tag;
         let to = contact.tag;
-        let replay_guard = ReplayGuard { from, to, boot: self.boot, counter: self.counter, challenge, echo };
+        let replay_guard = ReplayGuard {
+            from,
+            to,
+            boot: self.boot,
+            counter: self.counter,
+            challenge,
+            echo,
+        };
         let heartbeat = Heartbeat {
             status: self.status.clone(),
             load: self.load.rate,
@@ -273,7 +311,9 @@ impl Membership {
             extension,
         };
         self.actions.extend(
-            self.key.seal(&replay_guard, &heartbeat).map(|datagram| Action::Send(contact.address, datagram)),
+            self.key
+                .seal(&replay_guard, &heartbeat)
+                .map(|datagram| Action::Send(contact.address, datagram)),
         );
         let contact = &mut self.contacts[index];
         contact.told = self.status.serial;
@@ -285,7 +325,9 @@ impl Membership {
     fn gossip_with(&mut self, index: usize) {
         let contact = &mut self.contacts[index];
         if contact.health == Health::Up
-            && contact.announced_at.is_none_or(|at| self.now - at >= ANNOUNCE_INTERVAL)
+            && contact
+                .announced_at
+                .is_none_or(|at| self.now - at >= ANNOUNCE_INTERVAL)
         {
             contact.announced_at = Some(self.now);
             if !self.swim.has_active(contact.tag) {
@@ -311,8 +353,11 @@ impl Membership {
 
     /// Nothing listens where that node should, so a starting node need not wait for its answer.
     pub(crate) fn note_absent(&mut self, tag: Tag) {
-        if let Some(contact) =
-            self.index.get(&tag).map(|index| &mut self.contacts[*index]).filter(|it| it.status.is_none())
+        if let Some(contact) = self
+            .index
+            .get(&tag)
+            .map(|index| &mut self.contacts[*index])
+            .filter(|it| it.status.is_none())
         {
             contact.health = Health::Down;
         }
@@ -329,7 +374,11 @@ impl Membership {
             let assumed = Member {
                 state,
                 is_reachable: node.id == self.own || contact.health == Health::Up,
-                holder: if !contact.awaits_restart() { self.holder(node.id) } else { None },
+                holder: if !contact.awaits_restart() {
+                    self.holder(node.id)
+                } else {
+                    None
+                },
                 // It may be dead, and there has not yet been time to find that out.
                 is_withheld: contact.health == Health::Up,
                 ..Member::assumed(node.id)

@@ -16,10 +16,20 @@ use crate::Stranger;
 const MAX_STRANGERS: usize = 256;
 
 impl Contact {
-    pub(super) fn for_node(config: &Config, node: NodeId, is_new: bool, rng: &mut fastrand::Rng) -> Self {
+    pub(super) fn for_node(
+        config: &Config,
+        node: NodeId,
+        is_new: bool,
+        rng: &mut fastrand::Rng,
+    ) -> Self {
         let address_digests = AddressDigests::of(config, node);
-        let mut contact =
-            Self::new(Tag::of(&config[node].name), config.peer_address(node), address_digests, is_new, rng);
+        let mut contact = Self::new(
+            Tag::of(&config[node].name),
+            config.peer_address(node),
+            address_digests,
+            is_new,
+            rng,
+        );
         contact.follow(config, node);
         contact
     }
@@ -41,8 +51,8 @@ impl Membership {
     pub(super) fn contact_for(&self, tag: Tag) -> Option<usize> {
         let listed = self.index.get(&tag).copied();
         let runs = |index: &usize| self.contacts[*index].health != Health::Down;
-        let strangers =
-            (self.config.nodes.len()..self.contacts.len()).filter(|index| self.contacts[*index].tag == tag);
+        let strangers = (self.config.nodes.len()..self.contacts.len())
+            .filter(|index| self.contacts[*index].tag == tag);
         let mut all = listed.into_iter().chain(strangers);
         all.clone().find(runs).or_else(|| all.next())
     }
@@ -60,10 +70,16 @@ impl Membership {
         let strangers = self.config.nodes.len()..self.contacts.len();
         let is_it = |index: &usize| {
             let contact = &self.contacts[*index];
-            contact.tag == replay_guard.from && contact.address_digests.peer == status.address_digests.peer
+            contact.tag == replay_guard.from
+                && contact.address_digests.peer == status.address_digests.peer
         };
-        let known =
-            self.index.get(&replay_guard.from).copied().into_iter().chain(strangers.clone()).find(is_it);
+        let known = self
+            .index
+            .get(&replay_guard.from)
+            .copied()
+            .into_iter()
+            .chain(strangers.clone())
+            .find(is_it);
         if known.is_some() || strangers.len() >= MAX_STRANGERS {
             return known;
         }
@@ -106,11 +122,20 @@ impl Membership {
             }
             self.contacts.push(contact);
         }
-        for mut stranger in old.into_iter().filter(|it| it.live_status().is_some()).take(MAX_STRANGERS / 2) {
+        for mut stranger in old
+            .into_iter()
+            .filter(|it| it.live_status().is_some())
+            .take(MAX_STRANGERS / 2)
+        {
             stranger.is_watched = false;
             self.contacts.push(stranger);
         }
-        self.index = self.contacts.iter().map(|contact| contact.tag).zip(0..config.nodes.len()).collect();
+        self.index = self
+            .contacts
+            .iter()
+            .map(|contact| contact.tag)
+            .zip(0..config.nodes.len())
+            .collect();
         self.change_status(|status| {
             status.file = config.digest;
             status.addresses.takes_no_clients = !config.is_edge(own);
@@ -125,24 +150,40 @@ impl Membership {
     pub(crate) fn strangers(&self) -> Vec<Stranger> {
         let mut strangers = Vec::new();
         for (index, contact) in self.contacts.iter().enumerate() {
-            let is_listed_as_cache = self.config.nodes.get(index).is_some_and(|node| node.region.is_some());
+            let is_listed_as_cache = self
+                .config
+                .nodes
+                .get(index)
+                .is_some_and(|node| node.region.is_some());
             if is_listed_as_cache {
                 continue;
             }
-            let Some(status) = contact.live_status() else { continue };
+            let Some(status) = contact.live_status() else {
+                continue;
+            };
             let (name, peer_address) = match &contact.identity {
                 Some(identity) if !identity.is_cache => continue,
                 Some(identity) => (identity.name.clone(), identity.peer_address),
-                None => (format!("the node at {}", contact.address.ip()), contact.address),
+                None => (
+                    format!("the node at {}", contact.address.ip()),
+                    contact.address,
+                ),
             };
-            strangers.push(Stranger { name, peer_address, file: status.file });
+            strangers.push(Stranger {
+                name,
+                peer_address,
+                file: status.file,
+            });
         }
         strangers
     }
 
     /// The tag of a node of the file, or of one of [`Self::strangers`].
     pub(crate) fn tag_at(&self, name: &str, peer_address: SocketAddr) -> Tag {
-        let unnamed = self.contacts.iter().find(|it| it.identity.is_none() && it.address == peer_address);
+        let unnamed = self
+            .contacts
+            .iter()
+            .find(|it| it.identity.is_none() && it.address == peer_address);
         unnamed.map_or_else(|| Tag::of(name), |contact| contact.tag)
     }
 }

@@ -42,8 +42,11 @@ impl Membership {
         if regards().next().is_none() || regards().any(|regard| regard != Regard::Unlisted) {
             self.joining_for += TICK;
             let steps = f64::from(100 / JOIN_STEP_PERCENT - 1);
-            let done =
-                (self.joining_for.div_duration_f64(self.config.cluster.join_time).min(1.0) * steps) as u8;
+            let done = (self
+                .joining_for
+                .div_duration_f64(self.config.cluster.join_time)
+                .min(1.0)
+                * steps) as u8;
             self.change_status(|status| {
                 status.weight_percent = status.weight_percent.max((done + 1) * JOIN_STEP_PERCENT)
             });
@@ -58,9 +61,15 @@ impl Membership {
             let contact = self.contact(node);
             if contact.state(self.now) == State::Up {
                 weight += self.config[node].weight
-                    * contact.status.as_ref().map_or(1.0, |it| f64::from(it.weight_percent) / 100.0);
+                    * contact
+                        .status
+                        .as_ref()
+                        .map_or(1.0, |it| f64::from(it.weight_percent) / 100.0);
                 // A node with any load to speak of says so every period.
-                if contact.heard_at.is_some_and(|at| self.now - at < 3 * load::PERIOD) {
+                if contact
+                    .heard_at
+                    .is_some_and(|at| self.now - at < 3 * load::PERIOD)
+                {
                     load += f64::from(contact.load);
                 }
             }

@@ -6,7 +6,8 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::time::Duration;
 
 use foca::{
-    AccumulatingRuntime, Foca, NoCustomBroadcast, OwnedNotification, PeriodicParams, PostcardCodec, Timer,
+    AccumulatingRuntime, Foca, NoCustomBroadcast, OwnedNotification, PeriodicParams, PostcardCodec,
+    Timer,
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -29,7 +30,11 @@ impl foca::Identity for Identity {
     /// starts with no need for a clock.
     fn renew(&self) -> Option<Self> {
         let life = self.life.checked_add(1 << self.renewals)?;
-        Some(Self { tag: self.tag, life, renewals: (self.renewals + 1).min(32) })
+        Some(Self {
+            tag: self.tag,
+            life,
+            renewals: (self.renewals + 1).min(32),
+        })
     }
 
     fn addr(&self) -> Tag {
@@ -57,7 +62,10 @@ pub(super) struct Swim {
 impl Swim {
     pub(super) fn new(tag: Tag, nodes: usize, seed: u64) -> Self {
         let every = |seconds| {
-            Some(PeriodicParams { frequency: Duration::from_secs(seconds), num_members: NonZeroUsize::MIN })
+            Some(PeriodicParams {
+                frequency: Duration::from_secs(seconds),
+                num_members: NonZeroUsize::MIN,
+            })
         };
         let config = foca::Config {
             probe_period: Duration::from_millis(1000),
@@ -71,9 +79,18 @@ impl Swim {
             periodic_announce_to_down_members: None,
             ..foca::Config::new_lan(NonZeroU32::MIN.saturating_add(nodes as u32))
         };
-        let identity = Identity { tag, life: 0, renewals: 0 };
+        let identity = Identity {
+            tag,
+            life: 0,
+            renewals: 0,
+        };
         Self {
-            foca: Foca::new(identity, config, SmallRng::seed_from_u64(seed), PostcardCodec),
+            foca: Foca::new(
+                identity,
+                config,
+                SmallRng::seed_from_u64(seed),
+                PostcardCodec,
+            ),
             runtime: AccumulatingRuntime::new(),
             timers: BTreeMap::new(),
             timers_set: 0,
@@ -81,13 +98,22 @@ impl Swim {
     }
 
     pub(super) fn has_active(&self, tag: Tag) -> bool {
-        self.foca.iter_members().any(|member| member.id().tag == tag)
+        self.foca
+            .iter_members()
+            .any(|member| member.id().tag == tag)
     }
 
     // foca's errors are about one message or one late timer, and it has recovered when it returns them.
 
     pub(super) fn announce_to(&mut self, tag: Tag) {
-        let _ = self.foca.announce(Identity { tag, life: 0, renewals: 0 }, &mut self.runtime);
+        let _ = self.foca.announce(
+            Identity {
+                tag,
+                life: 0,
+                renewals: 0,
+            },
+            &mut self.runtime,
+        );
     }
 
     pub(super) fn receive(&mut self, message: &[u8]) {
@@ -108,7 +134,10 @@ impl Swim {
                     return Some(Output::Down(member.tag));
                 }
             }
-            let due = self.timers.first_entry().filter(|timer| timer.key().0 <= now)?;
+            let due = self
+                .timers
+                .first_entry()
+                .filter(|timer| timer.key().0 <= now)?;
             let _ = self.foca.handle_timer(due.remove(), &mut self.runtime);
         }
     }

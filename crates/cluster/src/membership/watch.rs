@@ -27,12 +27,18 @@ const NEIGHBOURS_ALWAYS_TOLD: usize = 3;
 
 impl Membership {
     fn is_near(&self, node: NodeId) -> bool {
-        self.config[node].region.is_some() && self.config[node].region == self.config[self.own].region
+        self.config[node].region.is_some()
+            && self.config[node].region == self.config[self.own].region
     }
 
     fn timeout(&self, index: usize) -> Duration {
         let mut timeout = self.config.cluster.failure_timeout;
-        if !self.config.nodes.get(index).is_some_and(|node| self.is_near(node.id)) {
+        if !self
+            .config
+            .nodes
+            .get(index)
+            .is_some_and(|node| self.is_near(node.id))
+        {
             timeout += DISTANCE;
         }
         if self.contacts[index].hearing == Hearing::GivenUp {
@@ -44,7 +50,11 @@ impl Membership {
     fn is_late(&self, node: NodeId) -> bool {
         let contact = self.contact(node);
         let allowed = self.config.cluster.failure_timeout / 3
-            + if self.is_near(node) { Duration::ZERO } else { 2 * DISTANCE };
+            + if self.is_near(node) {
+                Duration::ZERO
+            } else {
+                2 * DISTANCE
+            };
         contact.health != Health::Up || contact.silence(self.now) >= allowed
     }
 
@@ -80,7 +90,11 @@ impl Membership {
         let mut doubted: Vec<NodeId> = self.others().filter(is_doubted).collect();
         doubted.sort_by_key(|node| {
             let is_watched = self.is_near(*node) || self.is_mapped(*node);
-            (!parties.contains(node), self.contact(*node).health == Health::Down, !is_watched)
+            (
+                !parties.contains(node),
+                self.contact(*node).health == Health::Down,
+                !is_watched,
+            )
         });
         doubted.truncate(MAX_DOUBTS);
         doubted
@@ -94,10 +108,11 @@ impl Membership {
         let doubted = self.doubted(&parties);
         self.doubts = doubted.iter().map(|node| self.contact(*node).tag).collect();
 
-        let is_neighbour_late =
-            neighbours.iter().any(|node| self.contact(*node).health == Health::Up && self.is_late(*node));
-        let is_alarmed =
-            (is_neighbour_late || needs_witness) && self.alarmed_at.is_none_or(|at| now - at >= 2 * TICK);
+        let is_neighbour_late = neighbours
+            .iter()
+            .any(|node| self.contact(*node).health == Health::Up && self.is_late(*node));
+        let is_alarmed = (is_neighbour_late || needs_witness)
+            && self.alarmed_at.is_none_or(|at| now - at >= 2 * TICK);
         if is_alarmed {
             self.alarmed_at = Some(now);
         }
@@ -162,12 +177,16 @@ impl Membership {
 
     /// The nodes to ask about those that are in doubt: a few by chance, and those that have vouched for them.
     fn witnesses(&mut self, doubted: &[NodeId], needs_witness: bool) -> Vec<NodeId> {
-        let undecided = doubted.iter().map(|node| self.contact(*node)).filter(|it| it.health != Health::Down);
+        let undecided = doubted
+            .iter()
+            .map(|node| self.contact(*node))
+            .filter(|it| it.health != Health::Down);
         if undecided.clone().next().is_none() && !needs_witness {
             return Vec::new();
         }
-        let vouchers: Vec<NodeId> =
-            undecided.filter_map(|contact| self.node_of(contact.vouched_by?)).collect();
+        let vouchers: Vec<NodeId> = undecided
+            .filter_map(|contact| self.node_of(contact.vouched_by?))
+            .collect();
         let mut able: Vec<NodeId> = self.others().filter(|node| !self.is_late(*node)).collect();
         self.rng.shuffle(&mut able);
         able.truncate(WITNESSES);

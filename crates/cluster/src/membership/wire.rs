@@ -175,13 +175,19 @@ impl AddressDigests {
     pub(super) fn of(config: &Config, node: NodeId) -> Self {
         let public: Vec<String> = config[node].public_ips().map(|ip| ip.to_string()).collect();
         let public = format!("{} {}", public.join(" "), config.ports.http);
-        Self { public: Tag::of(&public), peer: Tag::of(&config.peer_address(node).to_string()) }
+        Self {
+            public: Tag::of(&public),
+            peer: Tag::of(&config.peer_address(node).to_string()),
+        }
     }
 }
 
 impl Status {
     pub(super) fn claim_on(&self, address: Tag) -> Option<Claim> {
-        self.claims.iter().find(|(tag, _)| *tag == address).map(|(_, claim)| *claim)
+        self.claims
+            .iter()
+            .find(|(tag, _)| *tag == address)
+            .map(|(_, claim)| *claim)
     }
 }
 
@@ -228,7 +234,13 @@ pub(super) struct Key(Vec<Sealer>);
 
 impl Key {
     pub(super) fn new(keyring: &Keyring) -> Self {
-        Self(keyring.secrets().iter().map(|secret| Sealer::new(secret, "datagrams")).collect())
+        Self(
+            keyring
+                .secrets()
+                .iter()
+                .map(|secret| Sealer::new(secret, "datagrams"))
+                .collect(),
+        )
     }
 
     pub(super) fn seal(
@@ -247,12 +259,19 @@ impl Key {
             None => postcard::to_stdvec(&(VERSION, replay_guard, heartbeat)),
         };
         let content = content.expect("a vector has room");
-        self.0.iter().map(move |sealer| [vec![self.0.len() as u8], sealer.seal(&content)].concat())
+        self.0
+            .iter()
+            .map(move |sealer| [vec![self.0.len() as u8], sealer.seal(&content)].concat())
     }
 
     /// Nothing for one of a pair, which may be the one for the other secret.
-    pub(super) fn open(&self, datagram: &[u8]) -> Result<Option<(ReplayGuard, Heartbeat)>, Rejection> {
-        let [secrets @ (1 | 2), sealed @ ..] = datagram else { return Err(Rejection::Forged) };
+    pub(super) fn open(
+        &self,
+        datagram: &[u8],
+    ) -> Result<Option<(ReplayGuard, Heartbeat)>, Rejection> {
+        let [secrets @ (1 | 2), sealed @ ..] = datagram else {
+            return Err(Rejection::Forged);
+        };
         match self.0.iter().find_map(|sealer| sealer.open(sealed)) {
             Some(content) => parse(&content).map(Some).ok_or(Rejection::OtherVersion),
             None if *secrets == 2 => Ok(None),
@@ -295,10 +314,18 @@ pub(super) enum Admission {
 
 impl Session {
     pub(super) fn new(rng: &mut fastrand::Rng) -> Self {
-        Self { challenge: rng.u64(1..), echo: 0, proven: None }
+        Self {
+            challenge: rng.u64(1..),
+            echo: 0,
+            proven: None,
+        }
     }
 
-    pub(super) fn admit(&mut self, replay_guard: &ReplayGuard, rng: &mut fastrand::Rng) -> Admission {
+    pub(super) fn admit(
+        &mut self,
+        replay_guard: &ReplayGuard,
+        rng: &mut fastrand::Rng,
+    ) -> Admission {
         let admission = match self.proven {
             Some((boot, last)) if boot == replay_guard.boot && replay_guard.counter <= last => {
                 return Admission::Repeated;

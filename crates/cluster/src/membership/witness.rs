@@ -18,19 +18,23 @@ const ROLL_CALL_TIMEOUT: Duration = Duration::from_secs(1);
 impl Membership {
     /// Whether another node has lately said that it hears this one.
     pub(super) fn has_company(&self) -> bool {
-        self.company.is_some_and(|(_, last)| self.now - last < self.config.cluster.failure_timeout / 2)
+        self.company
+            .is_some_and(|(_, last)| self.now - last < self.config.cluster.failure_timeout / 2)
     }
 
     /// Whether that has held for as long as it takes to find a node silent. A node whose own link
     /// has only just come back does not know yet who else is there.
     pub(super) fn has_steady_company(&self) -> bool {
         self.has_company()
-            && self.company.is_some_and(|(first, _)| self.now - first >= self.config.cluster.failure_timeout)
+            && self
+                .company
+                .is_some_and(|(first, _)| self.now - first >= self.config.cluster.failure_timeout)
     }
 
     fn note_company(&mut self) {
-        let unbroken =
-            self.company.filter(|(_, last)| self.now - *last <= self.config.cluster.failure_timeout);
+        let unbroken = self
+            .company
+            .filter(|(_, last)| self.now - *last <= self.config.cluster.failure_timeout);
         self.company = Some((unbroken.map_or(self.now, |(first, _)| first), self.now));
     }
 
@@ -44,10 +48,17 @@ impl Membership {
                 // It only ever vouches.
                 witness.hearing == Hearing::Lately && witness.was_heard_within(timeout, self.now)
             } else {
-                self.contact(node).missed_by.get(&witness.tag).is_some_and(|at| self.now - *at < timeout)
+                self.contact(node)
+                    .missed_by
+                    .get(&witness.tag)
+                    .is_some_and(|at| self.now - *at < timeout)
             }
         };
-        let witnesses = self.others().filter(|witness| *witness != node).filter(agrees).count();
+        let witnesses = self
+            .others()
+            .filter(|witness| *witness != node)
+            .filter(agrees)
+            .count();
         let is_half = 2 * (witnesses + 1) >= self.config.nodes.len() - 1;
         witnesses > 0 && (is_half || !self.takeover().moves_addresses())
     }
@@ -55,7 +66,11 @@ impl Membership {
     /// Whether those that this node has given up are enough to have taken its address. While a cold cluster starts
     /// one node after another, that holds only until the first is heard.
     fn is_in_minority(&self) -> bool {
-        let given_up = || self.others().map(|node| self.contact(node)).filter(|it| it.health == Health::Down);
+        let given_up = || {
+            self.others()
+                .map(|node| self.contact(node))
+                .filter(|it| it.health == Health::Down)
+        };
         let others = self.others().count();
         given_up().count() == others
             || 2 * given_up().count() >= others && given_up().any(|it| it.status.is_some())
@@ -81,8 +96,10 @@ impl Membership {
             self.note_company();
         }
         for tag in heartbeat.doubts.iter().take(MAX_DOUBTS) {
-            let since =
-                old_doubts.iter().find(|(doubted, _)| doubted == tag).map_or(self.now, |(_, since)| *since);
+            let since = old_doubts
+                .iter()
+                .find(|(doubted, _)| doubted == tag)
+                .map_or(self.now, |(_, since)| *since);
             self.contacts[index].doubts.push((*tag, since));
             self.watch(*tag);
         }
@@ -91,11 +108,19 @@ impl Membership {
                 self.contacts[vouched].vouch(self.now, witness, *claim);
             }
         }
-        let Some(extension) = &heartbeat.extension else { return };
-        for missed in extension.misses.iter().filter_map(|tag| self.index.get(tag)) {
+        let Some(extension) = &heartbeat.extension else {
+            return;
+        };
+        for missed in extension
+            .misses
+            .iter()
+            .filter_map(|tag| self.index.get(tag))
+        {
             self.contacts[*missed].missed_by.insert(witness, self.now);
         }
-        if extension.times_missed != self.contacts[index].times_reported_us && extension.times_missed != 0 {
+        if extension.times_missed != self.contacts[index].times_reported_us
+            && extension.times_missed != 0
+        {
             self.note_missed();
         }
         let sender = &mut self.contacts[index];
@@ -110,26 +135,41 @@ impl Membership {
     pub(super) fn vouches(&self, index: usize) -> Vec<(Tag, Option<Claim>)> {
         let vouch = |(tag, since): &(Tag, Duration)| {
             let contact = &self.contacts[self.contact_for(*tag)?];
-            contact.heard_at.filter(|at| at > since && self.now - *at <= 2 * TICK)?;
+            contact
+                .heard_at
+                .filter(|at| at > since && self.now - *at <= 2 * TICK)?;
             Some((*tag, contact.live_status()?.claim_on(*tag)))
         };
-        self.contacts[index].doubts.iter().filter_map(vouch).collect()
+        self.contacts[index]
+            .doubts
+            .iter()
+            .filter_map(vouch)
+            .collect()
     }
 
     /// For a heartbeat to the contact at `index`. One with a piggyback has no room for a long list.
     pub(super) fn extension_for(&mut self, index: usize, has_piggyback: bool) -> Extension {
         let receiver = &self.contacts[index];
         let hearing = match receiver.health {
-            _ if receiver.was_heard_within(self.config.cluster.failure_timeout, self.now) => Hearing::Lately,
+            _ if receiver.was_heard_within(self.config.cluster.failure_timeout, self.now) => {
+                Hearing::Lately
+            }
             Health::Down => Hearing::GivenUp,
             _ => Hearing::NotLately,
         };
-        let has_this_file = receiver.status.as_ref().is_some_and(|status| status.file == self.status.file);
+        let has_this_file = receiver
+            .status
+            .as_ref()
+            .is_some_and(|status| status.file == self.status.file);
         Extension {
             hearing,
             times_missed: receiver.times_reported,
             probes: self.probed(index),
-            identity: if has_this_file { None } else { self.contact(self.own).identity.clone() },
+            identity: if has_this_file {
+                None
+            } else {
+                self.contact(self.own).identity.clone()
+            },
             // A node that nobody hears is to get no support.
             misses: if hearing == Hearing::Lately && !has_piggyback {
                 self.report_misses(index)
@@ -140,11 +180,16 @@ impl Membership {
     }
 
     fn report_misses(&mut self, index: usize) -> Vec<Tag> {
-        let doubted: Vec<usize> =
-            self.contacts[index].doubts.iter().filter_map(|(tag, _)| self.contact_for(*tag)).collect();
+        let doubted: Vec<usize> = self.contacts[index]
+            .doubts
+            .iter()
+            .filter_map(|(tag, _)| self.contact_for(*tag))
+            .collect();
         let mut misses = Vec::new();
         for doubted in doubted {
-            if self.contacts[doubted].silence(self.now) >= 2 * DISTANCE && !self.has_been_replaced(doubted) {
+            if self.contacts[doubted].silence(self.now) >= 2 * DISTANCE
+                && !self.has_been_replaced(doubted)
+            {
                 self.contacts[doubted].is_reported = true;
                 misses.push(self.contacts[doubted].tag);
             }

@@ -41,7 +41,10 @@ fn bits(ip: IpAddr) -> u128 {
 }
 
 fn network(entry: &InterfaceAddress) -> Option<(IpAddr, u32)> {
-    Some((ip_of(entry.address?)?, bits(ip_of(entry.netmask?)?).leading_ones()))
+    Some((
+        ip_of(entry.address?)?,
+        bits(ip_of(entry.netmask?)?).leading_ones(),
+    ))
 }
 
 fn full_length(ip: IpAddr) -> u32 {
@@ -63,14 +66,16 @@ impl Interface {
     pub(super) fn find(name: Option<&str>, ip: IpAddr, peer_ip: IpAddr) -> io::Result<Self> {
         let entries: Vec<InterfaceAddress> = getifaddrs()?.collect();
         let with = |suits: &dyn Fn(IpAddr, u32) -> bool| {
-            let entry =
-                entries.iter().find(|entry| network(entry).is_some_and(|(own, length)| suits(own, length)));
+            let entry = entries
+                .iter()
+                .find(|entry| network(entry).is_some_and(|(own, length)| suits(own, length)));
             entry.map(|entry| entry.interface_name.as_str())
         };
         let name = name
             .or_else(|| {
                 with(&|own, length| {
-                    own.is_ipv4() == ip.is_ipv4() && (bits(own) ^ bits(ip)).leading_zeros() >= length
+                    own.is_ipv4() == ip.is_ipv4()
+                        && (bits(own) ^ bits(ip)).leading_zeros() >= length
                 })
             })
             .or_else(|| with(&|own, _| own == peer_ip))
@@ -81,12 +86,21 @@ impl Interface {
             })?;
         let own = || entries.iter().filter(|entry| entry.interface_name == name);
         let link = own().find_map(|entry| entry.address?.as_link_addr().copied());
-        let link = link.ok_or_else(|| io::Error::other(format!("this machine has no interface {name:?}")))?;
-        Ok(Self { name: name.to_owned(), link, networks: own().filter_map(network).collect() })
+        let link = link
+            .ok_or_else(|| io::Error::other(format!("this machine has no interface {name:?}")))?;
+        Ok(Self {
+            name: name.to_owned(),
+            link,
+            networks: own().filter_map(network).collect(),
+        })
     }
 
     pub(super) fn check(&self, ip: IpAddr) -> io::Result<()> {
-        if self.networks.iter().any(|(own, length)| *own == ip && *length < full_length(ip)) {
+        if self
+            .networks
+            .iter()
+            .any(|(own, length)| *own == ip && *length < full_length(ip))
+        {
             return Err(io::Error::other(format!(
                 "{ip} is set up on {} by the system, so it could never move to a buddy. Remove it there: the node adds it itself.",
                 self.name
@@ -121,7 +135,8 @@ impl Interface {
                 )?;
             }
             IpAddr::V6(ip) => {
-                let socket = Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6)).map_err(explain)?;
+                let socket = Socket::new(Domain::IPV6, Type::RAW, Some(Protocol::ICMPV6))
+                    .map_err(explain)?;
                 socket.set_nonblocking(true)?;
                 // Neighbours believe only what no router has passed on (RFC 4861 §7.1.2).
                 socket.set_multicast_hops_v6(255)?;
@@ -139,8 +154,17 @@ impl Interface {
 fn gratuitous_arp(hardware: [u8; 6], ip: Ipv4Addr) -> Vec<u8> {
     const ARP: [u8; 2] = [8, 6];
     const ETHERNET_IPV4_REQUEST: [u8; 8] = [0, 1, 8, 0, 6, 4, 0, 1];
-    [&[0xff; 6][..], &hardware, &ARP, &ETHERNET_IPV4_REQUEST, &hardware, &ip.octets(), &[0; 6], &ip.octets()]
-        .concat()
+    [
+        &[0xff; 6][..],
+        &hardware,
+        &ARP,
+        &ETHERNET_IPV4_REQUEST,
+        &hardware,
+        &ip.octets(),
+        &[0; 6],
+        &ip.octets(),
+    ]
+    .concat()
 }
 
 /// An unsolicited one that overrides what neighbours have cached (RFC 4861 §7.2.6). The kernel fills in
@@ -148,5 +172,11 @@ fn gratuitous_arp(hardware: [u8; 6], ip: Ipv4Addr) -> Vec<u8> {
 fn neighbour_advertisement(hardware: [u8; 6], ip: Ipv6Addr) -> Vec<u8> {
     const ADVERTISEMENT_WITH_OVERRIDE: [u8; 8] = [136, 0, 0, 0, 0x20, 0, 0, 0];
     const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];
-    [&ADVERTISEMENT_WITH_OVERRIDE[..], &ip.octets(), &TARGET_LINK_ADDRESS, &hardware].concat()
+    [
+        &ADVERTISEMENT_WITH_OVERRIDE[..],
+        &ip.octets(),
+        &TARGET_LINK_ADDRESS,
+        &hardware,
+    ]
+    .concat()
 }

@@ -39,7 +39,9 @@ pub(crate) struct Place {
 
 impl Place {
     fn way(&self) -> &Takeover {
-        self.config[self.taker].region.map_or(&Takeover::Off, |region| &self.config[region].takeover)
+        self.config[self.taker]
+            .region
+            .map_or(&Takeover::Off, |region| &self.config[region].takeover)
     }
 
     fn ips(&self) -> impl Iterator<Item = IpAddr> + use<> {
@@ -73,8 +75,16 @@ impl Place {
         let mut listeners = Vec::new();
         for ip in self.config[self.owner].public_binds() {
             let opened = match host.serve_clients(ip, binding) {
-                Err(error) if error.kind() == ErrorKind::AddrInUse && admits_buddy && may_be_held => {
-                    host.serve_clients(ip, Binding { is_beside: true, ..binding })
+                Err(error)
+                    if error.kind() == ErrorKind::AddrInUse && admits_buddy && may_be_held =>
+                {
+                    host.serve_clients(
+                        ip,
+                        Binding {
+                            is_beside: true,
+                            ..binding
+                        },
+                    )
                 }
                 opened => opened,
             };
@@ -102,7 +112,14 @@ impl Address {
         place: Place,
         listeners: Vec<Listening>,
     ) -> Self {
-        Self { host, place, listeners, taken_at: None, yielding_since: None, troubles }
+        Self {
+            host,
+            place,
+            listeners,
+            taken_at: None,
+            yielding_since: None,
+            troubles,
+        }
     }
 
     pub(crate) async fn run(
@@ -136,8 +153,14 @@ impl Address {
     }
 
     async fn perform(&mut self, step: Step) -> Option<Done> {
-        self.yielding_since = if step == Step::Yield { Some(Instant::now()) } else { None };
-        self.listeners.iter().for_each(|listener| listener.wind_down(step != Step::Take));
+        self.yielding_since = if step == Step::Yield {
+            Some(Instant::now())
+        } else {
+            None
+        };
+        self.listeners
+            .iter()
+            .for_each(|listener| listener.wind_down(step != Step::Take));
         let owner = self.place.config[self.place.owner].name.clone();
         let is_own = self.place.owner == self.place.taker;
         let taker = self.place.config[self.place.taker].name.clone();
@@ -150,7 +173,9 @@ impl Address {
                     tracing::info!("{taker} answers for {owner}");
                 } else if !is_taken {
                     self.taken_at = None;
-                    self.listeners.extract_if(.., |_| !is_own).for_each(|listener| listener.close());
+                    self.listeners
+                        .extract_if(.., |_| !is_own)
+                        .for_each(|listener| listener.close());
                 }
                 Some(if is_taken { Done::Taken } else { Done::Failed })
             }
@@ -183,7 +208,9 @@ impl Address {
         self.place.ips().try_for_each(|ip| {
             let interface = self.place.interface(ip)?;
             interface.add(ip)?;
-            if self.taken_at.is_some_and(|at| at.elapsed() < ANNOUNCE_FOR) && self.yielding_since.is_none() {
+            if self.taken_at.is_some_and(|at| at.elapsed() < ANNOUNCE_FOR)
+                && self.yielding_since.is_none()
+            {
                 interface.announce(ip)
             } else {
                 Ok(())
@@ -193,10 +220,15 @@ impl Address {
 
     async fn release(&mut self) -> io::Result<()> {
         self.taken_at = None;
-        self.listeners.drain(..).for_each(|listener| listener.close());
+        self.listeners
+            .drain(..)
+            .for_each(|listener| listener.close());
         match self.place.way() {
             Takeover::Off | Takeover::Bind => Ok(()),
-            Takeover::Interface => self.place.ips().try_for_each(|ip| self.place.interface(ip)?.remove(ip)),
+            Takeover::Interface => self
+                .place
+                .ips()
+                .try_for_each(|ip| self.place.interface(ip)?.remove(ip)),
             Takeover::Command(words) => command::run(words, "release", &self.place).await,
         }
     }
@@ -216,10 +248,18 @@ impl Address {
             }
             _ => error.to_string(),
         };
-        let address =
-            if taker == owner { "its own address".into() } else { format!("the address of {owner}") };
+        let address = if taker == owner {
+            "its own address".into()
+        } else {
+            format!("the address of {owner}")
+        };
         let trouble = format!("cannot take {address}: {cause}");
-        if self.troubles.lock().insert(owner.clone(), trouble.clone()).is_none() {
+        if self
+            .troubles
+            .lock()
+            .insert(owner.clone(), trouble.clone())
+            .is_none()
+        {
             tracing::warn!("{taker} {trouble}");
         }
         false
@@ -229,6 +269,13 @@ impl Address {
 /// Whether the address can move now: it would cut no connection, or those have had their time.
 fn is_quiet(place: &Place, listeners: &[Listening], since: Instant) -> bool {
     !place.way().moves_addresses()
-        || since.elapsed() >= place.config.cluster.drain_timeout.saturating_sub(TIME_TO_MOVE)
-        || listeners.iter().all(|listener| listener.activity().lively == 0)
+        || since.elapsed()
+            >= place
+                .config
+                .cluster
+                .drain_timeout
+                .saturating_sub(TIME_TO_MOVE)
+        || listeners
+            .iter()
+            .all(|listener| listener.activity().lively == 0)
 }

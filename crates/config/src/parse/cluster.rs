@@ -11,31 +11,48 @@ const MIN_SECRET_LENGTH: usize = 16;
 const MIN_FAILURE_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(super) fn cluster(table: &Table<'_>) -> Cluster {
-    let name = table.get("name").and_then(Value::text).unwrap_or_else(|| "ringcdn".into());
+    let name = table
+        .get("name")
+        .and_then(Value::text)
+        .unwrap_or_else(|| "ringcdn".into());
     if table.get("secret").or(table.get("secret_file")).is_none() {
-        let fix =
-            "Add secret = \"...\" with 16 characters or more, or secret_file; `ringcdn init` makes one.";
-        table.report.missing(table.line, "[cluster] has no secret", fix);
+        let fix = "Add secret = \"...\" with 16 characters or more, or secret_file; `ringcdn init` makes one.";
+        table
+            .report
+            .missing(table.line, "[cluster] has no secret", fix);
     }
-    let data_dir = table.get("data_dir").and_then(Value::text).unwrap_or_else(|| "data".into());
-    let failure_timeout = table.get("failure_timeout").and_then(|value| match value.duration()? {
-        short if short < MIN_FAILURE_TIMEOUT => {
-            value.refuse(Problem::new("would take a live node for a dead one", "Give 300ms or more."))
-        }
-        long if long > Duration::from_secs(60) => {
-            table.report.warn(
-                value.line,
-                "a dead node stays in use for over a minute",
-                "A bare number is seconds: write \"600ms\" for less.",
-            );
-            Some(long)
-        }
-        timeout => Some(timeout),
-    });
+    let data_dir = table
+        .get("data_dir")
+        .and_then(Value::text)
+        .unwrap_or_else(|| "data".into());
+    let failure_timeout =
+        table
+            .get("failure_timeout")
+            .and_then(|value| match value.duration()? {
+                short if short < MIN_FAILURE_TIMEOUT => value.refuse(Problem::new(
+                    "would take a live node for a dead one",
+                    "Give 300ms or more.",
+                )),
+                long if long > Duration::from_secs(60) => {
+                    table.report.warn(
+                        value.line,
+                        "a dead node stays in use for over a minute",
+                        "A bare number is seconds: write \"600ms\" for less.",
+                    );
+                    Some(long)
+                }
+                timeout => Some(timeout),
+            });
     Cluster {
         failure_timeout: failure_timeout.unwrap_or(Duration::from_millis(600)),
-        drain_timeout: table.get("drain_timeout").and_then(Value::timeout).unwrap_or(Duration::from_secs(30)),
-        join_time: table.get("join_time").and_then(Value::duration).unwrap_or(Duration::from_secs(20)),
+        drain_timeout: table
+            .get("drain_timeout")
+            .and_then(Value::timeout)
+            .unwrap_or(Duration::from_secs(30)),
+        join_time: table
+            .get("join_time")
+            .and_then(Value::duration)
+            .unwrap_or(Duration::from_secs(20)),
         purge_history: table
             .get("purge_history")
             .and_then(|value| value.count(10, 1_000_000))
@@ -54,15 +71,22 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
 
 fn keyring(table: &Table<'_>) -> Keyring {
     let current = secret(table, "secret", "secret_file").unwrap_or_default();
-    let previous =
-        secret(table, "previous_secret", "previous_secret_file").filter(|previous| *previous != current);
+    let previous = secret(table, "previous_secret", "previous_secret_file")
+        .filter(|previous| *previous != current);
     Keyring {
         secrets: [current].into_iter().chain(previous).collect(),
-        encrypts_loopback: table.get("encrypt_loopback").and_then(Value::flag).unwrap_or(false),
+        encrypts_loopback: table
+            .get("encrypt_loopback")
+            .and_then(Value::flag)
+            .unwrap_or(false),
     }
 }
 
-pub(super) fn secret(table: &Table<'_>, key: &'static str, file_key: &'static str) -> Option<Secret> {
+pub(super) fn secret(
+    table: &Table<'_>,
+    key: &'static str,
+    file_key: &'static str,
+) -> Option<Secret> {
     let (value, secret) = match (table.get(key), table.get(file_key)) {
         (None, None) => return None,
         // What stands under the key for a file may be the secret itself, so no message shows it.
@@ -86,7 +110,9 @@ pub(super) fn secret(table: &Table<'_>, key: &'static str, file_key: &'static st
     let length = secret.chars().count();
     if length < MIN_SECRET_LENGTH {
         let cause = format!("is too short: it has {length} characters");
-        let fix = format!("Use {MIN_SECRET_LENGTH} or more, such as the output of `openssl rand -hex 24`.");
+        let fix = format!(
+            "Use {MIN_SECRET_LENGTH} or more, such as the output of `openssl rand -hex 24`."
+        );
         return value.refuse(Problem::new(cause, fix).withholding_value());
     }
     Some(Secret(secret.into()))
@@ -104,7 +130,10 @@ pub(super) fn ports(table: &Table<'_>) -> Ports {
         let line = value.map_or(table.line, |value| value.line);
         for port in port..=port + (span as u16 - 1) {
             if let Some(first) = taken.claim(port, key, line) {
-                let cause = format!("port {port} is used twice, for {} and for {key}", first.value);
+                let cause = format!(
+                    "port {port} is used twice, for {} and for {key}",
+                    first.value
+                );
                 table.report.mistake(
                     line.max(first.line),
                     cause,
@@ -134,7 +163,11 @@ pub(super) struct Capacity {
 
 impl Default for Capacity {
     fn default() -> Self {
-        Self { memory: 256 << 20, disk: 4 << 30, requests: None }
+        Self {
+            memory: 256 << 20,
+            disk: 4 << 30,
+            requests: None,
+        }
     }
 }
 
@@ -154,7 +187,12 @@ pub(super) fn capacity(table: &Table<'_>, inherited: Capacity) -> Capacity {
 
 pub(super) fn limits(table: &Table<'_>) -> Limits {
     let default = Limits::default();
-    let size = |key, most| table.get(key)?.size(256, most, false).map(|bytes| bytes as usize);
+    let size = |key, most| {
+        table
+            .get(key)?
+            .size(256, most, false)
+            .map(|bytes| bytes as usize)
+    };
     Limits {
         // hyper refuses a URL of 64 KiB, and an origin's prefix has to fit too.
         url_size: size("url_size", 60 << 10).unwrap_or(default.url_size),
@@ -163,14 +201,25 @@ pub(super) fn limits(table: &Table<'_>) -> Limits {
             .get("header_timeout")
             .and_then(Value::timeout)
             .unwrap_or(default.header_timeout),
-        idle_timeout: table.get("idle_timeout").and_then(Value::timeout).unwrap_or(default.idle_timeout),
+        idle_timeout: table
+            .get("idle_timeout")
+            .and_then(Value::timeout)
+            .unwrap_or(default.idle_timeout),
         connections: table
             .get("connections")
             .and_then(|v| v.count(1, 10_000_000))
             .unwrap_or(default.connections),
-        client_connections: table.get("client_connections").and_then(|v| v.count(1, 10_000_000)),
-        misses: table.get("misses").and_then(|v| v.count(1, 10_000_000)).unwrap_or(default.misses),
-        variants: table.get("variants").and_then(|v| v.count(1, 256)).unwrap_or(default.variants),
+        client_connections: table
+            .get("client_connections")
+            .and_then(|v| v.count(1, 10_000_000)),
+        misses: table
+            .get("misses")
+            .and_then(|v| v.count(1, 10_000_000))
+            .unwrap_or(default.misses),
+        variants: table
+            .get("variants")
+            .and_then(|v| v.count(1, 256))
+            .unwrap_or(default.variants),
     }
 }
 
@@ -178,20 +227,31 @@ pub(super) fn client_rate(table: &Table<'_>) -> Option<Rate> {
     let rate = table.get("client_rate");
     let burst = table.get("client_burst");
     let Some(rate) = rate else {
-        return burst?.refuse(Problem::new("has no effect without client_rate", "Add client_rate = 100."));
+        return burst?.refuse(Problem::new(
+            "has no effect without client_rate",
+            "Add client_rate = 100.",
+        ));
     };
     let per_second = rate.read(|text| {
         let (number, unit) = text.split_once('/').unwrap_or((text, "s"));
         let span = crate::units::duration(&format!("1{}", unit.trim())).ok();
         let number = number.trim().trim_end_matches('r').parse::<f64>().ok();
-        let rate = number.zip(span).map(|(number, span)| number / span.as_secs_f64());
-        rate.filter(|rate| (1e-5..=1e7).contains(rate)).ok_or(Problem::new(
-            "is not a rate above zero",
-            "Write it like 100 for each second, or \"600/min\".",
-        ))
+        let rate = number
+            .zip(span)
+            .map(|(number, span)| number / span.as_secs_f64());
+        rate.filter(|rate| (1e-5..=1e7).contains(rate))
+            .ok_or(Problem::new(
+                "is not a rate above zero",
+                "Write it like 100 for each second, or \"600/min\".",
+            ))
     })?;
-    let burst = burst.and_then(|burst| burst.count(1, 100_000_000)).map(|burst| burst as u32);
-    Some(Rate { per_second, burst: burst.unwrap_or((per_second * 2.0).ceil() as u32) })
+    let burst = burst
+        .and_then(|burst| burst.count(1, 100_000_000))
+        .map(|burst| burst as u32);
+    Some(Rate {
+        per_second,
+        burst: burst.unwrap_or((per_second * 2.0).ceil() as u32),
+    })
 }
 
 pub(super) fn log(table: &Table<'_>) -> Log {
@@ -204,9 +264,9 @@ pub(super) fn log(table: &Table<'_>) -> Log {
         )),
         _ => Ok(Some(table.report.beside_file(text).display().to_string())),
     };
-    let format = table
-        .get("format")
-        .and_then(|value| value.choice(&[("combined", LogFormat::Combined), ("json", LogFormat::Json)]));
+    let format = table.get("format").and_then(|value| {
+        value.choice(&[("combined", LogFormat::Combined), ("json", LogFormat::Json)])
+    });
     let access = table.get("access").map(|value| value.read(place));
     if access.is_none() && format.is_some() {
         table.report.warn(
@@ -215,5 +275,8 @@ pub(super) fn log(table: &Table<'_>) -> Log {
             "Add access = \"logs/{node}.log\".",
         );
     }
-    Log { access: access.flatten().flatten(), format: format.unwrap_or(LogFormat::Combined) }
+    Log {
+        access: access.flatten().flatten(),
+        format: format.unwrap_or(LogFormat::Combined),
+    }
 }

@@ -44,7 +44,10 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
 
     // With a broken section header, keys land in the wrong section and would only add noise.
     let config = if sections_are_clear {
-        Some(config(&Table::new(&report, "the file", 1, Some(root.get_ref())), digest(root.get_ref())))
+        Some(config(
+            &Table::new(&report, "the file", 1, Some(root.get_ref())),
+            digest(root.get_ref()),
+        ))
     } else {
         None
     };
@@ -52,7 +55,9 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
     let mut mistakes = report.mistakes.take();
     let after_syntax = mistakes.split_off(broken_lines.len());
     mistakes.extend(
-        after_syntax.into_iter().filter(|m| !m.line.is_some_and(|line| broken_lines.contains(&line))),
+        after_syntax
+            .into_iter()
+            .filter(|m| !m.line.is_some_and(|line| broken_lines.contains(&line))),
     );
     mistakes.sort_by_key(|mistake| mistake.line);
     match config {
@@ -61,7 +66,11 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
             let mut readings = report.readings.take();
             warnings.sort_by_key(|warning| warning.line);
             readings.sort_by_key(|reading| reading.line);
-            Ok(Loaded { config, warnings, readings })
+            Ok(Loaded {
+                config,
+                warnings,
+                readings,
+            })
         }
         _ => Err(ConfigErrors(mistakes)),
     }
@@ -89,18 +98,18 @@ fn syntax_fix(source: &str, message: &str) -> &'static str {
 fn digest(root: &DeTable<'_>) -> u32 {
     fn of_table(table: &DeTable<'_>) -> u64 {
         // A sum, since the order of keys means nothing.
-        let entries = table
-            .iter()
-            .map(|(key, value)| XxHash3_64::oneshot_with_seed(of(value.get_ref()), key.get_ref().as_bytes()));
+        let entries = table.iter().map(|(key, value)| {
+            XxHash3_64::oneshot_with_seed(of(value.get_ref()), key.get_ref().as_bytes())
+        });
         entries.fold(0, u64::wrapping_add)
     }
     fn of(value: &DeValue<'_>) -> u64 {
         let mut hasher = XxHash3_64::new();
         match value {
             DeValue::Table(table) => return of_table(table),
-            DeValue::Array(items) => {
-                items.iter().for_each(|item| hasher.write(&of(item.get_ref()).to_le_bytes()))
-            }
+            DeValue::Array(items) => items
+                .iter()
+                .for_each(|item| hasher.write(&of(item.get_ref()).to_le_bytes())),
             DeValue::String(text) => hasher.write(text.as_bytes()),
             DeValue::Integer(number) => hasher.write(number.as_str().as_bytes()),
             DeValue::Float(number) => hasher.write(number.as_str().as_bytes()),
@@ -114,9 +123,16 @@ fn digest(root: &DeTable<'_>) -> u32 {
 
 /// So that a secret which has changed in a file of its own makes the topology differ too.
 fn secrets_digest(config: &Config) -> u32 {
-    let cluster = config.cluster.keyring.secrets().iter().chain(&config.cluster.admin_token);
+    let cluster = config
+        .cluster
+        .keyring
+        .secrets()
+        .iter()
+        .chain(&config.cluster.admin_token);
     let secrets = cluster.chain(config.sites.iter().flat_map(|site| &site.signing_keys));
-    secrets.fold(0, |seed, secret| XxHash3_64::oneshot_with_seed(seed, secret.expose().as_bytes())) as u32
+    secrets.fold(0, |seed, secret| {
+        XxHash3_64::oneshot_with_seed(seed, secret.expose().as_bytes())
+    }) as u32
 }
 
 fn config(root: &Table<'_>, digest: u32) -> Config {
@@ -124,14 +140,20 @@ fn config(root: &Table<'_>, digest: u32) -> Config {
     let limits_table = root.section("limits", "[limits]");
     let limits = cluster::limits(&limits_table);
     let client_rate = cluster::client_rate(&limits_table);
-    let capacity = cluster::capacity(&root.section("cache", "[cache]"), cluster::Capacity::default());
+    let capacity = cluster::capacity(
+        &root.section("cache", "[cache]"),
+        cluster::Capacity::default(),
+    );
     let log = cluster::log(&root.section("log", "[log]"));
     let dns_table = root.section("dns", "[dns]");
     let topology = topology::topology(root, capacity, dns_table.get("default_region"));
     let sites = site::sites(root, &topology.regions, !cluster.trusted_proxies.is_empty());
     let ports = cluster::ports(&root.section("ports", "[ports]"));
-    let dns =
-        dns::settings(&dns_table, topology.nodes.iter().any(|node| node.mapper), topology.default_region);
+    let dns = dns::settings(
+        &dns_table,
+        topology.nodes.iter().any(|node| node.mapper),
+        topology.default_region,
+    );
     let hosts = Hosts::new(&sites, &topology.nodes);
     let mut config = Config {
         cluster,
@@ -164,37 +186,56 @@ impl<K: Hash + Eq> Seen<K> {
     /// Records that `user` has `key`, and returns who had it first, if anyone.
     fn claim(&mut self, key: K, user: &str, line: usize) -> Option<At<String>> {
         let first = self.0.get(&key).cloned();
-        self.0.entry(key).or_insert_with(|| At { value: user.to_owned(), line });
+        self.0.entry(key).or_insert_with(|| At {
+            value: user.to_owned(),
+            line,
+        });
         first
     }
 }
 
 /// The `name` of a site, region or node. It ends up in DNS names, headers and folder names.
 fn name(table: &Table<'_>, kind: &str, example: &str, names: &mut Seen<String>) -> String {
-    let Some(value) = table.require("name", example) else { return String::new() };
+    let Some(value) = table.require("name", example) else {
+        return String::new();
+    };
     let name = value.text().unwrap_or_default();
     if name.len() > 63 || !name.split('.').all(is_label) {
         let fix = "Use up to 63 letters, digits, hyphens, underscores and dots.";
         value.refuse::<()>(Problem::new(format!("cannot name a {kind}"), fix));
     } else if let Some(first) = names.claim(name.to_ascii_lowercase(), &name, value.line) {
-        let cause = format!("{kind} name {name:?} is used twice, first on line {}", first.line);
-        table.report.mistake(value.line, cause, "Rename one of them.");
+        let cause = format!(
+            "{kind} name {name:?} is used twice, first on line {}",
+            first.line
+        );
+        table
+            .report
+            .mistake(value.line, cause, "Rename one of them.");
     }
     name
 }
 
 fn address(text: &str) -> Result<IpAddr, Problem> {
-    text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| ip.to_canonical()).map_err(|_| {
-        if text.split('.').count() == 4 && text.split('.').any(|part| part.len() > 1 && part.starts_with('0'))
-        {
-            Problem::new("has a leading zero, which some programs read as octal", "Leave the zeros out.")
-        } else {
-            Problem::new(
-                "is not an IP address",
-                "Write it like \"192.0.2.10\", with no port; ports go in [ports].",
-            )
-        }
-    })
+    text.trim_matches(['[', ']'])
+        .parse::<IpAddr>()
+        .map(|ip| ip.to_canonical())
+        .map_err(|_| {
+            if text.split('.').count() == 4
+                && text
+                    .split('.')
+                    .any(|part| part.len() > 1 && part.starts_with('0'))
+            {
+                Problem::new(
+                    "has a leading zero, which some programs read as octal",
+                    "Leave the zeros out.",
+                )
+            } else {
+                Problem::new(
+                    "is not an IP address",
+                    "Write it like \"192.0.2.10\", with no port; ports go in [ports].",
+                )
+            }
+        })
 }
 
 /// A network, or a single address as the smallest one.
@@ -203,7 +244,9 @@ fn network(text: &str) -> Result<IpNet, Problem> {
     match text.split_once('/') {
         Some((ip, length)) => {
             let ip = address(ip.trim()).map_err(|_| bad())?;
-            Ok(IpNet::new(ip, length.trim().parse().map_err(|_| bad())?).map_err(|_| bad())?.trunc())
+            Ok(IpNet::new(ip, length.trim().parse().map_err(|_| bad())?)
+                .map_err(|_| bad())?
+                .trunc())
         }
         None => address(text).map(IpNet::from).map_err(|_| bad()),
     }
@@ -212,7 +255,10 @@ fn network(text: &str) -> Result<IpNet, Problem> {
 fn location(value: Value<'_>) -> Option<Location> {
     let parts: Option<Vec<String>> = value.items().into_iter().map(Value::text).collect();
     let parts = parts?.join(",");
-    let numbers: Vec<Option<f64>> = parts.split(',').map(|part| part.trim().parse().ok()).collect();
+    let numbers: Vec<Option<f64>> = parts
+        .split(',')
+        .map(|part| part.trim().parse().ok())
+        .collect();
     let place = if let [Some(latitude), Some(longitude)] = numbers[..] {
         Location::new(latitude, longitude)
     } else {

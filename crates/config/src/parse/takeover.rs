@@ -12,14 +12,23 @@ enum Way {
 }
 
 pub(super) fn takeover(region: &Table<'_>) -> Takeover {
-    let ways =
-        [("bind", Way::Bind), ("interface", Way::Interface), ("command", Way::Command), ("off", Way::Off)];
+    let ways = [
+        ("bind", Way::Bind),
+        ("interface", Way::Interface),
+        ("command", Way::Command),
+        ("off", Way::Off),
+    ];
     let way = region.get("takeover").map(|value| value.choice(&ways));
     match (way, region.get("takeover_command")) {
         (None | Some(Some(Way::Command)), Some(value)) => Takeover::Command(command(region, value)),
         (Some(Some(_)), Some(value)) => {
-            let problem = Problem::new("would never run", "Set takeover = \"command\", or remove it.");
-            value.refuse(problem.withholding_value()).unwrap_or(Takeover::Off)
+            let problem = Problem::new(
+                "would never run",
+                "Set takeover = \"command\", or remove it.",
+            );
+            value
+                .refuse(problem.withholding_value())
+                .unwrap_or(Takeover::Off)
         }
         (Some(Some(Way::Command)), None) => {
             region.require("takeover_command", "[\"/usr/local/bin/move-address\"]");
@@ -34,12 +43,12 @@ pub(super) fn takeover(region: &Table<'_>) -> Takeover {
 /// A program and its arguments. No shell reads them.
 fn command(region: &Table<'_>, value: Value<'_>) -> Vec<String> {
     let mut words: Vec<String> = value.items().into_iter().filter_map(Value::text).collect();
-    let fix =
-        "List the program and each argument, as in [\"/usr/local/bin/move-address\", \"--zone\", \"a\"].";
+    let fix = "List the program and each argument, as in [\"/usr/local/bin/move-address\", \"--zone\", \"a\"].";
     match &mut words[..] {
         [only] if only.contains(' ') && !region.report.beside_file(only).exists() => {
-            value
-                .refuse::<()>(Problem::new("has spaces, but is not run by a shell", fix).withholding_value());
+            value.refuse::<()>(
+                Problem::new("has spaces, but is not run by a shell", fix).withholding_value(),
+            );
         }
         [program, ..] if program.contains('/') => {
             *program = region.report.beside_file(program).display().to_string()
@@ -54,16 +63,28 @@ pub(super) fn check_node(table: &Table<'_>, node: &Node, regions: &[Region]) {
     let name = &node.name;
     let region = node.region.map(|region| &regions[region.index()]);
     if let Some(region) = region.filter(|region| region.takeover.moves_addresses())
-        && node.peer_ip.is_none_or(|peer_ip| node.public_ips().any(|ip| ip == peer_ip))
+        && node
+            .peer_ip
+            .is_none_or(|peer_ip| node.public_ips().any(|ip| ip == peer_ip))
     {
         let cause = format!(
             "node {name:?} has no peer_ip of its own, but its ip can move within region {:?}",
             region.name
         );
-        table.report.missing(table.line, cause, "Add peer_ip, with an address that stays on that machine.");
+        table.report.missing(
+            table.line,
+            cause,
+            "Add peer_ip, with an address that stays on that machine.",
+        );
     }
-    if node.interface.is_some() && region.is_none_or(|region| region.takeover != Takeover::Interface) {
+    if node.interface.is_some()
+        && region.is_none_or(|region| region.takeover != Takeover::Interface)
+    {
         let cause = format!("node {name:?} has an interface, which nothing would use");
-        table.report.mistake(table.line, cause, "Set takeover = \"interface\" on its region, or remove it.");
+        table.report.mistake(
+            table.line,
+            cause,
+            "Set takeover = \"interface\" on its region, or remove it.",
+        );
     }
 }

@@ -16,7 +16,11 @@ pub(super) struct Topology {
     pub(super) default_region: RegionId,
 }
 
-pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option<Value<'_>>) -> Topology {
+pub(super) fn topology(
+    root: &Table<'_>,
+    cache: Capacity,
+    default_region: Option<Value<'_>>,
+) -> Topology {
     let report = root.report;
     let tables = root.sections("region", "[[region]]");
     let mut names = Seen::new();
@@ -27,8 +31,11 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
         .map(|(i, table)| region(table, RegionId(i), &mut names, &mut networks))
         .collect();
 
-    let parents: Vec<Vec<At<RegionId>>> =
-        tables.iter().zip(&regions).map(|(table, region)| parents(table, region, &regions)).collect();
+    let parents: Vec<Vec<At<RegionId>>> = tables
+        .iter()
+        .zip(&regions)
+        .map(|(table, region)| parents(table, region, &regions))
+        .collect();
     refuse_cycles(report, &regions, &parents);
     for (region, parents) in regions.iter_mut().zip(parents) {
         region.parents = parents.into_iter().map(|parent| parent.value).collect();
@@ -38,25 +45,41 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
     let mut addresses = Seen::new();
     let mut nodes = Vec::new();
     for (i, table) in root.sections("node", "[[node]]").iter().enumerate() {
-        let node = node(table, NodeId(i), cache, &regions, &mut names, &mut addresses);
+        let node = node(
+            table,
+            NodeId(i),
+            cache,
+            &regions,
+            &mut names,
+            &mut addresses,
+        );
         check_node(table, &node, &regions);
         nodes.push(node);
     }
     for (region, table) in regions.iter_mut().zip(&tables) {
-        region.nodes =
-            nodes.iter().filter(|node| node.region == Some(region.id)).map(|node| node.id).collect();
-        region.nodes.sort_by(|a, b| nodes[a.0].name.cmp(&nodes[b.0].name));
+        region.nodes = nodes
+            .iter()
+            .filter(|node| node.region == Some(region.id))
+            .map(|node| node.id)
+            .collect();
+        region
+            .nodes
+            .sort_by(|a, b| nodes[a.0].name.cmp(&nodes[b.0].name));
         if region.nodes.is_empty() {
             let fix = format!("Add a [[node]] with region = {:?}.", region.name);
             report.warn(
                 table.line,
-                format!("region {:?} has no nodes, so it is passed over", region.name),
+                format!(
+                    "region {:?} has no nodes, so it is passed over",
+                    region.name
+                ),
                 fix,
             );
         } else if region.replicas > region.nodes.len() {
             let name = &region.name;
             let nodes = region.nodes.len();
-            let cause = format!("region {name:?} has more replicas than nodes, so it keeps only {nodes}");
+            let cause =
+                format!("region {name:?} has more replicas than nodes, so it keeps only {nodes}");
             report.warn(table.line, cause, "Add nodes, or lower replicas.");
         }
         let members = region.nodes.iter().map(|node| &nodes[node.0]);
@@ -67,7 +90,11 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
                 "region {:?} never sheds clients, since {:?} has no capacity",
                 region.name, lacking.name
             );
-            report.warn(table.line, cause, "Give every node of it one, or set it in [cache].");
+            report.warn(
+                table.line,
+                cause,
+                "Give every node of it one, or set it in [cache].",
+            );
         }
     }
 
@@ -75,14 +102,18 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
         let region = &regions[find_region(report, value, "default_region is", &regions)?.0];
         match region.tier {
             Tier::Edge => Some(region.id),
-            Tier::Core => value
-                .refuse(Problem::new("is a core region, which no client is sent to", "Name an edge region.")),
+            Tier::Core => value.refuse(Problem::new(
+                "is a core region, which no client is sent to",
+                "Name an edge region.",
+            )),
         }
     });
     let mut edges = regions.iter().filter(|region| region.tier == Tier::Edge);
     let first_edge = edges.clone().next().map(|region| region.id);
     // A node with a misspelt region has been reported already, and may be the one that is missing here.
-    let all_placed = nodes.iter().all(|node| node.region.is_some() || node.mapper);
+    let all_placed = nodes
+        .iter()
+        .all(|node| node.region.is_some() || node.mapper);
     if all_placed && edges.all(|region| region.nodes.is_empty()) {
         let fix = "Add a [[region]] with tier = \"edge\", and a [[node]] in it.";
         report.missing(
@@ -91,15 +122,29 @@ pub(super) fn topology(root: &Table<'_>, cache: Capacity, default_region: Option
             fix,
         );
     }
-    Topology { regions, nodes, default_region: default_region.or(first_edge).unwrap_or(RegionId(0)) }
+    Topology {
+        regions,
+        nodes,
+        default_region: default_region.or(first_edge).unwrap_or(RegionId(0)),
+    }
 }
 
-fn region(table: &Table<'_>, id: RegionId, names: &mut Seen<String>, networks: &mut Seen<IpNet>) -> Region {
+fn region(
+    table: &Table<'_>,
+    id: RegionId,
+    names: &mut Seen<String>,
+    networks: &mut Seen<IpNet>,
+) -> Region {
     let name = name(table, "region", "\"eu\"", names);
-    let tier = table.get("tier").and_then(|v| v.choice(&[("edge", Tier::Edge), ("core", Tier::Core)]));
+    let tier = table
+        .get("tier")
+        .and_then(|v| v.choice(&[("edge", Tier::Edge), ("core", Tier::Core)]));
     let tier = tier.unwrap_or(Tier::Edge);
     let mut clients = Vec::new();
-    for At { value: net, line } in table.list("clients").into_iter().filter_map(|item| item.located(network))
+    for At { value: net, line } in table
+        .list("clients")
+        .into_iter()
+        .filter_map(|item| item.located(network))
     {
         match networks.claim(net, &name, line) {
             Some(first) if first.value != name => {
@@ -115,14 +160,20 @@ fn region(table: &Table<'_>, id: RegionId, names: &mut Seen<String>, networks: &
             }
             Some(_) => {}
             None if tier == Tier::Core => {
-                let cause =
-                    format!("core region {name:?} has clients {net}, but no client is sent to a core");
-                table.report.mistake(line, cause, "Give the network to an edge region.");
+                let cause = format!(
+                    "core region {name:?} has clients {net}, but no client is sent to a core"
+                );
+                table
+                    .report
+                    .mistake(line, cause, "Give the network to an edge region.");
             }
             None => clients.push(net),
         }
     }
-    let schemes = [("ring", PlacementScheme::Ring), ("rendezvous", PlacementScheme::Rendezvous)];
+    let schemes = [
+        ("ring", PlacementScheme::Ring),
+        ("rendezvous", PlacementScheme::Rendezvous),
+    ];
     Region {
         id,
         name,
@@ -130,8 +181,14 @@ fn region(table: &Table<'_>, id: RegionId, names: &mut Seen<String>, networks: &
         location: table.get("location").and_then(location),
         clients,
         parents: Vec::new(),
-        placement: table.get("placement").and_then(|v| v.choice(&schemes)).unwrap_or(PlacementScheme::Ring),
-        replicas: table.get("replicas").and_then(|v| v.count(1, 16)).unwrap_or(1),
+        placement: table
+            .get("placement")
+            .and_then(|v| v.choice(&schemes))
+            .unwrap_or(PlacementScheme::Ring),
+        replicas: table
+            .get("replicas")
+            .and_then(|v| v.count(1, 16))
+            .unwrap_or(1),
         takeover: takeover(table),
         nodes: Vec::new(),
     }
@@ -145,11 +202,19 @@ pub(super) fn find_region(
     regions: &[Region],
 ) -> Option<RegionId> {
     let wanted = value.text()?;
-    let found = regions.iter().find(|region| region.name.eq_ignore_ascii_case(&wanted));
+    let found = regions
+        .iter()
+        .find(|region| region.name.eq_ignore_ascii_case(&wanted));
     if found.is_none() {
         let fix = suggest(&wanted, regions.iter().map(|region| region.name.as_str()))
-            .unwrap_or_else(|| format!("Add a [[region]] with name = {wanted:?}, or name another."));
-        report.missing(value.line, format!("{subject} {wanted:?}, which does not exist"), fix);
+            .unwrap_or_else(|| {
+                format!("Add a [[region]] with name = {wanted:?}, or name another.")
+            });
+        report.missing(
+            value.line,
+            format!("{subject} {wanted:?}, which does not exist"),
+            fix,
+        );
     }
     found.map(|region| region.id)
 }
@@ -157,9 +222,16 @@ pub(super) fn find_region(
 fn parents(table: &Table<'_>, region: &Region, regions: &[Region]) -> Vec<At<RegionId>> {
     let subject = format!("region {:?} has parent", region.name);
     let parent = |item: Value<'_>| {
-        Some(At { value: find_region(table.report, item, &subject, regions)?, line: item.line })
+        Some(At {
+            value: find_region(table.report, item, &subject, regions)?,
+            line: item.line,
+        })
     };
-    table.list("parents").into_iter().filter_map(parent).collect()
+    table
+        .list("parents")
+        .into_iter()
+        .filter_map(parent)
+        .collect()
 }
 
 /// Reports each cycle once, at the parent that closes it.
@@ -210,25 +282,34 @@ fn node(
             ));
         }
         let owner = format!("{} {name}", id.0);
-        if let Some(first) = addresses.claim(ip, &owner, value.line).filter(|first| first.value != owner) {
+        if let Some(first) = addresses
+            .claim(ip, &owner, value.line)
+            .filter(|first| first.value != owner)
+        {
             let other = first.value.split_once(' ').unwrap_or_default().1;
             let cause = format!(
                 "address {ip} is used twice, by node {name:?} and by {other:?} on line {}",
                 first.line
             );
-            let fix = "Give each node its own. One node with a region and mapper = true does both jobs.";
+            let fix =
+                "Give each node its own. One node with a region and mapper = true does both jobs.";
             table.report.mistake(value.line, cause, fix);
         }
         Some(ip)
     };
-    let ip = table.require("ip", "\"192.0.2.10\"").and_then(&mut own_address);
+    let ip = table
+        .require("ip", "\"192.0.2.10\"")
+        .and_then(&mut own_address);
     let peer_ip = table.get("peer_ip").and_then(&mut own_address);
-    let ipv6 = table.get("ipv6").and_then(|value| match own_address(value)? {
-        IpAddr::V6(ipv6) => Some(ipv6).filter(|ipv6| Some(IpAddr::V6(*ipv6)) != ip),
-        IpAddr::V4(_) => {
-            value.refuse(Problem::new("is not an IPv6 address", "Write it like \"2001:db8::10\"."))
-        }
-    });
+    let ipv6 = table
+        .get("ipv6")
+        .and_then(|value| match own_address(value)? {
+            IpAddr::V6(ipv6) => Some(ipv6).filter(|ipv6| Some(IpAddr::V6(*ipv6)) != ip),
+            IpAddr::V4(_) => value.refuse(Problem::new(
+                "is not an IPv6 address",
+                "Write it like \"2001:db8::10\".",
+            )),
+        });
     let mapper = table.get("mapper").map(Value::flag);
     let region = table.get("region");
     if region.is_none() && matches!(mapper, None | Some(Some(false))) {
@@ -239,7 +320,11 @@ fn node(
         );
     }
     let subject = format!("node {name:?} is in region");
-    let Capacity { memory, disk, requests } = capacity(table, cache);
+    let Capacity {
+        memory,
+        disk,
+        requests,
+    } = capacity(table, cache);
     Node {
         id,
         ip: ip.unwrap_or(IpAddr::from([0; 4])),

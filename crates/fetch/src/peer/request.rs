@@ -42,7 +42,13 @@ pub enum Stage {
 }
 
 impl Stage {
-    const ALL: [Self; 5] = [Self::Owner, Self::Parent, Self::Overflow, Self::Replica, Self::Peek];
+    const ALL: [Self; 5] = [
+        Self::Owner,
+        Self::Parent,
+        Self::Overflow,
+        Self::Replica,
+        Self::Peek,
+    ];
 
     /// Its name on the wire and in the access log.
     pub fn name(self) -> &'static str {
@@ -124,9 +130,14 @@ impl PeerRequest {
         let handling = match self.kind {
             FetchKind::Relay => None,
             FetchKind::Bypass => Some(Handling::Bypass(Bypass::Asked)),
-            FetchKind::Object(_) | FetchKind::Bytes(..) | FetchKind::Forget(_) => Some(Handling::Lookup),
+            FetchKind::Object(_) | FetchKind::Bytes(..) | FetchKind::Forget(_) => {
+                Some(Handling::Lookup)
+            }
         };
-        PeerDecision { scheme: self.scheme, handling }
+        PeerDecision {
+            scheme: self.scheme,
+            handling,
+        }
     }
 
     /// Adds it to a request's headers.
@@ -145,8 +156,11 @@ impl PeerRequest {
                 write_value(&mut out, "version", fetch.have);
             }
             FetchKind::Bytes(version, range) => {
-                let _ =
-                    write!(out, "bytes from={} to={} version={}", range.start, range.end, version.version);
+                let _ = write!(
+                    out,
+                    "bytes from={} to={} version={}",
+                    range.start, range.end, version.version
+                );
                 write_value(&mut out, "length", version.length);
                 write_word(&mut out, "striped", version.striped);
                 write_value(&mut out, "varies", Some(version.varies));
@@ -175,7 +189,9 @@ impl PeerRequest {
         let header = headers.remove(PEER_REQUEST)?;
         let mut parts = header.to_str().ok()?.splitn(5, ' ');
         let stage_name = parts.next()?;
-        let stage = Stage::ALL.into_iter().find(|stage| stage.name() == stage_name)?;
+        let stage = Stage::ALL
+            .into_iter()
+            .find(|stage| stage.name() == stage_name)?;
         let scheme = Scheme::parse(parts.next()?)?;
         let hops = parts.next()?.parse().ok()?;
         let kind_name = parts.next()?;
@@ -184,7 +200,11 @@ impl PeerRequest {
             "relay" => FetchKind::Relay,
             "bypass" => FetchKind::Bypass,
             "object" => FetchKind::Object(ObjectFetch {
-                want: if words.has("head") { Want::Head } else { Want::Body },
+                want: if words.has("head") {
+                    Want::Head
+                } else {
+                    Want::Body
+                },
                 have: words.version(),
                 validated: words.has("validated"),
                 shared: words.has("shared"),
@@ -195,7 +215,14 @@ impl PeerRequest {
         };
         let purges = words.number("purges").unwrap_or(0);
         let written = words.number("written").map(WriteId);
-        Some(Self { stage, scheme, hops, kind, purges, written })
+        Some(Self {
+            stage,
+            scheme,
+            hops,
+            kind,
+            purges,
+            written,
+        })
     }
 }
 
@@ -207,11 +234,18 @@ fn take_bytes(words: &Words<'_>, headers: &mut HeaderMap) -> Option<FetchKind> {
         striped: words.has("striped"),
         varies: words.number("varies")? as u32,
         is_plain: words.has("plain"),
-        tags: words.values("tag").filter_map(|tag| tag.parse().ok().map(Tag)).collect(),
+        tags: words
+            .values("tag")
+            .filter_map(|tag| tag.parse().ok().map(Tag))
+            .collect(),
     };
     let start = words.number("from")?;
     let end = words.number("to")?.min(version.length.unwrap_or(OPEN_END));
-    if start < end { Some(FetchKind::Bytes(version, start..end)) } else { None }
+    if start < end {
+        Some(FetchKind::Bytes(version, start..end))
+    } else {
+        None
+    }
 }
 
 #[cfg(test)]
@@ -235,11 +269,19 @@ mod tests {
             is_plain: true,
             tags: [Tag(8), Tag(9)].into(),
         };
-        let object = ObjectFetch { want: Want::Head, have: Some(version), validated: true, shared: true };
+        let object = ObjectFetch {
+            want: Want::Head,
+            have: Some(version),
+            validated: true,
+            shared: true,
+        };
         for (kind, text) in [
             (FetchKind::Relay, "relay"),
             (FetchKind::Bypass, "bypass"),
-            (FetchKind::Object(object), "object head validated shared version=abc"),
+            (
+                FetchKind::Object(object),
+                "object head validated shared version=abc",
+            ),
             (
                 FetchKind::Bytes(version_ref, 5..90),
                 "bytes from=5 to=90 version=abc length=90 striped varies=7 plain tag=8 tag=9",
@@ -256,7 +298,10 @@ mod tests {
             };
             let mut headers = HeaderMap::new();
             request.write(&mut headers);
-            assert_eq!(headers[PEER_REQUEST], format!("parent https 2 {text} purges=3 written=4"));
+            assert_eq!(
+                headers[PEER_REQUEST],
+                format!("parent https 2 {text} purges=3 written=4")
+            );
             assert_eq!(PeerRequest::take(&mut headers), Some(request));
             assert!(headers.is_empty());
         }

@@ -21,7 +21,13 @@ pub fn write_write_id(headers: &mut HeaderMap, id: WriteId) {
 
 /// Removes what [`write_write_id`] has added.
 pub fn take_write_id(headers: &mut HeaderMap) -> Option<WriteId> {
-    headers.remove(WRITTEN)?.to_str().ok()?.parse().ok().map(WriteId)
+    headers
+        .remove(WRITTEN)?
+        .to_str()
+        .ok()?
+        .parse()
+        .ok()
+        .map(WriteId)
 }
 
 /// Marks a response to [`FetchKind::Object`](crate::FetchKind::Object) as the object itself. The body is its first bytes, which may
@@ -58,7 +64,12 @@ impl ObjectInfo {
     /// Adds it to a response's headers.
     pub fn write(&self, headers: &mut HeaderMap) {
         let mut out = String::with_capacity(96);
-        let _ = write!(out, "version={} age={}", self.version, self.age.as_millis() as u64);
+        let _ = write!(
+            out,
+            "version={} age={}",
+            self.version,
+            self.age.as_millis() as u64
+        );
         write_value(&mut out, "length", self.length);
         write_word(&mut out, "striped", self.striped);
         write_word(&mut out, "purged", self.is_purged);

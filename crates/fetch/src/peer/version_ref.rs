@@ -39,7 +39,11 @@ impl VersionRef {
             version: object.head.version,
             length: object.length(),
             striped: object.is_striped(),
-            validator: if can_be_resumed { StrongValidator::of(headers) } else { None },
+            validator: if can_be_resumed {
+                StrongValidator::of(headers)
+            } else {
+                None
+            },
             varies: Variant::fingerprint(headers),
             is_plain: !is_encoded(headers),
             tags: Tag::all_in(headers).into(),
@@ -50,6 +54,10 @@ impl VersionRef {
     /// an object that is not striped.
     pub fn placement_key<'a>(&self, key: &'a CacheKey, offset: u64) -> Cow<'a, str> {
         let stripe = offset / STRIPE;
-        if self.striped && stripe > 0 { format!("{key} {stripe}").into() } else { key.as_str().into() }
+        if self.striped && stripe > 0 {
+            format!("{key} {stripe}").into()
+        } else {
+            key.as_str().into()
+        }
     }
 }

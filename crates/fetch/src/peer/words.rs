@@ -14,7 +14,9 @@ impl<'a> Words<'a> {
     }
 
     pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.0.split(' ').filter_map(move |word| word.strip_prefix(name)?.strip_prefix('='))
+        self.0
+            .split(' ')
+            .filter_map(move |word| word.strip_prefix(name)?.strip_prefix('='))
     }
 
     pub(super) fn value(&self, name: &str) -> Option<&'a str> {

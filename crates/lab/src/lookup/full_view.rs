@@ -22,14 +22,26 @@ pub(super) struct Rules {
 
 impl Rules {
     pub(super) fn new(world: World) -> Self {
-        let names: Vec<String> = (0..world.addresses).map(|address| world.node_name(address)).collect();
-        let members: Vec<_> = names.iter().map(|name| ringcdn_ring::Member { name, weight: 1.0 }).collect();
+        let names: Vec<String> = (0..world.addresses)
+            .map(|address| world.node_name(address))
+            .collect();
+        let members: Vec<_> = names
+            .iter()
+            .map(|name| ringcdn_ring::Member { name, weight: 1.0 })
+            .collect();
         let ring = Placement::ring(&members);
         let order = |object| {
-            ring.order(world.key(object).as_bytes()).take(DEPTH).map(|it| Address(it.0 as u32)).collect()
+            ring.order(world.key(object).as_bytes())
+                .take(DEPTH)
+                .map(|it| Address(it.0 as u32))
+                .collect()
         };
         let news_rounds = (world.nodes as f64).ln().ceil() as usize + 1;
-        Self { world, orders: world.objects().map(order).collect(), news_rounds }
+        Self {
+            world,
+            orders: world.objects().map(order).collect(),
+            news_rounds,
+        }
     }
 }
 
@@ -69,12 +81,21 @@ impl View {
     }
 
     fn size(&self) -> usize {
-        self.0.iter().map(|bits| (bits & !(bits >> 1) & 0x5555_5555_5555_5555).count_ones() as usize).sum()
+        self.0
+            .iter()
+            .map(|bits| (bits & !(bits >> 1) & 0x5555_5555_5555_5555).count_ones() as usize)
+            .sum()
     }
 
     /// The nodes that are up in an object's order, each with its place in it.
-    fn order<'a>(&'a self, rules: &'a Rules, object: Object) -> impl Iterator<Item = (u8, Address)> + 'a {
-        (0..).zip(rules.orders[object.0 as usize].iter().copied()).filter(|(_, node)| self.is_up(*node))
+    fn order<'a>(
+        &'a self,
+        rules: &'a Rules,
+        object: Object,
+    ) -> impl Iterator<Item = (u8, Address)> + 'a {
+        (0..)
+            .zip(rules.orders[object.0 as usize].iter().copied())
+            .filter(|(_, node)| self.is_up(*node))
     }
 
     fn holders(&self, rules: &Rules, object: Object) -> [Option<Address>; COPIES] {
@@ -113,7 +134,9 @@ impl Member {
 
     fn gossip(&self, to: Address, kind: fn(Vec<News>) -> Message, link: &mut Link<Message>) {
         let mut news = Vec::with_capacity(self.recent.iter().map(Vec::len).sum());
-        self.recent.iter().for_each(|round| news.extend_from_slice(round));
+        self.recent
+            .iter()
+            .for_each(|round| news.extend_from_slice(round));
         let entries = news.len();
         link.send(to, kind(news), entries);
     }
@@ -121,14 +144,20 @@ impl Member {
     fn random_other(&self, random: &mut Rng) -> Option<Address> {
         let addresses = self.rules.world.addresses as u32;
         let draws = std::iter::repeat_with(|| Address(random.u32(..addresses))).take(64);
-        draws.into_iter().find(|other| *other != self.me && self.view.is_up(*other))
+        draws
+            .into_iter()
+            .find(|other| *other != self.me && self.view.is_up(*other))
     }
 
     fn repair(&mut self, link: &mut Link<Message>) {
         for (object, before) in &mut self.objects {
             let holders = self.view.holders(&self.rules, *object);
-            let new = holders.iter().filter(|holder| !before.contains(holder)).flatten();
-            new.filter(|holder| **holder != self.me).for_each(|to| link.send(*to, Message::Copy(*object), 1));
+            let new = holders
+                .iter()
+                .filter(|holder| !before.contains(holder))
+                .flatten();
+            new.filter(|holder| **holder != self.me)
+                .for_each(|to| link.send(*to, Message::Copy(*object), 1));
             *before = holders;
         }
     }
@@ -141,12 +170,21 @@ impl Node for Member {
     fn settled(rules: &Rc<Rules>, _: &mut Rng) -> Vec<Self> {
         let addresses = (0..rules.world.nodes as u32).map(Address);
         let mut view = View::empty(rules.world);
-        addresses.clone().for_each(|address| view.add(News::joined(address)));
-        let mut nodes: Vec<Self> =
-            addresses.map(|me| Self { view: view.clone(), ..Self::newcomer(rules, me) }).collect();
+        addresses
+            .clone()
+            .for_each(|address| view.add(News::joined(address)));
+        let mut nodes: Vec<Self> = addresses
+            .map(|me| Self {
+                view: view.clone(),
+                ..Self::newcomer(rules, me)
+            })
+            .collect();
         for object in rules.world.objects() {
             let holders = view.holders(rules, object);
-            holders.iter().flatten().for_each(|holder| nodes[holder.index()].objects.push((object, holders)));
+            holders
+                .iter()
+                .flatten()
+                .for_each(|holder| nodes[holder.index()].objects.push((object, holders)));
         }
         nodes
     }
@@ -154,7 +192,13 @@ impl Node for Member {
     fn newcomer(rules: &Rc<Rules>, me: Address) -> Self {
         let view = View::empty(rules.world);
         let recent = VecDeque::from([Vec::new()]);
-        Self { rules: rules.clone(), me, view, recent, objects: Vec::new() }
+        Self {
+            rules: rules.clone(),
+            me,
+            view,
+            recent,
+            objects: Vec::new(),
+        }
     }
 
     fn has_joined(&self) -> bool {
@@ -171,7 +215,10 @@ impl Node for Member {
 
     fn round(&mut self, link: &mut Link<Message>) {
         if !self.has_joined() {
-            return link.introducer().into_iter().for_each(|to| link.send(to, Message::Join, 1));
+            return link
+                .introducer()
+                .into_iter()
+                .for_each(|to| link.send(to, Message::Join, 1));
         }
         if !self.recent[0].is_empty() {
             self.repair(link);
@@ -191,7 +238,11 @@ impl Node for Member {
             }
             Message::Join => {}
             Message::Welcome(view) => {
-                self.view.0.iter_mut().zip(view.0).for_each(|(mine, theirs)| *mine |= theirs);
+                self.view
+                    .0
+                    .iter_mut()
+                    .zip(view.0)
+                    .for_each(|(mine, theirs)| *mine |= theirs);
                 self.recent[0].push(News::joined(self.me));
             }
             Message::Probe(news) => {
@@ -200,7 +251,8 @@ impl Node for Member {
             }
             Message::Ack(news) => self.hear(news),
             Message::Copy(object) if self.objects().all(|held| held != object) => {
-                self.objects.push((object, self.view.holders(&self.rules, object)));
+                self.objects
+                    .push((object, self.view.holders(&self.rules, object)));
             }
             Message::Copy(_) => {}
         }
@@ -216,7 +268,9 @@ impl Node for Member {
             return link.answer(query);
         }
         let mut order = self.view.order(&self.rules, query.object);
-        if let Some((place, next)) = order.find(|(place, node)| *place >= query.step && *node != self.me) {
+        if let Some((place, next)) =
+            order.find(|(place, node)| *place >= query.step && *node != self.me)
+        {
             link.forward(next, query.at_step(place + 1));
         }
     }

@@ -23,7 +23,11 @@ pub(super) struct Rules {
 impl Rules {
     pub(super) fn new(world: World) -> Self {
         let root = (world.nodes as f64).sqrt();
-        Self { world, groups: root.round() as usize, expiry: (4.0 * root.log2()) as u16 + 12 }
+        Self {
+            world,
+            groups: root.round() as usize,
+            expiry: (4.0 * root.log2()) as u16 + 12,
+        }
     }
 
     fn group(&self, number: u32) -> usize {
@@ -71,9 +75,14 @@ pub(super) struct Member {
 
 /// Keeps the contacts that were heard of last.
 fn consider(slots: &mut Slots, new: Contact) {
-    let same = slots.iter().position(|slot| slot.is_some_and(|old| old.address == new.address));
+    let same = slots
+        .iter()
+        .position(|slot| slot.is_some_and(|old| old.address == new.address));
     let age = |at: &usize| slots[*at].map_or(u16::MAX, |old| old.age);
-    if let Some(at) = same.or_else(|| (0..CONTACTS).max_by_key(age)).filter(|at| new.age < age(at)) {
+    if let Some(at) = same
+        .or_else(|| (0..CONTACTS).max_by_key(age))
+        .filter(|at| new.age < age(at))
+    {
         slots[at] = Some(new);
     }
 }
@@ -84,16 +93,33 @@ impl Member {
     }
 
     fn as_mate(&self) -> Mate {
-        Mate { contact: Contact { address: self.me, age: 0 }, objects: self.objects.clone() }
+        Mate {
+            contact: Contact {
+                address: self.me,
+                age: 0,
+            },
+            objects: self.objects.clone(),
+        }
     }
 
     fn all_contacts(&self) -> impl Iterator<Item = Address> {
-        self.contacts.iter().flatten().flatten().map(|contact| contact.address)
+        self.contacts
+            .iter()
+            .flatten()
+            .flatten()
+            .map(|contact| contact.address)
     }
 
     fn contact_in(&self, group: usize, random: &mut Rng) -> Option<Address> {
         let first = random.usize(..CONTACTS);
-        self.contacts[group].iter().cycle().skip(first).take(CONTACTS).flatten().map(|it| it.address).next()
+        self.contacts[group]
+            .iter()
+            .cycle()
+            .skip(first)
+            .take(CONTACTS)
+            .flatten()
+            .map(|it| it.address)
+            .next()
     }
 
     fn some_mate(&self, random: &mut Rng) -> Option<Address> {
@@ -102,15 +128,30 @@ impl Member {
 
     fn some_contact(&self, random: &mut Rng) -> Option<Address> {
         let first = random.usize(..self.rules.groups);
-        (first..self.rules.groups).chain(0..first).find_map(|group| self.contact_in(group, random))
+        (first..self.rules.groups)
+            .chain(0..first)
+            .find_map(|group| self.contact_in(group, random))
     }
 
     fn send_tables(&self, to: Address, link: &mut Link<Message>) {
         let mut mates = self.mates.clone();
-        mates.insert(mates.partition_point(|mate| mate.contact.address < self.me), self.as_mate());
-        let entries =
-            mates.iter().map(|mate| 1 + mate.objects.len()).sum::<usize>() + self.all_contacts().count();
-        link.send(to, Message::Tables { mates, contacts: self.contacts.clone() }, entries);
+        mates.insert(
+            mates.partition_point(|mate| mate.contact.address < self.me),
+            self.as_mate(),
+        );
+        let entries = mates
+            .iter()
+            .map(|mate| 1 + mate.objects.len())
+            .sum::<usize>()
+            + self.all_contacts().count();
+        link.send(
+            to,
+            Message::Tables {
+                mates,
+                contacts: self.contacts.clone(),
+            },
+            entries,
+        );
     }
 
     fn merge(&mut self, mates: Vec<Mate>, contacts: &[Slots]) {
@@ -122,18 +163,32 @@ impl Member {
                 consider(&mut self.contacts[group], mate.contact);
                 continue;
             }
-            at += self.mates[at..].iter().take_while(|known| known.contact.address < address).count();
-            match self.mates.get_mut(at).filter(|known| known.contact.address == address) {
+            at += self.mates[at..]
+                .iter()
+                .take_while(|known| known.contact.address < address)
+                .count();
+            match self
+                .mates
+                .get_mut(at)
+                .filter(|known| known.contact.address == address)
+            {
                 Some(known) => known.contact.age = known.contact.age.min(age),
                 None if address != self.me => self.mates.insert(at, mate),
                 None => {}
             }
         }
         let own = self.group();
-        for (_, (mine, theirs)) in
-            self.contacts.iter_mut().zip(contacts).enumerate().filter(|(at, _)| *at != own)
+        for (_, (mine, theirs)) in self
+            .contacts
+            .iter_mut()
+            .zip(contacts)
+            .enumerate()
+            .filter(|(at, _)| *at != own)
         {
-            theirs.iter().flatten().for_each(|contact| consider(mine, *contact));
+            theirs
+                .iter()
+                .flatten()
+                .for_each(|contact| consider(mine, *contact));
         }
     }
 
@@ -152,7 +207,9 @@ impl Node for Member {
     fn settled(rules: &Rc<Rules>, random: &mut Rng) -> Vec<Self> {
         let addresses = (0..rules.world.nodes as u32).map(Address);
         let mut groups = vec![Vec::new(); rules.groups];
-        addresses.clone().for_each(|address| groups[rules.group(address.0)].push(address));
+        addresses
+            .clone()
+            .for_each(|address| groups[rules.group(address.0)].push(address));
         let mut some = |group: usize, count: usize| {
             let members: &mut Vec<Address> = &mut groups[group];
             let size = members.len();
@@ -162,17 +219,27 @@ impl Node for Member {
         };
         let mut objects = vec![Vec::new(); rules.world.nodes];
         for object in rules.world.objects() {
-            some(rules.group(object.0), COPIES).iter().for_each(|home| objects[home.index()].push(object));
+            some(rules.group(object.0), COPIES)
+                .iter()
+                .for_each(|home| objects[home.index()].push(object));
         }
-        let node = |(me, objects): (_, Vec<_>)| Self { objects: objects.into(), ..Self::newcomer(rules, me) };
+        let node = |(me, objects): (_, Vec<_>)| Self {
+            objects: objects.into(),
+            ..Self::newcomer(rules, me)
+        };
         let mut nodes: Vec<Self> = addresses.zip(objects).map(node).collect();
         let all: Vec<Mate> = nodes.iter().map(Self::as_mate).collect();
         for node in &mut nodes {
             let own = node.group();
             let mates = all.iter().skip(own).step_by(rules.groups);
-            node.mates = mates.filter(|mate| mate.contact.address != node.me).cloned().collect();
+            node.mates = mates
+                .filter(|mate| mate.contact.address != node.me)
+                .cloned()
+                .collect();
             for group in (0..rules.groups).filter(|group| *group != own) {
-                let contacts = some(group, CONTACTS).into_iter().map(|address| Contact { address, age: 0 });
+                let contacts = some(group, CONTACTS)
+                    .into_iter()
+                    .map(|address| Contact { address, age: 0 });
                 contacts.for_each(|contact| consider(&mut node.contacts[group], contact));
             }
         }
@@ -181,7 +248,13 @@ impl Node for Member {
 
     fn newcomer(rules: &Rc<Rules>, me: Address) -> Self {
         let contacts = vec![Slots::default(); rules.groups];
-        Self { rules: rules.clone(), me, objects: Rc::new([]), mates: Vec::new(), contacts }
+        Self {
+            rules: rules.clone(),
+            me,
+            objects: Rc::new([]),
+            mates: Vec::new(),
+            contacts,
+        }
     }
 
     fn has_joined(&self) -> bool {
@@ -227,7 +300,13 @@ impl Node for Member {
             }
             Message::Tables { mates, contacts } => self.merge(mates, &contacts),
             Message::Hello => {
-                consider(&mut self.contacts[self.rules.group(from.0)], Contact { address: from, age: 0 });
+                consider(
+                    &mut self.contacts[self.rules.group(from.0)],
+                    Contact {
+                        address: from,
+                        age: 0,
+                    },
+                );
             }
         }
     }
@@ -244,9 +323,15 @@ impl Node for Member {
         let group = self.rules.group(query.object.0);
         let random = &mut link.random;
         let (direct, detour) = if group == self.group() {
-            let homes = self.mates.iter().filter(|mate| mate.objects.contains(&query.object));
+            let homes = self
+                .mates
+                .iter()
+                .filter(|mate| mate.objects.contains(&query.object));
             (
-                homes.map(|mate| mate.contact).min_by_key(|home| home.age).map(|it| it.address),
+                homes
+                    .map(|mate| mate.contact)
+                    .min_by_key(|home| home.age)
+                    .map(|it| it.address),
                 self.some_mate(random),
             )
         } else {
@@ -254,7 +339,9 @@ impl Node for Member {
         };
         match (direct, detour) {
             (Some(next), _) => link.forward(next, query),
-            (None, Some(next)) if query.step < DETOURS => link.forward(next, query.at_step(query.step + 1)),
+            (None, Some(next)) if query.step < DETOURS => {
+                link.forward(next, query.at_step(query.step + 1))
+            }
             _ => {}
         }
     }

@@ -109,6 +109,12 @@ fn rows(scheme: Scheme, nodes: usize, seed: u64) -> Vec<Row> {
 
 /// A row for each size, scheme and condition. A size is at least 1.
 pub fn run(sizes: &[usize], seed: u64) -> Vec<Row> {
-    let batches: Vec<_> = sizes.iter().flat_map(|nodes| Scheme::ALL.map(|scheme| (scheme, *nodes))).collect();
-    parallel::map(&batches, |&(scheme, nodes)| rows(scheme, nodes, seed)).into_iter().flatten().collect()
+    let batches: Vec<_> = sizes
+        .iter()
+        .flat_map(|nodes| Scheme::ALL.map(|scheme| (scheme, *nodes)))
+        .collect();
+    parallel::map(&batches, |&(scheme, nodes)| rows(scheme, nodes, seed))
+        .into_iter()
+        .flatten()
+        .collect()
 }

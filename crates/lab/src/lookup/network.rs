@@ -122,7 +122,15 @@ impl<M> Link<M> {
 
     fn post(&mut self, to: Address, payload: Payload<M>) {
         let latency = self.random.usize(LATENCY);
-        self.schedule(latency, Event { from: self.me, to, has_bounced: false, payload });
+        self.schedule(
+            latency,
+            Event {
+                from: self.me,
+                to,
+                has_bounced: false,
+                payload,
+            },
+        );
     }
 
     /// `entries` is how many nodes and objects the message names.
@@ -136,7 +144,13 @@ impl<M> Link<M> {
         // Past this it is going round in circles.
         if query.hops as usize <= 2 * self.counts.lookup_messages.len() + 16 {
             self.counts.lookup_messages[to.index()] += 1;
-            self.post(to, Payload::Query(Query { hops: query.hops + 1, ..query }));
+            self.post(
+                to,
+                Payload::Query(Query {
+                    hops: query.hops + 1,
+                    ..query
+                }),
+            );
         }
     }
 
@@ -148,7 +162,10 @@ impl<M> Link<M> {
             self.counts.lookup_messages[lookup.asker.index()] += 1;
             millis += self.random.usize(LATENCY);
         }
-        lookup.answer.get_or_insert(Answer { hops: query.hops, millis });
+        lookup.answer.get_or_insert(Answer {
+            hops: query.hops,
+            millis,
+        });
     }
 
     /// Some other node that is up, as a list of seeds in DNS would give it. Only for a node that knows none.
@@ -184,7 +201,11 @@ impl<N: Node> Network<N> {
             counts: Counts::default(),
             random,
         };
-        let mut network = Self { rules: rules.clone(), nodes: Vec::new(), link };
+        let mut network = Self {
+            rules: rules.clone(),
+            nodes: Vec::new(),
+            link,
+        };
         for node in nodes {
             let first_round = network.link.random.usize(1..=ROUND);
             network.add(node, first_round);
@@ -197,12 +218,22 @@ impl<N: Node> Network<N> {
         self.nodes.push(Some(node));
         self.link.living.push(me);
         self.link.counts.lookup_messages.push(0);
-        self.link
-            .schedule(first_round, Event { from: me, to: me, has_bounced: false, payload: Payload::Round });
+        self.link.schedule(
+            first_round,
+            Event {
+                from: me,
+                to: me,
+                has_bounced: false,
+                payload: Payload::Round,
+            },
+        );
     }
 
     pub(super) fn join(&mut self) {
-        self.add(N::newcomer(&self.rules, Address(self.nodes.len() as u32)), 1);
+        self.add(
+            N::newcomer(&self.rules, Address(self.nodes.len() as u32)),
+            1,
+        );
     }
 
     pub(super) fn fail(&mut self, address: Address) {
@@ -231,10 +262,21 @@ impl<N: Node> Network<N> {
     }
 
     pub(super) fn look_up(&mut self, asker: Address, object: Object) {
-        let Some(node) = &mut self.nodes[asker.index()] else { return };
+        let Some(node) = &mut self.nodes[asker.index()] else {
+            return;
+        };
         let lookups = &mut self.link.counts.lookups;
-        let query = Query { number: lookups.len() as u32, object, hops: 0, step: 0 };
-        lookups.push(Lookup { asker, began: self.link.now, answer: None });
+        let query = Query {
+            number: lookups.len() as u32,
+            object,
+            hops: 0,
+            step: 0,
+        };
+        lookups.push(Lookup {
+            asker,
+            began: self.link.now,
+            answer: None,
+        });
         self.link.me = asker;
         node.query(asker, query, &mut self.link);
     }
@@ -243,23 +285,49 @@ impl<N: Node> Network<N> {
         for _ in 0..millis {
             self.link.now += 1;
             let slot = self.link.now % self.link.wheel.len();
-            std::mem::take(&mut self.link.wheel[slot]).into_iter().for_each(|event| self.deliver(event));
+            std::mem::take(&mut self.link.wheel[slot])
+                .into_iter()
+                .for_each(|event| self.deliver(event));
         }
     }
 
-    fn deliver(&mut self, Event { from, to, has_bounced, payload }: Event<N::Message>) {
+    fn deliver(
+        &mut self,
+        Event {
+            from,
+            to,
+            has_bounced,
+            payload,
+        }: Event<N::Message>,
+    ) {
         let link = &mut self.link;
         link.queries_under_way -= usize::from(matches!(payload, Payload::Query(_)));
         link.me = to;
         let Some(node) = &mut self.nodes[to.index()] else {
             if !has_bounced && from != to {
-                link.schedule(TIMEOUT, Event { from: to, to: from, has_bounced: true, payload });
+                link.schedule(
+                    TIMEOUT,
+                    Event {
+                        from: to,
+                        to: from,
+                        has_bounced: true,
+                        payload,
+                    },
+                );
             }
             return;
         };
         match (payload, has_bounced) {
             (Payload::Round, _) => {
-                link.schedule(ROUND, Event { from, to, has_bounced, payload: Payload::Round });
+                link.schedule(
+                    ROUND,
+                    Event {
+                        from,
+                        to,
+                        has_bounced,
+                        payload: Payload::Round,
+                    },
+                );
                 node.round(link);
             }
             (Payload::Upkeep(message), false) => node.receive(from, message, link),

@@ -59,7 +59,8 @@ impl Peer {
 
     fn register(&mut self, leaf: Address, objects: &[Object]) {
         self.leaves.insert(leaf, self.rounds);
-        self.index.extend(objects.iter().map(|object| (*object, leaf)));
+        self.index
+            .extend(objects.iter().map(|object| (*object, leaf)));
     }
 
     fn forget(&mut self, node: Address) {
@@ -78,12 +79,20 @@ impl Peer {
 
     /// `step` counts the hops between hubs.
     fn pass_on(&self, from: Address, query: Query, link: &mut Link<Message>) {
-        let registered = self.index.range((query.object, Address(0))..=(query.object, Address(u32::MAX)));
-        if let Some(leaf) = registered.map(|(_, leaf)| *leaf).find(|leaf| self.leaves.contains_key(leaf)) {
+        let registered = self
+            .index
+            .range((query.object, Address(0))..=(query.object, Address(u32::MAX)));
+        if let Some(leaf) = registered
+            .map(|(_, leaf)| *leaf)
+            .find(|leaf| self.leaves.contains_key(leaf))
+        {
             link.forward(leaf, query);
         } else if query.step < HOP_LIMIT {
             let query = query.at_step(query.step + u8::from(self.is_hub));
-            self.hubs.iter().filter(|hub| **hub != from).for_each(|hub| link.forward(*hub, query));
+            self.hubs
+                .iter()
+                .filter(|hub| **hub != from)
+                .for_each(|hub| link.forward(*hub, query));
         }
     }
 }
@@ -94,16 +103,24 @@ impl Node for Peer {
 
     fn settled(rules: &Rc<Rules>, random: &mut Rng) -> Vec<Self> {
         let count = rules.world.nodes;
-        let mut nodes: Vec<Self> = (0..count as u32).map(|me| Self::newcomer(rules, Address(me))).collect();
+        let mut nodes: Vec<Self> = (0..count as u32)
+            .map(|me| Self::newcomer(rules, Address(me)))
+            .collect();
         for object in rules.world.objects() {
             let mut homes = BTreeSet::new();
             while homes.len() < COPIES.min(count) {
                 homes.insert(random.usize(..count));
             }
-            homes.into_iter().for_each(|home| nodes[home].objects.push(object));
+            homes
+                .into_iter()
+                .for_each(|home| nodes[home].objects.push(object));
         }
         // Each shuffled cycle gives every hub two neighbours, and the first joins them all.
-        let mut hubs: Vec<Address> = nodes.iter().filter(|node| node.is_hub).map(|node| node.me).collect();
+        let mut hubs: Vec<Address> = nodes
+            .iter()
+            .filter(|node| node.is_hub)
+            .map(|node| node.me)
+            .collect();
         for _ in 0..DEGREE / 2 {
             random.shuffle(&mut hubs);
             for (a, b) in hubs.iter().zip(hubs.iter().cycle().skip(1)) {
@@ -152,28 +169,52 @@ impl Node for Peer {
 
     fn round(&mut self, link: &mut Link<Message>) {
         self.rounds += 1;
-        self.leaves.retain(|_, heard| self.rounds - *heard <= SILENCE);
-        self.index.retain(|(_, leaf)| self.leaves.contains_key(leaf));
-        let next = self.hubs.get(self.rounds as usize % self.hubs.len().max(1)).copied();
-        next.into_iter().for_each(|hub| link.send(hub, Message::Ping, 0));
+        self.leaves
+            .retain(|_, heard| self.rounds - *heard <= SILENCE);
+        self.index
+            .retain(|(_, leaf)| self.leaves.contains_key(leaf));
+        let next = self
+            .hubs
+            .get(self.rounds as usize % self.hubs.len().max(1))
+            .copied();
+        next.into_iter()
+            .for_each(|hub| link.send(hub, Message::Ping, 0));
         // A hub that finds too few others asks more and more seldom.
         let is_due = !self.is_hub || link.random.u32(..self.rounds.min(8)) == 0;
         if self.wants_a_hub()
             && is_due
             && let Some(start) = next.or_else(|| link.introducer())
         {
-            link.send(start, Message::Seek { seeker: self.me, steps: WALK }, 1);
+            link.send(
+                start,
+                Message::Seek {
+                    seeker: self.me,
+                    steps: WALK,
+                },
+                1,
+            );
         }
     }
 
     fn receive(&mut self, from: Address, message: Message, link: &mut Link<Message>) {
         match message {
-            Message::Ping => self.leaves.get_mut(&from).into_iter().for_each(|heard| *heard = self.rounds),
+            Message::Ping => self
+                .leaves
+                .get_mut(&from)
+                .into_iter()
+                .for_each(|heard| *heard = self.rounds),
             Message::Seek { seeker, steps } => match link
                 .pick(&self.hubs)
                 .filter(|_| steps > 0 || !self.is_hub)
             {
-                Some(next) => link.send(next, Message::Seek { seeker, steps: steps.saturating_sub(1) }, 1),
+                Some(next) => link.send(
+                    next,
+                    Message::Seek {
+                        seeker,
+                        steps: steps.saturating_sub(1),
+                    },
+                    1,
+                ),
                 None if self.is_hub && seeker != self.me => link.send(seeker, Message::Offer, 1),
                 None => {}
             },
@@ -182,7 +223,11 @@ impl Node for Peer {
                 if self.is_hub {
                     link.send(from, Message::Link, 1)
                 } else {
-                    link.send(from, Message::Register(self.objects.clone()), self.objects.len())
+                    link.send(
+                        from,
+                        Message::Register(self.objects.clone()),
+                        self.objects.len(),
+                    )
                 }
             }
             Message::Offer => {}

@@ -17,7 +17,9 @@ const COLUMNS: [Column<Row>; 12] = [
     ("BUSIEST", |row| figure(row.busiest_load)),
     ("UPKEEP", |row| figure(row.upkeep_messages)),
     ("ENTRIES", |row| figure(row.upkeep_entries)),
-    ("TIME", |row| format!("{} ms", count(row.mean_latency_ms.round() as usize))),
+    ("TIME", |row| {
+        format!("{} ms", count(row.mean_latency_ms.round() as usize))
+    }),
     ("FOUND", |row| percent(row.success)),
     ("LOST", |row| percent(row.objects_lost)),
 ];
@@ -26,11 +28,20 @@ fn colour(scheme: Scheme) -> &'static str {
     COLOURS[scheme as usize]
 }
 
-fn by_scheme<'a>(title: &'static str, scale: Scale, rows: &[&Row], value: fn(&Row) -> f64) -> Plot<'a> {
+fn by_scheme<'a>(
+    title: &'static str,
+    scale: Scale,
+    rows: &[&Row],
+    value: fn(&Row) -> f64,
+) -> Plot<'a> {
     let mut plot = Plot::new(title, scale);
     for scheme in Scheme::ALL {
         let rows = rows.iter().filter(|row| row.scheme == scheme);
-        plot.measured(&scheme.to_string(), colour(scheme), rows.map(|row| (row.nodes, value(row))));
+        plot.measured(
+            &scheme.to_string(),
+            colour(scheme),
+            rows.map(|row| (row.nodes, value(row))),
+        );
     }
     plot
 }
@@ -74,28 +85,49 @@ fn quiet(rows: &[&Row]) -> Section {
 }
 
 fn troubled(title: &str, note: String, rows: &[&Row], upkeep: Plot<'_>) -> Section {
-    Section::new(title, rows.iter().copied(), &COLUMNS).note(note).figures([
-        upkeep.figure(),
-        by_scheme("Lookups that succeed", Scale::Fraction, rows, |row| row.success).figure(),
-        by_scheme("Milliseconds for a lookup", Scale::Logarithmic, rows, |row| row.mean_latency_ms).figure(),
-    ])
+    Section::new(title, rows.iter().copied(), &COLUMNS)
+        .note(note)
+        .figures([
+            upkeep.figure(),
+            by_scheme("Lookups that succeed", Scale::Fraction, rows, |row| {
+                row.success
+            })
+            .figure(),
+            by_scheme(
+                "Milliseconds for a lookup",
+                Scale::Logarithmic,
+                rows,
+                |row| row.mean_latency_ms,
+            )
+            .figure(),
+        ])
 }
 
 /// The tables and plots for these rows.
 pub fn report(rows: &[Row], seed: u64) -> Report {
-    let under = |condition| rows.iter().filter(|row| row.condition == condition).collect::<Vec<_>>();
+    let under = |condition| {
+        rows.iter()
+            .filter(|row| row.condition == condition)
+            .collect::<Vec<_>>()
+    };
     let churn = under(Condition::Churn);
     let failure = under(Condition::MassFailure);
     let upkeep = |rows| {
-        by_scheme("Entries that a node sends a second", Scale::Logarithmic, rows, |row| row.upkeep_entries)
+        by_scheme(
+            "Entries that a node sends a second",
+            Scale::Logarithmic,
+            rows,
+            |row| row.upkeep_entries,
+        )
     };
     // Two changes for each node replaced, each told twice a round for about ln(n) + 2 rounds.
     let news = |n: f64| 2.0 * CHURN * n * 2.0 * (n.ln() + 2.0);
-    let lost = by_scheme("Objects lost", Scale::Fraction, &failure, |row| row.objects_lost).theory(
-        "all copies by chance",
-        COLOURS[6],
-        |_| (FAILING_ONE_IN as f64).powi(-(COPIES as i32)),
-    );
+    let lost = by_scheme("Objects lost", Scale::Fraction, &failure, |row| {
+        row.objects_lost
+    })
+    .theory("all copies by chance", COLOURS[6], |_| {
+        (FAILING_ONE_IN as f64).powi(-(COPIES as i32))
+    });
     let sections = vec![
         quiet(&under(Condition::Quiet)),
         troubled(

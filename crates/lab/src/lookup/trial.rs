@@ -70,12 +70,18 @@ fn mean(values: impl Iterator<Item = f64>) -> f64 {
 /// How many nodes have each object.
 pub(super) fn copies<N: Node>(network: &Network<N>, world: World) -> Vec<usize> {
     let mut copies = vec![0; world.objects().count()];
-    network.nodes().flat_map(Node::objects).for_each(|object| copies[object.0 as usize] += 1);
+    network
+        .nodes()
+        .flat_map(Node::objects)
+        .for_each(|object| copies[object.0 as usize] += 1);
     copies
 }
 
 fn fail_one<N: Node>(network: &mut Network<N>, random: &mut Rng) {
-    let others = network.living().strip_prefix(&[FIRST]).unwrap_or(network.living());
+    let others = network
+        .living()
+        .strip_prefix(&[FIRST])
+        .unwrap_or(network.living());
     if let Some(victim) = random.choice(others).copied() {
         network.fail(victim);
     }
@@ -84,24 +90,41 @@ fn fail_one<N: Node>(network: &mut Network<N>, random: &mut Rng) {
 impl Trial {
     pub(super) fn new(scheme: Scheme, nodes: usize, seed: u64) -> Self {
         let joins = (nodes as f64 * CHURN * (LEAD + WINDOW) as f64 / 1000.0).round() as usize;
-        Self { scheme, world: World { nodes, addresses: nodes + joins, seed } }
+        Self {
+            scheme,
+            world: World {
+                nodes,
+                addresses: nodes + joins,
+                seed,
+            },
+        }
     }
 
     pub(super) fn run<N: Node>(&self, rules: &Rc<N::Rules>) -> Vec<Row> {
         let has_index = self.scheme == Scheme::Central && self.world.nodes > 1;
         let conditions = [Condition::Quiet, Condition::Churn, Condition::MassFailure];
-        let conditions = conditions.into_iter().chain(has_index.then_some(Condition::IndexFails));
+        let conditions = conditions
+            .into_iter()
+            .chain(has_index.then_some(Condition::IndexFails));
         conditions
             .map(|condition| self.under(condition, Network::<N>::settled(rules, self.world.seed)))
             .collect()
     }
 
     fn under<N: Node>(&self, condition: Condition, mut network: Network<N>) -> Row {
-        let World { nodes, addresses, seed } = self.world;
+        let World {
+            nodes,
+            addresses,
+            seed,
+        } = self.world;
         // Apart from the network's own, so that the same nodes fail under every scheme.
         let mut purge_state = Rng::with_seed(!seed);
         let mut demand = Rng::with_seed(seed.rotate_left(32) ^ 1);
-        let replaced = if condition == Condition::Churn { addresses - nodes } else { 0 };
+        let replaced = if condition == Condition::Churn {
+            addresses - nodes
+        } else {
+            0
+        };
         let mut step = |network: &mut Network<N>, at: usize| {
             for _ in 0..due(replaced, LEAD + WINDOW, at) {
                 fail_one(network, &mut purge_state);
@@ -118,17 +141,27 @@ impl Trial {
         };
         (0..LEAD).for_each(|at| step(&mut network, at));
 
-        let upkeep =
-            |network: &Network<N>| [network.counts().upkeep_messages, network.counts().upkeep_entries];
+        let upkeep = |network: &Network<N>| {
+            [
+                network.counts().upkeep_messages,
+                network.counts().upkeep_entries,
+            ]
+        };
         let before = upkeep(&network);
-        let held = self.world.objects().zip(copies(&network, self.world)).filter(|(_, copies)| *copies > 0);
+        let held = self
+            .world
+            .objects()
+            .zip(copies(&network, self.world))
+            .filter(|(_, copies)| *copies > 0);
         let held: Vec<Object> = held.map(|(object, _)| object).collect();
         for at in 0..WINDOW {
             for _ in 0..due(LOOKUPS, WINDOW, at) {
                 let living = network.living();
                 let (earlier, later) = living.split_at(demand.usize(..living.len()));
-                let asker =
-                    later.iter().chain(earlier).find(|it| network.node(**it).is_some_and(N::has_joined));
+                let asker = later
+                    .iter()
+                    .chain(earlier)
+                    .find(|it| network.node(**it).is_some_and(N::has_joined));
                 if let Some((asker, object)) = asker.zip(demand.choice(&held)) {
                     network.look_up(*asker, *object);
                 }
@@ -136,7 +169,8 @@ impl Trial {
             step(&mut network, LEAD + at);
         }
         let node_seconds = (network.living().len() * WINDOW) as f64 / 1000.0;
-        let upkeep = [0, 1].map(|kind| (upkeep(&network)[kind] - before[kind]) as f64 / node_seconds);
+        let upkeep =
+            [0, 1].map(|kind| (upkeep(&network)[kind] - before[kind]) as f64 / node_seconds);
         while network.is_looking() {
             network.run(1);
         }
@@ -147,7 +181,9 @@ impl Trial {
         let counts = network.counts();
         let answers = || counts.lookups.iter().filter_map(|lookup| lookup.answer);
         let per_lookup = |count: u64| count as f64 / counts.lookups.len().max(1) as f64;
-        let lost = copies(network, self.world).into_iter().map(|copies| f64::from(copies == 0));
+        let lost = copies(network, self.world)
+            .into_iter()
+            .map(|copies| f64::from(copies == 0));
         Row {
             scheme: self.scheme,
             nodes: self.world.nodes,

@@ -13,10 +13,20 @@ pub(super) fn bound(nodes: f64) -> f64 {
 pub(super) fn measure(nodes: usize, seed: u64) -> Arcs {
     let rings = (POINTS_IN_ALL / nodes).min(2000);
     let largest = |ring: usize| {
-        let names: Vec<String> = (0..nodes).map(|node| format!("{seed}-{ring}-{node}")).collect();
-        let members: Vec<_> =
-            names.iter().map(|name| Member { name, weight: 1.0 / POINTS_PER_WEIGHT }).collect();
-        Placement::ring(&members).shares().into_iter().fold(0.0, f64::max)
+        let names: Vec<String> = (0..nodes)
+            .map(|node| format!("{seed}-{ring}-{node}"))
+            .collect();
+        let members: Vec<_> = names
+            .iter()
+            .map(|name| Member {
+                name,
+                weight: 1.0 / POINTS_PER_WEIGHT,
+            })
+            .collect();
+        Placement::ring(&members)
+            .shares()
+            .into_iter()
+            .fold(0.0, f64::max)
     };
     let (arcs, bound): (Vec<f64>, _) = ((0..rings).map(largest).collect(), bound(nodes as f64));
     Arcs {

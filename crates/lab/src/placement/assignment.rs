@@ -14,12 +14,27 @@ pub(super) struct Assignment {
 impl Assignment {
     pub(super) fn new(layout: &Layout, keys: &[String], replicas: usize) -> Self {
         let copies = replicas.min(layout.members.len());
-        let holders = keys.iter().flat_map(|key| layout.order(key).take(copies)).collect();
-        Self { holders, copies, members: layout.members.clone() }
+        let holders = keys
+            .iter()
+            .flat_map(|key| layout.order(key).take(copies))
+            .collect();
+        Self {
+            holders,
+            copies,
+            members: layout.members.clone(),
+        }
     }
 
-    pub(super) fn within<'a>(layout: &Layout, keys: impl Iterator<Item = &'a String>, bound: f64) -> Self {
-        Self { holders: layout.within(keys, bound), copies: 1, members: layout.members.clone() }
+    pub(super) fn within<'a>(
+        layout: &Layout,
+        keys: impl Iterator<Item = &'a String>,
+        bound: f64,
+    ) -> Self {
+        Self {
+            holders: layout.within(keys, bound),
+            copies: 1,
+            members: layout.members.clone(),
+        }
     }
 
     pub(super) fn holders(&self) -> impl Iterator<Item = &[usize]> {
@@ -43,19 +58,35 @@ impl Assignment {
 
     pub(super) fn moves_to(&self, after: &Self, roster: &[Member]) -> Moves {
         let mut presence = vec![0; roster.len()];
-        self.members.iter().chain(&after.members).for_each(|member| presence[*member] += 1);
+        self.members
+            .iter()
+            .chain(&after.members)
+            .for_each(|member| presence[*member] += 1);
         let stays = |member: &usize| presence[*member] == 2;
         let mut gives = vec![false; roster.len()];
         let mut takes = vec![false; roster.len()];
         let mut moved = 0;
         let mut between_old = 0;
         for (before, after) in self.holders().zip(after.holders()) {
-            let lost = || before.iter().copied().filter(|member| !after.contains(member));
-            let gained = || after.iter().copied().filter(|member| !before.contains(member));
+            let lost = || {
+                before
+                    .iter()
+                    .copied()
+                    .filter(|member| !after.contains(member))
+            };
+            let gained = || {
+                after
+                    .iter()
+                    .copied()
+                    .filter(|member| !before.contains(member))
+            };
             lost().for_each(|member| gives[member] = true);
             gained().for_each(|member| takes[member] = true);
             moved += gained().count();
-            between_old += lost().filter(stays).count().min(gained().filter(stays).count());
+            between_old += lost()
+                .filter(stays)
+                .count()
+                .min(gained().filter(stays).count());
         }
         let count = |flags: Vec<bool>| flags.into_iter().filter(|is| *is).count();
         let fraction = |copies: usize| copies as f64 / after.holders.len() as f64;
@@ -71,5 +102,8 @@ impl Assignment {
 /// The largest of `shares`, each as a multiple of what the member's weight entitles it to.
 pub(super) fn peak(roster: &[Member], members: &[usize], shares: &[f64]) -> f64 {
     let total: f64 = members.iter().map(|member| roster[*member].weight).sum();
-    members.iter().map(|member| shares[*member] * total / roster[*member].weight).fold(0.0, f64::max)
+    members
+        .iter()
+        .map(|member| shares[*member] * total / roster[*member].weight)
+        .fold(0.0, f64::max)
 }

@@ -51,16 +51,23 @@ impl Layout {
         let weights = || members.iter().map(|member| roster[*member].weight);
         let weighed = |scale: f64| -> Vec<_> {
             let members = members.iter().map(|member| &roster[*member]);
-            members.map(|it| ringcdn_ring::Member { name: &it.name, weight: it.weight * scale }).collect()
+            members
+                .map(|it| ringcdn_ring::Member {
+                    name: &it.name,
+                    weight: it.weight * scale,
+                })
+                .collect()
         };
         let table = match scheme {
             Scheme::Modulo => {
                 let least = weights().fold(f64::INFINITY, f64::min);
-                let is_whole =
-                    |parts: &f64| weights().all(|weight| (weight / least * parts + 1e-6).fract() < 1e-3);
+                let is_whole = |parts: &f64| {
+                    weights().all(|weight| (weight / least * parts + 1e-6).fract() < 1e-3)
+                };
                 let unit = least / (1..20).map(f64::from).find(is_whole).unwrap_or(20.0);
-                let slots =
-                    |(at, weight): (usize, f64)| std::iter::repeat_n(at, (weight / unit).round() as usize);
+                let slots = |(at, weight): (usize, f64)| {
+                    std::iter::repeat_n(at, (weight / unit).round() as usize)
+                };
                 Table::Modulo(weights().enumerate().flat_map(slots).collect())
             }
             Scheme::Ranges => {
@@ -72,7 +79,9 @@ impl Layout {
                 };
                 Table::Ranges(weights().map(end).collect())
             }
-            Scheme::Ring => Table::Served(Placement::ring(&weighed(f64::from(points) / POINTS_PER_WEIGHT))),
+            Scheme::Ring => Table::Served(Placement::ring(&weighed(
+                f64::from(points) / POINTS_PER_WEIGHT,
+            ))),
             Scheme::Rendezvous => Table::Served(Placement::rendezvous(&weighed(1.0))),
         };
         Self { table, members }
@@ -82,28 +91,42 @@ impl Layout {
     pub(super) fn order(&self, key: &str) -> impl Iterator<Item = usize> + use<'_> {
         let count = self.members.len();
         let (first, served) = match &self.table {
-            Table::Modulo(slots) => {
-                (Some(slots[(position(key.as_bytes()) % slots.len() as u64) as usize]), None)
-            }
+            Table::Modulo(slots) => (
+                Some(slots[(position(key.as_bytes()) % slots.len() as u64) as usize]),
+                None,
+            ),
             Table::Ranges(ends) => {
                 let fraction = position(key.as_bytes()) as f64 / u64::MAX as f64;
-                (Some(ends.partition_point(|end| *end < fraction).min(count - 1)), None)
+                (
+                    Some(ends.partition_point(|end| *end < fraction).min(count - 1)),
+                    None,
+                )
             }
             Table::Served(placement) => (None, Some(placement.order(key.as_bytes()))),
         };
-        let listed = first.into_iter().flat_map(move |first| (first..count).chain(0..first));
-        listed.chain(served.into_iter().flatten().map(|member| member.0)).map(|at| self.members[at])
+        let listed = first
+            .into_iter()
+            .flat_map(move |first| (first..count).chain(0..first));
+        listed
+            .chain(served.into_iter().flatten().map(|member| member.0))
+            .map(|at| self.members[at])
     }
 
     /// Gives each of `keys` in turn to the first member whose load so far is within `factor` of its share.
-    pub(super) fn within<'a>(&self, keys: impl Iterator<Item = &'a String>, factor: f64) -> Vec<usize> {
+    pub(super) fn within<'a>(
+        &self,
+        keys: impl Iterator<Item = &'a String>,
+        factor: f64,
+    ) -> Vec<usize> {
         let Table::Served(placement) = &self.table else {
             return keys.flat_map(|key| self.order(key).next()).collect();
         };
         let mut loads = vec![Some(0.0); self.members.len()];
         let place = |key: &String| {
-            let at =
-                placement.order_within(key.as_bytes(), &loads, LoadBound { factor, floor: 0.0 }).next()?.0;
+            let at = placement
+                .order_within(key.as_bytes(), &loads, LoadBound { factor, floor: 0.0 })
+                .next()?
+                .0;
             loads[at] = loads[at].map(|load| load + 1.0);
             Some(self.members[at])
         };

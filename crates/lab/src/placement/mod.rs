@@ -89,12 +89,20 @@ impl Keys {
 
     /// Of a list, nothing.
     fn made_up(&self, nodes: usize, seed: u64) -> Vec<String> {
-        let count = if matches!(self, Self::Listed(_)) { 0 } else { self.count_for(nodes) };
+        let count = if matches!(self, Self::Listed(_)) {
+            0
+        } else {
+            self.count_for(nodes)
+        };
         (0..count).map(|n| format!("/{seed}/object/{n}")).collect()
     }
 
     fn for_nodes<'a>(&'a self, nodes: usize, made_up: &'a [String]) -> &'a [String] {
-        if let Self::Listed(keys) = self { keys } else { &made_up[..self.count_for(nodes)] }
+        if let Self::Listed(keys) = self {
+            keys
+        } else {
+            &made_up[..self.count_for(nodes)]
+        }
     }
 }
 
@@ -109,7 +117,11 @@ struct Batch {
 
 impl Sweep {
     fn batches(&self, nodes: usize) -> Vec<Batch> {
-        let setting = |varies| Setting { varies, replicas: 1, bound: None };
+        let setting = |varies| Setting {
+            varies,
+            replicas: 1,
+            bound: None,
+        };
         let batch = |scheme, varies| Batch {
             scheme,
             nodes,
@@ -120,36 +132,62 @@ impl Sweep {
         let mut batches = Vec::from(Scheme::ALL.map(|scheme| batch(scheme, Varies::Nothing)));
         let mean = self.weights.iter().sum::<f64>() / self.weights.len() as f64;
         for at in [2, 3] {
-            let replicas =
-                self.replicas.iter().map(|&replicas| Setting { replicas, ..setting(Varies::Replicas) });
-            let bounds =
-                self.bounds.iter().map(|&bound| Setting { bound: Some(bound), ..setting(Varies::Bound) });
+            let replicas = self.replicas.iter().map(|&replicas| Setting {
+                replicas,
+                ..setting(Varies::Replicas)
+            });
+            let bounds = self.bounds.iter().map(|&bound| Setting {
+                bound: Some(bound),
+                ..setting(Varies::Bound)
+            });
             batches[at].settings.extend(replicas.chain(bounds));
             let weights = self.weights.iter().map(|weight| weight / mean).collect();
-            batches.extend(
-                (!self.weights.is_empty())
-                    .then(|| Batch { weights, ..batch(batches[at].scheme, Varies::Weights) }),
-            );
+            batches.extend((!self.weights.is_empty()).then(|| Batch {
+                weights,
+                ..batch(batches[at].scheme, Varies::Weights)
+            }));
         }
-        batches.extend(
-            self.points.iter().map(|&points| Batch { points, ..batch(Scheme::Ring, Varies::Points) }),
-        );
+        batches.extend(self.points.iter().map(|&points| Batch {
+            points,
+            ..batch(Scheme::Ring, Varies::Points)
+        }));
         batches
     }
 
     /// Measures every row.
     pub fn run(&self, keys: &Keys, seed: u64) -> Vec<Row> {
         let made_up = keys.made_up(self.nodes.iter().copied().max().unwrap_or(0), seed);
-        let batches: Vec<Batch> = self.nodes.iter().flat_map(|nodes| self.batches(*nodes)).collect();
+        let batches: Vec<Batch> = self
+            .nodes
+            .iter()
+            .flat_map(|nodes| self.batches(*nodes))
+            .collect();
         let run = |batch: &Batch| -> Vec<Row> {
-            let member =
-                |(n, weight): (usize, &f64)| Member { name: format!("node-{seed}-{n}"), weight: *weight };
-            let members: Vec<Member> =
-                (0..batch.nodes).zip(batch.weights.iter().cycle()).map(member).collect();
-            let trial =
-                Trial::new(batch.scheme, batch.points, &members, keys.for_nodes(batch.nodes, &made_up), seed);
-            let arcs = || (batch.points == 1 && batch.nodes > 1).then(|| arcs::measure(batch.nodes, seed));
-            batch.settings.iter().map(|setting| Row { arcs: arcs(), ..trial.row(*setting) }).collect()
+            let member = |(n, weight): (usize, &f64)| Member {
+                name: format!("node-{seed}-{n}"),
+                weight: *weight,
+            };
+            let members: Vec<Member> = (0..batch.nodes)
+                .zip(batch.weights.iter().cycle())
+                .map(member)
+                .collect();
+            let trial = Trial::new(
+                batch.scheme,
+                batch.points,
+                &members,
+                keys.for_nodes(batch.nodes, &made_up),
+                seed,
+            );
+            let arcs =
+                || (batch.points == 1 && batch.nodes > 1).then(|| arcs::measure(batch.nodes, seed));
+            batch
+                .settings
+                .iter()
+                .map(|setting| Row {
+                    arcs: arcs(),
+                    ..trial.row(*setting)
+                })
+                .collect()
         };
         parallel::map(&batches, run).into_iter().flatten().collect()
     }
@@ -157,14 +195,30 @@ impl Sweep {
 
 /// A row for each region and scheme.
 pub fn of_regions(regions: &[Region], keys: &Keys, seed: u64) -> Vec<Row> {
-    let made_up = keys.made_up(regions.iter().map(|region| region.members.len()).max().unwrap_or(0), seed);
-    let batches: Vec<_> =
-        regions.iter().flat_map(|region| Scheme::ALL.map(|scheme| (region, scheme))).collect();
+    let made_up = keys.made_up(
+        regions
+            .iter()
+            .map(|region| region.members.len())
+            .max()
+            .unwrap_or(0),
+        seed,
+    );
+    let batches: Vec<_> = regions
+        .iter()
+        .flat_map(|region| Scheme::ALL.map(|scheme| (region, scheme)))
+        .collect();
     parallel::map(&batches, |&(region, scheme)| {
         let keys = keys.for_nodes(region.members.len(), &made_up);
         let trial = Trial::new(scheme, DEFAULT_POINTS, &region.members, keys, seed);
-        let setting = Setting { varies: Varies::Nothing, replicas: region.replicas, bound: None };
-        Row { own: Some(trial.own(region, setting)), ..trial.row(setting) }
+        let setting = Setting {
+            varies: Varies::Nothing,
+            replicas: region.replicas,
+            bound: None,
+        };
+        Row {
+            own: Some(trial.own(region, setting)),
+            ..trial.row(setting)
+        }
     })
 }
 

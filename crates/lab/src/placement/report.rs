@@ -13,7 +13,11 @@ use crate::report::{Column, Report, Section, count, figure, percent};
 const EULER: f64 = 0.577_215_7;
 
 const SCHEME: Column<Row> = ("SCHEME", |row| {
-    let mark = if row.own.as_ref().is_some_and(|own| own.in_use) { " (in use)" } else { "" };
+    let mark = if row.own.as_ref().is_some_and(|own| own.in_use) {
+        " (in use)"
+    } else {
+        ""
+    };
     format!("{}{mark}", row.scheme)
 });
 const NODES: Column<Row> = ("NODES", |row| count(row.nodes));
@@ -24,7 +28,9 @@ const JOIN: Column<Row> = ("JOIN", |row| percent(row.moved_on_join));
 const JOIN_OLD: Column<Row> = ("OLD TO OLD", |row| percent(row.join.between_old));
 const JOIN_NODES: Column<Row> = ("GIVE/TAKE", |row| nodes_touched(row.join));
 const LEAVE: Column<Row> = ("LEAVE", |row| or_dash(row.moved_on_leave, percent));
-const LOOKUP: Column<Row> = ("LOOKUP", |row| format!("{} ns", count(row.lookup_ns as usize)));
+const LOOKUP: Column<Row> = ("LOOKUP", |row| {
+    format!("{} ns", count(row.lookup_ns as usize))
+});
 const DEFAULTS: [Column<Row>; 12] = [
     SCHEME,
     NODES,
@@ -35,7 +41,9 @@ const DEFAULTS: [Column<Row>; 12] = [
     JOIN_OLD,
     JOIN_NODES,
     LEAVE,
-    ("OLD TO OLD", |row| or_dash(row.leave, |leave| percent(leave.between_old))),
+    ("OLD TO OLD", |row| {
+        or_dash(row.leave, |leave| percent(leave.between_old))
+    }),
     ("GIVE/TAKE", |row| or_dash(row.leave, nodes_touched)),
     LOOKUP,
 ];
@@ -61,7 +69,8 @@ fn peak_by_chance(n: f64, variance: f64) -> f64 {
     let root = (2.0 * n.ln()).sqrt();
     let deviations = root - ((4.0 * PI * n.ln()).ln() - 2.0 * EULER) / (2.0 * root);
     // The second term is for the skew of a sum of exponential arcs.
-    1.0 + deviations * (variance * (1.0 - 1.0 / n)).sqrt() + (deviations * deviations - 1.0) * variance / 3.0
+    1.0 + deviations * (variance * (1.0 - 1.0 / n)).sqrt()
+        + (deviations * deviations - 1.0) * variance / 3.0
 }
 
 fn by_scheme<'a>(
@@ -104,33 +113,62 @@ fn defaults(rows: &[&Row]) -> Section {
         let after = known.partition_point(|(nodes, _)| *nodes < n);
         let a = known[after.saturating_sub(1)];
         let b = known[after.min(known.len() - 1)];
-        if a.0 == b.0 { a.1 } else { a.1 + (b.1 - a.1) * (n - a.0) / (b.0 - a.0) }
+        if a.0 == b.0 {
+            a.1
+        } else {
+            a.1 + (b.1 - a.1) * (n - a.0) / (b.0 - a.0)
+        }
     };
-    let zipf_sum = |keys: f64| (keys + 0.5).powf(1.0 - ZIPF_EXPONENT) / (1.0 - ZIPF_EXPONENT) - 4.44;
-    with_key(Section::new("With default settings", rows.iter().copied(), &DEFAULTS)).figures([
-        by_scheme("Keys moved on a join", Scale::SmallFraction, rows, |row| Some(row.moved_on_join))
-            .theory("n/(n+1)", modulo, |n| n / (n + 1.0))
-            .theory("½", ranges, |_| 0.5)
-            .theory("1/(n+1)", ring, |n| 1.0 / (n + 1.0))
-            .figure(),
-        by_scheme("Keys moved on a leave", Scale::SmallFraction, rows, |row| row.moved_on_leave)
-            .theory("(n−1)/n", modulo, |n| (n - 1.0) / n)
-            .theory("¼ to ½", ranges, |_| 0.25)
-            .theory("", ranges, |_| 0.5)
-            .theory("1/n", ring, |n| 1.0 / n)
-            .figure(),
-        by_scheme("Peak load by keys", Scale::Linear, rows, |row| Some(row.peak_load))
-            .theory("chance alone", modulo, |n| peak_by_chance(n, n / keys_at(n)))
-            .theory("and 1,000 points", ring, |n| {
-                peak_by_chance(n, n / keys_at(n) + 1.0 / f64::from(DEFAULT_POINTS))
-            })
-            .figure(),
-        by_scheme("Peak load under Zipf traffic", Scale::Logarithmic, rows, |row| Some(row.zipf_peak_load))
-            .theory("the hottest key and a share of the rest", COLOURS[6], |n| {
-                1.0 + (n - 1.0) / zipf_sum(keys_at(n))
-            })
-            .figure(),
-        by_scheme("Nanoseconds for a lookup", Scale::Logarithmic, rows, |row| Some(row.lookup_ns)).figure(),
+    let zipf_sum =
+        |keys: f64| (keys + 0.5).powf(1.0 - ZIPF_EXPONENT) / (1.0 - ZIPF_EXPONENT) - 4.44;
+    with_key(Section::new(
+        "With default settings",
+        rows.iter().copied(),
+        &DEFAULTS,
+    ))
+    .figures([
+        by_scheme("Keys moved on a join", Scale::SmallFraction, rows, |row| {
+            Some(row.moved_on_join)
+        })
+        .theory("n/(n+1)", modulo, |n| n / (n + 1.0))
+        .theory("½", ranges, |_| 0.5)
+        .theory("1/(n+1)", ring, |n| 1.0 / (n + 1.0))
+        .figure(),
+        by_scheme("Keys moved on a leave", Scale::SmallFraction, rows, |row| {
+            row.moved_on_leave
+        })
+        .theory("(n−1)/n", modulo, |n| (n - 1.0) / n)
+        .theory("¼ to ½", ranges, |_| 0.25)
+        .theory("", ranges, |_| 0.5)
+        .theory("1/n", ring, |n| 1.0 / n)
+        .figure(),
+        by_scheme("Peak load by keys", Scale::Linear, rows, |row| {
+            Some(row.peak_load)
+        })
+        .theory("chance alone", modulo, |n| {
+            peak_by_chance(n, n / keys_at(n))
+        })
+        .theory("and 1,000 points", ring, |n| {
+            peak_by_chance(n, n / keys_at(n) + 1.0 / f64::from(DEFAULT_POINTS))
+        })
+        .figure(),
+        by_scheme(
+            "Peak load under Zipf traffic",
+            Scale::Logarithmic,
+            rows,
+            |row| Some(row.zipf_peak_load),
+        )
+        .theory("the hottest key and a share of the rest", COLOURS[6], |n| {
+            1.0 + (n - 1.0) / zipf_sum(keys_at(n))
+        })
+        .figure(),
+        by_scheme(
+            "Nanoseconds for a lookup",
+            Scale::Logarithmic,
+            rows,
+            |row| Some(row.lookup_ns),
+        )
+        .figure(),
     ])
 }
 
@@ -142,8 +180,12 @@ fn views(rows: &[&Row]) -> Section {
         SCHEME,
         NODES,
         ("KEYS", |row| cell(row, |views| count(views.keys))),
-        ("MEAN SPREAD", |row| cell(row, |views| figure(views.mean_spread))),
-        ("MOST SPREAD", |row| cell(row, |views| count(views.most_spread))),
+        ("MEAN SPREAD", |row| {
+            cell(row, |views| figure(views.mean_spread))
+        }),
+        ("MOST SPREAD", |row| {
+            cell(row, |views| count(views.most_spread))
+        }),
         ("PEAK", |row| cell(row, |views| figure(views.peak_load))),
     ];
     // The i-th node of a key's order is its owner in a view that has it and lacks all before it.
@@ -179,19 +221,36 @@ fn points(rows: &[&Row]) -> Section {
     }
     let mut sorted = rows.to_vec();
     sorted.sort_by_key(|row| (row.nodes, row.points));
-    let points: Column<Row> = ("POINTS", |row| or_dash(row.points, |points| count(points as usize)));
-    Section::new("Virtual nodes", sorted, &[SCHEME, NODES, points, PEAK, JOIN, JOIN_NODES, LEAVE, LOOKUP])
-        .figures([plot.figure()])
+    let points: Column<Row> = ("POINTS", |row| {
+        or_dash(row.points, |points| count(points as usize))
+    });
+    Section::new(
+        "Virtual nodes",
+        sorted,
+        &[SCHEME, NODES, points, PEAK, JOIN, JOIN_NODES, LEAVE, LOOKUP],
+    )
+    .figures([plot.figure()])
 }
 
 fn largest_arcs(rows: &[Row]) -> Section {
-    let arcs: Vec<(usize, &Arcs)> =
-        rows.iter().filter_map(|row| Some((row.nodes, row.arcs.as_ref()?))).collect();
+    let arcs: Vec<(usize, &Arcs)> = rows
+        .iter()
+        .filter_map(|row| Some((row.nodes, row.arcs.as_ref()?)))
+        .collect();
     let mut plot = Plot::new("The largest arc", Scale::SmallFraction);
-    plot.measured("of all rings", COLOURS[1], arcs.iter().map(|(nodes, arcs)| (*nodes, arcs.largest)));
-    plot.measured("on average", COLOURS[0], arcs.iter().map(|(nodes, arcs)| (*nodes, arcs.mean_largest)));
+    plot.measured(
+        "of all rings",
+        COLOURS[1],
+        arcs.iter().map(|(nodes, arcs)| (*nodes, arcs.largest)),
+    );
+    plot.measured(
+        "on average",
+        COLOURS[0],
+        arcs.iter().map(|(nodes, arcs)| (*nodes, arcs.mean_largest)),
+    );
     let plot =
-        plot.theory("4·ln(n)/n", COLOURS[1], arcs::bound).theory("Hₙ/n", COLOURS[0], |n| harmonic(n) / n);
+        plot.theory("4·ln(n)/n", COLOURS[1], arcs::bound)
+            .theory("Hₙ/n", COLOURS[0], |n| harmonic(n) / n);
     let columns: [Column<(usize, &Arcs)>; 7] = [
         ("NODES", |(nodes, _)| count(*nodes)),
         ("RINGS", |(_, arcs)| count(arcs.rings)),
@@ -208,11 +267,20 @@ fn sweep(rows: &[Row]) -> Vec<Section> {
     let that = |varies: Varies| rows.iter().filter(move |row| row.varies == varies);
     let plain: Vec<&Row> = that(Varies::Nothing).collect();
     let is_plain_ring = |row: &&Row| row.scheme == Scheme::Ring && row.varies == Varies::Nothing;
-    let rings: Vec<&Row> =
-        rows.iter().filter(|row| row.varies == Varies::Points || is_plain_ring(row)).collect();
+    let rings: Vec<&Row> = rows
+        .iter()
+        .filter(|row| row.varies == Varies::Points || is_plain_ring(row))
+        .collect();
     let bounded: Vec<&Row> = that(Varies::Bound).collect();
-    let highest = bounded.iter().filter_map(|row| row.bound).fold(1.0, f64::max);
-    let loosest: Vec<&Row> = bounded.iter().copied().filter(|row| row.bound == Some(highest)).collect();
+    let highest = bounded
+        .iter()
+        .filter_map(|row| row.bound)
+        .fold(1.0, f64::max);
+    let loosest: Vec<&Row> = bounded
+        .iter()
+        .copied()
+        .filter(|row| row.bound == Some(highest))
+        .collect();
     let replicas: Column<Row> = ("REPLICAS", |row| count(row.replicas));
     let bound: Column<Row> = ("BOUND", |row| or_dash(row.bound, figure));
     let displaced: Column<Row> = ("PAST THE OWNER", |row| or_dash(row.displaced, percent));
@@ -253,9 +321,19 @@ fn sweep(rows: &[Row]) -> Vec<Section> {
 
 /// Beside each node's bar stands what its weight entitles it to.
 fn shares(own: &Own) -> Figure {
-    let shown = |member: &Share| if own.change.is_some() { member.share_after } else { member.share };
-    let total: f64 =
-        own.members.iter().filter(|member| shown(member).is_some()).map(|member| member.weight).sum();
+    let shown = |member: &Share| {
+        if own.change.is_some() {
+            member.share_after
+        } else {
+            member.share
+        }
+    };
+    let total: f64 = own
+        .members
+        .iter()
+        .filter(|member| shown(member).is_some())
+        .map(|member| member.weight)
+        .sum();
     let most = own
         .members
         .iter()
@@ -263,11 +341,22 @@ fn shares(own: &Own) -> Figure {
         .flatten()
         .fold(0.0, f64::max);
     let x = Axis::up_to(own.members.len() as f64 + 1.0, |at| {
-        if at > 0.0 && at.fract() == 0.0 { at.to_string() } else { String::new() }
+        if at > 0.0 && at.fract() == 0.0 {
+            at.to_string()
+        } else {
+            String::new()
+        }
     });
-    let y = Axis::around(0.0, most, |share| format!("{}%", (share * 1e4).round() / 100.0));
+    let y = Axis::around(0.0, most, |share| {
+        format!("{}%", (share * 1e4).round() / 100.0)
+    });
     let mut figure = Figure::new("Each node's share, in the order of the table", 210.0, x, y);
-    let members = || own.members.iter().zip(1..).map(|(member, at)| (member, f64::from(at)));
+    let members = || {
+        own.members
+            .iter()
+            .zip(1..)
+            .map(|(member, at)| (member, f64::from(at)))
+    };
     let middle = if own.change.is_some() { 0.0 } else { 0.35 };
     figure.key(COLOURS[2], "now");
     figure.bars(
@@ -283,7 +372,10 @@ fn shares(own: &Own) -> Figure {
     }
     figure.key("theory origin", "by weight");
     for (member, at) in members().filter(|(member, _)| shown(member).is_some()) {
-        figure.line("theory origin", [at - 0.45, at + 0.45].map(|x| (x, member.weight / total)));
+        figure.line(
+            "theory origin",
+            [at - 0.45, at + 0.45].map(|x| (x, member.weight / total)),
+        );
     }
     figure
 }
@@ -292,7 +384,11 @@ fn region(rows: &[Row], is_first: bool) -> Vec<Section> {
     fn cell(row: &Row, cell: fn(&Change) -> String) -> String {
         or_dash(row.own.as_ref().and_then(|own| own.change.as_ref()), cell)
     }
-    let Some(own) = rows.iter().filter_map(|row| row.own.as_ref()).find(|own| own.in_use) else {
+    let Some(own) = rows
+        .iter()
+        .filter_map(|row| row.own.as_ref())
+        .find(|own| own.in_use)
+    else {
         return Vec::new();
     };
     let members: [Column<Share>; 4] = [
@@ -305,9 +401,15 @@ fn region(rows: &[Row], is_first: bool) -> Vec<Section> {
         SCHEME,
         ("NODES", |row| cell(row, |change| count(change.nodes))),
         ("PEAK", |row| cell(row, |change| figure(change.peak_load))),
-        ("MOVED", |row| cell(row, |change| percent(change.moves.moved))),
-        ("OLD TO OLD", |row| cell(row, |change| percent(change.moves.between_old))),
-        ("GIVE/TAKE", |row| cell(row, |change| nodes_touched(change.moves))),
+        ("MOVED", |row| {
+            cell(row, |change| percent(change.moves.moved))
+        }),
+        ("OLD TO OLD", |row| {
+            cell(row, |change| percent(change.moves.between_old))
+        }),
+        ("GIVE/TAKE", |row| {
+            cell(row, |change| nodes_touched(change.moves))
+        }),
     ];
     let name = &own.region;
     let schemes = Section::new(format!("{name}: as it is"), rows, &DEFAULTS);
@@ -327,7 +429,10 @@ fn region(rows: &[Row], is_first: bool) -> Vec<Section> {
 /// The tables and plots for these rows.
 pub fn report(rows: &[Row], seed: u64) -> Report {
     let sections = if rows.iter().any(|row| row.own.is_some()) {
-        rows.chunks(Scheme::ALL.len()).zip(0..).flat_map(|(rows, n)| region(rows, n == 0)).collect()
+        rows.chunks(Scheme::ALL.len())
+            .zip(0..)
+            .flat_map(|(rows, n)| region(rows, n == 0))
+            .collect()
     } else {
         sweep(rows)
     };

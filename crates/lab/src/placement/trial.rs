@@ -51,21 +51,38 @@ impl<'a> Trial<'a> {
         let count = members.len();
         let mut roster = members.to_vec();
         let weight = members.iter().map(|member| member.weight).sum::<f64>() / count as f64;
-        roster.push(Member { name: format!("newcomer {seed}"), weight });
+        roster.push(Member {
+            name: format!("newcomer {seed}"),
+            weight,
+        });
         let layout = |members: Vec<usize>| Layout::new(scheme, points, &roster, members);
         let leaver = Rng::with_seed(seed).usize(..count);
         let now = layout((0..count).collect());
         let joined = layout((0..=count).collect());
         let left = if count > 1 {
-            Some(layout((0..count).filter(|member| *member != leaver).collect()))
+            Some(layout(
+                (0..count).filter(|member| *member != leaver).collect(),
+            ))
         } else {
             None
         };
-        Self { scheme, points, roster, keys, seed, now, joined, left }
+        Self {
+            scheme,
+            points,
+            roster,
+            keys,
+            seed,
+            now,
+            joined,
+            left,
+        }
     }
 
     fn affordable_keys(&self, looks: usize, passes: usize) -> &'a [String] {
-        &self.keys[..self.keys.len().min(looks / (self.roster.len() * passes).max(1))]
+        &self.keys[..self
+            .keys
+            .len()
+            .min(looks / (self.roster.len() * passes).max(1))]
     }
 
     fn keys_for(&self, setting: Setting) -> &'a [String] {
@@ -74,7 +91,10 @@ impl<'a> Trial<'a> {
             (None, Scheme::Rendezvous) => setting.replicas,
             (None, _) => 0,
         };
-        self.affordable_keys(LOOKS[usize::from(setting.varies != Varies::Nothing)], passes)
+        self.affordable_keys(
+            LOOKS[usize::from(setting.varies != Varies::Nothing)],
+            passes,
+        )
     }
 
     pub(super) fn row(&self, setting: Setting) -> Row {
@@ -89,17 +109,33 @@ impl<'a> Trial<'a> {
         let now = assign(&self.now);
         let lookup_ns = (processor_nanoseconds() - start) / keys.len() as f64;
         let join = now.moves_to(&assign(&self.joined), roster);
-        let leave = self.left.as_ref().map(|left| now.moves_to(&assign(left), roster));
-        let bounded = setting.bound.map(|bound| self.bounded_zipf(keys.len(), bound, rng));
+        let leave = self
+            .left
+            .as_ref()
+            .map(|left| now.moves_to(&assign(left), roster));
+        let bounded = setting
+            .bound
+            .map(|bound| self.bounded_zipf(keys.len(), bound, rng));
         let views = (setting.varies == Varies::Nothing).then(|| {
-            let keys = self.affordable_keys(LOOKS[0], if self.scheme == Scheme::Rendezvous { 2 } else { 0 });
+            let keys = self.affordable_keys(
+                LOOKS[0],
+                if self.scheme == Scheme::Rendezvous {
+                    2
+                } else {
+                    0
+                },
+            );
             views::measure(self.scheme, &self.now, roster, keys, rng)
         });
         Row {
             scheme: self.scheme,
             nodes: self.now.members.len(),
             varies: setting.varies,
-            points: if self.scheme == Scheme::Ring { Some(self.points) } else { None },
+            points: if self.scheme == Scheme::Ring {
+                Some(self.points)
+            } else {
+                None
+            },
             replicas: setting.replicas.min(self.now.members.len()),
             bound: setting.bound,
             keys: keys.len(),
@@ -133,26 +169,59 @@ impl<'a> Trial<'a> {
         let placed = Assignment::within(&self.now, requests.iter().copied(), bound);
         let is_displaced =
             |(key, holders): &(&&String, &[usize])| self.now.order(key).next() != Some(holders[0]);
-        let displaced = requests.iter().zip(placed.holders()).filter(is_displaced).count();
-        (placed.peak(&self.roster, |_| 1.0), displaced as f64 / requests.len() as f64)
+        let displaced = requests
+            .iter()
+            .zip(placed.holders())
+            .filter(is_displaced)
+            .count();
+        (
+            placed.peak(&self.roster, |_| 1.0),
+            displaced as f64 / requests.len() as f64,
+        )
     }
 
     /// Each node's share of `region`, which is this trial's group, and what its planned change does.
     pub(super) fn own(&self, region: &Region, setting: Setting) -> Own {
-        let is_new = |planned: &&Member| region.members.iter().all(|member| member.name != planned.name);
-        let all = region.members.iter().chain(region.planned.iter().flatten().filter(is_new));
+        let is_new = |planned: &&Member| {
+            region
+                .members
+                .iter()
+                .all(|member| member.name != planned.name)
+        };
+        let all = region
+            .members
+            .iter()
+            .chain(region.planned.iter().flatten().filter(is_new));
         // With the planned weights.
         let as_planned = |member: &Member| {
-            region.planned.iter().flatten().find(|it| it.name == member.name).unwrap_or(member).clone()
+            region
+                .planned
+                .iter()
+                .flatten()
+                .find(|it| it.name == member.name)
+                .unwrap_or(member)
+                .clone()
         };
         let roster: Vec<Member> = all.map(as_planned).collect();
-        let assign = |layout: &Layout| Assignment::new(layout, self.keys_for(setting), setting.replicas);
-        let is_planned = |at: usize| region.planned.iter().flatten().any(|it| it.name == roster[at].name);
+        let assign =
+            |layout: &Layout| Assignment::new(layout, self.keys_for(setting), setting.replicas);
+        let is_planned = |at: usize| {
+            region
+                .planned
+                .iter()
+                .flatten()
+                .any(|it| it.name == roster[at].name)
+        };
         let planned: Vec<usize> = (0..roster.len()).filter(|at| is_planned(*at)).collect();
         let now = assign(&self.now);
         let nodes = planned.len();
         let after = if nodes > 0 {
-            Some(assign(&Layout::new(self.scheme, self.points, &roster, planned)))
+            Some(assign(&Layout::new(
+                self.scheme,
+                self.points,
+                &roster,
+                planned,
+            )))
         } else {
             None
         };
@@ -161,8 +230,15 @@ impl<'a> Trial<'a> {
         let share = |(at, member): (usize, &Member)| Share {
             name: member.name.clone(),
             weight: member.weight,
-            share: if at < region.members.len() { Some(shares[at]) } else { None },
-            share_after: shares_after.as_ref().filter(|_| is_planned(at)).map(|shares| shares[at]),
+            share: if at < region.members.len() {
+                Some(shares[at])
+            } else {
+                None
+            },
+            share_after: shares_after
+                .as_ref()
+                .filter(|_| is_planned(at))
+                .map(|shares| shares[at]),
         };
         Own {
             region: region.name.clone(),

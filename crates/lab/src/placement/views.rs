@@ -25,25 +25,49 @@ pub(super) fn measure(
     };
     let views: Vec<Vec<bool>> = (0..VIEWS).map(|_| view()).collect();
     let afresh = |sees: &Vec<bool>| {
-        Layout::new(scheme, 0, roster, whole.members.iter().copied().filter(|member| sees[*member]).collect())
+        Layout::new(
+            scheme,
+            0,
+            roster,
+            whole
+                .members
+                .iter()
+                .copied()
+                .filter(|member| sees[*member])
+                .collect(),
+        )
     };
-    let layouts: Vec<Layout> = views.iter().filter(|_| !whole.skips_the_absent()).map(afresh).collect();
+    let layouts: Vec<Layout> = views
+        .iter()
+        .filter(|_| !whole.skips_the_absent())
+        .map(afresh)
+        .collect();
 
     let mut shares = vec![0.0; roster.len()];
     let mut spreads = 0;
     let mut widest = 0;
     for key in keys {
-        let mut owners: Vec<usize> = layouts.iter().filter_map(|layout| layout.order(key).next()).collect();
-        let mut undecided: Vec<&Vec<bool>> = views.iter().filter(|_| whole.skips_the_absent()).collect();
+        let mut owners: Vec<usize> = layouts
+            .iter()
+            .filter_map(|layout| layout.order(key).next())
+            .collect();
+        let mut undecided: Vec<&Vec<bool>> =
+            views.iter().filter(|_| whole.skips_the_absent()).collect();
         let mut order = whole.order(key);
         while !undecided.is_empty()
             && let Some(member) = order.next()
         {
-            owners.extend(undecided.extract_if(.., |sees| sees[member]).map(|_| member));
+            owners.extend(
+                undecided
+                    .extract_if(.., |sees| sees[member])
+                    .map(|_| member),
+            );
         }
         owners.sort_unstable();
         owners.dedup();
-        owners.iter().for_each(|owner| shares[*owner] += 1.0 / keys.len() as f64);
+        owners
+            .iter()
+            .for_each(|owner| shares[*owner] += 1.0 / keys.len() as f64);
         spreads = spreads + owners.len();
         widest = widest.max(owners.len());
     }

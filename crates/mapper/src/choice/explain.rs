@@ -45,9 +45,21 @@ pub struct RankedRegion {
 }
 
 /// With no measurements and no loads, which only a running mapper has.
-pub fn explain_from_file(view: &View, site: &Site, client: Option<IpAddr>) -> Result<Explanation, GeoError> {
-    let geo = client.map(|client| Geo::open_for(view.config(), client.to_canonical())).transpose()?;
-    Ok(explain(view, &RankingSources::new(view.config(), geo.unwrap_or_default()), site, client, |_| None))
+pub fn explain_from_file(
+    view: &View,
+    site: &Site,
+    client: Option<IpAddr>,
+) -> Result<Explanation, GeoError> {
+    let geo = client
+        .map(|client| Geo::open_for(view.config(), client.to_canonical()))
+        .transpose()?;
+    Ok(explain(
+        view,
+        &RankingSources::new(view.config(), geo.unwrap_or_default()),
+        site,
+        client,
+        |_| None,
+    ))
 }
 
 pub(crate) fn explain(
@@ -60,9 +72,15 @@ pub(crate) fn explain(
     let config = view.config();
     let client = client.map(|client| client.to_canonical());
     let rank = client.map_or(&sources.file.default, |client| sources.rank(client));
-    let is_open = open_regions(view, &Fitness::of_regions(view, client.map_or(Family::V4, Family::of)), site);
+    let is_open = open_regions(
+        view,
+        &Fitness::of_regions(view, client.map_or(Family::V4, Family::of)),
+        site,
+    );
     let first = &config[rank.order[0]];
-    let place = client.filter(|_| rank.basis != Basis::Listed).and_then(|client| sources.geo.locate(client));
+    let place = client
+        .filter(|_| rank.basis != Basis::Listed)
+        .and_then(|client| sources.geo.locate(client));
     let why_first = match (rank.basis, client) {
         (Basis::Listed, Some(client)) => {
             let network = first
@@ -70,9 +88,14 @@ pub(crate) fn explain(
                 .iter()
                 .filter(|network| network.contains(&client))
                 .max_by_key(|network| network.prefix_len());
-            format!("{client} is in {}", network.map(ToString::to_string).unwrap_or_default())
+            format!(
+                "{client} is in {}",
+                network.map(ToString::to_string).unwrap_or_default()
+            )
         }
-        (Basis::Measured, Some(client)) => format!("measured as the fastest from {}", network_of(client)),
+        (Basis::Measured, Some(client)) => {
+            format!("measured as the fastest from {}", network_of(client))
+        }
         (Basis::Geoip, Some(client)) => format!("the closest to where GeoIP has {client}"),
         (_, Some(client)) => format!("no region lists {client}, so it gets the default"),
         (_, None) => "the default, since no client was named".into(),
@@ -80,7 +103,9 @@ pub(crate) fn explain(
     let ranked = |region: &RegionId| {
         let figure = figure(&config[*region].name);
         let region = &config[*region];
-        let distance = place.or(first.location.filter(|_| region.id != first.id)).zip(region.location);
+        let distance = place
+            .or(first.location.filter(|_| region.id != first.id))
+            .zip(region.location);
         let reason = match (rank.basis, figure, distance, place) {
             _ if region.id == first.id => why_first.clone(),
             (Basis::Measured, Some(_), ..) => "measured as slower".into(),
@@ -107,11 +132,21 @@ pub(crate) fn explain(
         Some(_) if is_open.iter().all(|is_open| !is_open) => {
             format!("{why_first}. No region is up, so this is a last resort")
         }
-        Some(why) => format!("{why_first}, but {} {why}, and this is the next", first.name),
+        Some(why) => format!(
+            "{why_first}, but {} {why}, and this is the next",
+            first.name
+        ),
         None => why_first.clone(),
     };
-    let region = config[candidates(rank, &is_open).next().unwrap_or(first.id)].name.clone();
-    Explanation { region, basis: rank.basis.word().into(), reason, ranking }
+    let region = config[candidates(rank, &is_open).next().unwrap_or(first.id)]
+        .name
+        .clone();
+    Explanation {
+        region,
+        basis: rank.basis.word().into(),
+        reason,
+        ranking,
+    }
 }
 
 fn why_closed(view: &View, site: &Site, region: &Region) -> &'static str {

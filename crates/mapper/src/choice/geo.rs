@@ -37,7 +37,12 @@ pub fn check_geoip(config: &Config) -> Result<(), GeoError> {
 }
 
 fn place(found: &LookupResult<'_, Vec<u8>>) -> Option<Location> {
-    let degrees = |name: &str| found.decode_path::<f64>(&path!["location", name]).ok().flatten();
+    let degrees = |name: &str| {
+        found
+            .decode_path::<f64>(&path!["location", name])
+            .ok()
+            .flatten()
+    };
     Location::new(degrees("latitude")?, degrees("longitude")?)
 }
 
@@ -45,21 +50,27 @@ fn rank_all(config: &Config, reader: &Reader<Vec<u8>>) -> Result<Layer, String> 
     let mut layer = Layer::default();
     let mut numbers = HashMap::new();
     let mut by_record = HashMap::new();
-    for found in reader.networks(Default::default()).map_err(|error| error.to_string())? {
+    for found in reader
+        .networks(Default::default())
+        .map_err(|error| error.to_string())?
+    {
         let found = found.map_err(|error| error.to_string())?;
         let rank = *by_record.entry(found.offset()).or_insert_with(|| {
             let rank = by_distance(config, None, Some(place(&found)?), Basis::Geoip);
             Some(number(&mut layer.ranks, &mut numbers, rank))
         });
-        let network =
-            found.network().ok().and_then(|network| IpNet::new(network.network(), network.prefix()).ok());
+        let network = found
+            .network()
+            .ok()
+            .and_then(|network| IpNet::new(network.network(), network.prefix()).ok());
         if rank.is_some() && !network.is_some_and(|network| layer.map.append(network, rank)) {
             return Err("its networks overlap".into());
         }
     }
     if layer.ranks.is_empty() {
         return Err(
-            "it has no coordinates. Use a City database, not one of countries or of AS numbers.".into()
+            "it has no coordinates. Use a City database, not one of countries or of AS numbers."
+                .into(),
         );
     }
     Ok(layer)
@@ -67,7 +78,9 @@ fn rank_all(config: &Config, reader: &Reader<Vec<u8>>) -> Result<Layer, String> 
 
 impl Geo {
     pub(crate) fn stamp(path: &Path) -> Stamp {
-        path.metadata().ok().map(|it| (it.ino(), it.size(), it.ctime(), it.ctime_nsec()))
+        path.metadata()
+            .ok()
+            .map(|it| (it.ino(), it.size(), it.ctime(), it.ctime_nsec()))
     }
 
     pub(crate) fn open(config: &Config) -> Result<Self, GeoError> {
@@ -76,8 +89,15 @@ impl Geo {
 
     /// The database that was read before, with the regions of another file.
     pub(crate) fn ranked_for(&self, config: &Config) -> Self {
-        let layer = self.reader.as_ref().and_then(|reader| rank_all(config, reader).ok());
-        Self { reader: self.reader.clone(), layer: layer.unwrap_or_default(), stamp: self.stamp }
+        let layer = self
+            .reader
+            .as_ref()
+            .and_then(|reader| rank_all(config, reader).ok());
+        Self {
+            reader: self.reader.clone(),
+            layer: layer.unwrap_or_default(),
+            stamp: self.stamp,
+        }
     }
 
     pub(crate) fn is_loaded(&self) -> bool {
@@ -87,16 +107,27 @@ impl Geo {
     /// Right for `client` alone, and so made at once.
     pub(super) fn open_for(config: &Config, client: IpAddr) -> Result<Self, GeoError> {
         let rank = |reader: &Reader<_>| {
-            Some(by_distance(config, None, Some(place(&reader.lookup(client).ok()?)?), Basis::Geoip))
+            Some(by_distance(
+                config,
+                None,
+                Some(place(&reader.lookup(client).ok()?)?),
+                Basis::Geoip,
+            ))
         };
-        Self::read(config, |reader| Ok(Layer::of(rank(reader).map(|rank| (client.into(), rank)).into_iter())))
+        Self::read(config, |reader| {
+            Ok(Layer::of(
+                rank(reader).map(|rank| (client.into(), rank)).into_iter(),
+            ))
+        })
     }
 
     fn read(
         config: &Config,
         rank: impl FnOnce(&Reader<Vec<u8>>) -> Result<Layer, String>,
     ) -> Result<Self, GeoError> {
-        let Some(path) = &config.dns.geoip else { return Ok(Self::default()) };
+        let Some(path) = &config.dns.geoip else {
+            return Ok(Self::default());
+        };
         let read = || {
             let stamp = Self::stamp(path);
             let bytes = std::fs::read(path).map_err(|error| error.to_string())?;
@@ -104,9 +135,16 @@ impl Geo {
                 return Err("it is compressed. Unpack it, and name the .mmdb file.".into());
             }
             let reader = Reader::from_source(bytes).map_err(|error| error.to_string())?;
-            Ok(Self { layer: rank(&reader)?, reader: Some(reader.into()), stamp })
+            Ok(Self {
+                layer: rank(&reader)?,
+                reader: Some(reader.into()),
+                stamp,
+            })
         };
-        read().map_err(|cause| GeoError { path: path.clone(), cause })
+        read().map_err(|cause| GeoError {
+            path: path.clone(),
+            cause,
+        })
     }
 
     pub(super) fn locate(&self, client: IpAddr) -> Option<Location> {

@@ -40,7 +40,10 @@ pub(crate) struct Layer {
 
 impl Default for Layer {
     fn default() -> Self {
-        Self { map: AddressMap::uniform(None), ranks: Vec::new() }
+        Self {
+            map: AddressMap::uniform(None),
+            ranks: Vec::new(),
+        }
     }
 }
 
@@ -48,9 +51,13 @@ impl Layer {
     pub(crate) fn of(networks: impl Iterator<Item = (IpNet, Rank)>) -> Self {
         let mut ranks = Vec::new();
         let mut numbers = HashMap::new();
-        let numbered =
-            networks.map(|(network, rank)| (network, Some(number(&mut ranks, &mut numbers, rank)))).collect();
-        Self { map: AddressMap::of_networks(numbered, None), ranks }
+        let numbered = networks
+            .map(|(network, rank)| (network, Some(number(&mut ranks, &mut numbers, rank))))
+            .collect();
+        Self {
+            map: AddressMap::of_networks(numbered, None),
+            ranks,
+        }
     }
 
     pub(super) fn rank(&self, client: IpAddr) -> Option<&Rank> {
@@ -73,11 +80,24 @@ pub(super) fn by_distance(
     place: Option<Location>,
     basis: Basis,
 ) -> Rank {
-    let mut order: Vec<&Region> = config.regions.iter().filter(|region| region.tier == Tier::Edge).collect();
+    let mut order: Vec<&Region> = config
+        .regions
+        .iter()
+        .filter(|region| region.tier == Tier::Edge)
+        .collect();
     order.sort_by_cached_key(|region| {
-        let distance =
-            place.zip(region.location).map_or(u32::MAX, |(from, to)| from.kilometres_to(to) as u32);
-        (Some(region.id) != home, distance, region.id != config.dns.default_region)
+        let distance = place
+            .zip(region.location)
+            .map_or(u32::MAX, |(from, to)| from.kilometres_to(to) as u32);
+        (
+            Some(region.id) != home,
+            distance,
+            region.id != config.dns.default_region,
+        )
     });
-    Rank { order: order.into_iter().map(|region| region.id).collect(), basis, unmeasured: None }
+    Rank {
+        order: order.into_iter().map(|region| region.id).collect(),
+        basis,
+        unmeasured: None,
+    }
 }

@@ -39,7 +39,10 @@ const fn v4([first, second]: [u8; 2], length: u8) -> IpNet {
 }
 
 const fn v6(first: u16, length: u8) -> IpNet {
-    IpNet::new_assert(IpAddr::V6(Ipv6Addr::new(first, 0, 0, 0, 0, 0, 0, 0)), length)
+    IpNet::new_assert(
+        IpAddr::V6(Ipv6Addr::new(first, 0, 0, 0, 0, 0, 0, 0)),
+        length,
+    )
 }
 
 pub(crate) struct RegionMap {
@@ -64,26 +67,39 @@ impl RegionMap {
     /// are as right but have a narrower scope. The tables of `previous` are used again where they still hold.
     pub(crate) fn new(view: &Arc<View>, sources: RankingSources, previous: Option<&Self>) -> Self {
         let previous = previous.filter(|old| old.sources.is_the_same_as(&sources));
-        let old_tables = previous.into_iter().flat_map(|old| old.tables.iter().flatten());
-        let kept: HashMap<&[bool], &Arc<Table>> =
-            old_tables.map(|table| (&table.is_open[..], table)).collect();
+        let old_tables = previous
+            .into_iter()
+            .flat_map(|old| old.tables.iter().flatten());
+        let kept: HashMap<&[bool], &Arc<Table>> = old_tables
+            .map(|table| (&table.is_open[..], table))
+            .collect();
         let mut made: HashMap<Vec<bool>, Arc<Table>> = HashMap::new();
         let mut table = |is_open: Vec<bool>| {
-            let table = made.entry(is_open).or_insert_with_key(|is_open| match kept.get(&is_open[..]) {
-                Some(table) => Arc::clone(table),
-                None => Table::new(is_open.clone()).into(),
-            });
+            let table =
+                made.entry(is_open)
+                    .or_insert_with_key(|is_open| match kept.get(&is_open[..]) {
+                        Some(table) => Arc::clone(table),
+                        None => Table::new(is_open.clone()).into(),
+                    });
             Arc::clone(table)
         };
         let fitness = Family::BOTH.map(|family| Fitness::of_regions(view, family));
-        let tables_of =
-            |site: &Arc<Site>| fitness.each_ref().map(|fitness| table(open_regions(view, fitness, site)));
+        let tables_of = |site: &Arc<Site>| {
+            fitness
+                .each_ref()
+                .map(|fitness| table(open_regions(view, fitness, site)))
+        };
         let tables = view.config().sites.iter().map(tables_of).collect();
         let rotations_of =
             |region: &Region| Family::BOTH.map(|family| Rotation::new(view, region.id, family));
         let rotations = view.config().regions.iter().map(rotations_of).collect();
         let is_small = made.len() * sources.spans() <= SPANS_MADE_AT_ONCE;
-        let region_map = Self { view: Arc::clone(view), sources, tables, rotations };
+        let region_map = Self {
+            view: Arc::clone(view),
+            sources,
+            tables,
+            rotations,
+        };
         if is_small {
             region_map.fill_in();
         }
@@ -109,13 +125,18 @@ impl RegionMap {
     ) -> Choice {
         let subnet = subnet.to_canonical();
         let by_subnet = self.choose(site, family, subnet, rng);
-        let Some(block) = UNROUTABLE.iter().find(|block| block.contains(&subnet)) else { return by_subnet };
+        let Some(block) = UNROUTABLE.iter().find(|block| block.contains(&subnet)) else {
+            return by_subnet;
+        };
         if self.sources.knows(subnet) {
             return by_subnet;
         }
         match self.choose(site, family, resolver, rng).region {
             region if region == by_subnet.region => by_subnet,
-            region => Choice { region, scope: self.sources.scope(subnet).max(block.prefix_len()) },
+            region => Choice {
+                region,
+                scope: self.sources.scope(subnet).max(block.prefix_len()),
+            },
         }
     }
 
@@ -135,10 +156,15 @@ impl RegionMap {
             return Choice { region, scope };
         }
         let rank = self.sources.rank(client);
-        let tried = if explores { self.trial(rank, &table.is_open, rng) } else { None };
+        let tried = if explores {
+            self.trial(rank, &table.is_open, rng)
+        } else {
+            None
+        };
         // With every region full, the client may as well have its best.
         let with_room = || {
-            candidates(rank, &table.is_open).find(|region| rng.u32(..u32::MAX) >= shedding.threshold(*region))
+            candidates(rank, &table.is_open)
+                .find(|region| rng.u32(..u32::MAX) >= shedding.threshold(*region))
         };
         // Chance has had a part in it, so it must not hold for many.
         Choice {
@@ -150,7 +176,11 @@ impl RegionMap {
     fn trial(&self, rank: &Rank, is_open: &[bool], rng: &mut fastrand::Rng) -> Option<RegionId> {
         let mut likely = candidates(rank, is_open).skip(1).take(LIKELY);
         let other = likely.nth(rng.usize(..likely.clone().count().max(1)))?;
-        let eagerness = if rank.unmeasured.as_ref()?.contains(&other) { EAGERNESS } else { 1.0 };
+        let eagerness = if rank.unmeasured.as_ref()?.contains(&other) {
+            EAGERNESS
+        } else {
+            1.0
+        };
         if rng.f64() < self.view.config().dns.explore * eagerness
             && self.sources.file.shedding.threshold(other) == 0
         {
@@ -167,6 +197,8 @@ impl RegionMap {
     /// Where the clients of `region` go for `site` while that region is passed over.
     pub(crate) fn stand_in(&self, site: usize, family: Family, region: RegionId) -> RegionId {
         let is_open = &self.tables[site][family as usize].is_open;
-        candidates(&self.sources.layers()[0].ranks[region.index()], is_open).next().unwrap_or(region)
+        candidates(&self.sources.layers()[0].ranks[region.index()], is_open)
+            .next()
+            .unwrap_or(region)
     }
 }

@@ -39,10 +39,16 @@ impl Rotation {
             let weight = (view.weight(node) * 10_000.0).round() as u64;
             end += weight;
             heaviest = heaviest.max(weight);
-            entries.push(Entry { ip, record: address_record(ip, view.config().dns.ttl), end });
+            entries.push(Entry {
+                ip,
+                record: address_record(ip, view.config().dns.ttl),
+                end,
+            });
         }
         Self {
-            points: (end / heaviest).clamp(MIN_ADDRESSES, MAX_ADDRESSES).min(entries.len() as u64),
+            points: (end / heaviest)
+                .clamp(MIN_ADDRESSES, MAX_ADDRESSES)
+                .min(entries.len() as u64),
             entries,
         }
     }
@@ -54,7 +60,11 @@ impl Rotation {
         (0..self.points).filter_map(move |point| {
             let at = (start + point * circle / self.points) % circle;
             let under = self.entries.partition_point(|entry| entry.end <= at);
-            if std::mem::replace(&mut previous, under) == under { None } else { Some(&self.entries[under]) }
+            if std::mem::replace(&mut previous, under) == under {
+                None
+            } else {
+                Some(&self.entries[under])
+            }
         })
     }
 }
@@ -64,7 +74,10 @@ fn addresses(view: &View, region: RegionId, family: Family) -> Vec<(NodeId, IpAd
     let nodes = &view.config()[region].nodes;
     let mut all = Vec::new();
     for node in nodes.iter().copied() {
-        for ip in view.config()[node].public_ips().filter(|ip| family.has(*ip)) {
+        for ip in view.config()[node]
+            .public_ips()
+            .filter(|ip| family.has(*ip))
+        {
             let takes_clients = view.addresses_for_clients(node).any(|it| it == ip);
             all.push(((takes_clients, view[node].state != State::Down), node, ip));
         }
@@ -74,5 +87,8 @@ fn addresses(view: &View, region: RegionId, family: Family) -> Vec<(NodeId, IpAd
         all.retain(|((takes_clients, _), ..)| *takes_clients);
     }
     let best = all.iter().map(|(fitness, ..)| *fitness).max();
-    all.into_iter().filter(|(fitness, ..)| Some(*fitness) == best).map(|(_, node, ip)| (node, ip)).collect()
+    all.into_iter()
+        .filter(|(fitness, ..)| Some(*fitness) == best)
+        .map(|(_, node, ip)| (node, ip))
+        .collect()
 }

@@ -47,12 +47,15 @@ pub(crate) struct ShedController {
 impl ShedController {
     /// Gives the share to pass on in the next second.
     fn step(&mut self, ttl_seconds: usize) -> f64 {
-        self.kept.resize(2 * ttl_seconds.max(1), self.kept.back().copied().unwrap_or(1.0));
+        self.kept.resize(
+            2 * ttl_seconds.max(1),
+            self.kept.back().copied().unwrap_or(1.0),
+        );
         let in_force = self.kept.iter().sum::<f64>() / self.kept.len() as f64;
         self.demand += SMOOTHING * (self.load / in_force - self.demand);
-        let kept = self
-            .capacity
-            .map_or(1.0, |capacity| (TARGET * capacity / self.demand.max(1e-9)).clamp(MIN_KEPT, 1.0));
+        let kept = self.capacity.map_or(1.0, |capacity| {
+            (TARGET * capacity / self.demand.max(1e-9)).clamp(MIN_KEPT, 1.0)
+        });
         self.kept.pop_back();
         self.kept.push_front(kept);
         1.0 - kept
@@ -67,14 +70,30 @@ impl ShedControllers {
     pub(crate) fn step(&mut self, view: &View, loads: &[u32], shedding: &Shedding) {
         let config = view.config();
         self.0.retain(|name, _| config.region_named(name).is_some());
-        for region in config.regions.iter().filter(|region| region.tier == Tier::Edge) {
+        for region in config
+            .regions
+            .iter()
+            .filter(|region| region.tier == Tier::Edge)
+        {
             let shed_controller = self.0.entry(region.name.clone()).or_default();
-            let open = region.nodes.iter().filter(|node| view.takes_clients(**node));
+            let open = region
+                .nodes
+                .iter()
+                .filter(|node| view.takes_clients(**node));
             let capacity = open.map(|node| {
-                Some(f64::from(config[*node].capacity?) * f64::from(view[*node].weight_percent) / 100.0)
+                Some(
+                    f64::from(config[*node].capacity?) * f64::from(view[*node].weight_percent)
+                        / 100.0,
+                )
             });
-            shed_controller.capacity = capacity.sum::<Option<f64>>().filter(|capacity| *capacity > 0.0);
-            shed_controller.load = region.nodes.iter().map(|node| f64::from(loads[node.index()])).sum();
+            shed_controller.capacity = capacity
+                .sum::<Option<f64>>()
+                .filter(|capacity| *capacity > 0.0);
+            shed_controller.load = region
+                .nodes
+                .iter()
+                .map(|node| f64::from(loads[node.index()]))
+                .sum();
             let share = shed_controller.step(config.dns.ttl.as_secs().min(MAX_MEMORY) as usize);
             shedding.0[region.id.index()].store((share * f64::from(u32::MAX)) as u32, Relaxed);
         }
@@ -89,14 +108,23 @@ mod tests {
     /// mapper hears of the load a second late.
     fn simulate(ttl: usize, held: usize, demand: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut rng = fastrand::Rng::with_seed(1);
-        let mut shed_controller = ShedController { capacity: Some(1.0), ..ShedController::default() };
+        let mut shed_controller = ShedController {
+            capacity: Some(1.0),
+            ..ShedController::default()
+        };
         let mut stays = [true; 2000];
         let mut loads = vec![0.0];
         for second in 0..600 {
             shed_controller.load = loads[loads.len().saturating_sub(2)];
             let share = shed_controller.step(ttl);
-            stays.iter_mut().skip(second % held).step_by(held).for_each(|stays| *stays = rng.f64() >= share);
-            loads.push(demand(second) * stays.iter().filter(|stays| **stays).count() as f64 / 2000.0);
+            stays
+                .iter_mut()
+                .skip(second % held)
+                .step_by(held)
+                .for_each(|stays| *stays = rng.f64() >= share);
+            loads.push(
+                demand(second) * stays.iter().filter(|stays| **stays).count() as f64 / 2000.0,
+            );
         }
         loads
     }
@@ -107,7 +135,10 @@ mod tests {
         for (ttl, held) in [(20, 20), (2, 2), (60, 60), (20, 1), (20, 40), (20, 60)] {
             let loads = simulate(ttl, held, |second| if second < 400 { 2.0 } else { 0.5 });
             let settled = &loads[(3 * ttl.max(held)).max(20)..400];
-            assert!(settled.iter().all(|load| (0.85..1.15).contains(load)), "{ttl} {held}: {loads:.2?}");
+            assert!(
+                settled.iter().all(|load| (0.85..1.15).contains(load)),
+                "{ttl} {held}: {loads:.2?}"
+            );
             assert_eq!(loads[600], 0.5);
         }
     }

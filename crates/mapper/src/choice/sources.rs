@@ -32,14 +32,22 @@ pub(crate) struct RankingSources {
 
 impl RankingSources {
     pub(crate) fn new(config: &Arc<Config>, geo: Geo) -> Self {
-        let around = |home: &Region, basis| by_distance(config, Some(home.id), home.location, basis);
+        let around =
+            |home: &Region, basis| by_distance(config, Some(home.id), home.location, basis);
         let networks = config.regions.iter().flat_map(|region| {
-            region.clients.iter().map(|network| (*network, Some(region.id.index() as u32)))
+            region
+                .clients
+                .iter()
+                .map(|network| (*network, Some(region.id.index() as u32)))
         });
         let file = FromFile {
             listed: Layer {
                 map: AddressMap::of_networks(networks.collect(), None),
-                ranks: config.regions.iter().map(|region| around(region, Basis::Listed)).collect(),
+                ranks: config
+                    .regions
+                    .iter()
+                    .map(|region| around(region, Basis::Listed))
+                    .collect(),
             },
             default: around(&config[config.dns.default_region], Basis::Default),
             zone: Zone::new(config),
@@ -47,7 +55,11 @@ impl RankingSources {
             shedding: Shedding::new(config),
             config: Arc::clone(config),
         };
-        Self { file: file.into(), measured: Arc::default(), geo: geo.into() }
+        Self {
+            file: file.into(),
+            measured: Arc::default(),
+            geo: geo.into(),
+        }
     }
 
     pub(crate) fn config(&self) -> &Arc<Config> {
@@ -59,33 +71,53 @@ impl RankingSources {
     }
 
     pub(super) fn is_the_same_as(&self, other: &Self) -> bool {
-        self.layers().into_iter().zip(other.layers()).all(|(a, b)| std::ptr::eq(a, b))
+        self.layers()
+            .into_iter()
+            .zip(other.layers())
+            .all(|(a, b)| std::ptr::eq(a, b))
     }
 
     pub(crate) fn rank(&self, client: IpAddr) -> &Rank {
-        self.layers().into_iter().find_map(|layer| layer.rank(client)).unwrap_or(&self.file.default)
+        self.layers()
+            .into_iter()
+            .find_map(|layer| layer.rank(client))
+            .unwrap_or(&self.file.default)
     }
 
     /// Whether `client` is listed, measured or in the GeoIP database.
     pub(super) fn knows(&self, client: IpAddr) -> bool {
-        self.layers().into_iter().any(|layer| layer.rank(client).is_some())
+        self.layers()
+            .into_iter()
+            .any(|layer| layer.rank(client).is_some())
     }
 
     /// A prefix length under which all addresses have the ranking of `client`.
     pub(super) fn scope(&self, client: IpAddr) -> u8 {
-        self.layers().into_iter().map(|layer| layer.map.find(client).1).max().unwrap_or(0)
+        self.layers()
+            .into_iter()
+            .map(|layer| layer.map.find(client).1)
+            .max()
+            .unwrap_or(0)
     }
 
     /// What it costs to make one table of it.
     pub(super) fn spans(&self) -> usize {
-        self.layers().into_iter().map(|layer| layer.map.spans() + layer.ranks.len()).sum()
+        self.layers()
+            .into_iter()
+            .map(|layer| layer.map.spans() + layer.ranks.len())
+            .sum()
     }
 
     /// The ranking that measurements would have to overturn. Nothing if the operator has listed all of `network`.
     pub(crate) fn presumed(&self, network: IpNet) -> Option<&Rank> {
         let (listed, scope) = self.file.listed.map.find(network.addr());
         if listed.is_none() || scope > network.prefix_len() {
-            Some(self.geo.layer.rank(network.addr()).unwrap_or(&self.file.default))
+            Some(
+                self.geo
+                    .layer
+                    .rank(network.addr())
+                    .unwrap_or(&self.file.default),
+            )
         } else {
             None
         }

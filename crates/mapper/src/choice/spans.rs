@@ -17,7 +17,10 @@ fn bits(address: IpAddr) -> u128 {
 }
 
 fn last(network: IpNet) -> u128 {
-    bits(network.addr()) | u128::MAX.checked_shr(network.prefix_len().into()).unwrap_or(0)
+    bits(network.addr())
+        | u128::MAX
+            .checked_shr(network.prefix_len().into())
+            .unwrap_or(0)
 }
 
 /// The first address of a span, in as few bytes as its family needs.
@@ -68,8 +71,12 @@ impl<T: Copy + PartialEq> AddressMap<T> {
     pub(super) fn of_networks(mut networks: Vec<(IpNet, T)>, elsewhere: T) -> Self {
         // Networks nest or are disjoint, so in this order each comes after all that contain it.
         networks.sort_by_key(|(network, _)| (network.addr(), network.prefix_len()));
-        let (v4, v6) = networks.split_at(networks.partition_point(|(network, _)| network.addr().is_ipv4()));
-        Self { v4: Spans::of_networks(v4, elsewhere), v6: Spans::of_networks(v6, elsewhere) }
+        let (v4, v6) =
+            networks.split_at(networks.partition_point(|(network, _)| network.addr().is_ipv4()));
+        Self {
+            v4: Spans::of_networks(v4, elsewhere),
+            v6: Spans::of_networks(v6, elsewhere),
+        }
     }
 
     /// Adds a network that lies after all those before it. False if it does not.
@@ -97,13 +104,20 @@ impl<T: Copy + PartialEq> AddressMap<T> {
 
     /// The value, and the shortest prefix of `address` under which everyone has that value.
     pub(super) fn find(&self, address: IpAddr) -> (T, u8) {
-        if address.is_ipv4() { self.v4.find(bits(address)) } else { self.v6.find(bits(address)) }
+        if address.is_ipv4() {
+            self.v4.find(bits(address))
+        } else {
+            self.v6.find(bits(address))
+        }
     }
 }
 
 impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
     fn of_networks(networks: &[(IpNet, T)], elsewhere: T) -> Self {
-        let mut spans = Self { all: vec![(S::of(0), elsewhere)], index: Vec::new() };
+        let mut spans = Self {
+            all: vec![(S::of(0), elsewhere)],
+            index: Vec::new(),
+        };
         let mut enclosing = vec![(u128::MAX, elsewhere)];
         for (network, value) in networks {
             spans.leave(&mut enclosing, bits(network.addr()));
@@ -116,16 +130,30 @@ impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
 
     fn append(&mut self, network: IpNet, value: T) -> bool {
         let first = bits(network.addr());
-        let Some((_, after)) = self.all.last().copied().filter(|(start, _)| start.bits() <= first) else {
+        let Some((_, after)) = self
+            .all
+            .last()
+            .copied()
+            .filter(|(start, _)| start.bits() <= first)
+        else {
             return false;
         };
         self.cut(first, value);
-        last(network).checked_add(1).into_iter().for_each(|next| self.cut(next, after));
+        last(network)
+            .checked_add(1)
+            .into_iter()
+            .for_each(|next| self.cut(next, after));
         true
     }
 
-    fn overlay<U: Copy, const N: usize>(layers: [&[(S, U)]; N], combine: impl Fn([U; N]) -> T) -> Self {
-        let mut spans = Self { all: Vec::new(), index: Vec::new() };
+    fn overlay<U: Copy, const N: usize>(
+        layers: [&[(S, U)]; N],
+        combine: impl Fn([U; N]) -> T,
+    ) -> Self {
+        let mut spans = Self {
+            all: Vec::new(),
+            index: Vec::new(),
+        };
         let mut rests = layers;
         let following = |rest: &[(S, U)]| rest.get(1).map(|(start, _)| start.bits());
         let mut next = Some(0);
@@ -134,10 +162,18 @@ impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
             spans.cut(start, combine(rests.map(|rest| rest[0].1)));
             next = rests.into_iter().filter_map(following).min();
         }
-        let index_bits =
-            (spans.all.len() / SPANS_PER_SLOT).next_power_of_two().ilog2().clamp(1, MAX_INDEX_BITS);
-        let before = |slot| spans.all.partition_point(|(start, _)| start.bits() >> (128 - index_bits) < slot);
-        spans.index = (0..=1 << index_bits).map(|slot| before(slot) as u32).collect();
+        let index_bits = (spans.all.len() / SPANS_PER_SLOT)
+            .next_power_of_two()
+            .ilog2()
+            .clamp(1, MAX_INDEX_BITS);
+        let before = |slot| {
+            spans
+                .all
+                .partition_point(|(start, _)| start.bits() >> (128 - index_bits) < slot)
+        };
+        spans.index = (0..=1 << index_bits)
+            .map(|slot| before(slot) as u32)
+            .collect();
         spans
     }
 
@@ -152,9 +188,15 @@ impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
         let next = from + self.all[from..to].partition_point(|(start, _)| start.bits() <= address);
         let (start, value) = self.all[next - 1];
         // The prefix has to reach the first bit that tells this address from each neighbouring span.
-        let neighbours = [start.bits().checked_sub(1), self.all.get(next).map(|(start, _)| start.bits())];
-        let scope =
-            neighbours.into_iter().flatten().map(|other| (other ^ address).leading_zeros() as u8 + 1).max();
+        let neighbours = [
+            start.bits().checked_sub(1),
+            self.all.get(next).map(|(start, _)| start.bits()),
+        ];
+        let scope = neighbours
+            .into_iter()
+            .flatten()
+            .map(|other| (other ^ address).leading_zeros() as u8 + 1)
+            .max();
         (value, scope.unwrap_or(0))
     }
 

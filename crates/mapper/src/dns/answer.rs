@@ -36,13 +36,22 @@ impl Zone {
             let lower = name.to_lowercase().to_ascii();
             let lower = lower.strip_suffix('.').unwrap_or(&lower);
             if !absolute(&self.apex).is_some_and(|apex| apex.zone_of(&name)) {
-                answer.code = if step == 0 { ResponseCode::Refused } else { ResponseCode::NoError };
+                answer.code = if step == 0 {
+                    ResponseCode::Refused
+                } else {
+                    ResponseCode::NoError
+                };
                 break;
             }
             let fixed = self.fixed.get(lower).map_or(&[][..], Vec::as_slice);
             let as_asked =
                 |record: &Record| Record::from_rdata(name.clone(), record.ttl, record.data.clone());
-            if let [alias @ Record { data: RData::CNAME(target), .. }] = fixed
+            if let [
+                alias @ Record {
+                    data: RData::CNAME(target),
+                    ..
+                },
+            ] = fixed
                 && !matches!(kind, RecordType::CNAME | RecordType::ANY)
             {
                 answer.records.push(as_asked(alias));
@@ -56,16 +65,29 @@ impl Zone {
                 .collect();
             if found.is_empty() {
                 // ANY gets one set of records and not all (RFC 8482).
-                let wanted =
-                    if kind == RecordType::ANY { fixed.first().map(Record::record_type) } else { Some(kind) };
-                found
-                    .extend(fixed.iter().filter(|record| Some(record.record_type()) == wanted).map(as_asked));
+                let wanted = if kind == RecordType::ANY {
+                    fixed.first().map(Record::record_type)
+                } else {
+                    Some(kind)
+                };
+                found.extend(
+                    fixed
+                        .iter()
+                        .filter(|record| Some(record.record_type()) == wanted)
+                        .map(as_asked),
+                );
             }
-            if !self.existing.contains(lower) && ctx.region_map.view.config().node_for_name(lower).is_none() {
+            if !self.existing.contains(lower)
+                && ctx.region_map.view.config().node_for_name(lower).is_none()
+            {
                 answer.code = ResponseCode::NXDomain;
             }
             answer.scope = scope;
-            answer.soa = if found.is_empty() { self.soa.clone() } else { None };
+            answer.soa = if found.is_empty() {
+                self.soa.clone()
+            } else {
+                None
+            };
             answer.glue = self.glue(&found);
             answer.records.extend(found);
             break;
@@ -90,25 +112,41 @@ impl Zone {
         };
         let region_map = ctx.region_map;
         let config = ctx.region_map.view.config();
-        let (region, scope) = match (self.site_of(&on_the_wire(name)), config.node_for_name(lower)) {
+        let (region, scope) = match (
+            self.site_of(&on_the_wire(name)),
+            config.node_for_name(lower),
+        ) {
             (Some(site), _) if self.has_edges_in(family) => {
                 let choice = ctx.choose(site, family, client);
                 (Some(choice.region), choice.scope)
             }
             (None, Some((node, site))) => {
-                let own: Vec<IpAddr> =
-                    region_map.view.addresses_for_clients(node).filter(|ip| family.has(*ip)).collect();
+                let own: Vec<IpAddr> = region_map
+                    .view
+                    .addresses_for_clients(node)
+                    .filter(|ip| family.has(*ip))
+                    .collect();
                 let has_the_family = config[node].public_ips().any(|ip| family.has(ip));
                 if !own.is_empty() || !has_the_family && region_map.view.takes_clients(node) {
                     return (own, 0);
                 }
                 // A player stays with the name that it was redirected to, so the name has to outlive the node.
-                (config[node].region.map(|region| region_map.stand_in(site.index, family, region)), 0)
+                (
+                    config[node]
+                        .region
+                        .map(|region| region_map.stand_in(site.index, family, region)),
+                    0,
+                )
             }
             _ => (None, 0),
         };
-        let picked = region
-            .map(|region| region_map.rotation(region, family).pick(ctx.rng).map(|entry| entry.ip).collect());
+        let picked = region.map(|region| {
+            region_map
+                .rotation(region, family)
+                .pick(ctx.rng)
+                .map(|entry| entry.ip)
+                .collect()
+        });
         (picked.unwrap_or_default(), scope)
     }
 

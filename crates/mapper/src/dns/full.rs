@@ -29,27 +29,47 @@ pub(super) fn answer(
     source: SocketAddr,
     transport: Transport,
 ) -> Option<Vec<u8>> {
-    let [_, _, ..0x80, ..] = *query.first_chunk::<12>()? else { return None };
-    let protocol = if transport == Transport::Tcp { Protocol::Tcp } else { Protocol::Udp };
+    let [_, _, ..0x80, ..] = *query.first_chunk::<12>()? else {
+        return None;
+    };
+    let protocol = if transport == Transport::Tcp {
+        Protocol::Tcp
+    } else {
+        Protocol::Udp
+    };
     let Ok(request) = Request::from_bytes(query.to_vec(), source, protocol) else {
         return malformed::answer(query);
     };
     // A later version of EDNS may have other options, and gets BADVERS.
-    if request.edns.as_ref().is_some_and(|edns| edns.version() == 0) && malformed::has_bad_option(query) {
+    if request
+        .edns
+        .as_ref()
+        .is_some_and(|edns| edns.version() == 0)
+        && malformed::has_bad_option(query)
+    {
         return malformed::answer(query);
     }
-    let subnet = match request.edns.as_ref().and_then(|edns| edns.option(EdnsCode::Subnet)) {
+    let subnet = match request
+        .edns
+        .as_ref()
+        .and_then(|edns| edns.option(EdnsCode::Subnet))
+    {
         Some(EdnsOption::Subnet(subnet)) => Some(subnet),
         _ => None,
     };
     let answer = match transport {
         Transport::LimitedUdp => Answer::default(),
-        _ => look_up(ctx, &request, subnet).unwrap_or_else(|code| Answer { code, ..Answer::default() }),
+        _ => look_up(ctx, &request, subnet).unwrap_or_else(|code| Answer {
+            code,
+            ..Answer::default()
+        }),
     };
     let room = match (transport, &request.edns) {
         (Transport::LimitedUdp, _) => 0,
         (Transport::Tcp, _) => u16::MAX,
-        (Transport::Udp, Some(edns)) => edns.max_payload().clamp(UDP_PAYLOAD_WITHOUT_EDNS, UDP_PAYLOAD),
+        (Transport::Udp, Some(edns)) => edns
+            .max_payload()
+            .clamp(UDP_PAYLOAD_WITHOUT_EDNS, UDP_PAYLOAD),
         (Transport::Udp, None) => UDP_PAYLOAD_WITHOUT_EDNS,
     };
     // Part of a set of records is of no use to a resolver, so a truncated answer has none.
@@ -58,7 +78,11 @@ pub(super) fn answer(
         encode(
             &request,
             subnet,
-            &Answer { code: answer.code, scope: answer.scope, ..Answer::default() },
+            &Answer {
+                code: answer.code,
+                scope: answer.scope,
+                ..Answer::default()
+            },
             true,
         )
     })
@@ -75,24 +99,37 @@ fn look_up(
     if request.edns.as_ref().is_some_and(|edns| edns.version() > 0) {
         return Err(ResponseCode::BADVERS);
     }
-    let query = request.request_info().map_err(|_| ResponseCode::FormErr)?.query.original();
+    let query = request
+        .request_info()
+        .map_err(|_| ResponseCode::FormErr)?
+        .query
+        .original();
     if !matches!(query.query_class(), DNSClass::IN | DNSClass::ANY)
         || matches!(query.query_type(), RecordType::AXFR | RecordType::IXFR)
     {
         return Err(ResponseCode::Refused);
     }
     let network = |subnet: &ClientSubnet| {
-        IpNet::new(subnet.addr(), subnet.source_prefix()).ok().filter(|network| *network == network.trunc())
+        IpNet::new(subnet.addr(), subnet.source_prefix())
+            .ok()
+            .filter(|network| *network == network.trunc())
     };
-    let network = subnet.map(|subnet| network(subnet).ok_or(ResponseCode::FormErr)).transpose()?;
+    let network = subnet
+        .map(|subnet| network(subnet).ok_or(ResponseCode::FormErr))
+        .transpose()?;
     // A subnet of no bits is a client that asks not to be located, which leaves its resolver.
-    let located = network.filter(|network| network.prefix_len() > 0).map(|network| network.addr());
+    let located = network
+        .filter(|network| network.prefix_len() > 0)
+        .map(|network| network.addr());
     let zone = &ctx.region_map.sources.file.zone;
     let answer = zone.answer(
         ctx,
         query.name(),
         query.query_type(),
-        Client { resolver: request.src().ip(), subnet: located },
+        Client {
+            resolver: request.src().ip(),
+            subnet: located,
+        },
     );
     let scope = match located {
         None => 0,
@@ -120,11 +157,12 @@ fn encode(
         if let Some(subnet) = subnet
             && !matches!(answer.code, ResponseCode::FormErr | ResponseCode::BADVERS)
         {
-            edns.options_mut().insert(EdnsOption::Subnet(ClientSubnet::new(
-                subnet.addr(),
-                subnet.source_prefix(),
-                answer.scope,
-            )));
+            edns.options_mut()
+                .insert(EdnsOption::Subnet(ClientSubnet::new(
+                    subnet.addr(),
+                    subnet.source_prefix(),
+                    answer.scope,
+                )));
         }
         edns
     });
@@ -136,6 +174,8 @@ fn encode(
         &answer.glue,
     );
     let mut bytes = Vec::new();
-    response.destructive_emit(&mut BinEncoder::new(&mut bytes)).ok()?;
+    response
+        .destructive_emit(&mut BinEncoder::new(&mut bytes))
+        .ok()?;
     Some(bytes)
 }

@@ -28,8 +28,16 @@ const UDP_PAYLOAD: u16 = 1232;
 const UDP_PAYLOAD_WITHOUT_EDNS: u16 = 512;
 
 /// Answers queries on these sockets until the process ends, with `threads` for UDP.
-pub fn serve_dns(mapper: &Arc<Mapper>, udp: UdpSocket, tcp: TcpListener, threads: usize) -> io::Result<()> {
-    tokio::spawn(tcp::serve(tokio::net::TcpListener::from_std(tcp)?, Arc::clone(mapper)));
+pub fn serve_dns(
+    mapper: &Arc<Mapper>,
+    udp: UdpSocket,
+    tcp: TcpListener,
+    threads: usize,
+) -> io::Result<()> {
+    tokio::spawn(tcp::serve(
+        tokio::net::TcpListener::from_std(tcp)?,
+        Arc::clone(mapper),
+    ));
     udp::serve(udp, mapper, threads)
 }
 
@@ -53,11 +61,18 @@ impl QueryCtx<'_> {
     fn choose(&mut self, site: usize, family: Family, client: Client) -> Choice {
         let choice = match client.subnet {
             Some(subnet) => {
-                self.region_map.choose_for_subnet(site, family, subnet, client.resolver, self.rng)
+                self.region_map
+                    .choose_for_subnet(site, family, subnet, client.resolver, self.rng)
             }
-            None => self.region_map.choose(site, family, client.resolver, self.rng),
+            None => self
+                .region_map
+                .choose(site, family, client.resolver, self.rng),
         };
-        self.counters.note_choice(self.now, client.subnet.unwrap_or(client.resolver), choice.region);
+        self.counters.note_choice(
+            self.now,
+            client.subnet.unwrap_or(client.resolver),
+            choice.region,
+        );
         choice
     }
 }
@@ -69,8 +84,12 @@ pub(crate) fn compare_paths(region_map: &RegionMap, query: &[u8]) {
     let source = std::net::SocketAddr::from(([10, 1, 0, 1], 53));
     let mut quick = Vec::new();
     let mut rngs = [1, 1].map(fastrand::Rng::with_seed);
-    let [mut first, mut second] =
-        rngs.each_mut().map(|rng| QueryCtx { region_map, counters: &counters, rng, now: Instant::now() });
+    let [mut first, mut second] = rngs.each_mut().map(|rng| QueryCtx {
+        region_map,
+        counters: &counters,
+        rng,
+        now: Instant::now(),
+    });
     let full = full::answer(&mut first, query, source, full::Transport::Udp);
     if quick::answer(&mut second, query, source.ip(), &mut quick).is_some() {
         let said = |bytes: &[u8]| {

@@ -44,7 +44,11 @@ pub(super) async fn serve(listener: TcpListener, mapper: Arc<Mapper>) {
 }
 
 /// Queries that come together are answered in their order.
-async fn turn(stream: &mut BufReader<TcpStream>, client: SocketAddr, mapper: &Mapper) -> io::Result<()> {
+async fn turn(
+    stream: &mut BufReader<TcpStream>,
+    client: SocketAddr,
+    mapper: &Mapper,
+) -> io::Result<()> {
     let length = Some(stream.read_u16().await?)
         .filter(|length| *length <= MAX_QUERY_LENGTH)
         .ok_or(io::ErrorKind::InvalidData)?;
@@ -55,12 +59,19 @@ async fn turn(stream: &mut BufReader<TcpStream>, client: SocketAddr, mapper: &Ma
         let region_map = &mapper.region_map.load();
         let rng = &mut fastrand::Rng::new();
         full::answer(
-            &mut QueryCtx { region_map, counters: &mapper.counters, rng, now: Instant::now() },
+            &mut QueryCtx {
+                region_map,
+                counters: &mapper.counters,
+                rng,
+                now: Instant::now(),
+            },
             &query,
             client,
             Transport::Tcp,
         )
     };
     let answer = answer.ok_or(io::ErrorKind::InvalidData)?;
-    stream.write_all(&[&(answer.len() as u16).to_be_bytes()[..], &answer].concat()).await
+    stream
+        .write_all(&[&(answer.len() as u16).to_be_bytes()[..], &answer].concat())
+        .await
 }

@@ -33,7 +33,14 @@ static REGION_MAP: LazyLock<RegionMap> = LazyLock::new(|| {
     let clients = "us:clients = ['10.0.0.0/9', '2001:db8::/33']\nap:clients = '0.0.0.0/5'\n";
     let mut sources = sources(&config(&(records.concat() + clients)));
     let mut measurements = Measurements::default();
-    measurements.learn(0, "eu", ("10.200.0.0/24".parse().unwrap(), vec![(1, 50_000), (2, 50_000)]));
+    measurements.learn(
+        0,
+        "eu",
+        (
+            "10.200.0.0/24".parse().unwrap(),
+            vec![(1, 50_000), (2, 50_000)],
+        ),
+    );
     sources.measured = measurements.review(0, &sources).into();
     region_map_without(sources, &["ap"], State::Down)
 });
@@ -41,7 +48,12 @@ static REGION_MAP: LazyLock<RegionMap> = LazyLock::new(|| {
 fn with_ctx<T>(seed: u64, work: impl FnOnce(&mut QueryCtx<'_>) -> T) -> T {
     let counters = Counters::default();
     let mut rng = fastrand::Rng::with_seed(seed);
-    work(&mut QueryCtx { region_map: &REGION_MAP, counters: &counters, rng: &mut rng, now: Instant::now() })
+    work(&mut QueryCtx {
+        region_map: &REGION_MAP,
+        counters: &counters,
+        rng: &mut rng,
+        now: Instant::now(),
+    })
 }
 
 fn quickly(seed: u64, query: &[u8]) -> Option<Vec<u8>> {
@@ -55,11 +67,31 @@ fn fully(seed: u64, query: &[u8], transport: Transport) -> Option<Vec<u8>> {
 
 /// `options` are those of an OPT record, if there is to be one.
 fn query(name: &str, kind: u16, options: Option<&[u8]>) -> Vec<u8> {
-    let mut bytes = vec![0x12, 0x34, 1, 0, 0, 1, 0, 0, 0, 0, 0, options.is_some().into()];
-    name.split('.').for_each(|label| bytes.extend([&[label.len() as u8], label.as_bytes()].concat()));
+    let mut bytes = vec![
+        0x12,
+        0x34,
+        1,
+        0,
+        0,
+        1,
+        0,
+        0,
+        0,
+        0,
+        0,
+        options.is_some().into(),
+    ];
+    name.split('.')
+        .for_each(|label| bytes.extend([&[label.len() as u8], label.as_bytes()].concat()));
     bytes.extend([&[0][..], &kind.to_be_bytes(), &[0, 1]].concat());
     if let Some(options) = options {
-        bytes.extend([&[0, 0, 41, 4, 208, 0, 0, 0, 0, 0, options.len() as u8], options].concat());
+        bytes.extend(
+            [
+                &[0, 0, 41, 4, 208, 0, 0, 0, 0, 0, options.len() as u8],
+                options,
+            ]
+            .concat(),
+        );
     }
     bytes
 }
@@ -70,7 +102,11 @@ fn subnet(address: &str, length: u8) -> Vec<u8> {
         IpAddr::V6(v6) => (2, v6.octets().to_vec()),
     };
     let prefix = &octets[..length.div_ceil(8).into()];
-    [&[0, 8, 0, 4 + prefix.len() as u8, 0, family, length, 0], prefix].concat()
+    [
+        &[0, 8, 0, 4 + prefix.len() as u8, 0, family, length, 0],
+        prefix,
+    ]
+    .concat()
 }
 
 fn ask(query: &[u8], transport: Transport) -> Message {
@@ -79,21 +115,45 @@ fn ask(query: &[u8], transport: Transport) -> Message {
 
 /// Those that the quick path has to take.
 fn common_query() -> impl Strategy<Value = Vec<u8>> {
-    let names = select(vec!["www.cdn.test", "WwW.cDn.TEST", "cdn.test", "video.cdn.test", "a.b.cdn.test"]);
-    let v4 = (select(vec!["10.1.2.3", "10.200.0.9", "1.2.3.4", "200.1.1.1"]), 0..=32u8);
-    let v6 = (select(vec!["2001:db8::1", "2001:db8:8000::", "2a00::"]), 0..=128u8);
+    let names = select(vec![
+        "www.cdn.test",
+        "WwW.cDn.TEST",
+        "cdn.test",
+        "video.cdn.test",
+        "a.b.cdn.test",
+    ]);
+    let v4 = (
+        select(vec!["10.1.2.3", "10.200.0.9", "1.2.3.4", "200.1.1.1"]),
+        0..=32u8,
+    );
+    let v6 = (
+        select(vec!["2001:db8::1", "2001:db8:8000::", "2a00::"]),
+        0..=128u8,
+    );
     let cookie = select(vec![vec![], vec![0, 10, 0, 8, 1, 2, 3, 4, 5, 6, 7, 8]]);
-    let options = (prop::option::weighted(0.8, prop_oneof![v4, v6]), cookie).prop_map(|(network, cookie)| {
-        [network.map(|(address, length)| subnet(address, length)).unwrap_or_default(), cookie].concat()
-    });
-    (names, select(vec![1, 1, 28, 65]), prop::option::weighted(0.8, options), 0..2u8, 0..4u8).prop_map(
-        |(name, kind, options, recursion, checking)| {
+    let options =
+        (prop::option::weighted(0.8, prop_oneof![v4, v6]), cookie).prop_map(|(network, cookie)| {
+            [
+                network
+                    .map(|(address, length)| subnet(address, length))
+                    .unwrap_or_default(),
+                cookie,
+            ]
+            .concat()
+        });
+    (
+        names,
+        select(vec![1, 1, 28, 65]),
+        prop::option::weighted(0.8, options),
+        0..2u8,
+        0..4u8,
+    )
+        .prop_map(|(name, kind, options, recursion, checking)| {
             let mut query = query(name, kind, options.as_deref());
             query[2] = recursion;
             query[3] = checking << 4;
             query
-        },
-    )
+        })
 }
 
 /// As text, since records compare equal whatever their lifetimes and letter case. Compression may give the
@@ -140,7 +200,11 @@ fn what_is_malformed_or_not_offered_gets_its_error() {
     };
     for (what, query, code) in [
         ("two questions", with(5, 2), ResponseCode::FormErr),
-        ("no question", vec![1, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0], ResponseCode::FormErr),
+        (
+            "no question",
+            vec![1, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+            ResponseCode::FormErr,
+        ),
         (
             "a name that points at itself",
             [&with(11, 0)[..12], &[0xc0, 12, 0, 1, 0, 1]].concat(),
@@ -151,18 +215,32 @@ fn what_is_malformed_or_not_offered_gets_its_error() {
             query("cdn.test", 1, Some(&[0, 8, 0, 5, 0, 1, 4, 0, 0xff])),
             ResponseCode::FormErr,
         ),
-        ("an unknown family", query("cdn.test", 1, Some(&[0, 8, 0, 4, 0, 9, 0, 0])), ResponseCode::FormErr),
+        (
+            "an unknown family",
+            query("cdn.test", 1, Some(&[0, 8, 0, 4, 0, 9, 0, 0])),
+            ResponseCode::FormErr,
+        ),
         ("an update", with(2, 5 << 3), ResponseCode::NotImp),
         ("a later EDNS", with(32, 1), ResponseCode::BADVERS),
         ("class CHAOS", with(25, 3), ResponseCode::Refused),
         ("AXFR", query("cdn.test", 252, None), ResponseCode::Refused),
         ("IXFR", query("cdn.test", 251, None), ResponseCode::Refused),
-        ("recursion", query("example.com", 1, None), ResponseCode::Refused),
+        (
+            "recursion",
+            query("example.com", 1, None),
+            ResponseCode::Refused,
+        ),
     ] {
         let answer = ask(&query, Transport::Tcp);
-        assert_eq!(u16::from(answer.metadata.response_code), u16::from(code), "{what}");
+        assert_eq!(
+            u16::from(answer.metadata.response_code),
+            u16::from(code),
+            "{what}"
+        );
         assert!(
-            answer.answers.is_empty() && !answer.metadata.recursion_available && quickly(1, &query).is_none()
+            answer.answers.is_empty()
+                && !answer.metadata.recursion_available
+                && quickly(1, &query).is_none()
         );
     }
 }
@@ -174,15 +252,29 @@ fn a_malformed_subnet_gets_formerr_with_the_question_and_an_opt_record() {
         ("too short for its fields", &[0, 8, 0, 2, 0, 1]),
         ("too few bytes of address", &[0, 8, 0, 5, 0, 1, 24, 0, 10]),
         ("too many", &[0, 8, 0, 8, 0, 1, 8, 0, 10, 0, 0, 0]),
-        ("a prefix of 33 bits", &[0, 8, 0, 9, 0, 1, 33, 0, 1, 2, 3, 4, 0]),
+        (
+            "a prefix of 33 bits",
+            &[0, 8, 0, 9, 0, 1, 33, 0, 1, 2, 3, 4, 0],
+        ),
         ("bits past the prefix", &[0, 8, 0, 5, 0, 1, 4, 0, 0xff]),
         ("empty", &[0, 8, 0, 0]),
         ("longer than the record", &[0, 8, 0, 9, 0, 1, 8, 0, 10]),
     ] {
         let answer = ask(&query("www.cdn.test", 1, Some(option)), Transport::Udp);
-        let has_question = answer.queries.iter().any(|it| it.name().to_ascii() == "www.cdn.test.");
+        let has_question = answer
+            .queries
+            .iter()
+            .any(|it| it.name().to_ascii() == "www.cdn.test.");
         let expected = (ResponseCode::FormErr, true, true);
-        assert_eq!((answer.metadata.response_code, has_question, answer.edns.is_some()), expected, "{what}");
+        assert_eq!(
+            (
+                answer.metadata.response_code,
+                has_question,
+                answer.edns.is_some()
+            ),
+            expected,
+            "{what}"
+        );
     }
 }
 
@@ -194,16 +286,28 @@ fn records_from_the_file_stand_beside_the_mapped_ones() {
         ("cdn.test", 2, &["map-1.cdn.test.", "192.0.2.53"]),
         ("cdn.test", 255, &["192.0.2.21", "192.0.2.22"]),
         ("WWW.cdn.test", 16, &["one", "two"]),
-        ("alias.cdn.test", 28, &["www.cdn.test.", "2001:db8::21", "2001:db8::22"]),
+        (
+            "alias.cdn.test",
+            28,
+            &["www.cdn.test.", "2001:db8::21", "2001:db8::22"],
+        ),
         ("alias.cdn.test", 5, &["www.cdn.test."]),
         ("away.cdn.test", 1, &["elsewhere.example."]),
-        ("ping.cdn.test", 1, &["pong.cdn.test.", "away.cdn.test.", "elsewhere.example."]),
+        (
+            "ping.cdn.test",
+            1,
+            &["pong.cdn.test.", "away.cdn.test.", "elsewhere.example."],
+        ),
         ("b.cdn.test", 1, &[]),
         ("long.cdn.test", 1, &[]),
     ] {
         let answer = ask(&query(name, kind, None), Transport::Udp);
-        let mut found: Vec<String> =
-            answer.answers.iter().chain(&answer.additionals).map(|it| it.data.to_string()).collect();
+        let mut found: Vec<String> = answer
+            .answers
+            .iter()
+            .chain(&answer.additionals)
+            .map(|it| it.data.to_string())
+            .collect();
         found.sort_by_key(|text| expected.iter().position(|it| it == text));
         assert_eq!(found, expected, "{name} {kind}");
         assert_eq!(
@@ -222,8 +326,14 @@ fn an_answer_that_does_not_fit_is_truncated_whole() {
         (Some(&[]), Transport::LimitedUdp, false),
     ] {
         let answer = ask(&query("long.cdn.test", 16, options), transport);
-        assert_eq!((answer.metadata.truncation, answer.answers.len()), (!fits, fits.into()));
-        assert_eq!((answer.queries.len(), answer.edns.is_some()), (1, options.is_some()));
+        assert_eq!(
+            (answer.metadata.truncation, answer.answers.len()),
+            (!fits, fits.into())
+        );
+        assert_eq!(
+            (answer.queries.len(), answer.edns.is_some()),
+            (1, options.is_some())
+        );
     }
 }
 
@@ -233,8 +343,20 @@ fn a_network_that_asks_too_fast_is_limited_for_that_second_and_loopback_never() 
     let now = Instant::now();
     let verdicts = ["8.0.0.1", "8.0.0.2", "8.0.0.3", "8.0.0.4", "8.0.0.5"]
         .map(|source| limiter.judge(ip(source), now, 2));
-    assert_eq!(verdicts, [Verdict::Answer, Verdict::Answer, Verdict::Drop, Verdict::Truncate, Verdict::Drop]);
-    assert_eq!(limiter.judge(ip("8.0.0.1"), now + Duration::from_secs(1), 2), Verdict::Answer);
+    assert_eq!(
+        verdicts,
+        [
+            Verdict::Answer,
+            Verdict::Answer,
+            Verdict::Drop,
+            Verdict::Truncate,
+            Verdict::Drop
+        ]
+    );
+    assert_eq!(
+        limiter.judge(ip("8.0.0.1"), now + Duration::from_secs(1), 2),
+        Verdict::Answer
+    );
     for (source, limit) in [("127.0.0.9", 1), ("::1", 1), ("8.0.0.1", 0)] {
         assert!((0..10).all(|_| limiter.judge(ip(source), now, limit) == Verdict::Answer));
     }

@@ -12,8 +12,8 @@ use nix::errno::Errno;
 use nix::libc::{in_pktinfo, in6_pktinfo};
 use nix::sys::socket::sockopt::{Ipv4PacketInfo, Ipv6RecvPacketInfo};
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg, sendmmsg,
-    sendmsg, setsockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, SockaddrStorage, recvmmsg,
+    sendmmsg, sendmsg, setsockopt,
 };
 use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 
@@ -42,10 +42,16 @@ pub(super) fn serve(socket: UdpSocket, mapper: &Arc<Mapper>, threads: usize) -> 
     for number in 0..threads {
         let socket = socket.try_clone()?;
         let mapper = Arc::clone(mapper);
-        std::thread::Builder::new().name(format!("dns-{number}")).spawn(move || {
-            // Should a packet make the parser panic, only its batch is lost.
-            while catch_unwind(AssertUnwindSafe(|| run(&socket, &mapper, is_on_any_address))).is_err() {}
-        })?;
+        std::thread::Builder::new()
+            .name(format!("dns-{number}"))
+            .spawn(move || {
+                // Should a packet make the parser panic, only its batch is lost.
+                while catch_unwind(AssertUnwindSafe(|| {
+                    run(&socket, &mapper, is_on_any_address)
+                }))
+                .is_err()
+                {}
+            })?;
     }
     Ok(())
 }
@@ -69,12 +75,14 @@ impl Asked {
     /// It leaves the way out to the routes, which need not be the way in.
     fn of(message: ControlMessageOwned) -> Option<Self> {
         match message {
-            ControlMessageOwned::Ipv4PacketInfo(info) => {
-                Some(Self::V4(in_pktinfo { ipi_ifindex: 0, ..info }))
-            }
-            ControlMessageOwned::Ipv6PacketInfo(info) => {
-                Some(Self::V6(in6_pktinfo { ipi6_ifindex: 0, ..info }))
-            }
+            ControlMessageOwned::Ipv4PacketInfo(info) => Some(Self::V4(in_pktinfo {
+                ipi_ifindex: 0,
+                ..info
+            })),
+            ControlMessageOwned::Ipv6PacketInfo(info) => Some(Self::V6(in6_pktinfo {
+                ipi6_ifindex: 0,
+                ..info
+            })),
             _ => None,
         }
     }
@@ -85,25 +93,40 @@ impl Asked {
             Self::V6(info) => ControlMessage::Ipv6PacketInfo(info),
         };
         // An answer that cannot be sent is lost like any other.
-        let _ = sendmsg(socket.as_raw_fd(), &[IoSlice::new(answer)], &[source], MsgFlags::MSG_DONTWAIT, to);
+        let _ = sendmsg(
+            socket.as_raw_fd(),
+            &[IoSlice::new(answer)],
+            &[source],
+            MsgFlags::MSG_DONTWAIT,
+            to,
+        );
     }
 }
 
 fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
-    let room_for_address = if is_on_any_address { Some(nix::cmsg_space!(in6_pktinfo)) } else { None };
+    let room_for_address = if is_on_any_address {
+        Some(nix::cmsg_space!(in6_pktinfo))
+    } else {
+        None
+    };
     let mut receiving = MultiHeaders::<SockaddrStorage>::preallocate(BATCH, room_for_address);
     let mut sending = MultiHeaders::preallocate(BATCH, None);
     let mut asked = [None; BATCH];
     let mut queries = [[0; UDP_PAYLOAD as usize]; BATCH];
-    let mut answers: [Vec<u8>; BATCH] = std::array::from_fn(|_| Vec::with_capacity(UDP_PAYLOAD.into()));
+    let mut answers: [Vec<u8>; BATCH] =
+        std::array::from_fn(|_| Vec::with_capacity(UDP_PAYLOAD.into()));
     let mut lengths = [0; BATCH];
     let mut senders = [None; BATCH];
     let mut rng = fastrand::Rng::new();
     loop {
         let mut buffers = queries.each_mut().map(|query| [IoSliceMut::new(query)]);
-        let Ok(received) =
-            recvmmsg(socket.as_raw_fd(), &mut receiving, &mut buffers, MsgFlags::MSG_WAITFORONE, None)
-        else {
+        let Ok(received) = recvmmsg(
+            socket.as_raw_fd(),
+            &mut receiving,
+            &mut buffers,
+            MsgFlags::MSG_WAITFORONE,
+            None,
+        ) else {
             continue;
         };
         let mut count = 0;
@@ -126,8 +149,16 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
             now: Instant::now(),
         };
         for at in 0..count {
-            let Some(source) = senders[at].as_ref().and_then(socket_address) else { continue };
-            if !answer(&mut ctx, mapper, &queries[at][..lengths[at]], source, &mut answers[ready]) {
+            let Some(source) = senders[at].as_ref().and_then(socket_address) else {
+                continue;
+            };
+            if !answer(
+                &mut ctx,
+                mapper,
+                &queries[at][..lengths[at]],
+                source,
+                &mut answers[ready],
+            ) {
                 continue;
             }
             match &asked[at] {
@@ -169,7 +200,11 @@ fn answer(
     out: &mut Vec<u8>,
 ) -> bool {
     out.clear();
-    let verdict = mapper.limiter.judge(source.ip(), ctx.now, ctx.region_map.view.config().dns.rate_limit);
+    let verdict = mapper.limiter.judge(
+        source.ip(),
+        ctx.now,
+        ctx.region_map.view.config().dns.rate_limit,
+    );
     if verdict != Verdict::Answer {
         mapper.counters.limited.fetch_add(1, Relaxed);
     }
@@ -180,5 +215,7 @@ fn answer(
         Verdict::Drop => return false,
     };
     out.clear();
-    full::answer(ctx, query, source, transport).map(|answer| out.extend(answer)).is_some()
+    full::answer(ctx, query, source, transport)
+        .map(|answer| out.extend(answer))
+        .is_some()
 }

@@ -33,8 +33,10 @@ impl Gauge {
             IpAddr::V6(v6) => v6.octets()[6],
         };
         // One reading more or less is not worth a worker's wait.
-        let Some(mut networks) =
-            self.0.try_lock().filter(|all| all.len() < MAX_NETWORKS || all.contains_key(&network))
+        let Some(mut networks) = self
+            .0
+            .try_lock()
+            .filter(|all| all.len() < MAX_NETWORKS || all.contains_key(&network))
         else {
             return;
         };
@@ -49,7 +51,10 @@ impl Gauge {
     /// All since the last call, as notes for the mappers.
     pub fn take(&self) -> Vec<Vec<u8>> {
         let readings: Vec<Reading> = std::mem::take(&mut *self.0.lock()).into_iter().collect();
-        readings.chunks(NETWORKS_PER_NOTE).filter_map(|readings| postcard::to_stdvec(readings).ok()).collect()
+        readings
+            .chunks(NETWORKS_PER_NOTE)
+            .filter_map(|readings| postcard::to_stdvec(readings).ok())
+            .collect()
     }
 }
 

@@ -19,7 +19,13 @@ impl Measurements {
                 order.iter().map(name).collect::<Vec<_>>().join(",")
             };
             let _ = write!(text, "{network} {order}");
-            for Sample { region, client, micros, at } in samples {
+            for Sample {
+                region,
+                client,
+                micros,
+                at,
+            } in samples
+            {
                 let _ = write!(text, " {}:{client}:{micros}:{at}", name(region));
             }
             text.push('\n');
@@ -46,10 +52,16 @@ impl Measurements {
             .parse::<ipnet::IpNet>()
             .ok()
             .filter(|network| *network == network_of(network.addr()))?;
-        known.order =
-            words.next()?.split(',').filter(|name| *name != "-").map(|name| self.number(name)).collect();
+        known.order = words
+            .next()?
+            .split(',')
+            .filter(|name| *name != "-")
+            .map(|name| self.number(name))
+            .collect();
         for word in words {
-            let [region, client, micros, at] = word.split(':').collect::<Vec<_>>()[..] else { return None };
+            let [region, client, micros, at] = word.split(':').collect::<Vec<_>>()[..] else {
+                return None;
+            };
             known.add(Sample {
                 client: client.parse().ok()?,
                 micros: micros.parse().ok()?,

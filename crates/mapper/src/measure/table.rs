@@ -58,13 +58,22 @@ impl Network {
     }
 
     fn is_known_in(&self, region: u16) -> bool {
-        self.samples.iter().filter(|sample| sample.region == region).count() >= MIN_CLIENTS
+        self.samples
+            .iter()
+            .filter(|sample| sample.region == region)
+            .count()
+            >= MIN_CLIENTS
     }
 
     pub(super) fn add(&mut self, sample: Sample) {
-        self.samples.retain(|old| (old.region, old.client) != (sample.region, sample.client));
-        let mut places =
-            self.samples.iter().enumerate().filter(|(_, old)| old.region == sample.region).map(|(at, _)| at);
+        self.samples
+            .retain(|old| (old.region, old.client) != (sample.region, sample.client));
+        let mut places = self
+            .samples
+            .iter()
+            .enumerate()
+            .filter(|(_, old)| old.region == sample.region)
+            .map(|(at, _)| at);
         if let Some(oldest) = places.next()
             && places.count() + 1 >= MAX_CLIENTS
         {
@@ -75,22 +84,35 @@ impl Network {
 
     /// Brings the order up to date, and gives it.
     fn reorder(&mut self, presumed: &[u16]) -> Vec<u16> {
-        let holds =
-            self.order.len() == presumed.len() && presumed.iter().all(|region| self.order.contains(region));
+        let holds = self.order.len() == presumed.len()
+            && presumed.iter().all(|region| self.order.contains(region));
         let has_faded = |order: &[u16]| !order.iter().any(|region| self.is_known_in(*region));
-        let mut order = if holds && !has_faded(&self.order) { self.order.clone() } else { presumed.to_vec() };
-        if let Some(now) = self.figure(order[0]).filter(|figure| figure.clients >= MIN_CLIENTS) {
+        let mut order = if holds && !has_faded(&self.order) {
+            self.order.clone()
+        } else {
+            presumed.to_vec()
+        };
+        if let Some(now) = self
+            .figure(order[0])
+            .filter(|figure| figure.clients >= MIN_CLIENTS)
+        {
             let best = self
                 .baseline
                 .filter(|(region, _)| *region == order[0])
                 .map_or(now.high, |(_, best)| best.min(now.high));
             // The network's routes have changed, so what is known of the other regions is in doubt too.
-            let has_worsened = now.low > best.saturating_mul(2).max(best.saturating_add(2 * GAIN_MICROS));
-            self.samples.retain(|sample| !has_worsened || sample.region == order[0]);
+            let has_worsened = now.low
+                > best
+                    .saturating_mul(2)
+                    .max(best.saturating_add(2 * GAIN_MICROS));
+            self.samples
+                .retain(|sample| !has_worsened || sample.region == order[0]);
             self.baseline = Some((order[0], if has_worsened { now.high } else { best }));
         }
-        let figures: HashMap<u16, Figure> =
-            order.iter().filter_map(|region| Some((*region, self.figure(*region)?))).collect();
+        let figures: HashMap<u16, Figure> = order
+            .iter()
+            .filter_map(|region| Some((*region, self.figure(*region)?)))
+            .collect();
         for place in 1..order.len() {
             let is_beaten = |earlier: &u16| {
                 figures
@@ -102,7 +124,11 @@ impl Network {
                 order[beaten..=place].rotate_right(1);
             }
         }
-        self.order = if order == presumed { Vec::new() } else { order.clone() };
+        self.order = if order == presumed {
+            Vec::new()
+        } else {
+            order.clone()
+        };
         order
     }
 }
@@ -126,31 +152,52 @@ impl Measurements {
         }
         let region = self.number(region);
         let known = self.networks.entry(network_of(network.addr())).or_default();
-        clients
-            .into_iter()
-            .for_each(|(client, micros)| known.add(Sample { region, client, micros, at: now }));
+        clients.into_iter().for_each(|(client, micros)| {
+            known.add(Sample {
+                region,
+                client,
+                micros,
+                at: now,
+            })
+        });
     }
 
     /// Drops the tenth that is worth least: those with one client before others, and then the oldest.
     fn make_room(&mut self) {
         let worth = |(network, known): (&IpNet, &Network)| {
-            ((known.samples.len() > 1, known.samples.last().map(|last| last.at)), *network)
+            (
+                (
+                    known.samples.len() > 1,
+                    known.samples.last().map(|last| last.at),
+                ),
+                *network,
+            )
         };
         let mut all: Vec<_> = self.networks.iter().map(worth).collect();
         let (least, ..) = all.select_nth_unstable(MAX_NETWORKS / 10);
-        least.iter().for_each(|(_, network)| drop(self.networks.remove(network)));
+        least
+            .iter()
+            .for_each(|(_, network)| drop(self.networks.remove(network)));
     }
 
     pub(crate) fn figure(&self, network: IpNet, region: &str) -> Option<Figure> {
-        self.networks.get(&network)?.figure(self.regions.iter().position(|name| name == region)? as u16)
+        self.networks
+            .get(&network)?
+            .figure(self.regions.iter().position(|name| name == region)? as u16)
     }
 
     /// Lets old samples go, and ranks the networks about which there is something to say or to find out.
     pub(crate) fn review(&mut self, now: u64, sources: &RankingSources) -> Layer {
         let regions = &sources.config().regions;
-        let numbers: Vec<u16> = regions.iter().map(|region| self.number(&region.name)).collect();
-        let ids: HashMap<u16, RegionId> =
-            numbers.iter().copied().zip(regions.iter().map(|region| region.id)).collect();
+        let numbers: Vec<u16> = regions
+            .iter()
+            .map(|region| self.number(&region.name))
+            .collect();
+        let ids: HashMap<u16, RegionId> = numbers
+            .iter()
+            .copied()
+            .zip(regions.iter().map(|region| region.id))
+            .collect();
         self.networks.retain(|network, known| {
             known.samples.retain(|sample| {
                 now.abs_diff(sample.at) < FADED_AFTER_SECONDS && ids.contains_key(&sample.region)
@@ -158,9 +205,16 @@ impl Measurements {
             !known.samples.is_empty() && sources.presumed(*network).is_some()
         });
         let rank = |(network, known): (&IpNet, &mut Network)| {
-            let presumed = sources.presumed(*network).filter(|_| known.samples.len() >= MIN_CLIENTS)?;
-            let order = known
-                .reorder(&presumed.order.iter().map(|region| numbers[region.index()]).collect::<Vec<_>>());
+            let presumed = sources
+                .presumed(*network)
+                .filter(|_| known.samples.len() >= MIN_CLIENTS)?;
+            let order = known.reorder(
+                &presumed
+                    .order
+                    .iter()
+                    .map(|region| numbers[region.index()])
+                    .collect::<Vec<_>>(),
+            );
             let best = order
                 .iter()
                 .filter(|region| known.is_known_in(**region))
@@ -171,12 +225,24 @@ impl Measurements {
                 .map(|region| ids[region])
                 .collect();
             // A network that is next door has nothing to gain.
-            let unmeasured = if is_clear_gain(best.low, 0) { Some(unmeasured) } else { None };
-            let basis = if known.order.is_empty() { presumed.basis } else { Basis::Measured };
+            let unmeasured = if is_clear_gain(best.low, 0) {
+                Some(unmeasured)
+            } else {
+                None
+            };
+            let basis = if known.order.is_empty() {
+                presumed.basis
+            } else {
+                Basis::Measured
+            };
             if basis == Basis::Measured || unmeasured.is_some() {
                 Some((
                     *network,
-                    Rank { order: order.iter().map(|region| ids[region]).collect(), basis, unmeasured },
+                    Rank {
+                        order: order.iter().map(|region| ids[region]).collect(),
+                        basis,
+                        unmeasured,
+                    },
                 ))
             } else {
                 None

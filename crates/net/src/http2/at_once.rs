@@ -26,7 +26,10 @@ impl AtOnce {
     /// With the waker that the connection has to be polled with. All that wakes it runs on this worker's thread.
     pub(super) async fn for_this_task() -> (Self, Waker) {
         let task = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        let connection = Arc::new(Connection { task, is_in_stream: false.into() });
+        let connection = Arc::new(Connection {
+            task,
+            is_in_stream: false.into(),
+        });
         (Self(Arc::clone(&connection)), connection.into())
     }
 }
@@ -35,7 +38,10 @@ impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for AtOnce 
     fn execute(&self, stream: F) {
         let mut stream = Box::pin(stream);
         self.0.is_in_stream.store(true, Relaxed);
-        let is_waiting = stream.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending();
+        let is_waiting = stream
+            .as_mut()
+            .poll(&mut Context::from_waker(Waker::noop()))
+            .is_pending();
         self.0.is_in_stream.store(false, Relaxed);
         if is_waiting {
             tokio::spawn(stream);

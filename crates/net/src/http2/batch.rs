@@ -59,7 +59,14 @@ impl Gathered {
 impl Batch {
     pub(super) fn new(stream: Encrypted) -> Self {
         Self(Arc::new(
-            Gathered { stream, frames: Vec::new(), sent: 0, is_unflushed: false, traffic: 0 }.into(),
+            Gathered {
+                stream,
+                frames: Vec::new(),
+                sent: 0,
+                is_unflushed: false,
+                traffic: 0,
+            }
+            .into(),
         ))
     }
 
@@ -92,7 +99,11 @@ impl Batch {
 }
 
 impl AsyncRead for Batch {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         let mut gathered = self.0.lock();
         let before = buf.filled().len();
         ready!(Pin::new(&mut gathered.stream).poll_read(cx, buf))?;
@@ -102,7 +113,11 @@ impl AsyncRead for Batch {
 }
 
 impl AsyncWrite for Batch {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
@@ -119,7 +134,8 @@ impl AsyncWrite for Batch {
         let offered = bufs.iter().map(|buf| buf.len()).sum::<usize>();
         let before = frames.len();
         frames.reserve_exact(if before + offered > KEPT { CHUNK } else { KEPT } - before);
-        bufs.iter().for_each(|buf| frames.extend_from_slice(&buf[..buf.len().min(CHUNK - frames.len())]));
+        bufs.iter()
+            .for_each(|buf| frames.extend_from_slice(&buf[..buf.len().min(CHUNK - frames.len())]));
         Poll::Ready(Ok(frames.len() - before))
     }
 

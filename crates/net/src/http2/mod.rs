@@ -40,8 +40,14 @@ pub(crate) async fn serve<H: Handler>(
         let is_head = request.method() == Method::HEAD;
         join_cookies(request.headers_mut());
         let mut reply = match LocalReply::unless_within(&request, limits) {
-            Ok(()) if request.headers().len() <= MAX_HEADERS => server.handler.handle(request, ends),
-            Ok(()) => Reply::Now(server.handler.refuse(LocalReply::headers_too_large(limits.header_size))),
+            Ok(()) if request.headers().len() <= MAX_HEADERS => {
+                server.handler.handle(request, ends)
+            }
+            Ok(()) => Reply::Now(
+                server
+                    .handler
+                    .refuse(LocalReply::headers_too_large(limits.header_size)),
+            ),
             Err(refusal) => Reply::Now(server.handler.refuse(refusal)),
         };
         let mut stream = Some(Stream::begin(streams, tracker.listening.is_winding_down()));
@@ -55,14 +61,19 @@ pub(crate) async fn serve<H: Handler>(
             if let Some(stream) = &mut stream {
                 stream.body_length = response.body().length();
             }
-            Poll::Ready(Ok::<_, Infallible>(response.map(|body| Outgoing::new(body, stream.take()))))
+            Poll::Ready(Ok::<_, Infallible>(
+                response.map(|body| Outgoing::new(body, stream.take())),
+            ))
         })
     });
     let (executor, waker) = AtOnce::for_this_task().await;
     let mut builder = Builder::new(executor);
-    builder.max_concurrent_streams(MAX_STREAMS).max_send_buf_size(CHUNK);
+    builder
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_send_buf_size(CHUNK);
     // HTTP/2 counts 32 bytes for each field. What is a little over gets a page that names the limit.
-    builder.max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
+    builder
+        .max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
     let batch = Batch::new(stream);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(batch.clone()), service));
     let mut has_ended = false;
@@ -109,7 +120,11 @@ pub(crate) async fn serve<H: Handler>(
 fn join_cookies(headers: &mut HeaderMap) {
     let cookies = headers.get_all(header::COOKIE);
     if cookies.iter().nth(1).is_some() {
-        let joined = cookies.iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b"; "[..]);
+        let joined = cookies
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .collect::<Vec<_>>()
+            .join(&b"; "[..]);
         if let Ok(joined) = HeaderValue::try_from(joined) {
             headers.insert(header::COOKIE, joined);
         }
@@ -118,10 +133,18 @@ fn join_cookies(headers: &mut HeaderMap) {
 
 /// hyper sees to this only on HTTP/1.
 fn without_forbidden_body(mut response: Response<Body>, is_head: bool) -> Response<Body> {
-    if is_head || matches!(response.status(), StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+    if is_head
+        || matches!(
+            response.status(),
+            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
+        )
+    {
         let length = std::mem::take(response.body_mut()).length();
         if let Some(length) = length.filter(|length| is_head && *length > 0) {
-            response.headers_mut().entry(header::CONTENT_LENGTH).or_insert(length.into());
+            response
+                .headers_mut()
+                .entry(header::CONTENT_LENGTH)
+                .or_insert(length.into());
         }
     }
     response

@@ -75,7 +75,9 @@ impl Input {
 
 /// Up to the end of the first empty line after the request line. As for hyper, a line may end in a bare LF.
 fn head_length(bytes: &[u8]) -> Option<usize> {
-    let start = bytes.iter().position(|byte| !matches!(byte, b'\r' | b'\n'))?;
+    let start = bytes
+        .iter()
+        .position(|byte| !matches!(byte, b'\r' | b'\n'))?;
     memchr::memchr_iter(b'\n', &bytes[start..]).find_map(|at| match bytes[start + at + 1..] {
         [b'\r', b'\n', ..] => Some(start + at + 3),
         [b'\n', ..] => Some(start + at + 2),
@@ -91,13 +93,21 @@ mod tests {
 
     #[test]
     fn only_the_url_of_the_refused_request_is_escaped() {
-        let all = [POST, b"GET /<body> \n\n", b"\r\nGET /caf\xe9?\"%22\" HTTP/1.1\nA: <\n\n"].concat();
+        let all = [
+            POST,
+            b"GET /<body> \n\n",
+            b"\r\nGET /caf\xe9?\"%22\" HTTP/1.1\nA: <\n\n",
+        ]
+        .concat();
         for first_read in POST.len()..all.len() {
             let mut input = Input::default();
             input.push(&all[..first_read], true);
             input.end_head(Some(14));
             input.push(&all[first_read..], false);
-            assert_eq!(input.take_escaped().unwrap(), b"GET /caf%E9?%22%22%22 HTTP/1.1\nA: <\n\n");
+            assert_eq!(
+                input.take_escaped().unwrap(),
+                b"GET /caf%E9?%22%22%22 HTTP/1.1\nA: <\n\n"
+            );
         }
     }
 

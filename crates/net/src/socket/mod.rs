@@ -37,11 +37,19 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub(crate) fn new(stream: Wire, unread: Bytes, tracker: Arc<Tracker>) -> Self {
-        Self { stream: Some(stream), tracker, unread, head: Vec::new() }
+        Self {
+            stream: Some(stream),
+            tracker,
+            unread,
+            head: Vec::new(),
+        }
     }
 
     fn stream(&mut self) -> Pin<&mut dyn Duplex> {
-        self.stream.as_mut().expect("the stream is taken only on drop").io()
+        self.stream
+            .as_mut()
+            .expect("the stream is taken only on drop")
+            .io()
     }
 }
 
@@ -69,7 +77,11 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
@@ -78,7 +90,13 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let Self { stream: Some(stream), tracker, head, .. } = self.get_mut() else {
+        let Self {
+            stream: Some(stream),
+            tracker,
+            head,
+            ..
+        } = self.get_mut()
+        else {
             return Poll::Ready(Ok(0));
         };
         let mut state = tracker.state.lock();
@@ -120,7 +138,14 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let Self { stream: Some(stream), tracker, .. } = self.get_mut() else { return Poll::Ready(Ok(())) };
+        let Self {
+            stream: Some(stream),
+            tracker,
+            ..
+        } = self.get_mut()
+        else {
+            return Poll::Ready(Ok(()));
+        };
         if let Wire::Tls(stream) = stream {
             ready!(Pin::new(stream).poll_flush(cx))?;
         }

@@ -125,7 +125,11 @@ impl Tracker {
     ) -> Arc<Self> {
         let state = State {
             // A client that connects and says nothing has only as long as one that is slow to ask.
-            phase: if is_for_clients { Phase::Head } else { Phase::Idle },
+            phase: if is_for_clients {
+                Phase::Head
+            } else {
+                Phase::Idle
+            },
             since: now(),
             input: Input::default(),
             is_malformed: false,
@@ -155,7 +159,11 @@ impl Tracker {
     pub(crate) fn idle_for(&self) -> Option<Duration> {
         if let Some(streams) = self.streams.get() {
             let awaits_client = self.listening.is_closed() && streams.may_be_unread();
-            return if awaits_client { None } else { streams.idle_for() };
+            return if awaits_client {
+                None
+            } else {
+                streams.idle_for()
+            };
         }
         let state = self.state.lock();
         if matches!(state.phase, Phase::Idle | Phase::Head) {
@@ -174,7 +182,9 @@ impl Tracker {
             self.is_for_clients && is_early
         };
         match state.phase {
-            Phase::PendingResponse | Phase::Flushing if bytes.is_empty() && is_half_close(&state) => {
+            Phase::PendingResponse | Phase::Flushing
+                if bytes.is_empty() && is_half_close(&state) =>
+            {
                 state.half_closed = Some(cx.waker().clone());
                 if state.may_be_a_poll {
                     self.hurry.notify_one();
@@ -190,7 +200,9 @@ impl Tracker {
                 state.input.push(bytes, true);
                 let start = state.input.head().get(..=line_limit);
                 if was_within && start.is_some_and(|start| !start.contains(&b'\n')) {
-                    return Poll::Ready(Err(state.refuse(LocalReply::url_too_long(self.limits.url_size))));
+                    return Poll::Ready(Err(
+                        state.refuse(LocalReply::url_too_long(self.limits.url_size))
+                    ));
                 }
             }
             Phase::Tunnel => {}
@@ -204,8 +216,9 @@ impl Tracker {
         let mut state = self.state.lock();
         let verdict = self.check(request, state.input.head());
         state.input.end_head(request.body().size_hint().exact());
-        state.may_be_a_poll =
-            [header::AUTHORIZATION, header::COOKIE].iter().any(|name| request.headers().contains_key(name));
+        state.may_be_a_poll = [header::AUTHORIZATION, header::COOKIE]
+            .iter()
+            .any(|name| request.headers().contains_key(name));
         state.may_have_unread_input = verdict.is_err() || !request.body().is_end_stream();
         state.is_http_10 = request.version() == Version::HTTP_10;
         state.enter(Phase::PendingResponse);
@@ -224,13 +237,20 @@ impl Tracker {
             .split(|byte| *byte == b'\n')
             .take_while(|line| !line.trim_ascii().is_empty());
         let mut names = lines.filter_map(|line| line.split(|byte| *byte == b':').next());
-        match request.headers().get_all(header::TRANSFER_ENCODING).iter().collect::<Vec<_>>()[..] {
+        match request
+            .headers()
+            .get_all(header::TRANSFER_ENCODING)
+            .iter()
+            .collect::<Vec<_>>()[..]
+        {
             [] => Ok(()),
-            _ if names.any(|name| name.eq_ignore_ascii_case(b"content-length")) => {
-                Err(LocalReply::malformed("The request has both Content-Length and Transfer-Encoding."))
-            }
+            _ if names.any(|name| name.eq_ignore_ascii_case(b"content-length")) => Err(
+                LocalReply::malformed("The request has both Content-Length and Transfer-Encoding."),
+            ),
             [coding] if coding.as_bytes().eq_ignore_ascii_case(b"chunked") => Ok(()),
-            _ => Err(LocalReply::malformed("The only transfer coding that a request may have is chunked.")),
+            _ => Err(LocalReply::malformed(
+                "The only transfer coding that a request may have is chunked.",
+            )),
         }
     }
 
@@ -243,7 +263,10 @@ impl Tracker {
         if state.phase != Phase::Head {
             return Ok(());
         }
-        match bufs.first().and_then(|line| line.strip_prefix(b"HTTP/1.")?.get(2..5)) {
+        match bufs
+            .first()
+            .and_then(|line| line.strip_prefix(b"HTTP/1.")?.get(2..5))
+        {
             Some(b"400") => {
                 state.is_malformed = true;
                 Err(state.refuse(LocalReply::malformed(
@@ -251,7 +274,9 @@ impl Tracker {
                 )))
             }
             Some(b"414") => Err(state.refuse(LocalReply::url_too_long(self.limits.url_size))),
-            Some(b"431") => Err(state.refuse(LocalReply::headers_too_large(self.limits.header_size))),
+            Some(b"431") => {
+                Err(state.refuse(LocalReply::headers_too_large(self.limits.header_size)))
+            }
             _ => Ok(()),
         }
     }
@@ -287,7 +312,11 @@ impl Tracker {
     pub(super) fn flushed(&self, stream: &TcpStream) -> io::Result<()> {
         let mut state = self.state.lock();
         if state.phase == Phase::Flushing {
-            let next = if state.input.has_more() { Phase::Head } else { Phase::Idle };
+            let next = if state.input.has_more() {
+                Phase::Head
+            } else {
+                Phase::Idle
+            };
             state.enter(next);
         }
         state.files.set_cork(stream)
@@ -295,7 +324,11 @@ impl Tracker {
 
     /// Returns once the client has taken too long.
     pub(crate) async fn until_timeout(&self) {
-        let Limits { header_timeout, idle_timeout, .. } = self.limits;
+        let Limits {
+            header_timeout,
+            idle_timeout,
+            ..
+        } = self.limits;
         // No phase that begins during a sleep this long can time out before the sleep ends.
         let longest_sleep = header_timeout.min(idle_timeout);
         loop {
@@ -304,7 +337,9 @@ impl Tracker {
                 let allowed = match state.phase {
                     Phase::Idle => idle_timeout,
                     Phase::Head => header_timeout,
-                    Phase::PendingResponse if state.half_closed.is_some() && state.may_be_a_poll => {
+                    Phase::PendingResponse
+                        if state.half_closed.is_some() && state.may_be_a_poll =>
+                    {
                         HALF_CLOSED_POLL
                     }
                     Phase::PendingResponse if state.half_closed.is_some() => idle_timeout,
@@ -315,7 +350,11 @@ impl Tracker {
                     // A browser that connected ahead of need would take a 408 for the response to its request.
                     if state.phase == Phase::Head && !state.input.head().is_empty() {
                         let message = "The request's headers did not arrive in time.";
-                        state.refuse(LocalReply::new(StatusCode::REQUEST_TIMEOUT, "header-timeout", message));
+                        state.refuse(LocalReply::new(
+                            StatusCode::REQUEST_TIMEOUT,
+                            "header-timeout",
+                            message,
+                        ));
                     }
                     return;
                 }
@@ -328,7 +367,11 @@ impl Tracker {
     /// Takes the stream back. There is none after an upgrade.
     pub(crate) fn end(&self, failed: bool) -> Option<(Wire, Ending)> {
         let mut state = self.state.lock();
-        let escaped = if std::mem::take(&mut state.is_malformed) { state.input.take_escaped() } else { None };
+        let escaped = if std::mem::take(&mut state.is_malformed) {
+            state.input.take_escaped()
+        } else {
+            None
+        };
         let ending = match state.refusal.take() {
             Some(refusal) => escaped.map_or(Ending::Refuse(refusal), Ending::Reread),
             // To an HTTP/1.0 client an orderly close is the end of the body, so a cut needs a reset.

@@ -68,8 +68,14 @@ impl Files {
 
     /// hyper offers all that it holds in each write: it queues fewer buffers than one write can take.
     fn has_its_stand_ins_in(&self, bufs: &[IoSlice<'_>]) -> bool {
-        let stand_ins = bufs.iter().filter(|buffer| is_stand_in(buffer)).map(|buffer| buffer.len() as u64);
-        stand_ins.eq(self.queue.iter().map(|span| span.range.end - span.range.start))
+        let stand_ins = bufs
+            .iter()
+            .filter(|buffer| is_stand_in(buffer))
+            .map(|buffer| buffer.len() as u64);
+        stand_ins.eq(self
+            .queue
+            .iter()
+            .map(|span| span.range.end - span.range.start))
     }
 
     /// Writes from the front of `bufs`.
@@ -85,28 +91,37 @@ impl Files {
             );
             return Poll::Ready(Err(io::Error::other("the stand-in for a file is missing")));
         }
-        let stand_in_at = if self.queue.is_empty() { None } else { bufs.iter().position(is_stand_in) };
+        let stand_in_at = if self.queue.is_empty() {
+            None
+        } else {
+            bufs.iter().position(is_stand_in)
+        };
         if self.expects_more {
             self.set_cork(stream)?;
         }
         loop {
             ready!(stream.poll_write_ready(cx))?;
-            let sent = stream.try_io(Interest::WRITABLE, || match (stand_in_at, self.queue.front_mut()) {
-                (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
-                    let sent = rustix::fs::sendfile(
-                        stream,
-                        &*span.file,
-                        Some(&mut span.range.start),
-                        bufs[at].len(),
-                    )?;
-                    self.queue.pop_front_if(|span| span.range.is_empty());
-                    Ok(sent)
+            let sent = stream.try_io(Interest::WRITABLE, || {
+                match (stand_in_at, self.queue.front_mut()) {
+                    (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
+                        let sent = rustix::fs::sendfile(
+                            stream,
+                            &*span.file,
+                            Some(&mut span.range.start),
+                            bufs[at].len(),
+                        )?;
+                        self.queue.pop_front_if(|span| span.range.is_empty());
+                        Ok(sent)
+                    }
+                    // `MORE` lets the headers share a packet with the start of the file.
+                    (Some(at), _) => send(stream, &bufs[..at], SendFlags::MORE),
+                    (None, _) => send(stream, bufs, SendFlags::empty()),
                 }
-                // `MORE` lets the headers share a packet with the start of the file.
-                (Some(at), _) => send(stream, &bufs[..at], SendFlags::MORE),
-                (None, _) => send(stream, bufs, SendFlags::empty()),
             });
-            if !sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+            if !sent
+                .as_ref()
+                .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+            {
                 return Poll::Ready(sent);
             }
         }
@@ -120,11 +135,17 @@ fn send(stream: &TcpStream, bufs: &[IoSlice<'_>], flags: SendFlags) -> io::Resul
     }
     let flags = flags | SendFlags::NOSIGNAL;
     if bufs.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_JOINED_LENGTH {
-        return Ok(sendmsg(stream, bufs, &mut SendAncillaryBuffer::default(), flags)?);
+        return Ok(sendmsg(
+            stream,
+            bufs,
+            &mut SendAncillaryBuffer::default(),
+            flags,
+        )?);
     }
     JOINED.with_borrow_mut(|joined| {
         joined.clear();
-        bufs.iter().for_each(|buffer| joined.extend_from_slice(buffer));
+        bufs.iter()
+            .for_each(|buffer| joined.extend_from_slice(buffer));
         Ok(rustix::net::send(stream, joined, flags)?)
     })
 }
@@ -142,12 +163,17 @@ mod tests {
     /// What a client gets of a head and a file piece, when `carry` stands for hyper.
     async fn received(carry: impl Fn(Bytes) -> Bytes) -> (bool, String) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let mut client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let mut client = TcpStream::connect(listener.local_addr().unwrap())
+            .await
+            .unwrap();
         let (server, _) = listener.accept().await.unwrap();
         let mut files = Files::default();
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(b"content").unwrap();
-        let body = carry(files.push(FileSpan { file: Arc::new(file), range: 0..7 }));
+        let body = carry(files.push(FileSpan {
+            file: Arc::new(file),
+            range: 0..7,
+        }));
 
         let mut bufs = &mut [IoSlice::new(b"head "), IoSlice::new(&body)][..];
         while !bufs.is_empty()
@@ -163,7 +189,13 @@ mod tests {
 
     #[tokio::test]
     async fn a_stand_in_that_was_copied_breaks_the_connection() {
-        assert_eq!(received(|stand_in| stand_in).await, (true, "head content".into()));
-        assert_eq!(received(|stand_in| Bytes::copy_from_slice(&stand_in)).await, (false, String::new()));
+        assert_eq!(
+            received(|stand_in| stand_in).await,
+            (true, "head content".into())
+        );
+        assert_eq!(
+            received(|stand_in| Bytes::copy_from_slice(&stand_in)).await,
+            (false, String::new())
+        );
     }
 }

@@ -48,16 +48,27 @@ struct Shared {
 impl AccessLog {
     /// Opens the file that `config` names for the node, if it names one.
     pub(crate) fn open(config: &Config, node: NodeId) -> Result<Option<Sink>, StartError> {
-        let Some(path) = config.access_log_of(node) else { return Ok(None) };
+        let Some(path) = config.access_log_of(node) else {
+            return Ok(None);
+        };
         let open = || {
             if path == Path::new("-") {
                 return Ok(io::stdout().as_fd().try_clone_to_owned()?.into());
             }
-            path.parent().into_iter().try_for_each(std::fs::create_dir_all)?;
+            path.parent()
+                .into_iter()
+                .try_for_each(std::fs::create_dir_all)?;
             File::options().create(true).append(true).open(&path)
         };
-        let file = open().map_err(|cause| StartError::AccessLog { path: path.clone(), cause })?;
-        Ok(Some(Sink { file, format: config.log.format, node: config[node].name.clone() }))
+        let file = open().map_err(|cause| StartError::AccessLog {
+            path: path.clone(),
+            cause,
+        })?;
+        Ok(Some(Sink {
+            file,
+            format: config.log.format,
+            node: config[node].name.clone(),
+        }))
     }
 
     pub(crate) fn switch_to(&self, sink: Option<Sink>) {
@@ -82,7 +93,11 @@ impl AccessLog {
     }
 
     pub(super) fn write(&self, line: Box<Line>) {
-        if self.lines.get().is_none_or(|lines| lines.try_send(line).is_err()) {
+        if self
+            .lines
+            .get()
+            .is_none_or(|lines| lines.try_send(line).is_err())
+        {
             self.shared.dropped.fetch_add(1, Relaxed);
         }
     }
@@ -117,7 +132,8 @@ impl Shared {
                 buffer.clear();
                 // Whole lines in one write, so that nodes which share a file do not mix them.
                 while let Some(line) = batch.next_if(|_| buffer.len() < MAX_WRITE_LENGTH) {
-                    sink.iter().for_each(|sink| line.write(&mut buffer, sink.format, &sink.node));
+                    sink.iter()
+                        .for_each(|sink| line.write(&mut buffer, sink.format, &sink.node));
                     count += 1;
                 }
                 if let Some(Err(error)) = sink.map(|sink| (&sink.file).write_all(&buffer)) {

@@ -49,8 +49,8 @@ pub(crate) enum Counter {
 const BYTES_LIKE_A_REQUEST: u64 = 128 << 10;
 /// The upper bounds of the latency buckets, in microseconds. One more takes the rest.
 const LATENCY_BOUNDS: [u64; 16] = [
-    100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000, 2_500_000,
-    10_000_000, 30_000_000,
+    100, 250, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000, 1_000_000,
+    2_500_000, 10_000_000, 30_000_000,
 ];
 
 const LATENCY_BUCKETS: usize = LATENCY_BOUNDS.len() + 1;
@@ -119,7 +119,11 @@ impl Counters {
 
     pub(crate) fn of_site(&self, name: &str) -> Arc<TrafficCounters> {
         let mut sites = self.sites.lock();
-        Arc::clone(sites.entry(name.to_owned()).or_insert_with(|| TrafficCounters::new(self.workers)))
+        Arc::clone(
+            sites
+                .entry(name.to_owned())
+                .or_insert_with(|| TrafficCounters::new(self.workers)),
+        )
     }
 
     pub(crate) fn count_outcome(&self, outcome: CacheOutcome) {
@@ -147,9 +151,13 @@ impl Counters {
 
     pub(crate) fn work(&self) -> Work {
         use CacheOutcome::{Collapsed, Hit, Miss, Pass, Refused, Stale};
-        let requests: u64 =
-            [Hit, Stale, Miss, Collapsed, Pass, Refused].map(|outcome| self.outcomes(outcome)).iter().sum();
-        let from_clients: u64 = (0..LATENCY_BUCKETS).map(|bucket| self.latency.total(bucket)).sum();
+        let requests: u64 = [Hit, Stale, Miss, Collapsed, Pass, Refused]
+            .map(|outcome| self.outcomes(outcome))
+            .iter()
+            .sum();
+        let from_clients: u64 = (0..LATENCY_BUCKETS)
+            .map(|bucket| self.latency.total(bucket))
+            .sum();
         let streams_to_clients = self.total(Counter::BytesStreamedToClients) / BYTES_LIKE_A_REQUEST;
         let streams_to_peers = self.total(Counter::BytesStreamedToPeers) / BYTES_LIKE_A_REQUEST;
         Work {
@@ -161,14 +169,23 @@ impl Counters {
     /// Requests for no known site are under the empty name.
     pub(crate) fn traffic_by_site(&self) -> BTreeMap<String, Traffic> {
         let sites = self.sites.lock();
-        let known = sites.iter().map(|(name, counters)| (name.clone(), counters.total()));
-        known.chain([(String::new(), self.no_site.total())]).collect()
+        let known = sites
+            .iter()
+            .map(|(name, counters)| (name.clone(), counters.total()));
+        known
+            .chain([(String::new(), self.no_site.total())])
+            .collect()
     }
 
     pub(crate) fn latency(&self) -> Latency {
         Latency {
-            bounds: LATENCY_BOUNDS.iter().map(|micros| *micros as f64 / 1e6).collect(),
-            counts: (0..LATENCY_BUCKETS).map(|bucket| self.latency.total(bucket)).collect(),
+            bounds: LATENCY_BOUNDS
+                .iter()
+                .map(|micros| *micros as f64 / 1e6)
+                .collect(),
+            counts: (0..LATENCY_BUCKETS)
+                .map(|bucket| self.latency.total(bucket))
+                .collect(),
             sum: self.latency.total(LATENCY_BUCKETS) as f64 / 1e6,
         }
     }

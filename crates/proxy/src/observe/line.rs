@@ -37,12 +37,21 @@ impl Line {
         id: HeaderValue,
         at: SystemTime,
     ) -> Self {
-        let field = |name| request.headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
-        let host = request
+        let field = |name| {
+            request
+                .headers
+                .get(name)
+                .map_or(&[][..], HeaderValue::as_bytes)
+        };
+        let host = request.uri.authority().map_or_else(
+            || field(header::HOST),
+            |authority| authority.as_str().as_bytes(),
+        );
+        let url = request
             .uri
-            .authority()
-            .map_or_else(|| field(header::HOST), |authority| authority.as_str().as_bytes());
-        let url = request.uri.path_and_query().map_or("", |url| url.as_str()).as_bytes();
+            .path_and_query()
+            .map_or("", |url| url.as_str())
+            .as_bytes();
         let mut texts = Vec::with_capacity(320);
         let ends = [host, url, field(header::REFERER), field(header::USER_AGENT)].map(|text| {
             texts.extend_from_slice(&text[..text.len().min(MAX_TEXT_LENGTH)]);
@@ -68,8 +77,12 @@ impl Line {
 
     pub(super) fn answered<B>(&mut self, response: &Response<B>) {
         self.status = response.status().as_u16();
-        let cache_status = response.headers().get("cache-status").map_or(&[][..], HeaderValue::as_bytes);
-        self.texts.extend_from_slice(&cache_status[cache_status.len().saturating_sub(MAX_TEXT_LENGTH)..]);
+        let cache_status = response
+            .headers()
+            .get("cache-status")
+            .map_or(&[][..], HeaderValue::as_bytes);
+        self.texts
+            .extend_from_slice(&cache_status[cache_status.len().saturating_sub(MAX_TEXT_LENGTH)..]);
     }
 
     pub(super) fn write(&self, out: &mut Vec<u8>, format: LogFormat, node: &str) {
@@ -81,7 +94,14 @@ impl Line {
         let (hour, minute, second, milli) = at.to_hms_milli();
         let from = self.stage.map_or("client", Stage::name);
         let seconds = self.took.as_micros() as f64 / 1e6;
-        let Self { client, method, version, status, bytes, .. } = self;
+        let Self {
+            client,
+            method,
+            version,
+            status,
+            bytes,
+            ..
+        } = self;
         match format {
             LogFormat::Combined => {
                 let day = at.day();

@@ -32,7 +32,12 @@ pub(crate) struct RequestLog {
 
 impl RequestLog {
     pub(crate) fn begin() -> Self {
-        Self { began: Instant::now(), stage: None, id: None, line: None }
+        Self {
+            began: Instant::now(),
+            stage: None,
+            id: None,
+            line: None,
+        }
     }
 
     /// Takes what it needs of a request. One that is being refused has no `route`.
@@ -58,7 +63,13 @@ impl RequestLog {
         if observer.access_log.is_on() && stage != Some(Stage::Peek) {
             let id = self.id(&head.headers, route);
             let client = downstream.client(config, &head.headers);
-            self.line = Some(Box::new(Line::new(head, client, stage, id, SystemTime::now())));
+            self.line = Some(Box::new(Line::new(
+                head,
+                client,
+                stage,
+                id,
+                SystemTime::now(),
+            )));
         }
         if tracing::enabled!(target: STEP_TARGET, Level::DEBUG) {
             self.debug_request(downstream, head, route);
@@ -69,7 +80,9 @@ impl RequestLog {
     pub(crate) fn id(&mut self, request: &HeaderMap, route: Option<&Route<'_>>) -> HeaderValue {
         // A client's own is kept only where it cannot reach a response that is stored for others.
         let may_keep = self.stage.is_some()
-            || route.is_some_and(|route| route.is_from_trusted_proxy || route.handling != Handling::Lookup);
+            || route.is_some_and(|route| {
+                route.is_from_trusted_proxy || route.handling != Handling::Lookup
+            });
         let id = self.id.get_or_insert_with(|| {
             let given = if may_keep { plain_id_in(request) } else { None };
             given.unwrap_or_else(random_id)
@@ -123,7 +136,9 @@ impl RequestLog {
     #[cold]
     fn debug_request(&mut self, downstream: &Downstream, head: &Parts, route: Option<&Route<'_>>) {
         let id = self.id(&head.headers, route);
-        let key = route.map_or("none".into(), |route| format!("{:?}", route.target.key().as_str()));
+        let key = route.map_or("none".into(), |route| {
+            format!("{:?}", route.target.key().as_str())
+        });
         tracing::debug!(
             target: STEP_TARGET,
             id = %id.to_str().unwrap_or_default(),
@@ -136,7 +151,11 @@ impl RequestLog {
 
     #[cold]
     fn debug_response(&self, response: &Response<Body>) {
-        let id = self.id.as_ref().and_then(|id| id.to_str().ok()).unwrap_or("-");
+        let id = self
+            .id
+            .as_ref()
+            .and_then(|id| id.to_str().ok())
+            .unwrap_or("-");
         let cache_status: Vec<_> = response.headers().get_all(CACHE_STATUS).iter().collect();
         tracing::debug!(target: STEP_TARGET, %id, "response: {}, Cache-Status {cache_status:?}", response.status());
     }
@@ -145,7 +164,9 @@ impl RequestLog {
 /// The request's own id, if that is safe to put in a log.
 fn plain_id_in(request: &HeaderMap) -> Option<HeaderValue> {
     let id = request.get(REQUEST_ID)?.as_bytes();
-    let is_plain = id.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/".contains(byte));
+    let is_plain = id
+        .iter()
+        .all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=+/".contains(byte));
     if !is_plain || !(1..=128).contains(&id.len()) {
         return None;
     }
@@ -155,7 +176,8 @@ fn plain_id_in(request: &HeaderMap) -> Option<HeaderValue> {
 
 fn random_id() -> HeaderValue {
     let number = fastrand::u128(..);
-    let digits: [u8; 32] = std::array::from_fn(|at| b"0123456789abcdef"[(number >> (4 * at)) as usize % 16]);
+    let digits: [u8; 32] =
+        std::array::from_fn(|at| b"0123456789abcdef"[(number >> (4 * at)) as usize % 16]);
     HeaderValue::from_bytes(&digits).expect("digits are ASCII")
 }
 
@@ -170,11 +192,24 @@ struct CountedBody {
 }
 
 impl CountedBody {
-    fn wrap(body: Body, log: RequestLog, observer: &Arc<Observer>, traffic: &Arc<TrafficCounters>) -> Body {
-        let Body::Stream { length, mut pieces } = body else { return body };
+    fn wrap(
+        body: Body,
+        log: RequestLog,
+        observer: &Arc<Observer>,
+        traffic: &Arc<TrafficCounters>,
+    ) -> Body {
+        let Body::Stream { length, mut pieces } = body else {
+            return body;
+        };
         let observer = Arc::clone(observer);
-        let mut counted =
-            Self { log, observer, traffic: Arc::clone(traffic), length, sent: 0, has_ended: false };
+        let mut counted = Self {
+            log,
+            observer,
+            traffic: Arc::clone(traffic),
+            length,
+            sent: 0,
+            has_ended: false,
+        };
         let pieces = stream::poll_fn(move |cx| {
             let piece = ready!(pieces.poll_next_unpin(cx));
             counted.count(piece.as_ref());

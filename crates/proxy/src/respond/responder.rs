@@ -5,7 +5,8 @@ use std::sync::Arc;
 use http::{HeaderMap, Response, StatusCode, header};
 use ringcdn_cache::{Delivery, DeliveryBody, Portion};
 use ringcdn_fetch::{
-    CacheOutcome, CacheStatus, FetchRequest, Forward, ObjectInfo, PeerRequest, Signal, UpstreamError,
+    CacheOutcome, CacheStatus, FetchRequest, Forward, ObjectInfo, PeerRequest, Signal,
+    UpstreamError,
 };
 use ringcdn_net::{Body, LocalReply};
 use ringcdn_route::{Identity, Ingress};
@@ -37,7 +38,14 @@ impl Responder {
     /// For a hit and for a miss alike.
     #[inline]
     pub(crate) fn object(&self, delivery: Delivery, peer: Option<&PeerRequest>) -> Response<Body> {
-        let Delivery { object, mut headers, portion, body, cache_status, now } = delivery;
+        let Delivery {
+            object,
+            mut headers,
+            portion,
+            body,
+            cache_status,
+            now,
+        } = delivery;
         headers.append(header::AGE, object.head.freshness.age(now).as_secs().into());
         if peer.is_some_and(|peer| peer.object_fetch().is_some()) {
             ObjectInfo::of(&object, now).write(&mut headers);
@@ -57,7 +65,12 @@ impl Responder {
     }
 
     /// For a peer that has asked for bytes of one version.
-    pub(crate) fn bytes(&self, headers: HeaderMap, body: Body, cache_status: CacheStatus) -> Response<Body> {
+    pub(crate) fn bytes(
+        &self,
+        headers: HeaderMap,
+        body: Body,
+        cache_status: CacheStatus,
+    ) -> Response<Body> {
         let mut response = Response::new(body);
         *response.headers_mut() = headers;
         self.with_status(response, cache_status)
@@ -84,7 +97,12 @@ impl Responder {
         headers: HeaderMap,
         cache_status: CacheStatus,
     ) -> Response<Body> {
-        let mut page = LocalReply::new(status, "origin-status", "The origin answered with an error.").page();
+        let mut page = LocalReply::new(
+            status,
+            "origin-status",
+            "The origin answered with an error.",
+        )
+        .page();
         page.headers_mut().extend(headers);
         self.with_status(page, cache_status)
     }
@@ -95,8 +113,10 @@ impl Responder {
         error: &UpstreamError,
         cache_status: CacheStatus,
     ) -> Response<Body> {
-        let mut page =
-            self.page(&LocalReply::new(error.status(), error.detail(), error.to_string()), cache_status);
+        let mut page = self.page(
+            &LocalReply::new(error.status(), error.detail(), error.to_string()),
+            cache_status,
+        );
         tell_filling_peer(request, Signal::ErrorPage, &mut page);
         page
     }

@@ -32,7 +32,10 @@ impl Purges {
     /// Call it just before the node serves by another file.
     pub fn follow_file(&self, config: &Arc<Config>) {
         let mut files = self.0.files.lock();
-        if files.front().is_some_and(|newest| newest.digest == config.digest) {
+        if files
+            .front()
+            .is_some_and(|newest| newest.digest == config.digest)
+        {
             return;
         }
         let digest = key_rules::digest(config);
@@ -65,7 +68,13 @@ impl Purges {
     /// Nodes that are down cannot work the order out by their own files. One whose file this node does not know
     /// gets a notice, once in each absence, and empties its cache if its key rules differ.
     fn notices_for(&self, down: &[String]) -> Vec<Purge> {
-        let known: Vec<u32> = self.0.files.lock().iter().map(|config| config.digest).collect();
+        let known: Vec<u32> = self
+            .0
+            .files
+            .lock()
+            .iter()
+            .map(|config| config.digest)
+            .collect();
         let key_rules = self.ledger().read().key_rules.digest();
         let mut notices = Vec::new();
         for link in self.links().iter().filter(|link| down.contains(&link.name)) {
@@ -80,7 +89,12 @@ impl Purges {
     /// The same for purges that have been worked out already, and so hold only under files like this node's.
     pub async fn purge(&self, purges: &[Purge]) -> Outcome {
         self.ledger().issue(purges);
-        confirm::confirm(self, self.file(), Relay::new(Order::default(), purges.to_vec())).await
+        confirm::confirm(
+            self,
+            self.file(),
+            Relay::new(Order::default(), purges.to_vec()),
+        )
+        .await
     }
 
     pub(super) async fn carry_on(&self, mut relay: Relay) -> Findings {
@@ -98,7 +112,11 @@ impl Purges {
     }
 
     fn file(&self) -> u32 {
-        self.0.files.lock().front().map_or(0, |config| config.digest)
+        self.0
+            .files
+            .lock()
+            .front()
+            .map_or(0, |config| config.digest)
     }
 
     pub(super) fn outlook(&self) -> Outlook {
@@ -139,9 +157,12 @@ impl Network for Purges {
     }
 
     async fn hears(&self, link: &Arc<Link>) -> bool {
-        let Some(cluster) = self.0.cluster.get() else { return false };
+        let Some(cluster) = self.0.cluster.get() else {
+            return false;
+        };
         // A node with another peer port, or behind a firewall for that port, still answers on its admin port.
-        let admin_address = SocketAddr::new(link.address.ip(), cluster.view().0.config().ports.admin);
+        let admin_address =
+            SocketAddr::new(link.address.ip(), cluster.view().0.config().ports.admin);
         let health_check = timeout(HEALTH_CHECK_TIMEOUT, is_running(admin_address));
         if !link.state().has_left && matches!(health_check.await, Ok(Ok(true))) {
             return true;
@@ -168,7 +189,9 @@ impl Network for Purges {
 /// Whether a node answers at this admin address.
 async fn is_running(admin_address: SocketAddr) -> io::Result<bool> {
     let mut stream = TcpStream::connect(admin_address).await?;
-    stream.write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n").await?;
+    stream
+        .write_all(b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n")
+        .await?;
     let mut response = Vec::new();
     stream.take(1024).read_to_end(&mut response).await?;
     Ok(response.starts_with(b"HTTP/1.1 200") && response.ends_with(b"\r\n\r\nok\n"))

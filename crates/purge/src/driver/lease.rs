@@ -54,7 +54,10 @@ impl Lease {
 
     /// Shorter than the others take to give a node up.
     pub(super) fn set_length(&self, failure_timeout: Duration) {
-        self.length.store((failure_timeout * 3 / 4).min(MAX_LEASE).as_millis() as u64, Relaxed);
+        self.length.store(
+            (failure_timeout * 3 / 4).min(MAX_LEASE).as_millis() as u64,
+            Relaxed,
+        );
     }
 }
 
@@ -66,7 +69,8 @@ impl Purges {
     /// False after a pause until the node has asked round, and while a peer is known to have purges that it lacks.
     pub fn is_awake(&self, now: Timestamp) -> bool {
         let lease = &self.0.lease;
-        now.millis() <= lease.awake_until.load(Acquire) && now.millis() > lease.behind_until.load(Acquire)
+        now.millis() <= lease.awake_until.load(Acquire)
+            && now.millis() > lease.behind_until.load(Acquire)
     }
 
     /// It gives up after a few seconds.
@@ -96,7 +100,9 @@ impl Purges {
                 lease.woken.notify_waiters();
             }
         } else if !has_all {
-            lease.behind_until.store(now().millis() + SYNC_TIMEOUT.as_millis() as i64, Release);
+            lease
+                .behind_until
+                .store(now().millis() + SYNC_TIMEOUT.as_millis() as i64, Release);
         }
     }
 
@@ -107,9 +113,14 @@ impl Purges {
             let links = self.links();
             let mut running = links.iter().filter(|link| {
                 !link.is_given_up()
-                    && !matches!(link.syncs.last(), Err(SyncError::Refused | SyncError::Rejected(_)))
+                    && !matches!(
+                        link.syncs.last(),
+                        Err(SyncError::Refused | SyncError::Rejected(_))
+                    )
             });
-            if links.iter().any(|link| link.has_replied_since(began)) || running.clone().next().is_none() {
+            if links.iter().any(|link| link.has_replied_since(began))
+                || running.clone().next().is_none()
+            {
                 return;
             }
             for link in &mut running {
@@ -130,7 +141,9 @@ impl Purges {
                 self.wake_up().await;
                 time = now();
             }
-            lease.awake_until.store(time.millis() + length as i64, Release);
+            lease
+                .awake_until
+                .store(time.millis() + length as i64, Release);
             lease.woken.notify_waiters();
 
             let links = self.links();

@@ -41,8 +41,16 @@ pub fn is_sync_message<B>(request: &Request<B>) -> bool {
     request.headers().contains_key(SYNC_MESSAGE)
 }
 
-pub(super) async fn read<A: DeserializeOwned, B: DeserializeOwned>(body: Incoming) -> Option<(A, Option<B>)> {
-    message::decode(&Limited::new(body, MAX_MESSAGE_LENGTH).collect().await.ok()?.to_bytes())
+pub(super) async fn read<A: DeserializeOwned, B: DeserializeOwned>(
+    body: Incoming,
+) -> Option<(A, Option<B>)> {
+    message::decode(
+        &Limited::new(body, MAX_MESSAGE_LENGTH)
+            .collect()
+            .await
+            .ok()?
+            .to_bytes(),
+    )
 }
 
 impl SyncError {
@@ -104,7 +112,12 @@ impl Link {
 
     pub(super) fn is_given_up(&self) -> bool {
         let is_down = self.member.lock().state == State::Down;
-        is_down && self.heard.lock().as_ref().is_none_or(|(at, _)| at.elapsed() > ALIVE_FOR)
+        is_down
+            && self
+                .heard
+                .lock()
+                .as_ref()
+                .is_none_or(|(at, _)| at.elapsed() > ALIVE_FOR)
     }
 
     pub(super) fn state(&self) -> PeerState {
@@ -130,7 +143,13 @@ impl Link {
     /// It goes with the next sync, unless too many wait already.
     pub(super) fn post(&self, write: &Arc<Write>, was_stored: bool) {
         let (writes, bytes) = &mut *self.outbox.lock();
-        if *bytes < if was_stored { OUTBOX_BYTES } else { OUTBOX_BYTES / 2 } {
+        if *bytes
+            < if was_stored {
+                OUTBOX_BYTES
+            } else {
+                OUTBOX_BYTES / 2
+            }
+        {
             *bytes += write.size();
             writes.push(Arc::clone(write));
         }
@@ -152,13 +171,20 @@ impl Link {
                 () = self.reset.notified() => Err(SyncError::of("it fell silent")),
             };
             self.is_behind.store(outcome.is_err(), Relaxed);
-            self.is_silent.store(matches!(outcome, Err(SyncError::Other(_))), Relaxed);
-            purges.ledger().change(|log| log.catch_up.note_tried(&self.name));
+            self.is_silent
+                .store(matches!(outcome, Err(SyncError::Other(_))), Relaxed);
+            purges
+                .ledger()
+                .change(|log| log.catch_up.note_tried(&self.name));
             self.syncs.finish(turn, outcome);
         }
     }
 
-    async fn sync(&self, purges: &Purges, kept: &mut Option<Connection>) -> Result<Receipt, SyncError> {
+    async fn sync(
+        &self,
+        purges: &Purges,
+        kept: &mut Option<Connection>,
+    ) -> Result<Receipt, SyncError> {
         let goal = purges.ledger().read().version_vector.clone();
         let mut reused = kept.take();
         loop {
@@ -168,13 +194,14 @@ impl Link {
                 None => self.connect(purges).await?,
             };
             let began = Instant::now();
-            let (reply, report) = match timeout(REPLY_TIMEOUT, self.exchange(purges, &mut connection)).await {
-                Ok(Ok(reply)) => reply,
-                // It may have been closed for being idle, or by a run of the peer that has ended.
-                Ok(Err(_)) if is_reused => continue,
-                Ok(Err(error)) => return Err(error),
-                Err(_) => return Err(SyncError::of("it did not answer in time")),
-            };
+            let (reply, report) =
+                match timeout(REPLY_TIMEOUT, self.exchange(purges, &mut connection)).await {
+                    Ok(Ok(reply)) => reply,
+                    // It may have been closed for being idle, or by a run of the peer that has ended.
+                    Ok(Err(_)) if is_reused => continue,
+                    Ok(Err(error)) => return Err(error),
+                    Err(_) => return Err(SyncError::of("it did not answer in time")),
+                };
             let has_all = self.take_in(purges, &reply.sync_message);
             *self.replied_as_of.lock() = Some(began);
             if has_all && reply.sync_message.version_vector.covers(&goal) {
@@ -189,13 +216,21 @@ impl Link {
     }
 
     /// On a connection of its own, since the answer can take seconds.
-    pub(super) async fn relay(&self, purges: &Purges, relay: &Relay) -> Result<Findings, SyncError> {
+    pub(super) async fn relay(
+        &self,
+        purges: &Purges,
+        relay: &Relay,
+    ) -> Result<Findings, SyncError> {
         let mut connection = self.connect(purges).await?;
-        let (reply, report) = self.call(purges, &mut connection, Vec::new(), Some(relay)).await?;
+        let (reply, report) = self
+            .call(purges, &mut connection, Vec::new(), Some(relay))
+            .await?;
         if !self.take_in(purges, &reply.sync_message) {
             self.syncs.ask();
         }
-        Ok(report.ok_or_else(|| SyncError::of("it has just been replaced by an older version"))?.findings)
+        Ok(report
+            .ok_or_else(|| SyncError::of("it has just been replaced by an older version"))?
+            .findings)
     }
 
     fn take_in(&self, purges: &Purges, sync_message: &SyncMessage) -> bool {
@@ -209,13 +244,18 @@ impl Link {
             Ok(Err(PeerError::Io(error))) if error.kind() == ErrorKind::ConnectionRefused => {
                 return Err(SyncError::Refused);
             }
-            Ok(Err(error @ (PeerError::WrongSecret | PeerError::WrongVersion | PeerError::NotEncrypted))) => {
+            Ok(Err(
+                error
+                @ (PeerError::WrongSecret | PeerError::WrongVersion | PeerError::NotEncrypted),
+            )) => {
                 return Err(SyncError::Rejected(error.to_string()));
             }
             Ok(stream) => stream.map_err(SyncError::of)?,
             Err(_) => return Err(SyncError::of("it takes no connection")),
         };
-        let (sender, connection) = handshake(TokioIo::new(stream)).await.map_err(SyncError::of)?;
+        let (sender, connection) = handshake(TokioIo::new(stream))
+            .await
+            .map_err(SyncError::of)?;
         tokio::spawn(connection);
         Ok(sender)
     }
@@ -225,11 +265,20 @@ impl Link {
         purges: &Purges,
         connection: &mut Connection,
     ) -> Result<(Reply, Option<Report>), SyncError> {
-        let writes: Vec<Write> = self.outbox.lock().0.iter().map(|write| Write::clone(write)).collect();
+        let writes: Vec<Write> = self
+            .outbox
+            .lock()
+            .0
+            .iter()
+            .map(|write| Write::clone(write))
+            .collect();
         let sent = writes.len();
         let reply = self.call(purges, connection, writes, None).await?;
         let (writes, bytes) = &mut *self.outbox.lock();
-        *bytes -= writes.drain(..sent).map(|write| write.size()).sum::<usize>();
+        *bytes -= writes
+            .drain(..sent)
+            .map(|write| write.size())
+            .sum::<usize>();
         Ok(reply)
     }
 
@@ -242,15 +291,32 @@ impl Link {
         relay: Option<&Relay>,
     ) -> Result<(Reply, Option<Report>), SyncError> {
         connection.ready().await.map_err(SyncError::of)?;
-        let known = self.heard.lock().as_ref().map(|(_, version_vector)| version_vector.clone());
-        let call = Call { sync_message: purges.ledger().read().write_message(known.as_ref()), writes };
+        let known = self
+            .heard
+            .lock()
+            .as_ref()
+            .map(|(_, version_vector)| version_vector.clone());
+        let call = Call {
+            sync_message: purges.ledger().read().write_message(known.as_ref()),
+            writes,
+        };
         let body = Full::from(message::encode(&call, relay));
-        let request = Request::post("/").header(SYNC_MESSAGE, 1).body(body).map_err(SyncError::of)?;
-        let response = connection.send_request(request).await.map_err(SyncError::of)?;
-        let (reply, report): (Reply, _) =
-            read(response.into_body()).await.ok_or_else(|| SyncError::of("its answer is not understood"))?;
+        let request = Request::post("/")
+            .header(SYNC_MESSAGE, 1)
+            .body(body)
+            .map_err(SyncError::of)?;
+        let response = connection
+            .send_request(request)
+            .await
+            .map_err(SyncError::of)?;
+        let (reply, report): (Reply, _) = read(response.into_body())
+            .await
+            .ok_or_else(|| SyncError::of("its answer is not understood"))?;
         if reply.sync_message.from != self.name {
-            return Err(SyncError::of(format_args!("node {} is at its address", reply.sync_message.from)));
+            return Err(SyncError::of(format_args!(
+                "node {} is at its address",
+                reply.sync_message.from
+            )));
         }
         Ok((reply, report))
     }

@@ -41,7 +41,9 @@ pub(crate) fn encode(first: &impl Serialize, second: Option<&impl Serialize>) ->
     bytes.expect("a vector has room")
 }
 
-pub(crate) fn decode<A: DeserializeOwned, B: DeserializeOwned>(bytes: &[u8]) -> Option<(A, Option<B>)> {
+pub(crate) fn decode<A: DeserializeOwned, B: DeserializeOwned>(
+    bytes: &[u8],
+) -> Option<(A, Option<B>)> {
     match postcard::take_from_bytes(bytes).ok()? {
         (first, []) => Some((first, None)),
         (first, rest) => Some((first, Some(postcard::from_bytes(rest).ok()?))),

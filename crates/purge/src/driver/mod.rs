@@ -79,7 +79,10 @@ pub struct Stats {
 }
 
 fn peers(config: &Config, own: NodeId) -> impl Iterator<Item = &Node> {
-    config.nodes.iter().filter(move |node| node.id != own && node.region.is_some())
+    config
+        .nodes
+        .iter()
+        .filter(move |node| node.id != own && node.region.is_some())
 }
 
 impl Purges {
@@ -91,9 +94,13 @@ impl Purges {
             peers: peers(config, own).map(|node| node.name.clone()).collect(),
             history: config.cluster.purge_history,
             seed: getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?,
-            position: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64,
+            position: SystemTime::UNIX_EPOCH
+                .elapsed()
+                .unwrap_or_default()
+                .as_micros() as u64,
         };
-        let (journal, log, has_old_store) = Journal::open(&config.cluster.data_dir.join(&name), start);
+        let (journal, log, has_old_store) =
+            Journal::open(&config.cluster.data_dir.join(&name), start);
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let shared = Shared {
             name,
@@ -110,14 +117,18 @@ impl Purges {
             runtime: runtime.handle().clone(),
         };
         let run = move || runtime.block_on(std::future::pending::<()>());
-        std::thread::Builder::new().name("purges".into()).spawn(run)?;
+        std::thread::Builder::new()
+            .name("purges".into())
+            .spawn(run)?;
         Ok(Self(shared.into()))
     }
 
     /// Call it before anything is stored. It blocks until the file has this run's first position.
     pub fn start(&self, view: &View, own: NodeId) {
         self.follow_file(view.config());
-        self.0.saving.finish(0, self.0.journal.lock().save(self.ledger()));
+        self.0
+            .saving
+            .finish(0, self.0.journal.lock().save(self.ledger()));
         self.follow(view, own);
         self.0.runtime.spawn(self.clone().keep_saving());
         self.0.runtime.spawn(self.clone().keep_watch());
@@ -147,7 +158,9 @@ impl Purges {
         self.0.keyring.lock().clone_from(&config.cluster.keyring);
         let mut old = all.to_vec();
         let link = |(name, address, member): (&String, SocketAddr, Member)| {
-            let kept = old.iter().position(|link| link.name == *name && link.address == address);
+            let kept = old
+                .iter()
+                .position(|link| link.name == *name && link.address == address);
             let link = kept.map(|at| old.remove(at)).unwrap_or_else(|| {
                 let link = Arc::new(Link::new(name.clone(), address, member));
                 self.0.runtime.spawn(Arc::clone(&link).run(self.clone()));
@@ -156,7 +169,8 @@ impl Purges {
             link.follow(member);
             link
         };
-        let listed = peers(config, own).map(|node| (&node.name, config.peer_address(node.id), view[node.id]));
+        let listed = peers(config, own)
+            .map(|node| (&node.name, config.peer_address(node.id), view[node.id]));
         let strangers = view.strangers().iter().map(|stranger| {
             let mut member = Member::assumed(own);
             member.file = Some(stranger.file);
@@ -177,16 +191,28 @@ impl Purges {
 
     /// Returns whether `peer` now has all the purges that this node had.
     pub async fn share_with(&self, peer: &str) -> bool {
-        let Some(link) = self.links().iter().find(|link| link.name == peer).cloned() else { return false };
+        let Some(link) = self.links().iter().find(|link| link.name == peer).cloned() else {
+            return false;
+        };
         link.syncs.outcome().await.is_ok()
     }
 
     /// Answers a peer's sync message. `apply` gets the writes that came with it.
     pub async fn receive(&self, body: Incoming, apply: impl FnMut(Write)) -> Option<Vec<u8>> {
-        let (Call { sync_message, writes }, relay): (Call, Option<Relay>) = link::read(body).await?;
+        let (
+            Call {
+                sync_message,
+                writes,
+            },
+            relay,
+        ): (Call, Option<Relay>) = link::read(body).await?;
         writes.into_iter().for_each(apply);
         let has_all = self.take_in(&sync_message);
-        for link in self.links().iter().filter(|link| link.name == sync_message.from) {
+        for link in self
+            .links()
+            .iter()
+            .filter(|link| link.name == sync_message.from)
+        {
             link.note_message(&sync_message);
             if !has_all {
                 // The writer may not go on, and this node does not use its store until it has the rest.
@@ -197,16 +223,32 @@ impl Purges {
             Some(relay) => self.carry_on(relay).await,
             None => Findings::default(),
         };
-        let sync_message = self.ledger().read().write_message(Some(&sync_message.version_vector));
-        let reply = Reply { sync_message, durability: self.0.saving.outcome().await };
-        Some(message::encode(&reply, Some(&Report { outlook: self.outlook(), findings })))
+        let sync_message = self
+            .ledger()
+            .read()
+            .write_message(Some(&sync_message.version_vector));
+        let reply = Reply {
+            sync_message,
+            durability: self.0.saving.outcome().await,
+        };
+        Some(message::encode(
+            &reply,
+            Some(&Report {
+                outlook: self.outlook(),
+                findings,
+            }),
+        ))
     }
 
     /// The state of its log.
     pub fn stats(&self) -> Stats {
         let log = self.ledger().read();
         let is_caught_up = log.catch_up.is_done();
-        let waits_for = log.catch_up.unheard.iter().filter(|_| self.0.has_old_store && !is_caught_up);
+        let waits_for = log
+            .catch_up
+            .unheard
+            .iter()
+            .filter(|_| self.0.has_old_store && !is_caught_up);
         Stats {
             count: log.version_vector.total(),
             in_log: log.kept(),
@@ -236,7 +278,11 @@ impl Purges {
         let links = self.links();
         let (gone, others): (Vec<_>, Vec<_>) = links.iter().partition(|link| link.is_given_up());
         gone.iter().for_each(|link| _ = link.syncs.ask());
-        let _ = timeout(limit, join_all(others.iter().map(|link| link.syncs.outcome()))).await;
+        let _ = timeout(
+            limit,
+            join_all(others.iter().map(|link| link.syncs.outcome())),
+        )
+        .await;
     }
 
     async fn keep_saving(self) {
@@ -247,7 +293,9 @@ impl Purges {
                 Durability::Durable
             } else {
                 let save = move || purges.0.journal.lock().save(purges.ledger());
-                tokio::task::spawn_blocking(save).await.unwrap_or(Durability::Failed)
+                tokio::task::spawn_blocking(save)
+                    .await
+                    .unwrap_or(Durability::Failed)
             };
             self.0.saving.finish(turn, durability);
         }

@@ -13,7 +13,11 @@ pub(super) struct Turns<T> {
 
 impl<T: Clone> Turns<T> {
     pub(super) fn new(before_any: T) -> Self {
-        Self { asked: 0.into(), wanted: Notify::new(), done: watch::Sender::new((0, before_any)) }
+        Self {
+            asked: 0.into(),
+            wanted: Notify::new(),
+            done: watch::Sender::new((0, before_any)),
+        }
     }
 
     pub(super) fn ask(&self) -> u64 {

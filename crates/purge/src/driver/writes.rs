@@ -105,7 +105,11 @@ impl Purges {
     pub fn last_write(&self, key: &CacheKey) -> Option<WriteId> {
         let hash = self.0.writes.hash(key);
         let [url, latest] = &self.0.writes.latest[hash as usize % SLOTS];
-        if url.load(Relaxed) == hash { Some(WriteId(latest.load(Relaxed))) } else { None }
+        if url.load(Relaxed) == hash {
+            Some(WriteId(latest.load(Relaxed)))
+        } else {
+            None
+        }
     }
 
     /// Tells the other nodes. If the URL `was_stored` here they are likely to have it, and are waited for.
@@ -115,7 +119,10 @@ impl Purges {
         if was_stored {
             let write = Arc::new(write);
             links.iter().for_each(|link| link.post(&write, true));
-            let syncs = links.iter().filter(|link| !link.is_given_up()).map(|link| link.syncs.outcome());
+            let syncs = links
+                .iter()
+                .filter(|link| !link.is_given_up())
+                .map(|link| link.syncs.outcome());
             let _ = timeout(TIMEOUT, join_all(syncs)).await;
         } else if !links.is_empty() {
             let mut queue = writes.queue.lock();
@@ -137,9 +144,18 @@ impl Purges {
         let writes = &self.0.writes;
         loop {
             let batch: Vec<Arc<Write>> = {
-                let Queue { order, by_url, bytes } = &mut *writes.queue.lock();
-                let taken = order.drain(..order.len().min(BATCH)).filter_map(|hash| by_url.remove(&hash));
-                taken.inspect(|write| *bytes -= write.size()).map(Arc::new).collect()
+                let Queue {
+                    order,
+                    by_url,
+                    bytes,
+                } = &mut *writes.queue.lock();
+                let taken = order
+                    .drain(..order.len().min(BATCH))
+                    .filter_map(|hash| by_url.remove(&hash));
+                taken
+                    .inspect(|write| *bytes -= write.size())
+                    .map(Arc::new)
+                    .collect()
             };
             if batch.is_empty() {
                 writes.queued.notified().await;

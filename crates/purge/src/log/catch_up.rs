@@ -13,7 +13,11 @@ pub(crate) struct CatchUp {
 impl CatchUp {
     pub(crate) fn among(peers: impl IntoIterator<Item = String>) -> Self {
         let unheard: BTreeSet<String> = peers.into_iter().collect();
-        Self { untried: unheard.clone(), unheard, is_vouched_for: false }
+        Self {
+            untried: unheard.clone(),
+            unheard,
+            is_vouched_for: false,
+        }
     }
 
     /// A peer that is caught up is enough, but it may have just been cut off. So the others are tried too.

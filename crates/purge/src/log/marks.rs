@@ -34,12 +34,19 @@ pub(super) struct Marks {
 
 impl Marks {
     pub(super) fn of(node: NodeHash) -> Self {
-        Self { node, ..Self::default() }
+        Self {
+            node,
+            ..Self::default()
+        }
     }
 
     pub(super) fn add(&mut self, purge: Purge, position: u64) {
         let mark = self.by_subject.entry(purge.subject).or_default();
-        *if purge.is_soft { &mut mark.soft } else { &mut mark.hard } = position;
+        *if purge.is_soft {
+            &mut mark.soft
+        } else {
+            &mut mark.hard
+        } = position;
         match purge.kind {
             Kind::Prefix(length) => drop(self.prefix_lengths.insert(length, position)),
             Kind::Tag => self.last_tag = position,
@@ -48,19 +55,38 @@ impl Marks {
     }
 
     pub(super) fn forget_up_to(&mut self, position: u64) {
-        self.by_subject.retain(|_, mark| mark.hard.max(mark.soft) > position);
+        self.by_subject
+            .retain(|_, mark| mark.hard.max(mark.soft) > position);
         self.by_subject.shrink_to_fit();
         self.prefix_lengths.retain(|_, last| *last > position);
     }
 
-    pub(super) fn purge_state(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> PurgeState {
+    pub(super) fn purge_state(
+        &self,
+        since: u64,
+        key: &str,
+        tags: impl FnOnce() -> Vec<Tag>,
+    ) -> PurgeState {
         let (site, path) = Scope::of_key(key);
-        let lengths = self.prefix_lengths.range(..=path.len() as u32).filter(|(_, last)| **last > since);
+        let lengths = self
+            .prefix_lengths
+            .range(..=path.len() as u32)
+            .filter(|(_, last)| **last > since);
         let prefixes = lengths.map(|(length, _)| site.prefix(&path[..*length as usize]));
-        let tags = if self.last_tag > since { tags() } else { Vec::new() };
-        let tags = tags.into_iter().flat_map(|tag| [site.tag(tag), Scope::ALL.tag(tag)]);
-        let subjects =
-            [site.url(&path), site.everything(), site.everything_on(self.node), Scope::ALL.everything()];
+        let tags = if self.last_tag > since {
+            tags()
+        } else {
+            Vec::new()
+        };
+        let tags = tags
+            .into_iter()
+            .flat_map(|tag| [site.tag(tag), Scope::ALL.tag(tag)]);
+        let subjects = [
+            site.url(&path),
+            site.everything(),
+            site.everything_on(self.node),
+            Scope::ALL.everything(),
+        ];
         let purge_state = |subject| match self.by_subject.get(&subject) {
             Some(mark) if mark.hard > since => PurgeState::Dead,
             Some(mark) if mark.soft > since => PurgeState::Stale,

@@ -83,7 +83,15 @@ pub(crate) struct Log {
 }
 
 impl Log {
-    pub(crate) fn new(Start { name, peers, history, seed, position }: Start) -> Self {
+    pub(crate) fn new(
+        Start {
+            name,
+            peers,
+            history,
+            seed,
+            position,
+        }: Start,
+    ) -> Self {
         let position = position + 1;
         Self {
             marks: Marks::of(NodeHash::of(&name)),
@@ -149,8 +157,14 @@ impl Log {
 
     fn append(&mut self, numbered: Numbered) {
         self.position += 1;
-        self.insert(Entry { position: self.position, numbered });
-        if numbered.purge.as_notice_for(self.marks.node).is_some_and(|rules| rules != self.key_rules.digest())
+        self.insert(Entry {
+            position: self.position,
+            numbered,
+        });
+        if numbered
+            .purge
+            .as_notice_for(self.marks.node)
+            .is_some_and(|rules| rules != self.key_rules.digest())
         {
             self.distrust_store();
         }
@@ -186,9 +200,15 @@ impl Log {
     fn compact(&mut self) {
         let length = self.entries.len();
         let swept = self.swept_in_memory;
-        let checked = self.entries.partition_point(|entry| entry.position <= swept);
+        let checked = self
+            .entries
+            .partition_point(|entry| entry.position <= swept);
         let excess = length.saturating_sub(self.history);
-        let count = if length > FORCED_AT * self.history { excess } else { excess.min(checked) };
+        let count = if length > FORCED_AT * self.history {
+            excess
+        } else {
+            excess.min(checked)
+        };
         if !self.wants_room() || count < self.history / 2 {
             return;
         }
@@ -215,7 +235,10 @@ impl Log {
 
     /// The position of the last change that can have killed something.
     pub(crate) fn last_change(&self) -> u64 {
-        self.entries.back().map_or(0, |last| last.position).max(self.floor)
+        self.entries
+            .back()
+            .map_or(0, |last| last.position)
+            .max(self.floor)
     }
 
     pub(crate) fn kept(&self) -> usize {
@@ -223,15 +246,31 @@ impl Log {
     }
 
     pub(crate) fn stamp(&self) -> Stamp {
-        Stamp { log: self.id, position: self.position }
+        Stamp {
+            log: self.id,
+            position: self.position,
+        }
     }
 
     pub(crate) fn horizon(&self) -> Horizon {
-        let trusted_from = if self.catch_up.is_done() { 0 } else { self.started_at };
-        Horizon { log: self.id, swept: self.swept, trusted_from }
+        let trusted_from = if self.catch_up.is_done() {
+            0
+        } else {
+            self.started_at
+        };
+        Horizon {
+            log: self.id,
+            swept: self.swept,
+            trusted_from,
+        }
     }
 
-    pub(crate) fn purge_state(&self, since: u64, key: &str, tags: impl FnOnce() -> Vec<Tag>) -> PurgeState {
+    pub(crate) fn purge_state(
+        &self,
+        since: u64,
+        key: &str,
+        tags: impl FnOnce() -> Vec<Tag>,
+    ) -> PurgeState {
         if (self.floor..=self.position).contains(&since) {
             self.marks.purge_state(since, key, tags)
         } else {

@@ -67,7 +67,11 @@ fn take_frame<'a>(input: &mut &'a [u8]) -> Option<(Record, &'a [u8])> {
 impl Log {
     /// What a file holds that has all of the log.
     pub(crate) fn whole(&self) -> Saved {
-        Saved { edition: self.edition, position: self.position, swept: self.swept }
+        Saved {
+            edition: self.edition,
+            position: self.position,
+            swept: self.swept,
+        }
     }
 
     /// What has to be written to a file that holds `saved`, and what it holds then.
@@ -78,18 +82,42 @@ impl Log {
         if saved.is_none() {
             let name = self.name.clone();
             let forgotten = self.forgotten.clone();
-            let Self { id, position, floor, resting, .. } = *self;
+            let Self {
+                id,
+                position,
+                floor,
+                resting,
+                ..
+            } = *self;
             out.extend(HEADING);
-            let base = Record::Base { name, id, position, floor, forgotten, resting };
+            let base = Record::Base {
+                name,
+                id,
+                position,
+                floor,
+                forgotten,
+                resting,
+            };
             write_frame(&mut out, &(base, &self.key_rules));
         }
-        let first =
-            self.entries.partition_point(|entry| saved.is_some_and(|it| entry.position <= it.position));
-        write_frame(&mut out, &Record::Purges(self.entries.range(first..).copied().collect()));
+        let first = self
+            .entries
+            .partition_point(|entry| saved.is_some_and(|it| entry.position <= it.position));
+        write_frame(
+            &mut out,
+            &Record::Purges(self.entries.range(first..).copied().collect()),
+        );
         if saved.is_none_or(|saved| saved.swept != now.swept) {
             write_frame(&mut out, &Record::Swept(self.swept));
         }
-        (if saved.is_some() { Unsaved::Tail(out) } else { Unsaved::Whole(out) }, now)
+        (
+            if saved.is_some() {
+                Unsaved::Tail(out)
+            } else {
+                Unsaved::Whole(out)
+            },
+            now,
+        )
     }
 
     /// Goes on from the `bytes` of a file, and says whether they were whole and this node's. If not, the purges
@@ -97,12 +125,23 @@ impl Log {
     pub(crate) fn resume(start: Start, bytes: &[u8]) -> (Self, bool) {
         let mut log = Self::new(start);
         let mut input = bytes.strip_prefix(HEADING).unwrap_or_default();
-        let Some((Record::Base { name, id, position, floor, forgotten, resting }, key_rules)) =
-            take_frame(&mut input)
+        let Some((
+            Record::Base {
+                name,
+                id,
+                position,
+                floor,
+                forgotten,
+                resting,
+            },
+            key_rules,
+        )) = take_frame(&mut input)
         else {
             return (log, false);
         };
-        forgotten.beyond(&VersionVector::default()).for_each(|(issuer, last)| log.count(issuer, last));
+        forgotten
+            .beyond(&VersionVector::default())
+            .for_each(|(issuer, last)| log.count(issuer, last));
         log.forgotten = forgotten;
         log.key_rules = postcard::from_bytes(key_rules).unwrap_or_default();
         let least = log.position.max(position);
@@ -114,7 +153,8 @@ impl Log {
                 Record::Base { .. } => break,
             }
         }
-        log.position = least.max(log.entries.back().map_or(0, |last| last.position)) + POSITIONS_SKIPPED;
+        log.position =
+            least.max(log.entries.back().map_or(0, |last| last.position)) + POSITIONS_SKIPPED;
         log.started_at = log.position;
         let is_whole = input.is_empty() && name == log.name;
         let (Some(swept), true) = (swept, is_whole) else {

@@ -21,10 +21,16 @@ impl Log {
     pub(crate) fn write_message(&self, reader: Option<&VersionVector>) -> SyncMessage {
         let reader = reader.unwrap_or(&self.version_vector);
         let has = |issuer| reader.last(issuer).max(self.forgotten.last(issuer));
-        let lacking: u64 = self.version_vector.beyond(reader).map(|(issuer, last)| last - has(issuer)).sum();
+        let lacking: u64 = self
+            .version_vector
+            .beyond(reader)
+            .map(|(issuer, last)| last - has(issuer))
+            .sum();
         let newest_first = self.entries.iter().rev().map(|entry| entry.numbered);
-        let lacked: Vec<Numbered> =
-            newest_first.filter(|it| it.number > has(it.issuer)).take(lacking as usize).collect();
+        let lacked: Vec<Numbered> = newest_first
+            .filter(|it| it.number > has(it.issuer))
+            .take(lacking as usize)
+            .collect();
         SyncMessage {
             from: self.name.clone(),
             is_caught_up: self.catch_up.is_done(),
@@ -49,7 +55,8 @@ impl Log {
         self.compact();
         let has_all = self.version_vector.covers(&sync_message.version_vector);
         if has_all {
-            self.catch_up.note_heard(&sync_message.from, sync_message.is_caught_up);
+            self.catch_up
+                .note_heard(&sync_message.from, sync_message.is_caught_up);
         }
         has_all
     }

@@ -14,7 +14,11 @@ pub(crate) struct VersionVector(BTreeMap<Issuer, u64>);
 
 /// An issuer's part in a digest, which is the XOR of them all.
 pub(super) fn share(issuer: Issuer, last: u64) -> u64 {
-    if last == 0 { 0 } else { XxHash3_64::oneshot([issuer.0, last].map(u64::to_le_bytes).as_flattened()) }
+    if last == 0 {
+        0
+    } else {
+        XxHash3_64::oneshot([issuer.0, last].map(u64::to_le_bytes).as_flattened())
+    }
 }
 
 impl VersionVector {
@@ -45,6 +49,8 @@ impl VersionVector {
     }
 
     pub(crate) fn total(&self) -> u64 {
-        self.0.values().fold(0, |sum, last| sum.saturating_add(*last))
+        self.0
+            .values()
+            .fold(0, |sum, last| sum.saturating_add(*last))
     }
 }

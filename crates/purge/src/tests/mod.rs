@@ -11,7 +11,9 @@ fn key(url: &str) -> CacheKey {
         let text = "cluster.secret = 'sixteen-characters-or-more'\nregion.name = 'eu'\n\
             node = { name = 'n', ip = '::1', region = 'eu' }\n\
             site = [{ name = 'www', hosts = ['a', 'b'], origin = 'o' }, { name = 'other', hosts = 'c', origin = 'o' }]";
-        ringcdn_config::parse(text, "cdn.toml".as_ref()).unwrap().config
+        ringcdn_config::parse(text, "cdn.toml".as_ref())
+            .unwrap()
+            .config
     });
     Url::parse(url).unwrap().target(&FILE).unwrap().key()
 }

@@ -29,16 +29,28 @@ static FILES: LazyLock<Vec<(Config, Vec<usize>)>> = LazyLock::new(|| {
              node = {{ name = 'n{}', ip = '::1', region = 'eu' }}",
             nodes.iter().map(ToString::to_string).collect::<String>()
         );
-        (ringcdn_config::parse(&text, "cdn.toml".as_ref()).unwrap().config, nodes.to_vec())
+        (
+            ringcdn_config::parse(&text, "cdn.toml".as_ref())
+                .unwrap()
+                .config,
+            nodes.to_vec(),
+        )
     };
     let site = |name: &str, rest: &str| format!("{{ name = '{name}', origin = 'o', {rest} }}");
     vec![
         file(&site("a", "hosts = 'www'"), &[0, 1, 2, 3]),
         file(&site("a", "hosts = 'www'"), &[0, 1, 2, 3, 4]),
         file(&site("renamed", "hosts = 'www'"), &[0, 1, 2, 3, 4]),
-        file(&site("a", "hosts = 'www', query_ignore = 'utm'"), &[0, 1, 2, 4]),
         file(
-            &format!("{}, {}", site("a", "hosts = 'old'"), site("b", "hosts = 'www', query_keep = []")),
+            &site("a", "hosts = 'www', query_ignore = 'utm'"),
+            &[0, 1, 2, 4],
+        ),
+        file(
+            &format!(
+                "{}, {}",
+                site("a", "hosts = 'old'"),
+                site("b", "hosts = 'www', query_keep = []")
+            ),
             &[0, 2, 3, 4],
         ),
     ]
@@ -74,25 +86,57 @@ struct World {
 impl World {
     fn random(rng: &mut fastrand::Rng, relays: bool) -> Self {
         use Condition::*;
-        let in_rollout = [rng.usize(..FILES.len()), rng.usize(..FILES.len()), rng.usize(..FILES.len())];
+        let in_rollout = [
+            rng.usize(..FILES.len()),
+            rng.usize(..FILES.len()),
+            rng.usize(..FILES.len()),
+        ];
         let node = |at: usize| {
-            let faults = [OldVersion, WrongSecret, Firewalled, Frozen, Stopped, PoweredOff];
+            let faults = [
+                OldVersion,
+                WrongSecret,
+                Firewalled,
+                Frozen,
+                Stopped,
+                PoweredOff,
+            ];
             let is_healthy = at == 0 || rng.u8(..5) > 0;
-            let own_files = in_rollout.into_iter().filter(|file| FILES[*file].1.contains(&at));
+            let own_files = in_rollout
+                .into_iter()
+                .filter(|file| FILES[*file].1.contains(&at));
             Node {
-                condition: if is_healthy { Running } else { rng.choice(faults).unwrap() },
+                condition: if is_healthy {
+                    Running
+                } else {
+                    rng.choice(faults).unwrap()
+                },
                 file: rng.choice(own_files.collect::<Vec<_>>()).unwrap_or(1),
                 log: Log::new(start(&name(at), &[], at as u64 + 1)).into(),
             }
         };
         let nodes = (0..NODES).map(node).collect();
-        let cuts = (0..rng.usize(..8)).map(|_| (rng.usize(..NODES), rng.usize(..NODES))).collect();
-        let noticed_at = Instant::now() + if rng.bool() { FAILURE_TIMEOUT } else { Duration::ZERO };
-        Self { nodes, cuts, noticed_at, relays }
+        let cuts = (0..rng.usize(..8))
+            .map(|_| (rng.usize(..NODES), rng.usize(..NODES)))
+            .collect();
+        let noticed_at = Instant::now()
+            + if rng.bool() {
+                FAILURE_TIMEOUT
+            } else {
+                Duration::ZERO
+            };
+        Self {
+            nodes,
+            cuts,
+            noticed_at,
+            relays,
+        }
     }
 
     fn serves(&self, node: usize) -> bool {
-        !matches!(self.nodes[node].condition, Condition::Frozen | Condition::Stopped | Condition::PoweredOff)
+        !matches!(
+            self.nodes[node].condition,
+            Condition::Frozen | Condition::Stopped | Condition::PoweredOff
+        )
     }
 
     fn lists(&self, node: usize, other: usize) -> bool {
@@ -105,7 +149,8 @@ impl World {
 
     /// Whether the heartbeats of `other` reach `node`.
     fn hears(&self, node: usize, other: usize) -> bool {
-        let is_trying = self.lists(other, node) || self.lists(node, other) && self.is_linked(node, other);
+        let is_trying =
+            self.lists(other, node) || self.lists(node, other) && self.is_linked(node, other);
         is_trying
             && self.serves(other)
             && self.nodes[other].condition != Condition::WrongSecret
@@ -136,7 +181,10 @@ impl At<'_> {
 
     fn issue(&self, relay: &mut Relay) {
         let purges = relay.order.purges(&[self.config()]);
-        self.world.nodes[self.node].log.borrow_mut().issue(relay.add(purges));
+        self.world.nodes[self.node]
+            .log
+            .borrow_mut()
+            .issue(relay.add(purges));
     }
 }
 
@@ -148,9 +196,13 @@ impl Network for At<'_> {
     }
 
     fn peers(&self) -> Vec<usize> {
-        let is_known =
-            |other: &usize| self.world.lists(self.node, *other) || self.world.hears(self.node, *other);
-        (0..NODES).filter(|other| *other != self.node).filter(is_known).collect()
+        let is_known = |other: &usize| {
+            self.world.lists(self.node, *other) || self.world.hears(self.node, *other)
+        };
+        (0..NODES)
+            .filter(|other| *other != self.node)
+            .filter(is_known)
+            .collect()
     }
 
     async fn mappers_heard(&self) -> usize {
@@ -185,13 +237,20 @@ impl Network for At<'_> {
         }
         match other.condition {
             Condition::Firewalled | Condition::Stopped => return Err(SyncError::Refused),
-            Condition::WrongSecret => return Err(SyncError::Rejected("it has a different secret".into())),
+            Condition::WrongSecret => {
+                return Err(SyncError::Rejected("it has a different secret".into()));
+            }
             _ => {}
         }
-        let sync_message =
-            self.world.nodes[self.node].log.borrow().write_message(Some(&other.log.borrow().version_vector));
+        let sync_message = self.world.nodes[self.node]
+            .log
+            .borrow()
+            .write_message(Some(&other.log.borrow().version_vector));
         other.log.borrow_mut().read_message(&sync_message);
-        let there = At { node: *peer, ..*self };
+        let there = At {
+            node: *peer,
+            ..*self
+        };
         let outlook = Outlook::of(&there, there.config().digest);
         Ok(Receipt {
             durability: Durability::Durable,
@@ -200,7 +259,10 @@ impl Network for At<'_> {
     }
 
     async fn relay(&self, peer: &usize, relay: &Relay) -> Result<Findings, SyncError> {
-        let there = At { node: *peer, ..*self };
+        let there = At {
+            node: *peer,
+            ..*self
+        };
         let mut relay = relay.clone();
         if !self.world.relays {
             return Ok(Findings::default());
@@ -214,7 +276,8 @@ impl Network for At<'_> {
     }
 
     async fn knock(&self, peer: &usize) -> bool {
-        self.world.is_linked(self.node, *peer) && self.world.nodes[*peer].condition != Condition::PoweredOff
+        self.world.is_linked(self.node, *peer)
+            && self.world.nodes[*peer].condition != Condition::PoweredOff
     }
 }
 
@@ -234,16 +297,23 @@ fn random_order(rng: &mut fastrand::Rng, config: &Config) -> Order {
 /// The nodes that still serve the URL, although the issuer, or a node that it can consult, could know that they run.
 fn contradicting(world: &World, outcome: &Outcome, before: &[u64]) -> Vec<usize> {
     let is_consulted = |node: &usize| {
-        outcome.confirmed.contains(&name(*node)) && world.nodes[*node].condition == Condition::Running
+        outcome.confirmed.contains(&name(*node))
+            && world.nodes[*node].condition == Condition::Running
     };
     let still_serves = |node: &usize| {
         let config = At { world, node: *node }.config();
         let key = Url::parse(URL).unwrap().target(config).unwrap().key();
-        world.nodes[*node].log.borrow().purge_state(before[*node], key.as_str(), || vec![Tag::new(b"tag")])
+        world.nodes[*node]
+            .log
+            .borrow()
+            .purge_state(before[*node], key.as_str(), || vec![Tag::new(b"tag")])
             != PurgeState::Dead
     };
     let is_known = |node: &usize| {
-        world.could_know_of(0, *node) || (0..NODES).filter(is_consulted).any(|by| world.hears(by, *node))
+        world.could_know_of(0, *node)
+            || (0..NODES)
+                .filter(is_consulted)
+                .any(|by| world.hears(by, *node))
     };
     (0..NODES).filter(is_known).filter(still_serves).collect()
 }
@@ -255,14 +325,24 @@ async fn simulate(relays: bool) -> HashMap<&'static str, Vec<u64>> {
     for seed in 0..seeds {
         let mut rng = fastrand::Rng::with_seed(seed);
         let world = World::random(&mut rng, relays);
-        let before: Vec<u64> = world.nodes.iter().map(|node| node.log.borrow().position).collect();
-        let issuer = At { world: &world, node: 0 };
+        let before: Vec<u64> = world
+            .nodes
+            .iter()
+            .map(|node| node.log.borrow().position)
+            .collect();
+        let issuer = At {
+            world: &world,
+            node: 0,
+        };
         let mut relay = Relay::new(random_order(&mut rng, issuer.config()), Vec::new());
         issuer.issue(&mut relay);
         let outcome = confirm::confirm(&issuer, issuer.config().digest, relay).await;
 
-        let is_healthy =
-            world.cuts.is_empty() && world.nodes.iter().all(|node| node.condition == Condition::Running);
+        let is_healthy = world.cuts.is_empty()
+            && world
+                .nodes
+                .iter()
+                .all(|node| node.condition == Condition::Running);
         let end = match outcome.failure() {
             Some(_) if is_healthy => "failed for no reason",
             Some(_) => "failed",
@@ -277,8 +357,15 @@ async fn simulate(relays: bool) -> HashMap<&'static str, Vec<u64>> {
 #[tokio::test(start_paused = true)]
 async fn a_purge_that_reports_success_holds_on_every_node_that_is_known_to_run() {
     let ends = simulate(true).await;
-    assert_eq!([ends.get("contradicted"), ends.get("failed for no reason")], [None, None]);
-    assert!(ends["held"].len() > ends["failed"].len() / 2, "{} held", ends["held"].len());
+    assert_eq!(
+        [ends.get("contradicted"), ends.get("failed for no reason")],
+        [None, None]
+    );
+    assert!(
+        ends["held"].len() > ends["failed"].len() / 2,
+        "{} held",
+        ends["held"].len()
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -116,7 +116,11 @@ impl Node {
     fn live(&self, url: usize) -> Option<Copy> {
         let log = self.log.as_ref()?;
         let purge_state = |copy: &Copy| {
-            log.purge_state(log.horizon().checked(copy.stamp), key(URLS[url]).as_str(), || tags(url))
+            log.purge_state(
+                log.horizon().checked(copy.stamp),
+                key(URLS[url]).as_str(),
+                || tags(url),
+            )
         };
         self.store[url].filter(|copy| purge_state(copy) == PurgeState::Untouched)
     }
@@ -133,7 +137,10 @@ impl World {
     }
 
     fn boot(&mut self, at: usize) {
-        let peers: Vec<&str> = NAMES.into_iter().filter(|name| *name != NAMES[at]).collect();
+        let peers: Vec<&str> = NAMES
+            .into_iter()
+            .filter(|name| *name != NAMES[at])
+            .collect();
         let node = &mut self.nodes[at];
         let mut start = start(NAMES[at], &peers, self.rng.u64(..));
         start.peers.retain(|_| self.flaw != Flaw::TrustsItsOldStore);
@@ -167,14 +174,26 @@ impl World {
         log.issue(&[purge]);
         let goal = log.version_vector.clone();
         let unconfirmed = (0..NAMES.len()).filter(|to| *to != at).collect();
-        let contents = matched.into_iter().map(|url| (url, self.origin[url])).collect();
-        self.purges.push(Issued { by, goal, contents, unconfirmed, awaited: 1, has_progressed: true });
+        let contents = matched
+            .into_iter()
+            .map(|url| (url, self.origin[url]))
+            .collect();
+        self.purges.push(Issued {
+            by,
+            goal,
+            contents,
+            unconfirmed,
+            awaited: 1,
+            has_progressed: true,
+        });
         self.conclude(Some(self.purges.len() - 1), None);
     }
 
     /// One talk of a purge has ended. It goes on in passes, as the driver does.
     fn conclude(&mut self, number: Option<usize>, confirmed: Option<usize>) {
-        let Some(purge) = number.map(|number| &mut self.purges[number]) else { return };
+        let Some(purge) = number.map(|number| &mut self.purges[number]) else {
+            return;
+        };
         purge.unconfirmed.retain(|node| Some(*node) != confirmed);
         purge.awaited = purge.awaited - 1;
         purge.has_progressed = purge.has_progressed || confirmed.is_some();
@@ -210,28 +229,68 @@ impl World {
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Connect { from, to, goal, purge, known } => {
+            Event::Connect {
+                from,
+                to,
+                goal,
+                purge,
+                known,
+            } => {
                 let reaches = self.reaches(from.0, to);
                 let to = (to, self.nodes[to].run);
-                match self.log(from).filter(|_| reaches).map(|log| log.write_message(known.as_ref())) {
-                    Some(sync_message) => {
-                        self.events.push(Event::Call { from, to, goal, purge, sync_message })
-                    }
+                match self
+                    .log(from)
+                    .filter(|_| reaches)
+                    .map(|log| log.write_message(known.as_ref()))
+                {
+                    Some(sync_message) => self.events.push(Event::Call {
+                        from,
+                        to,
+                        goal,
+                        purge,
+                        sync_message,
+                    }),
                     None => self.fail(from, to.0, purge),
                 }
             }
-            Event::Call { from, to, goal, purge, sync_message } => {
+            Event::Call {
+                from,
+                to,
+                goal,
+                purge,
+                sync_message,
+            } => {
                 let reaches = self.reaches(from.0, to.0);
                 let Some(log) = self.log(to).filter(|_| reaches) else {
-                    return self.events.push(Event::Connect { from, to: to.0, goal, purge, known: None });
+                    return self.events.push(Event::Connect {
+                        from,
+                        to: to.0,
+                        goal,
+                        purge,
+                        known: None,
+                    });
                 };
                 log.read_message(&sync_message);
                 let sync_message = log.write_message(Some(&sync_message.version_vector));
                 self.nodes[to.0].save();
-                self.events.push(Event::Reply { from, to, goal, purge, sync_message });
+                self.events.push(Event::Reply {
+                    from,
+                    to,
+                    goal,
+                    purge,
+                    sync_message,
+                });
             }
-            Event::Reply { from, to, goal, purge, sync_message } => {
-                if self.log(from).is_some_and(|log| log.read_message(&sync_message))
+            Event::Reply {
+                from,
+                to,
+                goal,
+                purge,
+                sync_message,
+            } => {
+                if self
+                    .log(from)
+                    .is_some_and(|log| log.read_message(&sync_message))
                     && sync_message.version_vector.covers(&goal)
                 {
                     self.conclude(purge, Some(to.0));
@@ -245,8 +304,19 @@ impl World {
                     });
                 }
             }
-            Event::Ask { at, url, digest, fills, least } => self.ask(at, url, digest, fills, least),
-            Event::PeerResult { url, copy, mut fills, least } => match fills.pop() {
+            Event::Ask {
+                at,
+                url,
+                digest,
+                fills,
+                least,
+            } => self.ask(at, url, digest, fills, least),
+            Event::PeerResult {
+                url,
+                copy,
+                mut fills,
+                least,
+            } => match fills.pop() {
                 Some((run, stamp)) => {
                     let purge_state = |log: &mut Log| {
                         log.purge_state(stamp.position, key(URLS[url]).as_str(), || tags(url))
@@ -254,7 +324,12 @@ impl World {
                     if self.log(run).map(purge_state) == Some(PurgeState::Untouched) {
                         self.nodes[run.0].store[url] = Some(Copy { stamp, ..copy });
                     }
-                    self.events.push(Event::PeerResult { url, copy, fills, least });
+                    self.events.push(Event::PeerResult {
+                        url,
+                        copy,
+                        fills,
+                        least,
+                    });
                 }
                 None => self.wrong += u32::from(copy.content < least && !copy.is_excused),
             },
@@ -262,17 +337,43 @@ impl World {
     }
 
     /// Each node's next hop is the one after it, and the last one's is the origin.
-    fn ask(&mut self, at: usize, url: usize, digest: u64, mut fills: Vec<(Run, Stamp)>, least: u64) {
+    fn ask(
+        &mut self,
+        at: usize,
+        url: usize,
+        digest: u64,
+        mut fills: Vec<(Run, Stamp)>,
+        least: u64,
+    ) {
         let asker = fills.last().map(|(run, _)| *run);
         if at == NAMES.len() {
-            let copy =
-                Copy { content: self.origin[url], stamp: Stamp { log: 0, position: 0 }, is_excused: false };
-            return self.events.push(Event::PeerResult { url, copy, fills, least });
+            let copy = Copy {
+                content: self.origin[url],
+                stamp: Stamp {
+                    log: 0,
+                    position: 0,
+                },
+                is_excused: false,
+            };
+            return self.events.push(Event::PeerResult {
+                url,
+                copy,
+                fills,
+                least,
+            });
         }
         if !self.reaches(asker.map_or(at, |run| run.0), at) {
-            return self.events.push(Event::Ask { at: at + 1, url, digest, fills, least });
+            return self.events.push(Event::Ask {
+                at: at + 1,
+                url,
+                digest,
+                fills,
+                least,
+            });
         }
-        if self.flaw != Flaw::IgnoresDigests && !self.nodes[at].log.as_ref().unwrap().has_been_at(digest) {
+        if self.flaw != Flaw::IgnoresDigests
+            && !self.nodes[at].log.as_ref().unwrap().has_been_at(digest)
+        {
             match asker.filter(|run| self.log(*run).is_some()) {
                 Some((asker, _)) => self.talk_at_once(asker, at),
                 None => return,
@@ -280,22 +381,35 @@ impl World {
         }
         let node = &self.nodes[at];
         let log = node.log.as_ref().unwrap();
-        if let Some(copy) = node.live(url).filter(|copy| log.horizon().trusts(copy.stamp)) {
+        if let Some(copy) = node
+            .live(url)
+            .filter(|copy| log.horizon().trusts(copy.stamp))
+        {
             self.hits += u32::from(!node.is_cut_off);
             self.events.push(Event::PeerResult {
                 url,
-                copy: Copy { is_excused: node.is_cut_off, ..copy },
+                copy: Copy {
+                    is_excused: node.is_cut_off,
+                    ..copy
+                },
                 fills,
                 least,
             });
         } else {
             fills.push(((at, node.run), log.stamp()));
-            self.events.push(Event::Ask { at: at + 1, url, digest: log.digest, fills, least });
+            self.events.push(Event::Ask {
+                at: at + 1,
+                url,
+                digest: log.digest,
+                fills,
+                least,
+            });
         }
     }
 
     fn talk_at_once(&mut self, a: usize, b: usize) {
-        let Ok([Node { log: Some(a), .. }, Node { log: Some(b), .. }]) = self.nodes.get_disjoint_mut([a, b])
+        let Ok([Node { log: Some(a), .. }, Node { log: Some(b), .. }]) =
+            self.nodes.get_disjoint_mut([a, b])
         else {
             return;
         };
@@ -311,8 +425,11 @@ impl World {
             .collect::<Vec<_>>()
             .into_iter()
             .for_each(|at| self.boot(at));
-        (0..NAMES.len().pow(2)).for_each(|pair| self.talk_at_once(pair / NAMES.len(), pair % NAMES.len()));
-        self.nodes.iter_mut().for_each(|node| node.is_cut_off = false);
+        (0..NAMES.len().pow(2))
+            .for_each(|pair| self.talk_at_once(pair / NAMES.len(), pair % NAMES.len()));
+        self.nodes
+            .iter_mut()
+            .for_each(|node| node.is_cut_off = false);
     }
 
     fn step(&mut self) {
@@ -328,15 +445,24 @@ impl World {
                 self.nodes[at].log = None;
             }
             20..22 if self.nodes.iter().all(|node| !node.is_cut_off) => {
-                self.nodes.iter_mut().for_each(|node| node.side = self.rng.bool());
-                let is_split = self.nodes.iter().any(|node| node.side != self.nodes[0].side);
-                self.nodes.iter_mut().for_each(|node| node.is_cut_off = is_split);
+                self.nodes
+                    .iter_mut()
+                    .for_each(|node| node.side = self.rng.bool());
+                let is_split = self
+                    .nodes
+                    .iter()
+                    .any(|node| node.side != self.nodes[0].side);
+                self.nodes
+                    .iter_mut()
+                    .for_each(|node| node.is_cut_off = is_split);
             }
             22..30 if self.nodes[at].is_cut_off => self.heal(),
             30..45 if is_running => {
                 let node = &mut self.nodes[at];
                 node.store = std::array::from_fn(|url| node.live(url));
-                node.log.iter_mut().for_each(|log| log.note_swept(log.position, true));
+                node.log
+                    .iter_mut()
+                    .for_each(|log| log.note_swept(log.position, true));
             }
             45..65 => self.issue(at),
             65..200 if is_running => self.ask(at, url, 0, Vec::new(), self.least[url]),
@@ -369,7 +495,9 @@ fn simulate(flaw: Flaw) -> (u32, u32) {
         (0..4000).for_each(|_| world.step());
         (world.hits, world.wrong)
     };
-    (0..100).map(run).fold((0, 0), |sum, (hits, wrong)| (sum.0 + hits, sum.1 + wrong))
+    (0..100)
+        .map(run)
+        .fold((0, 0), |sum, (hits, wrong)| (sum.0 + hits, sum.1 + wrong))
 }
 
 #[test]

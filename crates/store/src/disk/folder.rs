@@ -41,7 +41,9 @@ pub(super) struct Found {
 
 /// The space that a file takes, with its entry in the folder.
 pub(super) fn size_on_disk(length: u64) -> u32 {
-    (length.next_multiple_of(PAGE) + 64).try_into().unwrap_or(u32::MAX)
+    (length.next_multiple_of(PAGE) + 64)
+        .try_into()
+        .unwrap_or(u32::MAX)
 }
 
 impl Folder {
@@ -51,13 +53,19 @@ impl Folder {
     /// The outer error is fatal, and the inner one is not.
     pub(super) fn open(path: &Path) -> Result<io::Result<Self>, FolderInUse> {
         let records = path.join("cache-v1");
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(&records);
+        let created = DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&records);
         let lock = match created.and_then(|()| File::create(path.join("lock"))) {
             Ok(lock) => lock,
             Err(error) => return Ok(Err(error)),
         };
         match lock.try_lock() {
-            Ok(()) => Ok(Ok(Self { records, _lock: lock })),
+            Ok(()) => Ok(Ok(Self {
+                records,
+                _lock: lock,
+            })),
             Err(TryLockError::WouldBlock) => Err(FolderInUse(path.to_owned())),
             Err(TryLockError::Error(error)) => Ok(Err(error)),
         }
@@ -82,24 +90,42 @@ impl Folder {
         }
         let draft = path.with_extension(format!("{:x}", fastrand::u32(..)));
         let file = self.create(id, &draft, record)?;
-        fs::rename(&draft, path).map(|()| file).inspect_err(|_| drop(fs::remove_file(&draft)))
+        fs::rename(&draft, path)
+            .map(|()| file)
+            .inspect_err(|_| drop(fs::remove_file(&draft)))
     }
 
     fn create(&self, id: u64, path: &Path, record: &[Bytes]) -> io::Result<File> {
-        let open = || OpenOptions::new().read(true).write(true).create_new(true).open(path);
+        let open = || {
+            OpenOptions::new()
+                .read(true)
+                .write(true)
+                .create_new(true)
+                .open(path)
+        };
         let file = match open() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                DirBuilder::new().recursive(true).mode(0o700).create(self.subfolder(id))?;
+                DirBuilder::new()
+                    .recursive(true)
+                    .mode(0o700)
+                    .create(self.subfolder(id))?;
                 open()?
             }
             opened => opened?,
         };
-        format::write_record(&file, record).map(|()| file).inspect_err(|_| drop(fs::remove_file(path)))
+        format::write_record(&file, record)
+            .map(|()| file)
+            .inspect_err(|_| drop(fs::remove_file(path)))
     }
 
     pub(super) fn remove(&self, id: u64) -> io::Result<()> {
-        fs::remove_file(self.path(id))
-            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+        fs::remove_file(self.path(id)).or_else(|error| {
+            if error.kind() == ErrorKind::NotFound {
+                Ok(())
+            } else {
+                Err(error)
+            }
+        })
     }
 
     /// Makes the renames and removals so far outlast a power loss.
@@ -118,11 +144,16 @@ impl Folder {
             .flatten()
             .flatten()
         {
-            let id = entry.file_name().to_str().and_then(|name| u64::from_str_radix(name, 16).ok());
+            let id = entry
+                .file_name()
+                .to_str()
+                .and_then(|name| u64::from_str_radix(name, 16).ok());
             match (id, entry.metadata()) {
-                (Some(id), Ok(file)) if file.len() > 0 => {
-                    found.push(Found { id, size: size_on_disk(file.len()), written: file.mtime() as u32 })
-                }
+                (Some(id), Ok(file)) if file.len() > 0 => found.push(Found {
+                    id,
+                    size: size_on_disk(file.len()),
+                    written: file.mtime() as u32,
+                }),
                 _ => drop(fs::remove_file(entry.path())),
             }
         }

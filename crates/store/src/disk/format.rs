@@ -103,19 +103,27 @@ impl Trailer {
         let start = size.saturating_sub(USUAL_TRAILER);
         let other = || damaged("it is not the record that its name says");
         let mut bytes = read_from(start)?;
-        let mut footer = &bytes.last_chunk::<FOOTER>().ok_or_else(|| damaged("it is cut short"))?[..];
+        let mut footer = &bytes
+            .last_chunk::<FOOTER>()
+            .ok_or_else(|| damaged("it is cut short"))?[..];
         let payload_length = u64::from(footer.get_u32_le());
         let key_length = footer.get_u32_le() as usize;
         let lengths = (key_length + FOOTER) as u64..=MAX_TRAILER_LENGTH;
-        if !footer.ends_with(&SIGNATURE) || !lengths.contains(&size.saturating_sub(payload_length)) {
+        if !footer.ends_with(&SIGNATURE) || !lengths.contains(&size.saturating_sub(payload_length))
+        {
             return Err(other());
         }
         bytes = match payload_length.checked_sub(start) {
             Some(skipped) => bytes.split_off(skipped as usize),
             None => read_from(payload_length)?,
         };
-        let key = String::from_utf8(bytes[bytes.len() - FOOTER - key_length..][..key_length].to_vec());
-        Ok(Self { key: key.ok().filter(|key| id(key) == name).ok_or_else(other)?, payload_length, bytes })
+        let key =
+            String::from_utf8(bytes[bytes.len() - FOOTER - key_length..][..key_length].to_vec());
+        Ok(Self {
+            key: key.ok().filter(|key| id(key) == name).ok_or_else(other)?,
+            payload_length,
+            bytes,
+        })
     }
 
     pub(super) fn of(key: &str, file: &File, size: u64) -> io::Result<Self> {
@@ -128,12 +136,16 @@ impl Trailer {
     pub(super) fn label(&self) -> Option<Label> {
         let mut label = &self.bytes[..self.bytes.len() - FOOTER - self.key.len()];
         let stamp = take_stamp(&mut label)?;
-        Some(Label { stamp, tags: std::iter::from_fn(|| label.try_get_u64_le().ok().map(Tag)).collect() })
+        Some(Label {
+            stamp,
+            tags: std::iter::from_fn(|| label.try_get_u64_le().ok().map(Tag)).collect(),
+        })
     }
 
     /// The whole payload, verified, in `buffer`.
     pub(super) fn payload(&self, file: &File, mut buffer: Vec<u8>) -> io::Result<Vec<u8>> {
-        self.verify(file, |part| buffer.extend_from_slice(part)).map(|_| buffer)
+        self.verify(file, |part| buffer.extend_from_slice(part))
+            .map(|_| buffer)
     }
 
     /// Returns the length of the payload. `payload` sees it in parts, which count only if the result is `Ok`.
@@ -163,18 +175,32 @@ fn put_stamp(out: &mut Vec<u8>, stamp: Stamp) {
 }
 
 fn take_stamp(input: &mut &[u8]) -> Option<Stamp> {
-    Some(Stamp { log: input.try_get_u64_le().ok()?, position: input.try_get_u64_le().ok()? })
+    Some(Stamp {
+        log: input.try_get_u64_le().ok()?,
+        position: input.try_get_u64_le().ok()?,
+    })
 }
 
 pub(super) fn encode(variants: &Variants) -> Bytes {
     let mut out = Vec::with_capacity(variants.iter().map(|object| object.weight()).sum());
     for object in variants.iter() {
-        let Head { status, fields, freshness, variant, version, stamp } = &object.head;
+        let Head {
+            status,
+            fields,
+            freshness,
+            variant,
+            version,
+            stamp,
+        } = &object.head;
         out.put_u16_le(status.as_u16());
         out.put_u128_le(version.0);
         put_stamp(&mut out, *stamp);
         out.put_i64_le(freshness.born.millis());
-        for duration in [freshness.lifetime, freshness.while_revalidate, freshness.if_error] {
+        for duration in [
+            freshness.lifetime,
+            freshness.while_revalidate,
+            freshness.if_error,
+        ] {
             out.put_u64_le(duration.as_millis() as u64);
         }
         let flags = [
@@ -184,9 +210,27 @@ pub(super) fn encode(variants: &Variants) -> Bytes {
             (matches!(object.content, Content::Inline(_)), INLINE),
             (object.is_striped(), STRIPED),
         ];
-        out.put_u8(flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag).sum());
-        put_pairs(&mut out, variant.0.iter().map(|(name, value)| (name, value.as_deref())));
-        put_pairs(&mut out, fields.all.iter().map(|(name, value)| (name, Some(value.as_bytes()))));
+        out.put_u8(
+            flags
+                .into_iter()
+                .filter(|(is_set, _)| *is_set)
+                .map(|(_, flag)| flag)
+                .sum(),
+        );
+        put_pairs(
+            &mut out,
+            variant
+                .0
+                .iter()
+                .map(|(name, value)| (name, value.as_deref())),
+        );
+        put_pairs(
+            &mut out,
+            fields
+                .all
+                .iter()
+                .map(|(name, value)| (name, Some(value.as_bytes()))),
+        );
         match &object.content {
             Content::Inline(body) => put_string(&mut out, Some(body)),
             Content::Sliced { length, .. } => out.put_u64_le(length.unwrap_or(u64::MAX)),
@@ -213,9 +257,14 @@ fn put_string(out: &mut Vec<u8>, string: Option<&[u8]>) {
 
 pub(super) fn decode(mut payload: &[u8], horizon: Horizon) -> io::Result<Variants> {
     let objects = std::iter::from_fn(|| (!payload.is_empty()).then(|| take_object(&mut payload)));
-    let variants: Variants =
-        objects.collect::<Option<_>>().ok_or_else(|| damaged("it holds no valid object"))?;
-    variants.iter().for_each(|object| object.checked.store(horizon.checked(object.head.stamp), Relaxed));
+    let variants: Variants = objects
+        .collect::<Option<_>>()
+        .ok_or_else(|| damaged("it holds no valid object"))?;
+    variants.iter().for_each(|object| {
+        object
+            .checked
+            .store(horizon.checked(object.head.stamp), Relaxed)
+    });
     Ok(variants)
 }
 
@@ -231,17 +280,26 @@ pub(super) fn take_object(input: &mut &[u8]) -> Option<Arc<Object>> {
     let flags = input.try_get_u8().ok()?;
     let stale_on_request = flags & STALE_ON_REQUEST != 0;
     let public = flags & PUBLIC != 0;
-    let variant =
-        Variant(take_pairs(input)?.into_iter().map(|(name, value)| (name, value.map(Into::into))).collect());
+    let variant = Variant(
+        take_pairs(input)?
+            .into_iter()
+            .map(|(name, value)| (name, value.map(Into::into)))
+            .collect(),
+    );
     let mut headers = HeaderMap::new();
     for (name, value) in take_pairs(input)? {
-        headers.try_append(name, HeaderValue::from_bytes(value?).ok()?).ok()?;
+        headers
+            .try_append(name, HeaderValue::from_bytes(value?).ok()?)
+            .ok()?;
     }
     let content = if flags & INLINE != 0 {
         Content::Inline(Bytes::copy_from_slice(take_string(input)??))
     } else {
         let length = Some(input.try_get_u64_le().ok()?).filter(|length| *length != u64::MAX);
-        Content::Sliced { length, striped: flags & STRIPED != 0 }
+        Content::Sliced {
+            length,
+            striped: flags & STRIPED != 0,
+        }
     };
     let freshness = Freshness {
         born,
@@ -253,7 +311,14 @@ pub(super) fn take_object(input: &mut &[u8]) -> Option<Arc<Object>> {
         is_purged: flags & PURGED != 0,
     };
     Some(Object::new(
-        Head { status, fields: Fields::pack(&headers), freshness, variant, version, stamp },
+        Head {
+            status,
+            fields: Fields::pack(&headers),
+            freshness,
+            variant,
+            version,
+            stamp,
+        },
         content,
     ))
 }
@@ -263,7 +328,12 @@ type Pair<'a> = (HeaderName, Option<&'a [u8]>);
 fn take_pairs<'a>(input: &mut &'a [u8]) -> Option<Vec<Pair<'a>>> {
     let count = input.try_get_u32_le().ok()?;
     (0..count)
-        .map(|_| Some((HeaderName::from_bytes(take_string(input)??).ok()?, take_string(input)?)))
+        .map(|_| {
+            Some((
+                HeaderName::from_bytes(take_string(input)??).ok()?,
+                take_string(input)?,
+            ))
+        })
         .collect()
 }
 

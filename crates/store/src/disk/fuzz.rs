@@ -19,7 +19,8 @@ pub fn record(key: &str, bytes: &[u8]) {
         let now = ringcdn_rules::Timestamp::from_millis(1 << 40);
         object.head.freshness.reuse(now, &Default::default());
         object.head.freshness.ttl(now);
-        let again = format::take_object(&mut &format::encode(&[object.clone()].into())[..]).unwrap();
+        let again =
+            format::take_object(&mut &format::encode(&[object.clone()].into())[..]).unwrap();
         assert_eq!(
             (again.head.fields.to_map(), again.length()),
             (object.head.fields.to_map(), object.length())

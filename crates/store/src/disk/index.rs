@@ -47,7 +47,11 @@ impl Index {
     }
 
     pub(super) fn ids(&self) -> Vec<u64> {
-        self.slots.iter().filter(|(_, slot)| slot.size > 0).map(|(id, _)| *id).collect()
+        self.slots
+            .iter()
+            .filter(|(_, slot)| slot.size > 0)
+            .map(|(id, _)| *id)
+            .collect()
     }
 
     pub(super) fn note_hit(&mut self, id: u64) {
@@ -60,8 +64,20 @@ impl Index {
     pub(super) fn insert(&mut self, id: u64, size: u32) {
         if !self.slots.contains_key(&id) {
             let on_probation = *self.ghost(id) != fingerprint(id);
-            self.slots.insert(id, Slot { size: 0, hits: 0, on_probation });
-            if on_probation { &mut self.probation } else { &mut self.main }.push_back(id);
+            self.slots.insert(
+                id,
+                Slot {
+                    size: 0,
+                    hits: 0,
+                    on_probation,
+                },
+            );
+            if on_probation {
+                &mut self.probation
+            } else {
+                &mut self.main
+            }
+            .push_back(id);
         }
         self.resize(id, size);
     }
@@ -95,8 +111,13 @@ impl Index {
         // Each pinned record is passed over at most once for every turn of the main queue.
         let mut passes_left = self.pinned.len() * (usize::from(MAX_HITS) + 2);
         loop {
-            let from_probation = self.probation_bytes * PROBATION_SHARE >= self.bytes || self.main.is_empty();
-            let id = if from_probation { self.probation.pop_front() } else { self.main.pop_front() }?;
+            let from_probation =
+                self.probation_bytes * PROBATION_SHARE >= self.bytes || self.main.is_empty();
+            let id = if from_probation {
+                self.probation.pop_front()
+            } else {
+                self.main.pop_front()
+            }?;
             let slot = self.slots.get_mut(&id)?;
             let is_pinned = passes_left > 0 && self.pinned.contains(&id);
             passes_left -= usize::from(is_pinned);
@@ -121,7 +142,9 @@ impl Index {
     }
 
     fn resize(&mut self, id: u64, size: u32) {
-        let Some(slot) = self.slots.get_mut(&id) else { return };
+        let Some(slot) = self.slots.get_mut(&id) else {
+            return;
+        };
         let old = std::mem::replace(&mut slot.size, size);
         self.records = self.records + usize::from(size > 0) - usize::from(old > 0);
         self.bytes = self.bytes + u64::from(size) - u64::from(old);
@@ -160,7 +183,9 @@ mod tests {
     #[test]
     fn what_is_popular_outlasts_a_scan_of_ten_times_the_capacity() {
         let mut index = Index::default();
-        let popular: Vec<u64> = (0..60).map(|n| store(&mut index, &format!("popular {n}"), 100)).collect();
+        let popular: Vec<u64> = (0..60)
+            .map(|n| store(&mut index, &format!("popular {n}"), 100))
+            .collect();
         popular.iter().for_each(|id| index.note_hit(*id));
         for n in 0..1000 {
             store(&mut index, &format!("scan {n}"), 100);

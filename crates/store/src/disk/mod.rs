@@ -63,9 +63,12 @@ struct State {
 }
 
 impl Disk {
-    pub(crate) fn open(capacity: &Capacity, ledger: &Arc<Ledger>) -> Result<Option<Arc<Self>>, FolderInUse> {
-        let started =
-            Folder::open(&capacity.folder)?.and_then(|folder| Self::start(folder, capacity, ledger));
+    pub(crate) fn open(
+        capacity: &Capacity,
+        ledger: &Arc<Ledger>,
+    ) -> Result<Option<Arc<Self>>, FolderInUse> {
+        let started = Folder::open(&capacity.folder)?
+            .and_then(|folder| Self::start(folder, capacity, ledger));
         let unusable = |error: &io::Error| {
             tracing::warn!(
                 "cannot use the data folder {}, so only memory is used: {error}",
@@ -81,7 +84,12 @@ impl Disk {
         let disk = Arc::new(Self {
             folder,
             capacity: capacity.disk.saturating_sub(Folder::OVERHEAD),
-            state: Mutex::new(State { index: Index::default(), backlog, reserved: 0, resting_since: None }),
+            state: Mutex::new(State {
+                index: Index::default(),
+                backlog,
+                reserved: 0,
+                resting_since: None,
+            }),
             is_indexed: false.into(),
             written: 0.into(),
             lap: 0.into(),
@@ -94,12 +102,14 @@ impl Disk {
             said_unwritable: false.into(),
         });
         let weak = Arc::downgrade(&disk);
-        std::thread::Builder::new().name("disk".into()).spawn(move || {
-            weak.upgrade().inspect(|disk| disk.build_index());
-            for id in work {
-                weak.upgrade().inspect(|disk| disk.settle(id));
-            }
-        })?;
+        std::thread::Builder::new()
+            .name("disk".into())
+            .spawn(move || {
+                weak.upgrade().inspect(|disk| disk.build_index());
+                for id in work {
+                    weak.upgrade().inspect(|disk| disk.settle(id));
+                }
+            })?;
         Ok(disk)
     }
 
@@ -108,7 +118,9 @@ impl Disk {
         found.sort_unstable_by_key(|record| record.written);
         for batch in found.chunks(1024) {
             let index = &mut self.state.lock().index;
-            batch.iter().for_each(|record| index.insert(record.id, record.size));
+            batch
+                .iter()
+                .for_each(|record| index.insert(record.id, record.size));
         }
         // The file may allow less than it did when these were written.
         self.evict_down_to(self.capacity);
@@ -120,12 +132,21 @@ impl Disk {
     }
 
     fn is_writable(&self) -> bool {
-        self.is_indexed() && self.state.lock().resting_since.is_none_or(|since| since.elapsed() > REST)
+        self.is_indexed()
+            && self
+                .state
+                .lock()
+                .resting_since
+                .is_none_or(|since| since.elapsed() > REST)
     }
 
     /// Nothing while writes fail.
     pub(crate) fn room(&self) -> Option<u64> {
-        if !self.is_indexed() || self.is_writable() { Some(self.capacity / 8 * 7) } else { None }
+        if !self.is_indexed() || self.is_writable() {
+            Some(self.capacity / 8 * 7)
+        } else {
+            None
+        }
     }
 
     pub(crate) fn has(&self, key: &str) -> bool {
@@ -166,21 +187,31 @@ impl Disk {
         }
         self.state.lock().reserved += u64::from(size);
         let fits = self.evict_down_to(self.capacity);
-        let written = if fits { Some(self.folder.write(id, &record)) } else { None };
+        let written = if fits {
+            Some(self.folder.write(id, &record))
+        } else {
+            None
+        };
         let mut state = self.state.lock();
         state.reserved -= u64::from(size);
         match written? {
             Ok(file) => {
                 state.index.insert(id, size);
                 let total = self.written.fetch_add(size.into(), Relaxed);
-                self.lap.store((total / (self.capacity / LAPS_PER_TURNOVER)) as u32, Relaxed);
+                self.lap.store(
+                    (total / (self.capacity / LAPS_PER_TURNOVER)) as u32,
+                    Relaxed,
+                );
                 Some(file)
             }
             Err(error) => {
                 state.resting_since = Some(Instant::now());
                 let held = state.index.bytes();
                 drop(state);
-                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+                if matches!(
+                    error.kind(),
+                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+                ) {
                     // On a disk that something else has filled, old records still make way for new ones.
                     self.evict_down_to(held - held / 16);
                 }
@@ -197,7 +228,9 @@ impl Disk {
             if state.index.bytes() + state.reserved <= bytes {
                 return true;
             }
-            let Some(id) = state.index.evict() else { return false };
+            let Some(id) = state.index.evict() else {
+                return false;
+            };
             drop(state);
             self.unlink(id);
         }
@@ -219,7 +252,8 @@ impl Disk {
     /// Opens a record for `read`, and discards it if that finds it damaged. Blocks.
     fn read<T>(&self, id: u64, read: impl FnOnce(File, &Metadata) -> io::Result<T>) -> Option<T> {
         let path = self.folder.path(id);
-        let error = match File::open(&path).and_then(|file| file.metadata().map(|metadata| (file, metadata)))
+        let error = match File::open(&path)
+            .and_then(|file| file.metadata().map(|metadata| (file, metadata)))
         {
             Ok((file, metadata)) => match read(file, &metadata) {
                 Ok(value) => return Some(value),
@@ -230,7 +264,12 @@ impl Disk {
                 return None;
             }
             // Running out of file descriptors says nothing against the file.
-            Err(error) if matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE)) => {
+            Err(error)
+                if matches!(
+                    Errno::from_io_error(&error),
+                    Some(Errno::MFILE | Errno::NFILE)
+                ) =>
+            {
                 return None;
             }
             Err(error) => error,

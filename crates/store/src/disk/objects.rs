@@ -32,7 +32,12 @@ struct Change {
 
 impl Backlog {
     pub(super) fn new(limit: u64) -> Self {
-        Self { changes: HashMap::default(), bytes: 0, limit, serial: 0 }
+        Self {
+            changes: HashMap::default(),
+            bytes: 0,
+            limit,
+            serial: 0,
+        }
     }
 
     pub(super) fn has(&self, id: u64) -> bool {
@@ -40,7 +45,9 @@ impl Backlog {
     }
 
     fn take(&mut self, id: u64) -> Option<Change> {
-        self.changes.remove(&id).inspect(|change| self.bytes -= change.bytes)
+        self.changes
+            .remove(&id)
+            .inspect(|change| self.bytes -= change.bytes)
     }
 }
 
@@ -49,18 +56,29 @@ impl Disk {
     /// instead of written, so that it is never older than what memory had.
     pub(crate) fn mirror(&self, key: &CacheKey, variants: Option<Variants>) {
         let id = format::id(key.as_str());
-        let bytes =
-            variants.iter().flat_map(|variants| variants.iter()).map(|object| object.weight() as u64).sum();
+        let bytes = variants
+            .iter()
+            .flat_map(|variants| variants.iter())
+            .map(|object| object.weight() as u64)
+            .sum();
         let mut state = self.state.lock();
         let was_queued = state.backlog.take(id).is_some();
-        let write =
-            variants.filter(|_| state.backlog.bytes + bytes <= state.backlog.limit).map(|v| (key.clone(), v));
+        let write = variants
+            .filter(|_| state.backlog.bytes + bytes <= state.backlog.limit)
+            .map(|v| (key.clone(), v));
         if write.is_some() || was_queued || state.index.contains(id) || !self.is_indexed() {
             let backlog = &mut state.backlog;
             let bytes = if write.is_some() { bytes } else { 0 };
             backlog.serial += 1;
             backlog.bytes += bytes;
-            backlog.changes.insert(id, Change { write, bytes, serial: backlog.serial });
+            backlog.changes.insert(
+                id,
+                Change {
+                    write,
+                    bytes,
+                    serial: backlog.serial,
+                },
+            );
             if !was_queued {
                 let _ = self.writer.send(id);
             }
@@ -69,7 +87,9 @@ impl Disk {
 
     /// Applies the backlog of one record. The change stays there meanwhile, where readers see it.
     pub(super) fn settle(&self, id: u64) {
-        let Some(change) = self.state.lock().backlog.changes.get(&id).cloned() else { return };
+        let Some(change) = self.state.lock().backlog.changes.get(&id).cloned() else {
+            return;
+        };
         let changing = self.changing_heads.lock();
         let is_written = change.write.is_some_and(|(key, variants)| {
             review(&self.ledger, key.as_str(), variants)
@@ -80,7 +100,11 @@ impl Disk {
         }
         drop(changing);
         let backlog = &mut self.state.lock().backlog;
-        if backlog.changes.get(&id).is_some_and(|latest| latest.serial == change.serial) {
+        if backlog
+            .changes
+            .get(&id)
+            .is_some_and(|latest| latest.serial == change.serial)
+        {
             backlog.take(id);
         } else {
             let _ = self.writer.send(id);
@@ -104,10 +128,23 @@ impl Disk {
         }
     }
 
-    pub(crate) async fn read_objects(self: &Arc<Self>, key: &CacheKey, horizon: Horizon) -> Option<Variants> {
-        let pending = self.state.lock().backlog.changes.get(&format::id(key.as_str())).cloned();
+    pub(crate) async fn read_objects(
+        self: &Arc<Self>,
+        key: &CacheKey,
+        horizon: Horizon,
+    ) -> Option<Variants> {
+        let pending = self
+            .state
+            .lock()
+            .backlog
+            .changes
+            .get(&format::id(key.as_str()))
+            .cloned();
         if let Some(change) = pending {
-            return change.write.filter(|(written, _)| written == key).map(|(_, variants)| variants);
+            return change
+                .write
+                .filter(|(written, _)| written == key)
+                .map(|(_, variants)| variants);
         }
         // The allocator keeps pages of each size for each thread. Were the many threads that read to make the
         // buffers and the objects, a node would grow by megabytes for each of them.

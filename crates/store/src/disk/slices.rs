@@ -36,16 +36,28 @@ fn stamp(metadata: &Metadata) -> Stamp {
 
 impl OpenFiles {
     pub(super) fn new(most: usize) -> Self {
-        let builder = Cache::builder().eviction_policy(EvictionPolicy::lru()).max_capacity(most as u64);
-        Self(builder.time_to_live(TRUSTED_FOR).build_with_hasher(RandomState::default()))
+        let builder = Cache::builder()
+            .eviction_policy(EvictionPolicy::lru())
+            .max_capacity(most as u64);
+        Self(
+            builder
+                .time_to_live(TRUSTED_FOR)
+                .build_with_hasher(RandomState::default()),
+        )
     }
 
     /// `fstat` on an open file reads no disk.
     fn get(&self, id: u64, key: &SliceKey) -> Option<Slice> {
-        let open = self.0.get(&id).filter(|open| open.key.as_str() == key.as_str())?;
+        let open = self
+            .0
+            .get(&id)
+            .filter(|open| open.key.as_str() == key.as_str())?;
         let is_unchanged = stamp(&open.file.metadata().ok()?) == open.stamp;
         if is_unchanged {
-            Some(Slice::File { file: Arc::clone(&open.file), length: open.length })
+            Some(Slice::File {
+                file: Arc::clone(&open.file),
+                length: open.length,
+            })
         } else {
             None
         }
@@ -53,7 +65,12 @@ impl OpenFiles {
 
     fn keep(&self, key: &SliceKey, file: File, metadata: &Metadata, length: u64) -> Slice {
         let file = Arc::new(file);
-        let verified = Verified { key: key.clone(), file: Arc::clone(&file), length, stamp: stamp(metadata) };
+        let verified = Verified {
+            key: key.clone(),
+            file: Arc::clone(&file),
+            length,
+            stamp: stamp(metadata),
+        };
         self.0.insert(format::id(key.as_str()), Arc::new(verified));
         // Here, off the workers, is where files over the limit should be closed.
         self.tidy();
@@ -94,8 +111,19 @@ impl Disk {
             return None;
         }
         let ids: Vec<u64> = slices.map(|key| format::id(key.as_str())).collect();
-        let is_pinned = self.state.lock().index.pin(&ids, (self.capacity / 2 / SLICE) as usize);
-        if is_pinned { Some(Pinned { disk: Arc::downgrade(self), ids }) } else { None }
+        let is_pinned = self
+            .state
+            .lock()
+            .index
+            .pin(&ids, (self.capacity / 2 / SLICE) as usize);
+        if is_pinned {
+            Some(Pinned {
+                disk: Arc::downgrade(self),
+                ids,
+            })
+        } else {
+            None
+        }
     }
 
     /// Whether the index has the record.
@@ -112,10 +140,18 @@ impl Disk {
     pub(crate) fn open_slice(&self, key: &SliceKey) -> Option<Slice> {
         let id = format::id(key.as_str());
         let slice = self.open_files.get(id, key)?;
-        if self.note_reading(id, true) { Some(slice) } else { None }
+        if self.note_reading(id, true) {
+            Some(slice)
+        } else {
+            None
+        }
     }
 
-    pub(crate) async fn read_slice(self: &Arc<Self>, key: &SliceKey, is_hit: bool) -> Option<Slice> {
+    pub(crate) async fn read_slice(
+        self: &Arc<Self>,
+        key: &SliceKey,
+        is_hit: bool,
+    ) -> Option<Slice> {
         let id = format::id(key.as_str());
         if !self.note_reading(id, is_hit) {
             return None;
@@ -127,7 +163,8 @@ impl Disk {
         let key = key.clone();
         let verify = move || {
             disk.read(id, |file, metadata| {
-                let length = Trailer::of(key.as_str(), &file, metadata.len())?.verify(&file, |_| ())?;
+                let length =
+                    Trailer::of(key.as_str(), &file, metadata.len())?.verify(&file, |_| ())?;
                 Ok(disk.open_files.keep(&key, file, metadata, length))
             })
         };
@@ -157,7 +194,9 @@ impl Disk {
                 blocks.iter().map(|block| block.len() as u64).sum(),
             ))
         };
-        tokio::task::spawn_blocking(write).await.is_ok_and(|written| written.is_some())
+        tokio::task::spawn_blocking(write)
+            .await
+            .is_ok_and(|written| written.is_some())
     }
 
     pub(crate) async fn look_for(self: &Arc<Self>, keys: impl Iterator<Item = SliceKey>) {
@@ -169,7 +208,10 @@ impl Disk {
         let look = move || {
             for id in ids {
                 if let Ok(metadata) = disk.folder.path(id).metadata() {
-                    disk.state.lock().index.insert(id, size_on_disk(metadata.len()));
+                    disk.state
+                        .lock()
+                        .index
+                        .insert(id, size_on_disk(metadata.len()));
                 }
             }
         };

@@ -52,16 +52,23 @@ impl Disk {
         self.read(id, |file, metadata| {
             let trailer = Trailer::read(&file, metadata.len(), id)?;
             if let Some(label) = trailer.label() {
-                let is_dead = label.is_dead(&self.ledger, &trailer.key, horizon.checked(label.stamp));
+                let is_dead =
+                    label.is_dead(&self.ledger, &trailer.key, horizon.checked(label.stamp));
                 let goes_now = is_dead && !holds.postpones_removal_of(&trailer.key);
-                return Ok(if goes_now { Action::Remove } else { Action::Keep });
+                return Ok(if goes_now {
+                    Action::Remove
+                } else {
+                    Action::Keep
+                });
             }
             let stored = format::decode(&trailer.payload(&file, Vec::new())?, horizon)?;
-            Ok(match review(&self.ledger, &trailer.key, Arc::clone(&stored)) {
-                Some(left) if Arc::ptr_eq(&left, &stored) => Action::Keep,
-                Some(left) => Action::Rewrite(trailer.key, left),
-                None => Action::Remove,
-            })
+            Ok(
+                match review(&self.ledger, &trailer.key, Arc::clone(&stored)) {
+                    Some(left) if Arc::ptr_eq(&left, &stored) => Action::Keep,
+                    Some(left) => Action::Rewrite(trailer.key, left),
+                    None => Action::Remove,
+                },
+            )
         })
     }
 

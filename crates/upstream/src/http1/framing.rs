@@ -27,7 +27,11 @@ impl Framing {
     pub(crate) const ENDED: Self = Self::Sized(0);
 
     pub(crate) fn remaining(self) -> Option<u64> {
-        if let Self::Sized(left) = self { Some(left) } else { None }
+        if let Self::Sized(left) = self {
+            Some(left)
+        } else {
+            None
+        }
     }
 
     /// Takes what it can from the start of `input`. Chunk extensions and trailers are dropped.

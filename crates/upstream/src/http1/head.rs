@@ -12,7 +12,15 @@ use ringcdn_net::spell_header_name;
 use super::framing::Framing;
 
 const MAX_HEADERS: usize = 256;
-const COMPRESSIONS: [&str; 7] = ["br", "compress", "deflate", "gzip", "x-compress", "x-gzip", "zstd"];
+const COMPRESSIONS: [&str; 7] = [
+    "br",
+    "compress",
+    "deflate",
+    "gzip",
+    "x-compress",
+    "x-gzip",
+    "zstd",
+];
 /// For `Via`, `Age` and `Cache-Status`.
 const ADDED_LATER: usize = 3;
 
@@ -38,19 +46,37 @@ impl RequestHead<'_> {
     }
 
     fn fields(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
-        let stays = |name| self.added.keys().chain(&self.left_out).all(|other| other != name);
-        self.given.iter().filter(move |(name, _)| stays(*name)).chain(&self.added)
+        let stays = |name| {
+            self.added
+                .keys()
+                .chain(&self.left_out)
+                .all(|other| other != name)
+        };
+        self.given
+            .iter()
+            .filter(move |(name, _)| stays(*name))
+            .chain(&self.added)
     }
 
     /// `body` is nothing if there is none, and otherwise its length if that is known. Only it decides the
     /// framing, so that no header can make the server see another request in the body.
     pub(crate) fn write(&self, body: Option<Option<u64>>) -> Result<Vec<u8>, UpstreamError> {
-        if self.url.iter().any(|part| part.bytes().any(|byte| byte <= b' ' || byte == 0x7f)) {
+        if self
+            .url
+            .iter()
+            .any(|part| part.bytes().any(|byte| byte <= b' ' || byte == 0x7f))
+        {
             return Err(ErrorKind::BadPath.into());
         }
         let mut out = Vec::with_capacity(768);
         let mut has_length = false;
-        for part in [self.method.as_str(), " ", self.url[0], self.url[1], " HTTP/1.1\r\n"] {
+        for part in [
+            self.method.as_str(),
+            " ",
+            self.url[0],
+            self.url[1],
+            " HTTP/1.1\r\n",
+        ] {
             out.extend_from_slice(part.as_bytes());
         }
         for (name, value) in self.fields() {
@@ -60,7 +86,11 @@ impl RequestHead<'_> {
             }
         }
         // A request that stated a length and has no body still states one, since some servers want it for a POST.
-        let body = if body.is_none() && has_length { Some(Some(0)) } else { body };
+        let body = if body.is_none() && has_length {
+            Some(Some(0))
+        } else {
+            body
+        };
         match body {
             Some(Some(length)) => drop(write!(out, "Content-Length: {length}\r\n")),
             Some(None) => out.extend_from_slice(b"Transfer-Encoding: chunked\r\n"),
@@ -91,7 +121,11 @@ pub(crate) struct ResponseHead {
 #[derive(Debug)]
 pub(crate) enum ParsedHead {
     Interim(StatusCode),
-    Final { head: ResponseHead, framing: Framing, stays_open: bool },
+    Final {
+        head: ResponseHead,
+        framing: Framing,
+        stays_open: bool,
+    },
 }
 
 impl ParsedHead {
@@ -106,7 +140,9 @@ impl ParsedHead {
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
             .parse_response_with_uninit_headers(&mut response, input, &mut fields);
-        let Status::Complete(length) = parsed.map_err(|_| ErrorKind::Malformed)? else { return Ok(None) };
+        let Status::Complete(length) = parsed.map_err(|_| ErrorKind::Malformed)? else {
+            return Ok(None);
+        };
         let opening = Self::of(&response, &input[..length], is_head).ok_or(ErrorKind::Malformed)?;
         input.advance(length);
         Ok(Some(opening))
@@ -127,9 +163,13 @@ impl ParsedHead {
             if fields.note(&name, field.value, is_head) {
                 continue;
             }
-            let start =
-                if field.value.is_empty() { 0 } else { field.value.as_ptr().addr() - text.as_ptr().addr() };
-            let value = HeaderValue::from_maybe_shared(copy.slice(start..start + field.value.len()));
+            let start = if field.value.is_empty() {
+                0
+            } else {
+                field.value.as_ptr().addr() - text.as_ptr().addr()
+            };
+            let value =
+                HeaderValue::from_maybe_shared(copy.slice(start..start + field.value.len()));
             headers.append(name, value.ok().or_else(|| unfolded(field.value))?);
         }
         let is_old = response.version == Some(0);
@@ -144,8 +184,15 @@ impl ParsedHead {
         // With both a length and a coding, the server may have meant the body to end elsewhere (§6.1).
         let is_unclear = fields.is_chunked.is_some() && fields.length.is_some();
         let stays_open = (!is_old || fields.keeps_alive)
-            && !(fields.closes || is_unclear || framing == Framing::UntilClosed || status.is_informational());
-        Some(Self::Final { head: ResponseHead { status, headers }, framing, stays_open })
+            && !(fields.closes
+                || is_unclear
+                || framing == Framing::UntilClosed
+                || status.is_informational());
+        Some(Self::Final {
+            head: ResponseHead { status, headers },
+            framing,
+            stays_open,
+        })
     }
 }
 
@@ -171,20 +218,31 @@ impl FramingFields {
         match *name {
             header::CONTENT_LENGTH => {
                 for length in members().map(number) {
-                    self.length =
-                        Some(if self.length.is_none_or(|earlier| earlier == length) { length } else { None });
+                    self.length = Some(if self.length.is_none_or(|earlier| earlier == length) {
+                        length
+                    } else {
+                        None
+                    });
                 }
                 !is_head
             }
             header::TRANSFER_ENCODING => {
                 for coding in members() {
-                    let coding = coding.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii();
-                    let is_among =
-                        |names: &[&str]| names.iter().any(|it| coding.eq_ignore_ascii_case(it.as_bytes()));
+                    let coding = coding
+                        .split(|byte| *byte == b';')
+                        .next()
+                        .unwrap_or_default()
+                        .trim_ascii();
+                    let is_among = |names: &[&str]| {
+                        names
+                            .iter()
+                            .any(|it| coding.eq_ignore_ascii_case(it.as_bytes()))
+                    };
                     self.is_transformed |= is_among(&COMPRESSIONS);
                     self.has_unknown_coding |= !is_among(&["chunked", "identity", ""]);
                     // Only as the last coding does it say where the body ends, and its framing would be taken for content.
-                    self.is_transformed |= self.is_chunked == Some(true) && !is_among(&["chunked", ""]);
+                    self.is_transformed |=
+                        self.is_chunked == Some(true) && !is_among(&["chunked", ""]);
                     if !coding.is_empty() {
                         self.is_chunked = Some(is_among(&["chunked"]));
                     }
@@ -194,7 +252,8 @@ impl FramingFields {
             }
             header::CONNECTION => {
                 self.closes |= members().any(|option| option.eq_ignore_ascii_case(b"close"));
-                self.keeps_alive |= members().any(|option| option.eq_ignore_ascii_case(b"keep-alive"));
+                self.keeps_alive |=
+                    members().any(|option| option.eq_ignore_ascii_case(b"keep-alive"));
                 value.eq_ignore_ascii_case(b"keep-alive")
             }
             _ => false,
@@ -213,6 +272,9 @@ fn number(text: &[u8]) -> Option<u64> {
 
 /// A value that goes over several lines (§5.2).
 fn unfolded(value: &[u8]) -> Option<HeaderValue> {
-    let lines: Vec<&[u8]> = value.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).collect();
+    let lines: Vec<&[u8]> = value
+        .split(|byte| *byte == b'\n')
+        .map(<[u8]>::trim_ascii)
+        .collect();
     HeaderValue::try_from(lines.join(&b' ')).ok()
 }

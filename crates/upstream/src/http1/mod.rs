@@ -91,7 +91,11 @@ impl Connection {
                         upload.go_on();
                     }
                 }
-                Some(ParsedHead::Final { head, framing, stays_open }) => {
+                Some(ParsedHead::Final {
+                    head,
+                    framing,
+                    stays_open,
+                }) => {
                     if let Some(upload) = &self.upload {
                         upload.answered();
                     }
@@ -134,11 +138,19 @@ impl Connection {
                 Step::More if self.input.len() < READ_BUFFER => {}
                 Step::More | Step::Malformed => return Err(ErrorKind::Cut.into()),
             }
-            let wanted = self.remaining().map_or(READ_BUFFER, |left| left.min(READ_BUFFER as u64) as usize);
-            let has_more =
-                self.read(wanted).await.map_err(|cause| UpstreamError::caused_by(ErrorKind::Cut, cause))?;
+            let wanted = self
+                .remaining()
+                .map_or(READ_BUFFER, |left| left.min(READ_BUFFER as u64) as usize);
+            let has_more = self
+                .read(wanted)
+                .await
+                .map_err(|cause| UpstreamError::caused_by(ErrorKind::Cut, cause))?;
             if !has_more {
-                return if self.framing.close() { Ok(None) } else { Err(ErrorKind::Cut.into()) };
+                return if self.framing.close() {
+                    Ok(None)
+                } else {
+                    Err(ErrorKind::Cut.into())
+                };
             }
         }
     }
@@ -148,7 +160,13 @@ impl Connection {
         if self.remaining()? > self.input.len() as u64 {
             return None;
         }
-        Some(if let Step::Bytes(bytes) = self.framing.step(&mut self.input) { bytes } else { Bytes::new() })
+        Some(
+            if let Step::Bytes(bytes) = self.framing.step(&mut self.input) {
+                bytes
+            } else {
+                Bytes::new()
+            },
+        )
     }
 
     /// It is closed after the response that it is reading.
@@ -175,7 +193,10 @@ impl Connection {
 
     /// For after a 101.
     pub(crate) fn into_tunnel(self) -> Option<impl Duplex> {
-        Some(tokio::io::join(Cursor::new(self.input.freeze()).chain(self.reader), self.writer?))
+        Some(tokio::io::join(
+            Cursor::new(self.input.freeze()).chain(self.reader),
+            self.writer?,
+        ))
     }
 }
 

@@ -54,15 +54,25 @@ impl ConcurrencyLimit {
 
     /// Waits for at most `limit`.
     pub(super) async fn take(&self, url: &str, limit: Duration) -> Result<Slot<'_>, UpstreamError> {
-        let SiteParts { first_segment, last_segment, section } = SiteParts::of(url);
+        let SiteParts {
+            first_segment,
+            last_segment,
+            section,
+        } = SiteParts::of(url);
         let counts = [first_segment, last_segment, section].map(|part| &self.held[part]);
         let regular = |permit| {
             for count in counts {
                 count.fetch_add(1, Relaxed);
             }
-            Slot { _permit: permit, counted_in: Some(counts) }
+            Slot {
+                _permit: permit,
+                counted_in: Some(counts),
+            }
         };
-        let spare = |permit| Slot { _permit: permit, counted_in: None };
+        let spare = |permit| Slot {
+            _permit: permit,
+            counted_in: None,
+        };
         if let Ok(permit) = self.regular.try_acquire() {
             return Ok(regular(permit));
         }
@@ -83,7 +93,11 @@ impl ConcurrencyLimit {
                 permit = self.spare_for_other_sections.acquire(), if is_in_other_section => permit.map(spare),
             }
         };
-        timeout(limit, Box::pin(any)).await.ok().and_then(Result::ok).ok_or(ErrorKind::QueueFull.into())
+        timeout(limit, Box::pin(any))
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .ok_or(ErrorKind::QueueFull.into())
     }
 }
 
@@ -109,10 +123,18 @@ impl SiteParts {
         let mut segments = path.split('/').filter(|segment| !segment.is_empty());
         let first = without_id(segments.next().unwrap_or_default());
         // The letters at the start of a later id are as random as the rest of it.
-        let mut names = segments.map(|segment| if without_id(segment) == segment { segment } else { "" });
+        let mut names = segments.map(|segment| {
+            if without_id(segment) == segment {
+                segment
+            } else {
+                ""
+            }
+        });
         let second = names.next();
         let last = names.next_back().or(second).unwrap_or(first);
-        let parameter = query.split_once('=').map_or("", |(name, _)| without_id(name));
+        let parameter = query
+            .split_once('=')
+            .map_or("", |(name, _)| without_id(name));
         Self {
             first_segment: counter_of(("first", first)),
             last_segment: counter_of(("last", last)),
@@ -122,7 +144,9 @@ impl SiteParts {
 }
 
 fn without_id(name: &str) -> &str {
-    name.split(|c: char| c.is_ascii_digit()).next().unwrap_or_default()
+    name.split(|c: char| c.is_ascii_digit())
+        .next()
+        .unwrap_or_default()
 }
 
 fn counter_of(part: impl Hash) -> usize {
@@ -138,12 +162,19 @@ mod tests {
     /// Whether `url` gets a slot at once, after 600 polls with names and numbers in the places that `polls` marks.
     fn gets_past(polls: &str, url: &str) -> bool {
         let slots = ConcurrencyLimit::new(256, 10_000);
-        let take = |url: &str| slots.take(url, Duration::from_secs(9)).now_or_never().and_then(Result::ok);
+        let take = |url: &str| {
+            slots
+                .take(url, Duration::from_secs(9))
+                .now_or_never()
+                .and_then(Result::ok)
+        };
         let mut random = fastrand::Rng::with_seed(1);
         let mut held = Vec::new();
         for number in 0..600 {
             let name: String = (0..12).map(|_| random.lowercase()).collect();
-            let poll = polls.replace("NAME", &name).replace('N', &number.to_string());
+            let poll = polls
+                .replace("NAME", &name)
+                .replace('N', &number.to_string());
             held.extend(take(&poll));
         }
         assert!(held.len() <= 256 + 32);
@@ -163,7 +194,10 @@ mod tests {
             ("/v1/poll", "/v1/items"),
         ] {
             assert!(gets_past(polls, page), "{page} behind {polls}");
-            assert!(!gets_past(polls, &polls.replace("NAME", "abc").replace('N', "7")), "{polls}");
+            assert!(
+                !gets_past(polls, &polls.replace("NAME", "abc").replace('N', "7")),
+                "{polls}"
+            );
         }
     }
 }

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ringcdn_config::{OriginSettings, Site};
-use ringcdn_fetch::{ErrorKind, FetchKind, PartMatch, RangeSupport, UpstreamError, UpstreamResponse};
+use ringcdn_fetch::{
+    ErrorKind, FetchKind, PartMatch, RangeSupport, UpstreamError, UpstreamResponse,
+};
 use ringcdn_tls::Trust;
 
 use super::server::OriginServer;
@@ -29,10 +31,23 @@ impl OriginGroup {
         let settings = Arc::new(site.origin.clone());
         let mut servers = Vec::new();
         for origin in &settings.servers {
-            let tls = if origin.tls { Some(trust.client(&settings, origin)?) } else { None };
-            servers.push(OriginServer::new(origin.clone(), Arc::clone(&settings), tls, workers));
+            let tls = if origin.tls {
+                Some(trust.client(&settings, origin)?)
+            } else {
+                None
+            };
+            servers.push(OriginServer::new(
+                origin.clone(),
+                Arc::clone(&settings),
+                tls,
+                workers,
+            ));
         }
-        Ok(Self { settings, servers, delay })
+        Ok(Self {
+            settings,
+            servers,
+            delay,
+        })
     }
 
     /// Whether it can go on for `site` of a reloaded file.
@@ -45,7 +60,10 @@ impl OriginGroup {
         self.servers.iter().for_each(OriginServer::close_idle);
     }
 
-    pub(crate) async fn send(&self, outgoing: &mut Outgoing<'_>) -> Result<UpstreamResponse, UpstreamError> {
+    pub(crate) async fn send(
+        &self,
+        outgoing: &mut Outgoing<'_>,
+    ) -> Result<UpstreamResponse, UpstreamError> {
         check_is_for_an_origin(outgoing)?;
         travel(self.delay).await;
         if let [only] = &self.servers[..] {
@@ -62,7 +80,11 @@ impl OriginGroup {
                 return result;
             }
             // An origin's own error page says more than one of ours, and a busy origin may yet have the version.
-            if best.is_err() || result.as_ref().is_ok_and(|response| response.status.is_server_error()) {
+            if best.is_err()
+                || result
+                    .as_ref()
+                    .is_ok_and(|response| response.status.is_server_error())
+            {
                 best = result;
             }
         }
@@ -93,10 +115,13 @@ fn attempt_of<'a>(
         (Err(error), _) => Attempt::Failed(error),
         (Ok(response), FetchKind::Bytes(version, _)) => {
             let part = PartMatch::of(outgoing.request, response, version);
-            Attempt::OriginPart { has_the_version: matches!(part, PartMatch::From(_)) }
+            Attempt::OriginPart {
+                has_the_version: matches!(part, PartMatch::From(_)),
+            }
         }
-        (Ok(response), _) => {
-            Attempt::OriginResponse { status: response.status, is_repeatable: outgoing.is_repeatable() }
-        }
+        (Ok(response), _) => Attempt::OriginResponse {
+            status: response.status,
+            is_repeatable: outgoing.is_repeatable(),
+        },
     }
 }

@@ -40,13 +40,28 @@ impl Resolver {
         if let Ok(ip) = host.parse::<IpAddr>() {
             return Self::with(host, None, &[SocketAddr::new(ip, port)]);
         }
-        let lookup = move || (&*host, port).to_socket_addrs().into_iter().flatten().collect();
+        let lookup = move || {
+            (&*host, port)
+                .to_socket_addrs()
+                .into_iter()
+                .flatten()
+                .collect()
+        };
         Self::with(origin.host.clone(), Some(Box::new(lookup)), &[])
     }
 
     fn with(host: String, lookup: Option<Lookup>, addresses: &[SocketAddr]) -> Arc<Self> {
-        let known = Known { addresses: addresses.into(), asked_at: None, is_failing: false };
-        Arc::new(Self { host, lookup, known: Mutex::new(known), looking: Arc::default() })
+        let known = Known {
+            addresses: addresses.into(),
+            asked_at: None,
+            is_failing: false,
+        };
+        Arc::new(Self {
+            host,
+            lookup,
+            known: Mutex::new(known),
+            looking: Arc::default(),
+        })
     }
 
     /// The one that last worked comes first.
@@ -77,21 +92,37 @@ impl Resolver {
         }
         let (is_due, has_address) = {
             let known = self.known.lock();
-            (known.asked_at.is_none_or(|at| at.elapsed() >= age), !known.addresses.is_empty())
+            (
+                known.asked_at.is_none_or(|at| at.elapsed() >= age),
+                !known.addresses.is_empty(),
+            )
         };
         let has_started = is_due && self.start_lookup();
         if has_started || !has_address {
-            let _ = timeout(if has_address { WAIT_WITH_ADDRESS } else { WAIT_WITHOUT }, self.looking.lock())
-                .await;
+            let _ = timeout(
+                if has_address {
+                    WAIT_WITH_ADDRESS
+                } else {
+                    WAIT_WITHOUT
+                },
+                self.looking.lock(),
+            )
+            .await;
         }
     }
 
     fn start_lookup(self: &Arc<Self>) -> bool {
-        let Ok(looking) = Arc::clone(&self.looking).try_lock_owned() else { return false };
+        let Ok(looking) = Arc::clone(&self.looking).try_lock_owned() else {
+            return false;
+        };
         self.known.lock().asked_at = Some(Instant::now());
         let resolver = Arc::clone(self);
         tokio::task::spawn_blocking(move || {
-            let found = resolver.lookup.as_ref().map(|lookup| lookup()).unwrap_or_default();
+            let found = resolver
+                .lookup
+                .as_ref()
+                .map(|lookup| lookup())
+                .unwrap_or_default();
             let mut known = resolver.known.lock();
             let was_failing = std::mem::replace(&mut known.is_failing, found.is_empty());
             if !found.is_empty() {
@@ -99,7 +130,10 @@ impl Resolver {
             } else if let Some(last) = known.addresses.first()
                 && !was_failing
             {
-                tracing::warn!("origin {} does not resolve, so {last} is kept", resolver.host);
+                tracing::warn!(
+                    "origin {} does not resolve, so {last} is kept",
+                    resolver.host
+                );
             }
             drop(looking);
         });
@@ -121,7 +155,11 @@ mod tests {
         let [a, b, c] = [1, 2, 3].map(|n| SocketAddr::from(([127, 0, 0, n], 80)));
         let records = Arc::new(Mutex::new(Vec::new()));
         let looked_up = Arc::clone(&records);
-        let resolver = Resolver::with("a.test".into(), Some(Box::new(move || looked_up.lock().clone())), &[]);
+        let resolver = Resolver::with(
+            "a.test".into(),
+            Some(Box::new(move || looked_up.lock().clone())),
+            &[],
+        );
         let after_lookup_of = async |addresses: &[SocketAddr]| {
             *records.lock() = addresses.to_vec();
             resolver.refresh_after(Duration::ZERO).await;

@@ -19,14 +19,22 @@ pub(super) fn translate(origin: &Origin, request: &FetchRequest, headers: &mut H
 }
 
 /// A URL that points at the origin would lead the client past the CDN, and one below its prefix would lead astray.
-fn translate_url(origin: &Origin, request: &FetchRequest, headers: &mut HeaderMap, name: &HeaderName) {
+fn translate_url(
+    origin: &Origin,
+    request: &FetchRequest,
+    headers: &mut HeaderMap,
+    name: &HeaderName,
+) {
     let site = &request.site;
     let prefix = &origin.prefix;
     let public = format!("{}://{}", request.scheme.as_str(), request.host);
     let scheme = if origin.tls { "https" } else { "http" };
 
     // nginx puts its own port after the host that it was sent.
-    let mut private = vec![format!("{scheme}://{}:{}{prefix}", request.host, origin.port)];
+    let mut private = vec![format!(
+        "{scheme}://{}:{}{prefix}",
+        request.host, origin.port
+    )];
     if !site.hosts.contains(&origin.host) {
         private.push(origin.to_string());
     }
@@ -38,7 +46,9 @@ fn translate_url(origin: &Origin, request: &FetchRequest, headers: &mut HeaderMa
     if !prefix.is_empty() {
         private.push(format!("{public}{prefix}"));
     }
-    let is_moved = private.iter().any(|base| move_url(headers, name, base, &public));
+    let is_moved = private
+        .iter()
+        .any(|base| move_url(headers, name, base, &public));
     if !is_moved && !prefix.is_empty() {
         move_url(headers, name, prefix, "");
     }

@@ -65,7 +65,10 @@ impl OriginServer {
         self.pool.close_idle();
     }
 
-    pub(super) async fn send(&self, outgoing: &mut Outgoing<'_>) -> Result<UpstreamResponse, UpstreamError> {
+    pub(super) async fn send(
+        &self,
+        outgoing: &mut Outgoing<'_>,
+    ) -> Result<UpstreamResponse, UpstreamError> {
         let request = outgoing.request;
         let first_byte_timeout = self.settings.first_byte_timeout;
         debug_step!(request, "next hop: origin {}", self.origin);
@@ -98,7 +101,12 @@ impl OriginServer {
                 Ok(response)
             }
             Err(error) => {
-                debug_step!(request, "origin {} failed: {}", self.origin, error.with_causes());
+                debug_step!(
+                    request,
+                    "origin {} failed: {}",
+                    self.origin,
+                    error.with_causes()
+                );
                 if !error.is_local() {
                     self.note_failure(outgoing, &error);
                 }
@@ -112,8 +120,13 @@ impl OriginServer {
             outgoing.node.metrics.add(Counter::OriginFailures, 1);
         }
         // The load spares the workers a write to a line that they all share.
-        if self.is_failing.load(Ordering::Relaxed) && self.is_failing.swap(false, Ordering::Relaxed) {
-            tracing::info!("origin {} of site {} answers again", self.origin, outgoing.request.site.name);
+        if self.is_failing.load(Ordering::Relaxed) && self.is_failing.swap(false, Ordering::Relaxed)
+        {
+            tracing::info!(
+                "origin {} of site {} answers again",
+                self.origin,
+                outgoing.request.site.name
+            );
         }
     }
 
@@ -122,16 +135,24 @@ impl OriginServer {
         self.health.lock().note_failure(Instant::now());
         if !self.is_failing.swap(true, Ordering::Relaxed) {
             let site = &outgoing.request.site.name;
-            tracing::warn!("origin {} of site {site}: {}", self.origin, error.with_causes());
+            tracing::warn!(
+                "origin {} of site {site}: {}",
+                self.origin,
+                error.with_causes()
+            );
         }
     }
 
     async fn connect_to(&self, address: SocketAddr) -> Result<Box<Connection>, UpstreamError> {
-        let stream = open_socket(address).await.map_err(UpstreamError::connecting)?;
+        let stream = open_socket(address)
+            .await
+            .map_err(UpstreamError::connecting)?;
         let stream: Box<dyn Duplex> = match &self.tls {
             Some(tls) => {
                 let handshake = tls.connect(stream).await;
-                Box::new(handshake.map_err(|cause| UpstreamError::caused_by(ErrorKind::Tls, cause))?)
+                Box::new(
+                    handshake.map_err(|cause| UpstreamError::caused_by(ErrorKind::Tls, cause))?,
+                )
             }
             None => Box::new(stream),
         };
@@ -184,7 +205,10 @@ impl Server for OriginServer {
         self.resolver.has(address)
     }
 
-    fn request_head<'a>(&'a self, outgoing: &Outgoing<'a>) -> Result<RequestHead<'a>, UpstreamError> {
+    fn request_head<'a>(
+        &'a self,
+        outgoing: &Outgoing<'a>,
+    ) -> Result<RequestHead<'a>, UpstreamError> {
         outgoing.for_origin(&self.origin)
     }
 
@@ -193,10 +217,16 @@ impl Server for OriginServer {
     }
 
     fn sender(&self, outgoing: &Outgoing<'_>, response: &HeaderMap) -> Sender {
-        let media_type = response.get(header::CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+        let media_type = response
+            .get(header::CONTENT_TYPE)
+            .map_or(&[][..], |value| value.as_bytes());
         let is_event_stream = media_type.starts_with(b"text/event-stream");
         Sender::Origin {
-            stall_timeout: if is_event_stream { None } else { Some(self.settings.stall_timeout) },
+            stall_timeout: if is_event_stream {
+                None
+            } else {
+                Some(self.settings.stall_timeout)
+            },
             metrics: Arc::clone(&outgoing.node.metrics),
         }
     }

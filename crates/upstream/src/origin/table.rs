@@ -45,7 +45,11 @@ impl OriginTable {
         settings: Settings,
     ) -> Result<Self, CertificateError> {
         let mut table = Self::default();
-        for site in self.by_site.values().filter_map(|entry| entry.site.upgrade()) {
+        for site in self
+            .by_site
+            .values()
+            .filter_map(|entry| entry.site.upgrade())
+        {
             table.insert(&site, Arc::clone(&self.by_site[&address_of(&site)].origins));
         }
         let mut trust = Trust::default();
@@ -54,17 +58,28 @@ impl OriginTable {
             let origins = match self.by_name.get(&site.name) {
                 Some(origins) if origins.can_serve(site, delay) => Arc::clone(origins),
                 _ => OriginGroup::new(site, &mut trust, settings.workers, delay)
-                    .map_err(|cause| CertificateError { site: site.name.clone(), cause })?
+                    .map_err(|cause| CertificateError {
+                        site: site.name.clone(),
+                        cause,
+                    })?
                     .into(),
             };
-            table.by_name.insert(site.name.clone(), Arc::clone(&origins));
+            table
+                .by_name
+                .insert(site.name.clone(), Arc::clone(&origins));
             table.insert(site, origins);
         }
         Ok(table)
     }
 
     fn insert(&mut self, site: &Arc<Site>, origins: Arc<OriginGroup>) {
-        self.by_site.insert(address_of(site), Entry { site: Arc::downgrade(site), origins });
+        self.by_site.insert(
+            address_of(site),
+            Entry {
+                site: Arc::downgrade(site),
+                origins,
+            },
+        );
     }
 
     pub(crate) fn get(&self, site: &Arc<Site>) -> Option<Arc<OriginGroup>> {

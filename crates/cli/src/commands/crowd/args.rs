@@ -117,12 +117,16 @@ pub(crate) struct Crowd {
 }
 
 fn time(text: &str) -> Result<Duration, String> {
-    Some(parse_duration(text)?).filter(|time| *time <= LONGEST).ok_or("it is longer than an hour".into())
+    Some(parse_duration(text)?)
+        .filter(|time| *time <= LONGEST)
+        .ok_or("it is longer than an hour".into())
 }
 
 fn latency(text: &str) -> Result<Duration, String> {
     match text.trim().parse::<f64>() {
-        Ok(_) => Err(format!("it could mean seconds or milliseconds. Write {text}ms or {text}s.")),
+        Ok(_) => Err(format!(
+            "it could mean seconds or milliseconds. Write {text}ms or {text}s."
+        )),
         Err(_) => time(text),
     }
 }
@@ -138,13 +142,16 @@ fn number(least: f64, most: f64) -> impl Fn(&str) -> Result<f64, String> + Clone
 }
 
 fn share(text: &str) -> Result<f64, String> {
-    let share = text
-        .strip_suffix('%')
-        .map_or_else(|| number(0.0, 1.0)(text), |percent| Ok(number(0.0, 100.0)(percent)? / 100.0));
+    let share = text.strip_suffix('%').map_or_else(
+        || number(0.0, 1.0)(text),
+        |percent| Ok(number(0.0, 100.0)(percent)? / 100.0),
+    );
     share.map_err(|_: String| "it is not a share. Write it like 0.9 or 90%.".into())
 }
 
 fn kill(text: &str) -> Result<(String, Duration), String> {
-    let (name, when) = text.split_once('@').ok_or("it has no time. Write it like eu-2@1.5s.")?;
+    let (name, when) = text
+        .split_once('@')
+        .ok_or("it has no time. Write it like eu-2@1.5s.")?;
     Ok((name.to_owned(), time(when)?))
 }

@@ -8,7 +8,12 @@ use ringcdn_crowd::{NodeLoad, Report};
 pub(super) type Counts = Vec<Option<NodeReport>>;
 
 pub(super) async fn counts(view: &View) -> Counts {
-    ClusterStatus::take(view).await.nodes.into_iter().map(|node| node.report).collect()
+    ClusterStatus::take(view)
+        .await
+        .nodes
+        .into_iter()
+        .map(|node| node.report)
+        .collect()
 }
 
 /// `last_words` are the reports of killed nodes, from just before their end.
@@ -26,11 +31,16 @@ pub(super) fn add_to(
             let name = &config[*node].name;
             let before = before[node.index()].as_ref();
             let after = after[node.index()].as_ref();
-            let end = last_words.iter().find(|words| words.name == *name).or(after);
+            let end = last_words
+                .iter()
+                .find(|words| words.name == *name)
+                .or(after);
             // One that has been restarted has counted from zero.
             let start = before.filter(|before| end.is_some_and(|end| end.pid == before.pid));
-            let [start, end] = [start, end].map(|it| it.and_then(|it| it.cache.clone()).unwrap_or_default());
-            let more = |count: fn(&ringcdn_proxy::Stats) -> u64| count(&end).saturating_sub(count(&start));
+            let [start, end] =
+                [start, end].map(|it| it.and_then(|it| it.cache.clone()).unwrap_or_default());
+            let more =
+                |count: fn(&ringcdn_proxy::Stats) -> u64| count(&end).saturating_sub(count(&start));
             report.origin.requests += more(|stats| stats.origin_requests);
             report.origin.bytes += more(|stats| stats.origin_bytes);
             report.nodes.push(NodeLoad {
@@ -40,11 +50,16 @@ pub(super) fn add_to(
                 from_clients: more(|stats| stats.to_clients.responses),
                 bytes: more(|stats| stats.to_clients.bytes + stats.to_peers.bytes),
                 load: 0.0,
-                is_complete: before.zip(after).is_some_and(|(before, after)| before.pid == after.pid),
+                is_complete: before
+                    .zip(after)
+                    .is_some_and(|(before, after)| before.pid == after.pid),
             });
         }
         let nodes = &mut report.nodes[first..];
-        let mean = nodes.iter().map(|node| node.requests).sum::<u64>().max(1) as f64 / nodes.len() as f64;
-        nodes.iter_mut().for_each(|node| node.load = node.requests as f64 / mean);
+        let mean =
+            nodes.iter().map(|node| node.requests).sum::<u64>().max(1) as f64 / nodes.len() as f64;
+        nodes
+            .iter_mut()
+            .for_each(|node| node.load = node.requests as f64 / mean);
     }
 }

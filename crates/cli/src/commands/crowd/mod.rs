@@ -38,21 +38,33 @@ pub(crate) async fn run(config: Option<&Path>, args: &Crowd) -> anyhow::Result<(
     let view = View::new(topology::load(config)?.into());
     let plan = planning::plan(view.config(), args)?;
     let kills = kills(&view, args, &plan).await?;
-    let is_running = counting::counts(&view).await.iter().flatten().any(|report| report.cache.is_some());
+    let is_running = counting::counts(&view)
+        .await
+        .iter()
+        .flatten()
+        .any(|report| report.cache.is_some());
     if !is_running {
         return Err(topology::why_nobody_answers(view.config()).await);
     }
     let page = Page::create(args.html.as_deref())?;
 
     let interrupt = signal(SignalKind::interrupt())?;
-    let mut runner =
-        Runner { view: &view, workers: Workers::start()?, kills, interrupt, is_interrupted: false };
+    let mut runner = Runner {
+        view: &view,
+        workers: Workers::start()?,
+        kills,
+        interrupt,
+        is_interrupted: false,
+    };
     let runs = if args.compare {
         runner.compare(plan).await?
     } else {
         vec![runner.run(plan, "Through the CDN").await?]
     };
-    let mut misses = runs.last().map(|last| misses(args, last)).unwrap_or_default();
+    let mut misses = runs
+        .last()
+        .map(|last| misses(args, last))
+        .unwrap_or_default();
     if runner.is_interrupted {
         misses.push("the run was interrupted".into());
     }
@@ -84,7 +96,9 @@ async fn kills(view: &View, args: &Crowd, plan: &Plan) -> anyhow::Result<Vec<(No
         );
         ensure!(
             is_run_by_up(view.config(), node.id).await,
-            Usage(format!("--kill needs {name} to be run by `ringcdn up` on this machine"))
+            Usage(format!(
+                "--kill needs {name} to be run by `ringcdn up` on this machine"
+            ))
         );
         kills.push((node.id, *at));
     }
@@ -95,7 +109,10 @@ async fn kills(view: &View, args: &Crowd, plan: &Plan) -> anyhow::Result<Vec<(No
 impl Runner<'_> {
     async fn compare(&mut self, plan: Plan) -> anyhow::Result<Vec<Report>> {
         let config = self.view.config();
-        let has_core = plan.regions.iter().any(|region| !config[*region].parents.is_empty());
+        let has_core = plan
+            .regions
+            .iter()
+            .any(|region| !config[*region].parents.is_empty());
         let legs = [
             ("Origin alone", Way::Origin, false),
             ("Edges alone", plan.way, has_core),
@@ -110,9 +127,10 @@ impl Runner<'_> {
                 .filter(|region| skips_parents && region.tier == Tier::Edge)
                 .flat_map(|region| &region.nodes);
             let time = plan.duration + plan.timeout;
-            for outcome in
-                futures_util::future::join_all(edges.map(|node| skip_parents(config, *node, &marker, time)))
-                    .await
+            for outcome in futures_util::future::join_all(
+                edges.map(|node| skip_parents(config, *node, &marker, time)),
+            )
+            .await
             {
                 outcome.unwrap_or_else(|error| {
                     output::note(format_args!(
@@ -120,7 +138,17 @@ impl Runner<'_> {
                     ))
                 });
             }
-            runs.push(self.run(Plan { way, marker: Some(marker), ..plan.clone() }, title).await?);
+            runs.push(
+                self.run(
+                    Plan {
+                        way,
+                        marker: Some(marker),
+                        ..plan.clone()
+                    },
+                    title,
+                )
+                .await?,
+            );
             if self.is_interrupted {
                 break;
             }
@@ -137,11 +165,17 @@ impl Runner<'_> {
             .map_err(anyhow::Error::msg)
             .context("cannot reach the origin")?;
         let bar = ProgressBar::new(1000)
-            .with_style(ProgressStyle::with_template("{prefix} {wide_bar} {elapsed}  {msg}")?)
+            .with_style(ProgressStyle::with_template(
+                "{prefix} {wide_bar} {elapsed}  {msg}",
+            )?)
             .with_prefix(title.to_owned());
         let show = async {
             loop {
-                let Progress { done, requests, errors } = crowd.progress();
+                let Progress {
+                    done,
+                    requests,
+                    errors,
+                } = crowd.progress();
                 bar.set_position((done * 1000.0) as u64);
                 bar.set_message(format!("{requests} requests, {errors} errors"));
                 tokio::time::sleep(SHOW_INTERVAL).await;
@@ -154,7 +188,10 @@ impl Runner<'_> {
                 tokio::time::sleep_until(crowd.began() + *at).await;
                 last_words.extend(fetch_report(config, *node).await);
                 match give_order(config, *node, Order::Kill).await {
-                    Ok(_) => killed.push((config[*node].name.clone(), crowd.began().elapsed().as_secs_f64())),
+                    Ok(_) => killed.push((
+                        config[*node].name.clone(),
+                        crowd.began().elapsed().as_secs_f64(),
+                    )),
                     Err(error) => bar.suspend(|| output::note(format_args!("warning: {error}"))),
                 }
             }
@@ -198,23 +235,37 @@ fn misses(args: &Crowd, run: &Report) -> Vec<String> {
     let hits = run.hit_ratio;
     let misses = [
         above("wrong bodies", run.wrong_bodies, Some(0)),
-        above("errors", run.errors, args.max_errors.or(args.kill.is_empty().then_some(0))),
-        above("origin requests", run.origin.requests, args.max_origin_requests),
+        above(
+            "errors",
+            run.errors,
+            args.max_errors.or(args.kill.is_empty().then_some(0)),
+        ),
+        above(
+            "origin requests",
+            run.origin.requests,
+            args.max_origin_requests,
+        ),
         above(
             "stalls and viewers that never started",
-            run.video.map_or(0, |video| video.stalls + video.never_started),
+            run.video
+                .map_or(0, |video| video.stalls + video.never_started),
             args.max_stalls,
         ),
-        args.max_p99.map(|most| most.as_millis() as f64).and_then(|most| match run.latency_ms {
-            Some(it) => {
-                if it.p99 > most {
-                    Some(format!("p99: {:.1} ms, and the most allowed is {most} ms", it.p99))
-                } else {
-                    None
+        args.max_p99
+            .map(|most| most.as_millis() as f64)
+            .and_then(|most| match run.latency_ms {
+                Some(it) => {
+                    if it.p99 > most {
+                        Some(format!(
+                            "p99: {:.1} ms, and the most allowed is {most} ms",
+                            it.p99
+                        ))
+                    } else {
+                        None
+                    }
                 }
-            }
-            None => Some("p99: there is none, since no request succeeded".into()),
-        }),
+                None => Some("p99: there is none, since no request succeeded".into()),
+            }),
         args.min_hit_ratio
             .filter(|least| hits < *least)
             .map(|least| format!("hit ratio: {hits:.4}, and the least allowed is {least}")),
@@ -227,16 +278,28 @@ fn print(runs: &[Report]) {
     output::print(format_args!("{}\n", last.headline()));
     Table::print_figures(&Report::summary(runs)[usize::from(runs.len() == 1)..]);
     if runs.len() == 1 {
-        for rows in [last.by_region(), last.by_node()].into_iter().filter(|rows| rows.len() > 1) {
+        for rows in [last.by_region(), last.by_node()]
+            .into_iter()
+            .filter(|rows| rows.len() > 1)
+        {
             output::print("");
             Table::print_figures(&rows);
         }
     }
-    let titled =
-        |run: &Report, remark| if runs.len() == 1 { remark } else { format!("{}: {remark}", run.title) };
+    let titled = |run: &Report, remark| {
+        if runs.len() == 1 {
+            remark
+        } else {
+            format!("{}: {remark}", run.title)
+        }
+    };
     let remarks: Vec<String> = runs
         .iter()
-        .flat_map(|run| run.remarks().into_iter().map(move |remark| titled(run, remark)))
+        .flat_map(|run| {
+            run.remarks()
+                .into_iter()
+                .map(move |remark| titled(run, remark))
+        })
         .collect();
     if !remarks.is_empty() {
         output::print(format_args!("\n{}", remarks.join("\n")));

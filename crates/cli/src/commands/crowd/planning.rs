@@ -35,7 +35,13 @@ fn defaults(kind: Kind) -> Defaults {
         Kind::Zipf => ("/item/{n}", 300, 10, 10, 800.0),
         Kind::Replay => ("/", 300, 60, 30, 500.0),
     };
-    Defaults { path, clients, seconds, timeout, rate }
+    Defaults {
+        path,
+        clients,
+        seconds,
+        timeout,
+        rate,
+    }
 }
 
 fn usage<T>(message: impl Into<String>) -> anyhow::Result<T> {
@@ -47,22 +53,36 @@ pub(super) fn fresh_marker() -> anyhow::Result<String> {
 }
 
 pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
-    let kind = args.scenario.unwrap_or(if args.replay.is_some() { Kind::Replay } else { Kind::Viral });
-    let name = kind.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default();
+    let kind = args.scenario.unwrap_or(if args.replay.is_some() {
+        Kind::Replay
+    } else {
+        Kind::Viral
+    });
+    let name = kind
+        .to_possible_value()
+        .map(|value| value.get_name().to_owned())
+        .unwrap_or_default();
     let defaults = defaults(kind);
     refuse_idle_flags(args, kind, &name)?;
     let (url, is_demo) = url(config, args, kind, defaults.path)?;
     let rate = args.rate.unwrap_or(defaults.rate);
-    let mut duration = args.duration.unwrap_or(Duration::from_secs(defaults.seconds));
+    let mut duration = args
+        .duration
+        .unwrap_or(Duration::from_secs(defaults.seconds));
     let scenario = match kind {
         Kind::Viral | Kind::Release => Scenario::Once(url.clone()),
         _ if duration.is_zero() => {
             return usage(format!("the {name} scenario needs a --duration above zero"));
         }
-        Kind::Expiry => Scenario::Steady { url: url.clone(), rate },
+        Kind::Expiry => Scenario::Steady {
+            url: url.clone(),
+            rate,
+        },
         Kind::Live => Scenario::Viewers(url.clone()),
         Kind::Zipf if !url.path_and_query.contains("{n}") => {
-            return usage("the URL needs {n} where each object's number goes, as in /images/{n}.jpg");
+            return usage(
+                "the URL needs {n} where each object's number goes, as in /images/{n}.jpg",
+            );
         }
         Kind::Zipf => Scenario::zipf(
             url.clone(),
@@ -73,13 +93,21 @@ pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
         ),
         Kind::Replay => replay(config, args, &url, rate, &mut duration)?,
     };
-    let way = if args.via == Via::Dns { Way::Dns } else { Way::Redirect };
-    let is_cold = args.cold || args.compare || is_demo && args.url.is_none() && kind != Kind::Replay;
+    let way = if args.via == Via::Dns {
+        Way::Dns
+    } else {
+        Way::Redirect
+    };
+    let is_cold =
+        args.cold || args.compare || is_demo && args.url.is_none() && kind != Kind::Replay;
     if is_cold && !url.target(config)?.rule.query.keeps("crowd") {
-        return usage("the site leaves the parameter \"crowd\" out of its keys, so nothing can be made cold");
+        return usage(
+            "the site leaves the parameter \"crowd\" out of its keys, so nothing can be made cold",
+        );
     }
-    let demo_truth =
-        || Arc::new(|path: &str| ringcdn_demo::fixed_content(path).map(Digest::of)) as ExpectedBodies;
+    let demo_truth = || {
+        Arc::new(|path: &str| ringcdn_demo::fixed_content(path).map(Digest::of)) as ExpectedBodies
+    };
     let mut plan = Plan {
         name,
         scenario,
@@ -88,7 +116,9 @@ pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
         way,
         resolvers: args.resolvers.unwrap_or(50),
         duration,
-        timeout: args.timeout.unwrap_or(Duration::from_secs(defaults.timeout)),
+        timeout: args
+            .timeout
+            .unwrap_or(Duration::from_secs(defaults.timeout)),
         marker: if is_cold { Some(fresh_marker()?) } else { None },
         truth: args
             .expect
@@ -104,7 +134,11 @@ pub(super) fn plan(config: &Config, args: &Crowd) -> anyhow::Result<Plan> {
 
 fn refuse_idle_flags(args: &Crowd, kind: Kind, name: &str) -> anyhow::Result<()> {
     let flags = [
-        ("--rate", args.rate.is_some(), &[Kind::Expiry, Kind::Zipf, Kind::Replay][..]),
+        (
+            "--rate",
+            args.rate.is_some(),
+            &[Kind::Expiry, Kind::Zipf, Kind::Replay][..],
+        ),
         ("--objects", args.objects.is_some(), &[Kind::Zipf]),
         ("--exponent", args.exponent.is_some(), &[Kind::Zipf]),
         ("--hot", args.hot.is_some(), &[Kind::Zipf]),
@@ -112,12 +146,19 @@ fn refuse_idle_flags(args: &Crowd, kind: Kind, name: &str) -> anyhow::Result<()>
         ("--replay", args.replay.is_some(), &[Kind::Replay]),
         ("--speed", args.speed.is_some(), &[Kind::Replay]),
         ("--max-stalls", args.max_stalls.is_some(), &[Kind::Live]),
-        ("--expect", args.expect.is_some(), &[Kind::Viral, Kind::Expiry, Kind::Release]),
+        (
+            "--expect",
+            args.expect.is_some(),
+            &[Kind::Viral, Kind::Expiry, Kind::Release],
+        ),
     ];
-    match flags.into_iter().find(|(_, is_given, kinds)| *is_given && !kinds.contains(&kind)) {
-        Some((flag, ..)) => {
-            usage(format!("{flag} does nothing in the {name} scenario. Choose another with --scenario."))
-        }
+    match flags
+        .into_iter()
+        .find(|(_, is_given, kinds)| *is_given && !kinds.contains(&kind))
+    {
+        Some((flag, ..)) => usage(format!(
+            "{flag} does nothing in the {name} scenario. Choose another with --scenario."
+        )),
         None => Ok(()),
     }
 }
@@ -132,11 +173,15 @@ fn url(config: &Config, args: &Crowd, kind: Kind, demo_path: &str) -> anyhow::Re
         (None, Kind::Viral | Kind::Expiry | Kind::Replay) => own("/")?,
         (None, _) => return usage("this scenario needs a URL, since the origin is not the demo's"),
     };
-    if url.target(config).is_ok_and(|target| target.scheme == Scheme::Https && target.site.tls.is_none()) {
+    if url
+        .target(config)
+        .is_ok_and(|target| target.scheme == Scheme::Https && target.site.tls.is_none())
+    {
         return usage("the site has no tls, so its nodes cannot be asked over HTTPS");
     }
     Ok((
-        url.on_site(config).map_err(|error| Usage(error.to_string()))?,
+        url.on_site(config)
+            .map_err(|error| Usage(error.to_string()))?,
         ringcdn_demo::is_demo_site(url.target(config)?.site),
     ))
 }
@@ -148,9 +193,12 @@ fn replay(
     rate: f64,
     duration: &mut Duration,
 ) -> anyhow::Result<Scenario> {
-    let Some(file) = &args.replay else { return usage("the replay scenario needs --replay FILE") };
+    let Some(file) = &args.replay else {
+        return usage("the replay scenario needs --replay FILE");
+    };
     let replay = Replay::read(&lists::read(file)?, args.url.as_ref().map(|_| base), config);
-    let replay = replay.map_err(|(line, cause)| Usage(format!("{}:{line}: {cause}", file.display())))?;
+    let replay =
+        replay.map_err(|(line, cause)| Usage(format!("{}:{line}: {cause}", file.display())))?;
     let file = file.display();
     if replay.skipped > 0 {
         output::note(format_args!(
@@ -162,11 +210,15 @@ fn replay(
         (0, _) => return usage(format!("{file} has no request to replay")),
         (_, true) => replay.at_speed(args.speed.unwrap_or(1.0)),
         (_, false) if args.speed.is_some() => {
-            return usage(format!("{file} has no times for --speed to go by. Use --rate."));
+            return usage(format!(
+                "{file} has no times for --speed to go by. Use --rate."
+            ));
         }
         (_, false) => replay.at_rate(rate),
     };
-    let beyond = visits.split_off(visits.partition_point(|visit| visit.at() < *duration)).len();
+    let beyond = visits
+        .split_off(visits.partition_point(|visit| visit.at() < *duration))
+        .len();
     if beyond > 0 {
         let limit = format_duration(*duration);
         let longest = format_duration(LONGEST);
@@ -175,7 +227,9 @@ fn replay(
             count(beyond, "request")
         ));
     }
-    *duration = visits.last().map_or(*duration, |last| last.at() + Duration::from_millis(1));
+    *duration = visits
+        .last()
+        .map_or(*duration, |last| last.at() + Duration::from_millis(1));
     Ok(Scenario::Replay(visits.into()))
 }
 
@@ -192,20 +246,28 @@ fn regions(config: &Config, names: &[String], way: Way) -> anyhow::Result<Vec<Re
     }
     let mut chosen = Vec::new();
     for name in names {
-        let Some(region) = edges.iter().find(|region| region.name.eq_ignore_ascii_case(name)) else {
+        let Some(region) = edges
+            .iter()
+            .find(|region| region.name.eq_ignore_ascii_case(name))
+        else {
             let known: Vec<&str> = edges.iter().map(|region| region.name.as_str()).collect();
             return usage(format!(
                 "the file has no edge region {name:?} with nodes. It has {}.",
                 known.join(", ")
             ));
         };
-        chosen
-            .extend(Some(*region).filter(|region| {
-                !chosen.iter().any(|other: &&ringcdn_config::Region| other.id == region.id)
-            }));
+        chosen.extend(Some(*region).filter(|region| {
+            !chosen
+                .iter()
+                .any(|other: &&ringcdn_config::Region| other.id == region.id)
+        }));
     }
     let mut chosen = if names.is_empty() { edges } else { chosen };
-    for region in chosen.clone().into_iter().filter(|region| !way.reaches(config, region)) {
+    for region in chosen
+        .clone()
+        .into_iter()
+        .filter(|region| !way.reaches(config, region))
+    {
         if way == Way::Dns {
             output::note(format_args!(
                 "No mapper can place a client in {}, so its clients go by the addresses in the file.",
@@ -239,13 +301,16 @@ fn expected(file: &Path) -> anyhow::Result<ExpectedBodies> {
 fn fit_to_machine(plan: &mut Plan, is_chosen: bool) -> anyhow::Result<()> {
     match plan.requests() {
         Some(requests) if requests > MAX_REQUESTS => {
-            return usage(format!("that is {requests} requests, and a run makes at most {MAX_REQUESTS}"));
+            return usage(format!(
+                "that is {requests} requests, and a run makes at most {MAX_REQUESTS}"
+            ));
         }
         Some(requests) => plan.clients = plan.clients.min(requests as usize),
         None => {}
     }
     let files = ringcdn_net::raise_file_limit();
-    let room = (files.saturating_sub(SPARE_FILES) / if plan.way == Way::Redirect { 4 } else { 1 }).max(1);
+    let room =
+        (files.saturating_sub(SPARE_FILES) / if plan.way == Way::Redirect { 4 } else { 1 }).max(1);
     if plan.clients > room {
         let reason = format!(
             "this process may open only {files} files (ulimit -Hn), which is enough for {}",

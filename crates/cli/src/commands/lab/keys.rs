@@ -24,13 +24,22 @@ pub(super) fn from(file: &Path, config: Option<&Config>) -> Result<Vec<String>, 
         times: usize,
     }
     let mut listed = HashMap::new();
-    for (first, item) in lists::items(&[], &[file.to_owned()])?.into_iter().enumerate() {
+    for (first, item) in lists::items(&[], &[file.to_owned()])?
+        .into_iter()
+        .enumerate()
+    {
         let key = key(&item.text, config)
             .map_err(|error| Usage(format!("{}: {error}", item.place.unwrap_or_default())));
-        listed.entry(key?).or_insert(Listed { first, times: 0 }).times += 1;
+        listed
+            .entry(key?)
+            .or_insert(Listed { first, times: 0 })
+            .times += 1;
     }
     if listed.len() > MAX_KEYS {
-        return Err(Usage(format!("{} lists more keys than the limit of {MAX_KEYS}", file.display())));
+        return Err(Usage(format!(
+            "{} lists more keys than the limit of {MAX_KEYS}",
+            file.display()
+        )));
     }
     let mut keys: Vec<_> = listed.into_iter().collect();
     keys.sort_unstable_by_key(|(_, listed)| (std::cmp::Reverse(listed.times), listed.first));

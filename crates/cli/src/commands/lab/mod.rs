@@ -77,17 +77,29 @@ pub(crate) struct Placement {
 }
 
 fn up_to<const MAX: usize>(text: &str) -> Result<usize, String> {
-    let number = text.trim().parse().ok().filter(|number| (1..=MAX).contains(number));
+    let number = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|number| (1..=MAX).contains(number));
     number.ok_or_else(|| format!("it has to be a whole number from 1 to the limit of {MAX}"))
 }
 
 fn decimal(text: &str, least: f64, most: f64) -> Result<f64, String> {
-    let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
+    let number = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|number| (least..=most).contains(number));
     number.ok_or_else(|| format!("it has to be a number from {least} to {most}"))
 }
 
 fn weight(text: &str) -> Result<f64, String> {
-    decimal(text, *ringcdn_config::WEIGHTS.start(), *ringcdn_config::WEIGHTS.end())
+    decimal(
+        text,
+        *ringcdn_config::WEIGHTS.start(),
+        *ringcdn_config::WEIGHTS.end(),
+    )
 }
 
 fn bound(text: &str) -> Result<f64, String> {
@@ -100,19 +112,28 @@ fn list<T: Copy + PartialEq>(flag: &str, given: &[T], default: &[T]) -> Result<V
         return Err(Usage(format!("--{flag} takes at most {MAX_VALUES} values")));
     }
     let values = if given.is_empty() { default } else { given };
-    Ok((0..values.len()).filter(|at| !values[..*at].contains(&values[*at])).map(|at| values[at]).collect())
+    Ok((0..values.len())
+        .filter(|at| !values[..*at].contains(&values[*at]))
+        .map(|at| values[at])
+        .collect())
 }
 
 impl Placement {
     fn asks_for_a_sweep(&self) -> bool {
-        [self.nodes.len(), self.points.len(), self.weights.len(), self.replicas.len(), self.bound.len()]
-            != [0; 5]
+        [
+            self.nodes.len(),
+            self.points.len(),
+            self.weights.len(),
+            self.replicas.len(),
+            self.bound.len(),
+        ] != [0; 5]
     }
 
     fn sweep(&self) -> anyhow::Result<Sweep> {
         let nodes = list("nodes", &self.nodes, &[3, 10, 30, 100])?;
         let points = list("points", &self.points, &[1, 10, 100])?;
-        let [most_nodes, most_points] = [&nodes, &points].map(|list| list.iter().copied().max().unwrap_or(0));
+        let [most_nodes, most_points] =
+            [&nodes, &points].map(|list| list.iter().copied().max().unwrap_or(0));
         ensure!(
             most_nodes * most_points <= MAX_POINTS,
             Usage(format!(
@@ -122,7 +143,11 @@ impl Placement {
         Ok(Sweep {
             nodes,
             points: points.into_iter().map(|points| points as u32).collect(),
-            weights: if self.weights.is_empty() { vec![1.0, 2.0, 4.0] } else { self.weights.clone() },
+            weights: if self.weights.is_empty() {
+                vec![1.0, 2.0, 4.0]
+            } else {
+                self.weights.clone()
+            },
             replicas: list("replicas", &self.replicas, &[3])?,
             bounds: list("bound", &self.bound, &[1.25])?,
         })
@@ -136,7 +161,12 @@ pub(crate) fn run(config: Option<&Path>, lab: &Lab) -> anyhow::Result<()> {
             let nodes = list("nodes", nodes, &[])?;
             let page = Page::create(common.html.as_deref())?;
             let rows = lookup::run(&nodes, common.seed);
-            show(&json!(rows), &lookup::report(&rows, common.seed), common.format, page)
+            show(
+                &json!(rows),
+                &lookup::report(&rows, common.seed),
+                common.format,
+                page,
+            )
         }
     }
 }
@@ -150,9 +180,17 @@ fn place(config: Option<&Path>, args: &Placement) -> anyhow::Result<()> {
                 .into()
         )
     );
-    let is_own = args.change.is_given() || topology::named(config).is_some() && !args.asks_for_a_sweep();
-    let config = if is_own { Some(topology::load(config)?) } else { None };
-    let regions = config.as_ref().map(|config| args.change.regions(config)).transpose()?;
+    let is_own =
+        args.change.is_given() || topology::named(config).is_some() && !args.asks_for_a_sweep();
+    let config = if is_own {
+        Some(topology::load(config)?)
+    } else {
+        None
+    };
+    let regions = config
+        .as_ref()
+        .map(|config| args.change.regions(config))
+        .transpose()?;
     let sweep = args.sweep()?;
     let keys = match &args.urls {
         Some(file) => Keys::Listed(keys::from(file, config.as_ref())?),
@@ -160,12 +198,24 @@ fn place(config: Option<&Path>, args: &Placement) -> anyhow::Result<()> {
     };
     let seed = args.common.seed;
     let page = Page::create(args.common.html.as_deref())?;
-    let rows = regions
-        .map_or_else(|| sweep.run(&keys, seed), |regions| placement::of_regions(&regions, &keys, seed));
-    show(&json!(rows), &placement::report(&rows, seed), args.common.format, page)
+    let rows = regions.map_or_else(
+        || sweep.run(&keys, seed),
+        |regions| placement::of_regions(&regions, &keys, seed),
+    );
+    show(
+        &json!(rows),
+        &placement::report(&rows, seed),
+        args.common.format,
+        page,
+    )
 }
 
-fn show(rows: &serde_json::Value, report: &Report, format: Format, page: Page) -> anyhow::Result<()> {
+fn show(
+    rows: &serde_json::Value,
+    report: &Report,
+    format: Format,
+    page: Page,
+) -> anyhow::Result<()> {
     if format.json {
         output::json(rows);
     } else {
@@ -173,7 +223,10 @@ fn show(rows: &serde_json::Value, report: &Report, format: Format, page: Page) -
         for section in &report.sections {
             output::print(format_args!("\n{}", section.title));
             Table::print_figures(&section.table);
-            section.notes.iter().for_each(|note| output::print(format_args!("  {note}")));
+            section
+                .notes
+                .iter()
+                .for_each(|note| output::print(format_args!("  {note}")));
         }
     }
     page.write(|| report.page())

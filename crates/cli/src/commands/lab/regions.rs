@@ -23,21 +23,40 @@ fn newcomer(text: &str) -> Result<Member, String> {
     if name.trim().is_empty() {
         return Err("a node needs a name".into());
     }
-    let weight = super::weight(weight).map_err(|problem| format!("that is no weight: {problem}"))?;
-    Ok(Member { name: name.trim().into(), weight })
+    let weight =
+        super::weight(weight).map_err(|problem| format!("that is no weight: {problem}"))?;
+    Ok(Member {
+        name: name.trim().into(),
+        weight,
+    })
 }
 
 fn region_names(config: &Config) -> String {
-    config.regions.iter().map(|region| region.name.as_str()).collect::<Vec<_>>().join(", ")
+    config
+        .regions
+        .iter()
+        .map(|region| region.name.as_str())
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 fn region_for(config: &Config, node: &str) -> Result<RegionId, Usage> {
     let fits = |region: &&ringcdn_config::Region| {
-        config.regions.len() == 1 || node.to_ascii_lowercase().starts_with(&region.name.to_ascii_lowercase())
+        config.regions.len() == 1
+            || node
+                .to_ascii_lowercase()
+                .starts_with(&region.name.to_ascii_lowercase())
     };
-    let region = config.regions.iter().filter(fits).max_by_key(|region| region.name.len());
+    let region = config
+        .regions
+        .iter()
+        .filter(fits)
+        .max_by_key(|region| region.name.len());
     region.map(|region| region.id).ok_or_else(|| {
-        Usage(format!("say with --region where {node:?} goes. The regions are {}.", region_names(config)))
+        Usage(format!(
+            "say with --region where {node:?} goes. The regions are {}.",
+            region_names(config)
+        ))
     })
 }
 
@@ -71,26 +90,46 @@ impl Change {
     pub(super) fn regions(&self, config: &Config) -> Result<Vec<Region>, Usage> {
         let named = |name: &String| {
             let missing = || {
-                Usage(format!("the file has no region {name:?}. Its regions are {}.", region_names(config)))
+                Usage(format!(
+                    "the file has no region {name:?}. Its regions are {}.",
+                    region_names(config)
+                ))
             };
-            config.region_named(name).map(|region| region.id).ok_or_else(missing)
+            config
+                .region_named(name)
+                .map(|region| region.id)
+                .ok_or_else(missing)
         };
         let chosen = self.region.as_ref().map(named).transpose()?;
-        let mut regions: Vec<Region> = config.regions.iter().map(|region| as_it_is(config, region)).collect();
+        let mut regions: Vec<Region> = config
+            .regions
+            .iter()
+            .map(|region| as_it_is(config, region))
+            .collect();
         for name in &self.remove {
             let node = topology::node(config, name)?;
-            let region =
-                node.region.ok_or_else(|| Usage(format!("{name} is only a mapper, and owns no keys")))?;
+            let region = node
+                .region
+                .ok_or_else(|| Usage(format!("{name} is only a mapper, and owns no keys")))?;
             plan(&mut regions[region.index()]).retain(|member| member.name != node.name);
         }
-        let mut taken: Vec<String> = config.nodes.iter().map(|node| node.name.to_ascii_lowercase()).collect();
+        let mut taken: Vec<String> = config
+            .nodes
+            .iter()
+            .map(|node| node.name.to_ascii_lowercase())
+            .collect();
         for Member { name, weight } in &self.add {
-            if let Some((node, region)) = config.node_named(name).and_then(|node| Some((node, node.region?)))
+            if let Some((node, region)) = config
+                .node_named(name)
+                .and_then(|node| Some((node, node.region?)))
                 && node.weight != *weight
             {
                 let members = plan(&mut regions[region.index()]);
                 members.retain(|member| member.name != node.name);
-                members.push(Member { name: node.name.clone(), weight: *weight });
+                members.push(Member {
+                    name: node.name.clone(),
+                    weight: *weight,
+                });
                 continue;
             }
             let region = config.region_named(name).map(|region| region.id).or(chosen);
@@ -100,17 +139,30 @@ impl Change {
                 Some(region) => (1..).map(|n| format!("{}-{n}", region.name)).find(is_free),
                 None => Some(name.clone()).filter(is_free),
             }
-            .ok_or_else(|| Usage(format!("there is a node {name:?} already, with that weight")))?;
+            .ok_or_else(|| {
+                Usage(format!(
+                    "there is a node {name:?} already, with that weight"
+                ))
+            })?;
             taken.push(name.to_ascii_lowercase());
-            plan(&mut regions[region.index()]).push(Member { name, weight: *weight });
+            plan(&mut regions[region.index()]).push(Member {
+                name,
+                weight: *weight,
+            });
         }
-        if let Some(emptied) =
-            regions.iter().find(|region| region.planned.as_ref().is_some_and(Vec::is_empty))
+        if let Some(emptied) = regions
+            .iter()
+            .find(|region| region.planned.as_ref().is_some_and(Vec::is_empty))
         {
-            return Err(Usage(format!("that would leave {} with no node", emptied.name)));
+            return Err(Usage(format!(
+                "that would leave {} with no node",
+                emptied.name
+            )));
         }
         let is_shown = |at: usize, region: &Region| {
-            !self.is_given() || region.planned.is_some() || chosen.is_some_and(|chosen| chosen.index() == at)
+            !self.is_given()
+                || region.planned.is_some()
+                || chosen.is_some_and(|chosen| chosen.index() == at)
         };
         Ok((0..)
             .zip(regions)

@@ -27,7 +27,8 @@ impl ClientListeners {
         let http = binding.tcp("http", SocketAddr::new(ip, self.ports.http))?;
         let listening = self.server.listen(http, Protocols::PLAIN, &self.workers)?;
         if self.has_https.load(Ordering::Relaxed) {
-            self.add_https(ip, binding, &listening).inspect_err(|_| listening.close())?;
+            self.add_https(ip, binding, &listening)
+                .inspect_err(|_| listening.close())?;
         } else {
             plain.retain(|(.., listening)| !listening.is_closed());
             plain.push((ip, binding, listening.clone()));
@@ -49,6 +50,7 @@ impl ClientListeners {
 
     fn add_https(&self, ip: IpAddr, binding: Binding, listening: &Listening) -> io::Result<()> {
         let https = binding.tcp("https", SocketAddr::new(ip, self.ports.https))?;
-        self.server.listen_with(listening, https, self.tls.clone(), &self.workers)
+        self.server
+            .listen_with(listening, https, self.tls.clone(), &self.workers)
     }
 }

@@ -21,13 +21,22 @@ impl MapperPorts {
         if !own.mapper {
             return Ok(ports);
         }
-        let is_floating = own.region.is_some_and(|region| config[region].takeover.moves_addresses());
-        let binding = Binding { is_floating, ..Binding::default() };
+        let is_floating = own
+            .region
+            .is_some_and(|region| config[region].takeover.moves_addresses());
+        let binding = Binding {
+            is_floating,
+            ..Binding::default()
+        };
         for ip in own.public_binds() {
             let dns = SocketAddr::new(ip, config.ports.dns);
-            ports.dns.push((binding.udp("dns", dns)?, binding.tcp("dns", dns)?));
+            ports
+                .dns
+                .push((binding.udp("dns", dns)?, binding.tcp("dns", dns)?));
             if let Some(port) = config.ports.redirect {
-                ports.redirect.push(binding.tcp("redirect", SocketAddr::new(ip, port))?);
+                ports
+                    .redirect
+                    .push(binding.tcp("redirect", SocketAddr::new(ip, port))?);
             }
         }
         Ok(ports)

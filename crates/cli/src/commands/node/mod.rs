@@ -35,7 +35,10 @@ struct Source {
 impl Source {
     fn load(&self) -> Result<Loaded, ConfigErrors> {
         let mut loaded = ringcdn_config::load(&self.file)?;
-        self.origin.clone().into_iter().for_each(|origin| loaded.config.replace_origin(origin));
+        self.origin
+            .clone()
+            .into_iter()
+            .for_each(|origin| loaded.config.replace_origin(origin));
         Ok(loaded)
     }
 }
@@ -63,33 +66,50 @@ struct Caching {
 
 /// If the node runs as a service of `Type=notify`.
 fn tell_systemd(state: &str) {
-    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else {
+        return;
+    };
     let address = match socket.as_bytes().strip_prefix(b"@") {
         Some(name) => SocketAddr::from_abstract_name(name),
         None => SocketAddr::from_pathname(&socket),
     };
-    if let Err(error) = address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to)) {
+    if let Err(error) =
+        address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to))
+    {
         tracing::warn!("cannot tell systemd {state}: {error}");
     }
 }
 
 pub(crate) async fn run(config: Option<&Path>, args: args::Node) -> anyhow::Result<()> {
-    let [interrupt, terminate, hangup] =
-        [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+    let [interrupt, terminate, hangup] = [
+        SignalKind::interrupt(),
+        SignalKind::terminate(),
+        SignalKind::hangup(),
+    ]
+    .map(signal);
     let mut interrupt = interrupt?;
     let mut terminate = terminate?;
     let mut hangup = hangup?;
     let mut rotation = signal(SignalKind::user_defined1())?;
     let starting = async {
-        let source = Source { file: topology::find(config)?, origin: args.origin.clone() };
-        let Loaded { config, warnings, .. } = source.load()?;
+        let source = Source {
+            file: topology::find(config)?,
+            origin: args.origin.clone(),
+        };
+        let Loaded {
+            config, warnings, ..
+        } = source.load()?;
         let node = topology::node(&config, &args.name)?;
         let id = node.id;
         let name = node.name.clone();
         let ip = node.ip;
-        let running = start::start(config.into(), id, &args).await.with_context(|| format!("node {name}"))?;
+        let running = start::start(config.into(), id, &args)
+            .await
+            .with_context(|| format!("node {name}"))?;
         if args.child_of.is_none() {
-            warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+            warnings
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
             tracing::info!("node {name} is ready at {ip}");
             tell_systemd("READY=1");
         }

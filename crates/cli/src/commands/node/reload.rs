@@ -14,30 +14,51 @@ pub(super) async fn reload(running: &Running, source: &Source, shares_terminal: 
     let outcome = apply(running, source, shares_terminal).await;
     match &outcome {
         Ok(keys) if !keys.is_empty() => {
-            tracing::warn!("{name} has reloaded {file}, but needs a restart for: {}", keys.join(", "))
+            tracing::warn!(
+                "{name} has reloaded {file}, but needs a restart for: {}",
+                keys.join(", ")
+            )
         }
         Ok(_) if !shares_terminal => tracing::info!("{name} has reloaded {file}"),
         Ok(_) => {}
-        Err(error) => tracing::error!("{name} refuses the new file, and keeps the old one: {error:#}"),
+        Err(error) => {
+            tracing::error!("{name} refuses the new file, and keeps the old one: {error:#}")
+        }
     }
-    running.admin.note_reload(outcome.map_err(|error| format!("{error:#}")));
+    running
+        .admin
+        .note_reload(outcome.map_err(|error| format!("{error:#}")));
 }
 
 /// Gives the keys that wait for a restart.
-async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> anyhow::Result<Vec<String>> {
+async fn apply(
+    running: &Running,
+    source: &Source,
+    shares_terminal: bool,
+) -> anyhow::Result<Vec<String>> {
     let source = source.clone();
     let (first, own) = running.first.clone();
-    let cache = running.cache.as_ref().map(|it| (it.node.clone(), Arc::clone(&it.listeners)));
+    let cache = running
+        .cache
+        .as_ref()
+        .map(|it| (it.node.clone(), Arc::clone(&it.listeners)));
     let mapper = running.mapper.clone();
     let keyring = running.cluster.view().0.config().cluster.keyring.clone();
     let prepare = move || {
-        let Loaded { config, warnings, .. } = source.load()?;
+        let Loaded {
+            config, warnings, ..
+        } = source.load()?;
         let config = Arc::new(config);
         let node = config
             .node_named(&first[own].name)
             .with_context(|| format!("it has no node {:?}", first[own].name))?;
-        let Changes { blocking, deferred } = Changes::between((&first, &first[own]), (&config, node));
-        ensure!(blocking.is_empty(), "it changes this node's {}, which takes a restart", blocking.join(", "));
+        let Changes { blocking, deferred } =
+            Changes::between((&first, &first[own]), (&config, node));
+        ensure!(
+            blocking.is_empty(),
+            "it changes this node's {}, which takes a restart",
+            blocking.join(", ")
+        );
         ensure!(
             config.cluster.keyring.meets(&keyring),
             "its new secret would cut this node off. Keep the old one as previous_secret until all nodes have the new"
@@ -48,9 +69,13 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
             .iter()
             .filter(|_| config.has_tls() && config.is_edge(id))
             .try_for_each(|(_, listeners)| listeners.open_https())?;
-        mapper.iter().try_for_each(|mapper| mapper.prepare(&config))?;
+        mapper
+            .iter()
+            .try_for_each(|mapper| mapper.prepare(&config))?;
         // The last step that can fail.
-        cache.iter().try_for_each(|(cache, _)| cache.reload(&config, id))?;
+        cache
+            .iter()
+            .try_for_each(|(cache, _)| cache.reload(&config, id))?;
         if !shares_terminal {
             for warning in &warnings {
                 tracing::warn!("{warning}");
@@ -60,7 +85,10 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
     };
     let (config, id, cert_store, deferred) = tokio::task::spawn_blocking(prepare).await??;
     running.certificates.switch_to(cert_store);
-    running.rekeys.iter().for_each(|rekey| rekey(&config.cluster.keyring));
+    running
+        .rekeys
+        .iter()
+        .for_each(|rekey| rekey(&config.cluster.keyring));
     running.cluster.reload(config, id).await;
     Ok(deferred.into_iter().map(str::to_owned).collect())
 }
@@ -68,7 +96,11 @@ async fn apply(running: &Running, source: &Source, shares_terminal: bool) -> any
 /// SIGUSR1, which is what logrotate sends nginx.
 pub(super) fn reopen_log(running: &Running) {
     let (view, own) = running.cluster.view();
-    if let Some(Err(error)) = running.cache.as_ref().map(|cache| cache.node.reopen_log(view.config(), own)) {
+    if let Some(Err(error)) = running
+        .cache
+        .as_ref()
+        .map(|cache| cache.node.reopen_log(view.config(), own))
+    {
         tracing::error!("{error}. The old file is kept.");
     }
 }

@@ -34,16 +34,23 @@ struct Services {
 
 impl Host for Services {
     fn follow(&self, view: &Arc<View>, own: NodeId) {
-        self.cache.iter().for_each(|(cache, _)| cache.follow(view, own));
+        self.cache
+            .iter()
+            .for_each(|(cache, _)| cache.follow(view, own));
         self.mapper.iter().for_each(|mapper| mapper.follow(view));
     }
 
     fn work(&self) -> Work {
-        self.cache.as_ref().map(|(cache, _)| cache.work()).unwrap_or_default()
+        self.cache
+            .as_ref()
+            .map(|(cache, _)| cache.work())
+            .unwrap_or_default()
     }
 
     fn trade_figures(&self, view: &View, client_loads: &[u32]) -> Vec<Vec<u8>> {
-        self.mapper.iter().for_each(|mapper| mapper.note_loads(view, client_loads));
+        self.mapper
+            .iter()
+            .for_each(|mapper| mapper.note_loads(view, client_loads));
         self.gauge.take()
     }
 
@@ -55,15 +62,23 @@ impl Host for Services {
     }
 
     fn has_mapped(&self) -> bool {
-        self.mapper.as_ref().is_some_and(|mapper| mapper.has_answered())
+        self.mapper
+            .as_ref()
+            .is_some_and(|mapper| mapper.has_answered())
     }
 
     fn awaited(&self) -> Vec<String> {
-        self.cache.as_ref().map(|(cache, _)| cache.awaited()).unwrap_or_default()
+        self.cache
+            .as_ref()
+            .map(|(cache, _)| cache.awaited())
+            .unwrap_or_default()
     }
 
     fn serve_clients(&self, ip: IpAddr, binding: Binding) -> io::Result<Vec<Listening>> {
-        self.cache.iter().map(|(_, listeners)| listeners.open(ip, binding)).collect()
+        self.cache
+            .iter()
+            .map(|(_, listeners)| listeners.open(ip, binding))
+            .collect()
     }
 }
 
@@ -84,7 +99,11 @@ pub(super) async fn start(
     let limits = config.limits.with_connections_up_to(files / 4 * 3);
     let workers = Workers::start().context("cannot start the worker threads")?;
     let view = Arc::new(View::new(Arc::clone(&config)));
-    let mut services = Services { cache: None, mapper: None, gauge: Arc::default() };
+    let mut services = Services {
+        cache: None,
+        mapper: None,
+        gauge: Arc::default(),
+    };
     let certificates = Certificates::start(cert_store(&config, own)?);
 
     let mut cache = None;
@@ -121,7 +140,11 @@ pub(super) async fn start(
         rekeys.push(Box::new(move |keyring| peers.rekey(keyring)));
         services.cache = Some((node, listeners));
     }
-    let mapper = if own.mapper { Some(Mapper::start(&view, id)?) } else { None };
+    let mapper = if own.mapper {
+        Some(Mapper::start(&view, id)?)
+    } else {
+        None
+    };
     let mapper_ports = MapperPorts::open(&config, own)?;
     services.mapper.clone_from(&mapper);
 
@@ -144,17 +167,36 @@ pub(super) async fn start(
         cluster: cluster.clone(),
         cache: cache.as_ref().map(|cache| cache.node.clone()),
         mapper: mapper.clone(),
-        connections: cache.iter().flat_map(|cache| [cache.clients.clone(), cache.peers.clone()]).collect(),
+        connections: cache
+            .iter()
+            .flat_map(|cache| [cache.clients.clone(), cache.peers.clone()])
+            .collect(),
         certificates: Arc::clone(&certificates),
         workers,
-        up_key: if args.shares_terminal { std::env::var(UP_KEY).ok() } else { None },
+        up_key: if args.shares_terminal {
+            std::env::var(UP_KEY).ok()
+        } else {
+            None
+        },
     });
     let limits = Limits::default().with_connections_up_to(ADMIN_CONNECTIONS);
     let api = Server::for_peers(admin.for_peers(), limits, keyring.clone());
     api.listen(control, Protocols::PLAIN, &Workers::here())?;
     rekeys.push(Box::new(move |keyring| api.rekey(keyring)));
-    Server::public(admin.for_operators(), limits).listen(operators, Protocols::PLAIN, &Workers::here())?;
-    Ok(Running { first: (config, id), cluster, admin, cache, mapper, certificates, rekeys })
+    Server::public(admin.for_operators(), limits).listen(
+        operators,
+        Protocols::PLAIN,
+        &Workers::here(),
+    )?;
+    Ok(Running {
+        first: (config, id),
+        cluster,
+        admin,
+        cache,
+        mapper,
+        certificates,
+        rekeys,
+    })
 }
 
 /// An edge needs every certificate. A mapper's redirector does without those that it lacks, and others read none.
@@ -173,12 +215,19 @@ pub(super) fn cert_store(config: &Arc<Config>, own: &Node) -> anyhow::Result<Cer
 
 /// A buddy may have the port for clients, but never this one. So it shows whether the node runs already.
 fn claim_identity(config: &Config, own: &Node) -> anyhow::Result<TcpListener> {
-    bind_tcp("peer", SocketAddr::new(own.private_bind(), config.ports.control())).map_err(|error| {
+    bind_tcp(
+        "peer",
+        SocketAddr::new(own.private_bind(), config.ports.control()),
+    )
+    .map_err(|error| {
         let error = io::Error::from(error);
-        let http =
-            own.public_binds().find_map(|ip| bind_tcp("http", SocketAddr::new(ip, config.ports.http)).err());
+        let http = own
+            .public_binds()
+            .find_map(|ip| bind_tcp("http", SocketAddr::new(ip, config.ports.http)).err());
         match (error.kind(), http.filter(|_| own.region.is_some())) {
-            (io::ErrorKind::AddrInUse, Some(http)) => anyhow!("it seems to be running already: {http}"),
+            (io::ErrorKind::AddrInUse, Some(http)) => {
+                anyhow!("it seems to be running already: {http}")
+            }
             (io::ErrorKind::AddrInUse, None) => anyhow!("it seems to be running already: {error}"),
             _ => error.into(),
         }

@@ -38,7 +38,9 @@ pub(super) async fn drain(running: &Running) {
     };
     if timeout(limit, draining).await.is_err() {
         let cut = cache.clients.activity().busy;
-        tracing::warn!("{name} has reached drain_timeout, with {cut} transfers to clients unfinished");
+        tracing::warn!(
+            "{name} has reached drain_timeout, with {cut} transfers to clients unfinished"
+        );
     }
 }
 
@@ -49,7 +51,11 @@ async fn until_clients_go_elsewhere(running: &Running, cache: &Caching) {
         let (view, own) = running.cluster.view();
         let ttl = view.config().dns.ttl;
         // A mapper that has been restarted does not know what it said before.
-        let may_be_remembered = view.config().nodes.iter().any(|node| view[node.id].has_mapped)
+        let may_be_remembered = view
+            .config()
+            .nodes
+            .iter()
+            .any(|node| view[node.id].has_mapped)
             || cache.clients.had_any_within(ttl);
         match running.cluster.handover().await {
             Handover::Done => return,
@@ -67,8 +73,14 @@ async fn until_clients_go_elsewhere(running: &Running, cache: &Caching) {
 fn dns_has_another(view: &View, own: NodeId) -> bool {
     let config = view.config();
     config.is_edge(own)
-        && config.nodes.iter().any(|node| node.mapper && view[node.id].state != State::Down)
-        && config.nodes.iter().any(|node| config.is_edge(node.id) && view.takes_clients(node.id))
+        && config
+            .nodes
+            .iter()
+            .any(|node| node.mapper && view[node.id].state != State::Down)
+        && config
+            .nodes
+            .iter()
+            .any(|node| config.is_edge(node.id) && view.takes_clients(node.id))
 }
 
 pub(super) async fn finish(running: &Running, says_goodbye: bool) -> anyhow::Result<()> {
@@ -76,7 +88,11 @@ pub(super) async fn finish(running: &Running, says_goodbye: bool) -> anyhow::Res
         let _ = timeout(TIME_TO_SETTLE, cache.node.settle()).await;
     }
     if let Some(mapper) = running.mapper.clone() {
-        let _ = timeout(TIME_TO_SETTLE, tokio::task::spawn_blocking(move || mapper.save())).await;
+        let _ = timeout(
+            TIME_TO_SETTLE,
+            tokio::task::spawn_blocking(move || mapper.save()),
+        )
+        .await;
     }
     if says_goodbye {
         running.cluster.quit().await;

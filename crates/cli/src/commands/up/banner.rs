@@ -17,12 +17,22 @@ use crate::output::{self, Table};
 const IN_LINK: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed: bool) {
-    let has_demo_origin = config.sites.iter().any(|site| ringcdn_demo::is_demo_site(site));
-    let what = file.map_or("the built-in demo".into(), |file| file.display().to_string());
+    let has_demo_origin = config
+        .sites
+        .iter()
+        .any(|site| ringcdn_demo::is_demo_site(site));
+    let what = file.map_or("the built-in demo".into(), |file| {
+        file.display().to_string()
+    });
     output::print(format_args!("Running {what}, one process for each node.\n"));
     check::regions(config).print("  ");
     for site in &config.sites {
-        let origins: Vec<String> = site.origin.servers.iter().map(ToString::to_string).collect();
+        let origins: Vec<String> = site
+            .origin
+            .servers
+            .iter()
+            .map(ToString::to_string)
+            .collect();
         output::print(format_args!(
             "\n  {} has its origin at {}",
             site.hosts.join(", "),
@@ -32,14 +42,24 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
 
     let delays = delays(config);
     if is_delayed && !delays.is_empty() {
-        output::print("\nTraffic is delayed by distance, as on a real network (--no-delay turns that off):");
+        output::print(
+            "\nTraffic is delayed by distance, as on a real network (--no-delay turns that off):",
+        );
         output::print(format_args!("  {}", delays.join(", ")));
     }
     output::print("\nTry:");
     suggestions(config, file, has_demo_origin).print("  ");
     // A mapper's page is the one that outlives the killing of cache nodes.
-    let host = config.nodes.iter().min_by_key(|node| node.region.is_some()).unwrap_or(&config.nodes[0]);
-    let token = config.cluster.admin_token.as_ref().map_or(key, |token| token.expose());
+    let host = config
+        .nodes
+        .iter()
+        .min_by_key(|node| node.region.is_some())
+        .unwrap_or(&config.nodes[0]);
+    let token = config
+        .cluster
+        .admin_token
+        .as_ref()
+        .map_or(key, |token| token.expose());
     let token = percent_encoding::utf8_percent_encode(token, IN_LINK);
     output::print(format_args!(
         "\nDashboard: http://{}/#token={token}",
@@ -51,10 +71,17 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
 /// Those on this machine that refuse connections, which are easy to have forgotten.
 pub(super) async fn absent_origins(config: &Config) -> BTreeSet<String> {
     let is_absent = async |origin: &Origin| {
-        let is_local =
-            origin.host == "localhost" || origin.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
-        let knock = timeout(Duration::from_secs(1), TcpStream::connect((origin.host.as_str(), origin.port)));
-        if is_local && matches!(knock.await, Ok(Err(_))) { Some(origin.to_string()) } else { None }
+        let is_local = origin.host == "localhost"
+            || origin.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        let knock = timeout(
+            Duration::from_secs(1),
+            TcpStream::connect((origin.host.as_str(), origin.port)),
+        );
+        if is_local && matches!(knock.await, Ok(Err(_))) {
+            Some(origin.to_string())
+        } else {
+            None
+        }
     };
     let origins: BTreeMap<_, _> = config
         .sites
@@ -62,25 +89,34 @@ pub(super) async fn absent_origins(config: &Config) -> BTreeSet<String> {
         .flat_map(|site| &site.origin.servers)
         .map(|it| ((&it.host, it.port), it))
         .collect();
-    join_all(origins.into_values().map(is_absent)).await.into_iter().flatten().collect()
+    join_all(origins.into_values().map(is_absent))
+        .await
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 /// The round trip of each link that has one.
 fn delays(config: &Config) -> Vec<String> {
     let mut links = Vec::new();
     for region in &config.regions {
-        let parents =
-            region.parents.iter().map(|parent| (config[*parent].name.as_str(), config[*parent].location));
+        let parents = region
+            .parents
+            .iter()
+            .map(|parent| (config[*parent].name.as_str(), config[*parent].location));
         let origins = config
             .sites
             .iter()
             .filter(|_| region.parents.is_empty())
             .map(|site| ("origin", site.origin.location));
         for (name, there) in parents.chain(origins) {
-            let delay =
-                region.location.zip(there).map_or(Duration::ZERO, |(here, there)| here.round_trip_to(there));
+            let delay = region
+                .location
+                .zip(there)
+                .map_or(Duration::ZERO, |(here, there)| here.round_trip_to(there));
             links.extend(
-                (!delay.is_zero()).then(|| format!("{} to {name} {} ms", region.name, delay.as_millis())),
+                (!delay.is_zero())
+                    .then(|| format!("{} to {name} {} ms", region.name, delay.as_millis())),
             );
         }
     }
@@ -93,16 +129,31 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
     let site = config.main_site();
     let host = &site.hosts[0];
     let ports = config.ports;
-    let header = if site.default { String::new() } else { format!(" -H 'Host: {host}'") };
-    let edges =
-        || config.regions.iter().filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty());
+    let header = if site.default {
+        String::new()
+    } else {
+        format!(" -H 'Host: {host}'")
+    };
+    let edges = || {
+        config
+            .regions
+            .iter()
+            .filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty())
+    };
     let mapper = config.nodes.iter().find(|node| node.mapper);
 
     if let (Some(mapper), Some(zone)) = (mapper, &config.dns.zone) {
-        let name = if host.ends_with(zone) { host.clone() } else { format!("{}.{zone}", site.name) };
+        let name = if host.ends_with(zone) {
+            host.clone()
+        } else {
+            format!("{}.{zone}", site.name)
+        };
         for region in edges().take(2) {
-            let subnet =
-                region.clients.first().map(|network| format!(" +subnet={network}")).unwrap_or_default();
+            let subnet = region
+                .clients
+                .first()
+                .map(|network| format!(" +subnet={network}"))
+                .unwrap_or_default();
             if !subnet.is_empty() || region.id == config.dns.default_region {
                 table.row([
                     format!("dig @{} -p {} {name} +short{subnet}", mapper.ip, ports.dns),
@@ -111,18 +162,29 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
             }
         }
     }
-    let edge = edges().next().map(|region| SocketAddr::new(config[region.nodes[0]].ip, ports.http));
+    let edge = edges()
+        .next()
+        .map(|region| SocketAddr::new(config[region.nodes[0]].ip, ports.http));
     let path = if has_demo_origin { "/hello" } else { "/" };
     match (mapper.zip(ports.redirect).filter(|_| site.default), edge) {
         _ if site.redirects_to_https => {}
         (Some((mapper, port)), _) => {
             let url = format!("http://{}{path}", SocketAddr::new(mapper.ip, port));
-            table.row([format!("curl -iL {url}"), "# twice, and compare Cache-Status".into()]);
+            table.row([
+                format!("curl -iL {url}"),
+                "# twice, and compare Cache-Status".into(),
+            ]);
             let local_client = |region: &ringcdn_config::Region| {
-                region.clients.iter().find(|net| net.addr().is_loopback())?.hosts().nth(8)
+                region
+                    .clients
+                    .iter()
+                    .find(|net| net.addr().is_loopback())?
+                    .hosts()
+                    .nth(8)
             };
-            if let Some((region, client)) =
-                edges().skip(1).find_map(|region| Some((region, local_client(region)?)))
+            if let Some((region, client)) = edges()
+                .skip(1)
+                .find_map(|region| Some((region, local_client(region)?)))
             {
                 table.row([
                     format!("curl -iL --interface {client} {url}"),
@@ -136,16 +198,26 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
         ]),
         (None, None) => {}
     }
-    let is_self_signed = site.tls.as_ref().is_some_and(|tls| tls.source == TlsSource::SelfSigned);
+    let is_self_signed = site
+        .tls
+        .as_ref()
+        .is_some_and(|tls| tls.source == TlsSource::SelfSigned);
     if let (Some(edge), Some(Ok(certificate))) = (edge, ringcdn_tls::inspect(config, site)) {
-        let trust =
-            if is_self_signed { format!(" --cacert {}", quoted(&certificate.file)) } else { String::new() };
+        let trust = if is_self_signed {
+            format!(" --cacert {}", quoted(&certificate.file))
+        } else {
+            String::new()
+        };
         let port = ports.https;
         let ip = edge.ip();
-        table.row([format!("curl -i{trust} --resolve {host}:{port}:{ip} https://{host}:{port}{path}")]);
+        table.row([format!(
+            "curl -i{trust} --resolve {host}:{port}:{ip} https://{host}:{port}{path}"
+        )]);
     }
     let program = program();
-    let flag = file.map(|file| format!(" --config {}", quoted(file))).unwrap_or_default();
+    let flag = file
+        .map(|file| format!(" --config {}", quoted(file)))
+        .unwrap_or_default();
     table.row([format!("{program} status{flag}")]);
     table.row([format!("{program} locate{flag} http://{host}{path}")]);
     if has_demo_origin {
@@ -154,17 +226,26 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
             "# a flash crowd, with and without the CDN".into(),
         ]);
     }
-    if let Some(node) =
-        edges().find(|region| region.nodes.len() > 1).map(|region| &config[region.nodes[1]].name)
+    if let Some(node) = edges()
+        .find(|region| region.nodes.len() > 1)
+        .map(|region| &config[region.nodes[1]].name)
     {
-        table.row([format!("{program} kill{flag} {node}"), "# its buddy takes over; then revive it".into()]);
+        table.row([
+            format!("{program} kill{flag} {node}"),
+            "# its buddy takes over; then revive it".into(),
+        ]);
     }
     if let Some(edge) = edge
         && site.default
     {
         table.row([
             format!("http://{edge}/"),
-            if has_demo_origin { "# in a browser: video and downloads" } else { "# in a browser" }.into(),
+            if has_demo_origin {
+                "# in a browser: video and downloads"
+            } else {
+                "# in a browser"
+            }
+            .into(),
         ]);
     }
     table
@@ -172,12 +253,17 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
 
 /// As it was called, which under `cargo run` is a path.
 fn program() -> String {
-    std::env::args_os().next().map_or("ringcdn".into(), |program| quoted(program.as_ref()))
+    std::env::args_os()
+        .next()
+        .map_or("ringcdn".into(), |program| quoted(program.as_ref()))
 }
 
 fn quoted(path: &Path) -> String {
     let text = path.display().to_string();
-    if text.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c)) {
+    if text
+        .chars()
+        .all(|c| c.is_alphanumeric() || "/._-".contains(c))
+    {
         text
     } else {
         format!("'{}'", text.replace('\'', r"'\''"))

@@ -24,11 +24,20 @@ impl Children {
         name: &str,
         arguments: impl FnOnce(&mut Command) -> &mut Command,
     ) -> anyhow::Result<()> {
-        let mut command = Command::new(std::env::current_exe().context("cannot find this program's file")?);
+        let mut command =
+            Command::new(std::env::current_exe().context("cannot find this program's file")?);
         arguments(&mut command).arg(format!("--child-of={}", std::process::id()));
         // In a group of its own, a child does not get the terminal's Ctrl-C before `up` has seen it.
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).process_group(0);
-        self.0.push((name.to_owned(), command.spawn().with_context(|| format!("cannot start {name}"))?));
+        command
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .process_group(0);
+        self.0.push((
+            name.to_owned(),
+            command
+                .spawn()
+                .with_context(|| format!("cannot start {name}"))?,
+        ));
         Ok(())
     }
 
@@ -36,7 +45,9 @@ impl Children {
     pub(super) async fn until_ready(&mut self) -> anyhow::Result<()> {
         let mut failures = Vec::new();
         for (name, child) in &mut self.0 {
-            let Some(mut stdout) = child.stdout.take().map(BufReader::new) else { continue };
+            let Some(mut stdout) = child.stdout.take().map(BufReader::new) else {
+                continue;
+            };
             let mut said = String::new();
             stdout.read_line(&mut said).await?;
             if said.trim() != READY {
@@ -82,7 +93,8 @@ impl Children {
         if self.0.is_empty() {
             return std::future::pending().await;
         }
-        let (status, index, _) = select_all(self.0.iter_mut().map(|(_, child)| Box::pin(child.wait()))).await;
+        let (status, index, _) =
+            select_all(self.0.iter_mut().map(|(_, child)| Box::pin(child.wait()))).await;
         (self.0.remove(index).0, status.unwrap_or_default())
     }
 
@@ -96,8 +108,15 @@ impl Children {
     /// Returns once it has ended. One that does not heed `signal` in time is killed.
     pub(super) async fn end(&mut self, name: &str, signal: Signal) {
         self.signal(signal, |child| child == name);
-        for (_, mut child) in self.0.extract_if(.., |(child, _)| child == name).collect::<Vec<_>>() {
-            if tokio::time::timeout(STOP_TIMEOUT, child.wait()).await.is_err() {
+        for (_, mut child) in self
+            .0
+            .extract_if(.., |(child, _)| child == name)
+            .collect::<Vec<_>>()
+        {
+            if tokio::time::timeout(STOP_TIMEOUT, child.wait())
+                .await
+                .is_err()
+            {
                 let _ = child.kill().await;
             }
         }

@@ -17,15 +17,22 @@ use supervisor::Supervisor;
 const DEMO: &str = include_str!("../../../demo.toml");
 
 pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
-    let kinds = [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::quit()];
-    let mut signals = kinds.into_iter().map(signal).collect::<Result<Vec<_>, _>>()?;
+    let kinds = [
+        SignalKind::interrupt(),
+        SignalKind::terminate(),
+        SignalKind::quit(),
+    ];
+    let mut signals = kinds
+        .into_iter()
+        .map(signal)
+        .collect::<Result<Vec<_>, _>>()?;
     let told_to_stop =
         futures_util::future::select_all(signals.iter_mut().map(|signal| Box::pin(signal.recv())));
 
     let hangups = signal(SignalKind::hangup())?;
 
-    let own_file =
-        topology::own(config).filter(|path| !std::fs::read(path).is_ok_and(|text| text == DEMO.as_bytes()));
+    let own_file = topology::own(config)
+        .filter(|path| !std::fs::read(path).is_ok_and(|text| text == DEMO.as_bytes()));
     let (path, _folder) = match own_file.clone() {
         Some(path) => (path, None),
         None => {
@@ -37,10 +44,15 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
     let supervise = async {
         supervisor.start_all().await?;
         let absent = banner::absent_origins(&supervisor.config).await;
-        banner::print(&supervisor.config, own_file.as_deref(), &supervisor.key, !args.no_delay);
-        absent
-            .iter()
-            .for_each(|origin| output::note(format_args!("warning: nothing listens at {origin} yet.")));
+        banner::print(
+            &supervisor.config,
+            own_file.as_deref(),
+            &supervisor.key,
+            !args.no_delay,
+        );
+        absent.iter().for_each(|origin| {
+            output::note(format_args!("warning: nothing listens at {origin} yet."))
+        });
         supervisor.supervise(hangups).await
     };
     let outcome = tokio::select! {
@@ -52,10 +64,18 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
 }
 
 fn demo_topology(origin: Option<&Origin>) -> String {
-    let Some(origin) = origin else { return DEMO.to_owned() };
+    let Some(origin) = origin else {
+        return DEMO.to_owned();
+    };
     let line = format!("origin = {}", toml::Value::from(origin.to_string()));
     DEMO.lines()
-        .map(|old| if old.starts_with("origin =") { &line } else { old })
+        .map(|old| {
+            if old.starts_with("origin =") {
+                &line
+            } else {
+                old
+            }
+        })
         .collect::<Vec<_>>()
         .join("\n")
 }

@@ -44,8 +44,14 @@ pub(super) struct Supervisor<'a> {
 
 fn load(path: &std::path::Path, args: &Up) -> Result<Config, ConfigErrors> {
     let mut loaded = ringcdn_config::load(path)?;
-    loaded.warnings.iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
-    args.origin.clone().into_iter().for_each(|origin| loaded.config.replace_origin(origin));
+    loaded
+        .warnings
+        .iter()
+        .for_each(|warning| output::note(format_args!("warning: {warning}")));
+    args.origin
+        .clone()
+        .into_iter()
+        .for_each(|origin| loaded.config.replace_origin(origin));
     Ok(loaded.config)
 }
 
@@ -59,14 +65,24 @@ async fn run_crowd(
     let _turn = turn.try_acquire().context("a crowd is running already")?;
     let mut command = tokio::process::Command::new(std::env::current_exe()?);
     command
-        .args(["crowd", "--json", &format!("--scenario={scenario}"), "--config"])
+        .args([
+            "crowd",
+            "--json",
+            &format!("--scenario={scenario}"),
+            "--config",
+        ])
         .arg(file)
         .arg("--")
         .args(url);
     let said = command.kill_on_drop(true).output().await?;
     let complaint = String::from_utf8_lossy(&said.stderr);
     serde_json::from_slice(&said.stdout).ok().with_context(|| {
-        complaint.lines().next().unwrap_or_default().trim_start_matches("error: ").to_owned()
+        complaint
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .trim_start_matches("error: ")
+            .to_owned()
     })
 }
 
@@ -92,18 +108,28 @@ impl<'a> Supervisor<'a> {
 
     /// Starts what the file has and has not been started yet.
     pub(super) async fn start_all(&mut self) -> anyhow::Result<()> {
-        if self.config.sites.iter().any(|site| is_demo_site(site)) && !self.children.has(DEMO_ORIGIN_NAME) {
+        if self.config.sites.iter().any(|site| is_demo_site(site))
+            && !self.children.has(DEMO_ORIGIN_NAME)
+        {
             self.children.spawn(DEMO_ORIGIN_NAME, |command| {
-                command.args(["demo-origin", ringcdn_demo::ADDRESS, "--config"]).arg(&self.path)
+                command
+                    .args(["demo-origin", ringcdn_demo::ADDRESS, "--config"])
+                    .arg(&self.path)
             })?;
         }
-        let new = self.config.nodes.iter().filter(|node| !self.posts.contains_key(&node.name));
+        let new = self
+            .config
+            .nodes
+            .iter()
+            .filter(|node| !self.posts.contains_key(&node.name));
         let new: Vec<_> = new.map(|node| (node.id, node.name.clone())).collect();
         new.iter().try_for_each(|(_, name)| self.spawn(name))?;
         // If the post is taken then so are the node's ports, which makes the clearer error.
         let started = self.children.until_ready().await;
         for (id, name) in new {
-            let Ok(post) = Post::open(&self.config, id) else { continue };
+            let Ok(post) = Post::open(&self.config, id) else {
+                continue;
+            };
             let orders = self.orders.0.clone();
             let addressee = name.clone();
             let pass_on = move |order| {
@@ -112,7 +138,9 @@ impl<'a> Supervisor<'a> {
                 let (done, outcome) = oneshot::channel();
                 async move {
                     let _ = orders.send((name, order, done)).await;
-                    outcome.await.unwrap_or_else(|_| Err("`ringcdn up` is stopping".into()))
+                    outcome
+                        .await
+                        .unwrap_or_else(|_| Err("`ringcdn up` is stopping".into()))
                 }
             };
             self.posts.insert(name, tokio::spawn(post.serve(pass_on)));
@@ -132,11 +160,19 @@ impl<'a> Supervisor<'a> {
             if !self.args.no_delay {
                 command.arg("--emulate-distance");
             }
-            command.args(self.args.origin.iter().map(|origin| format!("--origin={origin}")))
+            command.args(
+                self.args
+                    .origin
+                    .iter()
+                    .map(|origin| format!("--origin={origin}")),
+            )
         })
     }
 
-    pub(super) async fn supervise(&mut self, mut hangups: tokio::signal::unix::Signal) -> anyhow::Result<()> {
+    pub(super) async fn supervise(
+        &mut self,
+        mut hangups: tokio::signal::unix::Signal,
+    ) -> anyhow::Result<()> {
         let mut rotations = signal(SignalKind::user_defined1())?;
         while !self.children.is_empty() || !self.killed.is_empty() {
             tokio::select! {
@@ -171,7 +207,10 @@ impl<'a> Supervisor<'a> {
     }
 
     async fn kill(&mut self, name: &str) -> anyhow::Result<()> {
-        ensure!(self.children.has(name), "{name} is not running. `ringcdn revive {name}` starts it.");
+        ensure!(
+            self.children.has(name),
+            "{name} is not running. `ringcdn revive {name}` starts it."
+        );
         self.children.end(name, Signal::KILL).await;
         self.killed.insert(name.to_owned());
         output::note(format_args!("{name} has been killed."));
@@ -195,8 +234,11 @@ impl<'a> Supervisor<'a> {
         for node in &old.nodes {
             let name = &node.name;
             let new = self.config.node_named(&node.name);
-            if new.is_some_and(|new| Changes::between((&old, node), (&self.config, new)).blocking.is_empty())
-            {
+            if new.is_some_and(|new| {
+                Changes::between((&old, node), (&self.config, new))
+                    .blocking
+                    .is_empty()
+            }) {
                 self.children.signal(Signal::HUP, |child| child == name);
                 continue;
             }

@@ -48,12 +48,13 @@ impl Queue<'_> {
         let url = url.on_site(self.config)?;
         let is_wanted = |region: &&RegionId| self.are_named || target.site.is_carried_by(**region);
         if self.seen.insert(key.clone()) {
-            self.tasks.extend(self.regions.iter().filter(is_wanted).map(|region| Task {
-                url: url.clone(),
-                key: key.clone(),
-                region: *region,
-                depth,
-            }));
+            self.tasks
+                .extend(self.regions.iter().filter(is_wanted).map(|region| Task {
+                    url: url.clone(),
+                    key: key.clone(),
+                    region: *region,
+                    depth,
+                }));
         }
         Ok(())
     }
@@ -102,8 +103,13 @@ pub(crate) async fn run(config: Option<&Path>, args: &Warm) -> anyhow::Result<()
             let bar = &bar;
             running.push(async move { (warm(view, &task, bar).await, task) });
         }
-        bar.set_message(format!("{finished} of {} fetches", finished + running.len() + queue.tasks.len()));
-        let Some((outcome, task)) = running.next().await else { break };
+        bar.set_message(format!(
+            "{finished} of {} fetches",
+            finished + running.len() + queue.tasks.len()
+        ));
+        let Some((outcome, task)) = running.next().await else {
+            break;
+        };
         finished += 1;
         match outcome {
             Ok(playlist) => queue.add_listed(&playlist.unwrap_or_default(), &task),
@@ -119,7 +125,11 @@ pub(crate) async fn run(config: Option<&Path>, args: &Warm) -> anyhow::Result<()
     let bytes = bar.position();
     bar.finish_and_clear();
 
-    let names: Vec<&str> = queue.regions.iter().map(|region| config[*region].name.as_str()).collect();
+    let names: Vec<&str> = queue
+        .regions
+        .iter()
+        .map(|region| config[*region].name.as_str())
+        .collect();
     if let Some(example) = queue.foreign.iter().min() {
         output::note(format_args!(
             "warning: left out {} of no site here, such as {example:?}",
@@ -145,10 +155,17 @@ pub(crate) async fn run(config: Option<&Path>, args: &Warm) -> anyhow::Result<()
 }
 
 fn regions(config: &Config, names: &[String]) -> Result<Vec<RegionId>, Usage> {
-    let usable = || config.regions.iter().filter(|region| !region.nodes.is_empty());
-    if let Some(unknown) =
-        names.iter().find(|name| config.region_named(name).is_none_or(|region| region.nodes.is_empty()))
-    {
+    let usable = || {
+        config
+            .regions
+            .iter()
+            .filter(|region| !region.nodes.is_empty())
+    };
+    if let Some(unknown) = names.iter().find(|name| {
+        config
+            .region_named(name)
+            .is_none_or(|region| region.nodes.is_empty())
+    }) {
         let known: Vec<&str> = usable().map(|region| region.name.as_str()).collect();
         return Err(Usage(format!(
             "the file has no region {unknown:?} with nodes. Its regions are {}.",
@@ -157,7 +174,9 @@ fn regions(config: &Config, names: &[String]) -> Result<Vec<RegionId>, Usage> {
     }
     let is_chosen = |region: &&ringcdn_config::Region| match names {
         [] => region.tier == Tier::Edge,
-        names => names.iter().any(|name| name.eq_ignore_ascii_case(&region.name)),
+        names => names
+            .iter()
+            .any(|name| name.eq_ignore_ascii_case(&region.name)),
     };
     Ok(usable().filter(is_chosen).map(|region| region.id).collect())
 }

@@ -8,10 +8,20 @@ use crate::args::Warm;
 use crate::lists::{self, Item};
 
 /// Calls `add` for each URL given. A bad one stops all, before anything is fetched.
-pub(super) fn each_url(args: &Warm, mut add: impl FnMut(Url) -> anyhow::Result<()>) -> anyhow::Result<()> {
-    let (files, urls): (Vec<String>, Vec<String>) =
-        args.urls.iter().cloned().partition(|arg| Path::new(arg).is_file());
-    let files: Vec<PathBuf> = files.into_iter().map(PathBuf::from).chain(args.file.clone()).collect();
+pub(super) fn each_url(
+    args: &Warm,
+    mut add: impl FnMut(Url) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let (files, urls): (Vec<String>, Vec<String>) = args
+        .urls
+        .iter()
+        .cloned()
+        .partition(|arg| Path::new(arg).is_file());
+    let files: Vec<PathBuf> = files
+        .into_iter()
+        .map(PathBuf::from)
+        .chain(args.file.clone())
+        .collect();
     for Item { text, place } in lists::items(&urls, &files)? {
         let added = Url::parse(&text).map_err(Into::into).and_then(&mut add);
         added.map_err(|error| place.into_iter().fold(error, anyhow::Error::context))?;
@@ -30,9 +40,16 @@ pub(super) fn in_playlist(text: &str) -> impl Iterator<Item = &str> {
     let text = Some(text.trim_start_matches('\u{feff}'))
         .filter(|text| text.starts_with("#EXTM3U"))
         .unwrap_or_default();
-    text.lines().map(str::trim).filter_map(move |line| match line {
-        "" => None,
-        tag if tag.starts_with('#') => tag.split_once("URI=\"").filter(|_| has_uri(tag))?.1.split('"').next(),
-        reference => Some(reference),
-    })
+    text.lines()
+        .map(str::trim)
+        .filter_map(move |line| match line {
+            "" => None,
+            tag if tag.starts_with('#') => tag
+                .split_once("URI=\"")
+                .filter(|_| has_uri(tag))?
+                .1
+                .split('"')
+                .next(),
+            reference => Some(reference),
+        })
 }

@@ -11,7 +11,12 @@ fn ip(node: u8) -> IpAddr {
 }
 
 fn takes_by(world: &World, node: &str) -> Vec<IpAddr> {
-    world.takes.iter().filter(|take| take.by == node).map(|take| take.ip).collect()
+    world
+        .takes
+        .iter()
+        .filter(|take| take.by == node)
+        .map(|take| take.ip)
+        .collect()
 }
 
 #[test]
@@ -22,7 +27,10 @@ fn a_node_that_nobody_hears_takes_nothing() {
         world.kill("eu-1");
         world.run(ms(10_000));
         assert_eq!(takes_by(world, "eu-2"), Vec::<IpAddr>::new());
-        assert_eq!([1, 2, 3].map(|node| world.listener_at(ip(node))), [Some("eu-3"); 3]);
+        assert_eq!(
+            [1, 2, 3].map(|node| world.listener_at(ip(node))),
+            [Some("eu-3"); 3]
+        );
     });
 }
 
@@ -30,9 +38,8 @@ fn a_node_that_nobody_hears_takes_nothing() {
 fn a_node_that_hears_nobody_and_is_heard_keeps_its_address() {
     each_seed(SMALL, |world| {
         world.deafen("eu-2");
-        assert!(
-            world.throughout(ms(15_000), |world| world.takes.is_empty() && world.in_dns("map-1").len() == 3)
-        );
+        assert!(world.throughout(ms(15_000), |world| world.takes.is_empty()
+            && world.in_dns("map-1").len() == 3));
     });
 }
 
@@ -41,16 +48,29 @@ fn a_minority_takes_no_address_and_says_so() {
     each_seed(LARGER, |world| {
         world.partition(&["eu-2", "eu-3"]);
         world.run(ms(5000));
-        assert!(takes_by(world, "eu-2").iter().chain(&takes_by(world, "eu-3")).next().is_none());
+        assert!(
+            takes_by(world, "eu-2")
+                .iter()
+                .chain(&takes_by(world, "eu-3"))
+                .next()
+                .is_none()
+        );
         assert_eq!(world.listener_at(ip(2)), Some("eu-4"));
-        assert_eq!(world.with("eu-2", |it| it.untaken_for_want_of_witnesses()).len(), 3);
+        assert_eq!(
+            world
+                .with("eu-2", |it| it.untaken_for_want_of_witnesses())
+                .len(),
+            3
+        );
     });
 }
 
 #[test]
 fn an_owner_takes_its_address_again_from_a_buddy_that_has_died_with_it() {
-    let absences: [fn(&mut World); 2] =
-        [|world| world.freeze("eu-1", ms(3000)), |world| world.partition(&["eu-1"])];
+    let absences: [fn(&mut World); 2] = [
+        |world| world.freeze("eu-1", ms(3000)),
+        |world| world.partition(&["eu-1"]),
+    ];
     for absence in absences {
         each_seed(SMALL, |world| {
             absence(world);
@@ -68,7 +88,10 @@ fn an_owner_takes_its_address_again_from_a_buddy_that_has_died_with_it() {
 fn a_take_that_outlives_its_node_is_undone_even_where_no_probe_would_tell() {
     each_seed(SMALL, |world| {
         let names: Vec<String> = world.processes.keys().cloned().collect();
-        world.public_cut = names.iter().flat_map(|a| names.iter().map(|b| (a.clone(), b.clone()))).collect();
+        world.public_cut = names
+            .iter()
+            .flat_map(|a| names.iter().map(|b| (a.clone(), b.clone())))
+            .collect();
         world.commands.millis = 4000..4001;
         world.freeze("eu-1", ms(2000));
         assert!(world.within(ms(1500), |world| takes_by(world, "eu-2") == [ip(1)]));
@@ -85,7 +108,8 @@ fn a_new_node_keeps_the_address_of_the_dead_one_that_it_replaces() {
         world.kill("eu-2");
         assert!(world.within(ms(1000), |world| world.listener_at(ip(2)) == Some("eu-3")));
         world.config = world::config_with(SMALL, |text| {
-            text.replace("'eu-2'", "'eu-4'").replace("10.1.1.2'", "10.1.1.4'")
+            text.replace("'eu-2'", "'eu-4'")
+                .replace("10.1.1.2'", "10.1.1.4'")
         });
         world.start("eu-4");
         assert!(world.within(ms(1500), |world| world.holders("eu-2").is_empty()));
@@ -118,7 +142,11 @@ fn a_take_that_keeps_failing_is_tried_less_and_less_often() {
     world.commands.failures = 1.0;
     world.kill("eu-1");
     world.run(ms(190_000));
-    let pauses: Vec<u64> = world.takes.windows(2).map(|pair| (pair[1].at - pair[0].at).as_secs()).collect();
+    let pauses: Vec<u64> = world
+        .takes
+        .windows(2)
+        .map(|pair| (pair[1].at - pair[0].at).as_secs())
+        .collect();
     assert_eq!(pauses, [2, 4, 8, 16, 32, 60, 60]);
 }
 
@@ -126,7 +154,12 @@ fn a_take_that_keeps_failing_is_tried_less_and_less_often() {
 fn an_address_that_no_prober_reaches_leaves_dns_until_one_does() {
     each_seed(SMALL, |world| {
         world.run(ms(2000));
-        world.public_cut.extend(world.names().into_iter().map(|prober| (prober, "eu-2".to_owned())));
+        world.public_cut.extend(
+            world
+                .names()
+                .into_iter()
+                .map(|prober| (prober, "eu-2".to_owned())),
+        );
         assert!(world.within(ms(6000), |world| world.in_dns("map-1") == [ip(1), ip(3)]));
         assert!(world.all_see("eu-2", State::Up));
         world.public_cut.clear();
@@ -141,8 +174,13 @@ fn the_fault_of_one_prober_takes_nothing_out_of_dns() {
             let mut world = World::new(1, regions);
             world.run(ms(2000));
             let all = world.in_dns("map-1");
-            world.public_cut.extend(unreached.iter().map(|node| ("map-1".to_owned(), (*node).to_owned())));
-            assert!(world.throughout(ms(10_000), |world| !all.is_empty() && world.in_dns("map-1") == all));
+            world.public_cut.extend(
+                unreached
+                    .iter()
+                    .map(|node| ("map-1".to_owned(), (*node).to_owned())),
+            );
+            assert!(world.throughout(ms(10_000), |world| !all.is_empty()
+                && world.in_dns("map-1") == all));
         }
     }
 }

@@ -18,7 +18,10 @@ pub(super) struct Commands {
 
 impl Default for Commands {
     fn default() -> Self {
-        Self { millis: 5..6, failures: 0.0 }
+        Self {
+            millis: 5..6,
+            failures: 0.0,
+        }
     }
 }
 
@@ -50,9 +53,13 @@ impl World {
     /// The running node that gets the connections to `ip`.
     pub(super) fn listener_at(&self, ip: IpAddr) -> Option<&str> {
         let (name, process) = self.processes.get_key_value(self.routes.get(&ip)?)?;
-        let is_own = process.ip() == ip && matches!(process.membership.lifecycle(), Lifecycle::Serving);
-        let is_borrowed =
-            process.addresses.0.values().any(|address| address.ip == ip && address.is_listening);
+        let is_own =
+            process.ip() == ip && matches!(process.membership.lifecycle(), Lifecycle::Serving);
+        let is_borrowed = process
+            .addresses
+            .0
+            .values()
+            .any(|address| address.ip == ip && address.is_listening);
         (is_own || is_borrowed).then_some(name)
     }
 
@@ -66,8 +73,15 @@ impl World {
 
     pub(super) fn queue_step(&mut self, name: &str, tag: Tag, step: Step) {
         let process = self.processes.get_mut(name).unwrap();
-        let ip = process.membership.node_of(tag).map(|node| process.membership.config()[node].ip);
-        let new = || Address { ip: ip.unwrap(), is_listening: false, steps: VecDeque::new() };
+        let ip = process
+            .membership
+            .node_of(tag)
+            .map(|node| process.membership.config()[node].ip);
+        let new = || Address {
+            ip: ip.unwrap(),
+            is_listening: false,
+            steps: VecDeque::new(),
+        };
         let address = process.addresses.0.entry(tag).or_insert_with(new);
         address.steps.push_back((step, ip));
         if address.steps.len() == 1 {
@@ -76,7 +90,14 @@ impl World {
     }
 
     pub(super) fn end_step(&mut self, name: &str, tag: Tag, done: Done) {
-        let address = self.processes.get_mut(name).unwrap().addresses.0.get_mut(&tag).unwrap();
+        let address = self
+            .processes
+            .get_mut(name)
+            .unwrap()
+            .addresses
+            .0
+            .get_mut(&tag)
+            .unwrap();
         address.is_listening &= done != Done::Failed;
         address.steps.pop_front();
         self.begin_step(name, tag);
@@ -86,7 +107,9 @@ impl World {
         let process = self.processes.get_mut(name).unwrap();
         let run = process.run;
         let address = process.addresses.0.get_mut(&tag).unwrap();
-        let Some((step, ip)) = address.steps.front().copied() else { return };
+        let Some((step, ip)) = address.steps.front().copied() else {
+            return;
+        };
         if step == Step::Take && !address.is_listening {
             address.ip = ip.unwrap_or(address.ip);
         }
@@ -100,9 +123,16 @@ impl World {
             Step::Release => (Done::Released, true),
         };
         if step == Step::Take {
-            self.takes.push(Take { at: self.now, by: name.into(), ip });
+            self.takes.push(Take {
+                at: self.now,
+                by: name.into(),
+                ip,
+            });
         }
-        println!("{:?}: {name} begins to {step:?} {ip}, which will end as {done:?}", self.now);
+        println!(
+            "{:?}: {name} begins to {step:?} {ip}, which will end as {done:?}",
+            self.now
+        );
         let millis = self.rng.u64(self.commands.millis.clone());
         if has_effect {
             let effect = ms(self.rng.u64(..millis));

@@ -20,13 +20,22 @@ pub(super) fn config(regions: &[(&str, usize)]) -> Arc<Config> {
     config_with(regions, |text| text)
 }
 
-pub(super) fn config_with(regions: &[(&str, usize)], change: impl FnOnce(String) -> String) -> Arc<Config> {
+pub(super) fn config_with(
+    regions: &[(&str, usize)],
+    change: impl FnOnce(String) -> String,
+) -> Arc<Config> {
     let mut text = "cluster.secret = 'sixteen-characters-or-more'\ndns.zone = 'z'\nsite = { name = 'a', hosts = 'a', origin = 'b' }\n".to_owned();
     for ((region, nodes), number) in regions.iter().zip(1..) {
-        let place = if *region == "map" { "mapper = true".into() } else { format!("region = '{region}'") };
+        let place = if *region == "map" {
+            "mapper = true".into()
+        } else {
+            format!("region = '{region}'")
+        };
         if *region != "map" {
             let tier = if *region == "core" { "core" } else { "edge" };
-            text += &format!("[[region]]\nname = '{region}'\ntier = '{tier}'\ntakeover = 'interface'\n");
+            text += &format!(
+                "[[region]]\nname = '{region}'\ntier = '{tier}'\ntakeover = 'interface'\n"
+            );
         }
         for n in 1..=*nodes {
             text += &format!(
@@ -34,7 +43,10 @@ pub(super) fn config_with(regions: &[(&str, usize)], change: impl FnOnce(String)
             );
         }
     }
-    ringcdn_config::parse(&change(text), "cdn.toml".as_ref()).unwrap().config.into()
+    ringcdn_config::parse(&change(text), "cdn.toml".as_ref())
+        .unwrap()
+        .config
+        .into()
 }
 
 pub(super) enum Event {
@@ -118,7 +130,11 @@ impl World {
     }
 
     pub(super) fn names(&self) -> Vec<String> {
-        self.config.nodes.iter().map(|node| node.name.clone()).collect()
+        self.config
+            .nodes
+            .iter()
+            .map(|node| node.name.clone())
+            .collect()
     }
 
     pub(super) fn running(&self) -> Vec<String> {
@@ -135,7 +151,13 @@ impl World {
         let run = self.rng.u64(..);
         self.processes.insert(
             name.into(),
-            Process { membership, started, frozen_until: started, addresses: Addresses::default(), run },
+            Process {
+                membership,
+                started,
+                frozen_until: started,
+                addresses: Addresses::default(),
+                run,
+            },
         );
         let delay = ms(self.rng.u64(..100));
         self.schedule(delay, name, Some(run), Event::Tick);
@@ -157,23 +179,36 @@ impl World {
 
     /// Cuts every link between `side` and the rest.
     pub(super) fn partition(&mut self, side: &[impl AsRef<str>]) {
-        for outside in self.names().iter().filter(|name| !side.iter().any(|inside| inside.as_ref() == *name))
+        for outside in self
+            .names()
+            .iter()
+            .filter(|name| !side.iter().any(|inside| inside.as_ref() == *name))
         {
-            side.iter().for_each(|inside| self.cut_link(inside.as_ref(), outside));
+            side.iter()
+                .for_each(|inside| self.cut_link(inside.as_ref(), outside));
         }
     }
 
     pub(super) fn cut_link(&mut self, a: &str, b: &str) {
-        self.cut.extend([(a.into(), b.into()), (b.into(), a.into())]);
+        self.cut
+            .extend([(a.into(), b.into()), (b.into(), a.into())]);
     }
 
     /// Nothing that `node` sends arrives.
     pub(super) fn mute(&mut self, node: &str) {
-        self.cut.extend(self.names().into_iter().map(|other| (node.to_owned(), other)));
+        self.cut.extend(
+            self.names()
+                .into_iter()
+                .map(|other| (node.to_owned(), other)),
+        );
     }
 
     pub(super) fn deafen(&mut self, node: &str) {
-        self.cut.extend(self.names().into_iter().map(|other| (other, node.to_owned())));
+        self.cut.extend(
+            self.names()
+                .into_iter()
+                .map(|other| (other, node.to_owned())),
+        );
     }
 
     pub(super) fn with<T>(&mut self, name: &str, call: impl FnOnce(&mut Membership) -> T) -> T {
@@ -183,7 +218,12 @@ impl World {
     }
 
     pub(super) fn inject(&mut self, from: SocketAddr, to: &str, datagram: &[u8]) {
-        self.schedule(Duration::ZERO, to, None, Event::Datagram(from, datagram.to_vec()));
+        self.schedule(
+            Duration::ZERO,
+            to,
+            None,
+            Event::Datagram(from, datagram.to_vec()),
+        );
     }
 
     pub(super) fn sees(&self, observer: &str, node: &str) -> Member {
@@ -200,7 +240,9 @@ impl World {
         let config = self.processes[mapper].membership.config();
         let view = View::new(Arc::clone(config)).with(Arc::clone(config), self.view_of(mapper));
         let edges = config.nodes.iter().filter(|node| config.is_edge(node.id));
-        edges.flat_map(|node| view.addresses_for_clients(node.id)).collect()
+        edges
+            .flat_map(|node| view.addresses_for_clients(node.id))
+            .collect()
     }
 
     pub(super) fn all_see(&self, node: &str, state: State) -> bool {
@@ -231,32 +273,47 @@ impl World {
     }
 
     /// Whether `condition` comes to hold within `limit`.
-    pub(super) fn within(&mut self, limit: Duration, mut condition: impl FnMut(&Self) -> bool) -> bool {
+    pub(super) fn within(
+        &mut self,
+        limit: Duration,
+        mut condition: impl FnMut(&Self) -> bool,
+    ) -> bool {
         (0..limit.as_millis() / 20).any(|_| {
             self.run(ms(20));
             condition(self)
         })
     }
 
-    pub(super) fn throughout(&mut self, time: Duration, mut condition: impl FnMut(&Self) -> bool) -> bool {
+    pub(super) fn throughout(
+        &mut self,
+        time: Duration,
+        mut condition: impl FnMut(&Self) -> bool,
+    ) -> bool {
         !self.within(time, |world| !condition(world))
     }
 
     pub(super) fn schedule(&mut self, after: Duration, name: &str, run: Option<u64>, event: Event) {
         self.serial += 1;
-        self.events.insert((self.now + after, self.serial), (name.into(), run, event));
+        self.events
+            .insert((self.now + after, self.serial), (name.into(), run, event));
     }
 
     fn happen(&mut self, name: &str, run: Option<u64>, event: Event) {
         if let Event::Route(ip, is_taken) = event {
             return self.route(ip, name, is_taken);
         }
-        let Some(process) =
-            self.processes.get_mut(name).filter(|process| run.is_none_or(|run| run == process.run))
+        let Some(process) = self
+            .processes
+            .get_mut(name)
+            .filter(|process| run.is_none_or(|run| run == process.run))
         else {
             return;
         };
-        if let Some(left) = process.frozen_until.checked_sub(self.now).filter(|left| !left.is_zero()) {
+        if let Some(left) = process
+            .frozen_until
+            .checked_sub(self.now)
+            .filter(|left| !left.is_zero())
+        {
             return self.schedule(left, name, run, event);
         }
         let membership = &mut process.membership;
@@ -290,9 +347,11 @@ impl World {
                 Action::Probe(probe) => {
                     let is_reached = match probe.target {
                         ProbeTarget::Local(_) => true,
-                        ProbeTarget::Remote(address) => self
-                            .listener_at(address.ip())
-                            .is_some_and(|machine| !self.public_cut.contains(&(name.into(), machine.into()))),
+                        ProbeTarget::Remote(address) => {
+                            self.listener_at(address.ip()).is_some_and(|machine| {
+                                !self.public_cut.contains(&(name.into(), machine.into()))
+                            })
+                        }
                     };
                     let delay = ms(if is_reached { 2 } else { 1000 });
                     self.schedule(delay, name, Some(run), Event::Probed(probe, is_reached));
@@ -305,7 +364,10 @@ impl World {
 
     fn send(&mut self, sender: &str, from: SocketAddr, to: SocketAddr, datagram: Vec<u8>) {
         self.datagrams += 1;
-        let Some((receiver, _)) = self.processes.iter().find(|(_, process)| process.peer_address() == to)
+        let Some((receiver, _)) = self
+            .processes
+            .iter()
+            .find(|(_, process)| process.peer_address() == to)
         else {
             return;
         };
@@ -314,7 +376,11 @@ impl World {
             tape.push((from, receiver.clone(), datagram.clone()));
         }
         let is_near = sender.split('-').next() == receiver.split('-').next();
-        let delay = Duration::from_micros(self.rng.u64(if is_near { 200..2_000 } else { 60_000..80_000 }));
+        let delay =
+            Duration::from_micros(
+                self.rng
+                    .u64(if is_near { 200..2_000 } else { 60_000..80_000 }),
+            );
         let is_cut = !self.cut.is_empty() && self.cut.contains(&(sender.into(), receiver.clone()));
         if self.rng.f64() >= self.loss && !is_cut {
             self.schedule(delay, &receiver, None, Event::Datagram(from, datagram));

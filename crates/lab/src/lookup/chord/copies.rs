@@ -20,7 +20,9 @@ pub(super) struct Copies {
 
 impl Copies {
     pub(super) fn add(&mut self, objects: &[Object]) {
-        objects.iter().for_each(|object| self.has_grown |= self.objects.insert(*object));
+        objects
+            .iter()
+            .for_each(|object| self.has_grown |= self.objects.insert(*object));
     }
 }
 
@@ -28,11 +30,17 @@ impl Member {
     /// The objects that are, or are not, owned by this node and the `back` nodes before it.
     fn within(&self, back: usize, is_within: bool) -> Vec<Object> {
         let on_arc = |object: &Object, after: &Address| {
-            self.rules.is_on_arc(*after, self.rules.object_positions[object.0 as usize], self.me)
+            self.rules.is_on_arc(
+                *after,
+                self.rules.object_positions[object.0 as usize],
+                self.me,
+            )
         };
         let after = self.predecessors.get(back);
         let objects = self.copies.objects.iter().copied();
-        objects.filter(|object| after.is_none_or(|after| on_arc(object, after)) == is_within).collect()
+        objects
+            .filter(|object| after.is_none_or(|after| on_arc(object, after)) == is_within)
+            .collect()
     }
 
     pub(super) fn spread_copies(&mut self, link: &mut Link<Message>) {
@@ -44,9 +52,15 @@ impl Member {
             self.copies.has_grown = false;
             self.copies.calm_rounds = 0;
             // In a ring so small that every node has everything, the way forward comes round.
-            let back = if self.predecessors.len() < COPIES { COPIES } else { COPIES - 2 };
-            for (to, objects) in [(successor, self.within(back, true)), (predecessor, self.within(0, false))]
-            {
+            let back = if self.predecessors.len() < COPIES {
+                COPIES
+            } else {
+                COPIES - 2
+            };
+            for (to, objects) in [
+                (successor, self.within(back, true)),
+                (predecessor, self.within(0, false)),
+            ] {
                 let entries = objects.len();
                 if let Some(to) = to
                     && entries > 0

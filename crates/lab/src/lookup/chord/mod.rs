@@ -44,7 +44,10 @@ impl Rules {
             node_positions: (0..world.addresses)
                 .map(|node| position(world.node_name(node).as_bytes()))
                 .collect(),
-            object_positions: world.objects().map(|object| position(world.key(object).as_bytes())).collect(),
+            object_positions: world
+                .objects()
+                .map(|object| position(world.key(object).as_bytes()))
+                .collect(),
         }
     }
 
@@ -125,15 +128,25 @@ impl Member {
 
     fn forget(&mut self, node: Address) {
         self.successors.retain(|successor| *successor != node);
-        self.fingers.iter_mut().filter(|finger| **finger == node).for_each(|finger| *finger = self.me);
+        self.fingers
+            .iter_mut()
+            .filter(|finger| **finger == node)
+            .for_each(|finger| *finger = self.me);
     }
 
     fn stabilize(&self, link: &mut Link<Message>) {
         // The first node, or one whose whole list has failed, starts from what else it knows.
-        let others = self.fingers.iter().rev().chain(&self.predecessors).find(|other| **other != self.me);
+        let others = self
+            .fingers
+            .iter()
+            .rev()
+            .chain(&self.predecessors)
+            .find(|other| **other != self.me);
         match self.successors.first() {
             Some(successor) => link.send(*successor, Message::Ask(Asked::Successor), 0),
-            None => others.into_iter().for_each(|other| link.send(*other, Message::Ask(Asked::Successor), 0)),
+            None => others
+                .into_iter()
+                .for_each(|other| link.send(*other, Message::Ask(Asked::Successor), 0)),
         }
     }
 
@@ -155,7 +168,9 @@ impl Member {
         if let Some(successor) = self.successors.first() {
             link.send(
                 *successor,
-                Message::Notify { predecessors: self.predecessors.clone() },
+                Message::Notify {
+                    predecessors: self.predecessors.clone(),
+                },
                 self.predecessors.len(),
             );
         }
@@ -178,21 +193,33 @@ impl Node for Member {
 
     fn settled(rules: &Rc<Rules>, _: &mut Rng) -> Vec<Self> {
         let count = rules.world.nodes;
-        let mut nodes: Vec<Self> = (0..count as u32).map(|me| Self::newcomer(rules, Address(me))).collect();
+        let mut nodes: Vec<Self> = (0..count as u32)
+            .map(|me| Self::newcomer(rules, Address(me)))
+            .collect();
         let mut ring: Vec<Address> = nodes.iter().map(|node| node.me).collect();
         ring.sort_by_key(|node| rules.at(*node));
         let owner = |position: u64| ring.partition_point(|node| rules.at(*node) < position);
         for (place, me) in ring.iter().enumerate() {
             let node = &mut nodes[me.index()];
             node.has_joined = true;
-            node.successors = (1..count).take(rules.successors).map(|n| ring[(place + n) % count]).collect();
-            node.predecessors = (1..count).take(COPIES).map(|n| ring[(place + count - n) % count]).collect();
+            node.successors = (1..count)
+                .take(rules.successors)
+                .map(|n| ring[(place + n) % count])
+                .collect();
+            node.predecessors = (1..count)
+                .take(COPIES)
+                .map(|n| ring[(place + count - n) % count])
+                .collect();
             let targets = (0..).map_while(|finger| node.finger_target(finger));
             node.fingers = targets.map(|target| ring[owner(target) % count]).collect();
         }
         for object in rules.world.objects() {
             let first = owner(rules.object_positions[object.0 as usize]);
-            (0..COPIES).for_each(|n| nodes[ring[(first + n) % count].index()].copies.add(&[object]));
+            (0..COPIES).for_each(|n| {
+                nodes[ring[(first + n) % count].index()]
+                    .copies
+                    .add(&[object])
+            });
         }
         nodes
     }
@@ -220,8 +247,15 @@ impl Node for Member {
     }
 
     fn state(&self) -> usize {
-        let known = self.successors.iter().chain(&self.predecessors).chain(&self.fingers);
-        known.filter(|node| **node != self.me).collect::<std::collections::BTreeSet<_>>().len()
+        let known = self
+            .successors
+            .iter()
+            .chain(&self.predecessors)
+            .chain(&self.fingers);
+        known
+            .filter(|node| **node != self.me)
+            .collect::<std::collections::BTreeSet<_>>()
+            .len()
     }
 
     fn round(&mut self, link: &mut Link<Message>) {
@@ -232,7 +266,11 @@ impl Node for Member {
         } else if self.rounds.is_multiple_of(JOIN_ROUNDS)
             && let Some(introducer) = link.introducer()
         {
-            let search = Search { asker: self.me, target: self.rules.at(self.me), purpose: Purpose::Join };
+            let search = Search {
+                asker: self.me,
+                target: self.rules.at(self.me),
+                purpose: Purpose::Join,
+            };
             link.send(introducer, Message::Search(search), 1);
         }
         self.rounds += 1;
@@ -241,11 +279,18 @@ impl Node for Member {
     fn receive(&mut self, from: Address, message: Message, link: &mut Link<Message>) {
         match message {
             Message::Search(search) => self.search(search, link),
-            Message::Found { purpose: Purpose::Finger(finger), successors } => {
-                self.set_finger(finger, successors[0])
-            }
-            Message::Found { purpose: Purpose::Join, .. } if self.has_joined => {}
-            Message::Found { purpose: Purpose::Join, successors } => {
+            Message::Found {
+                purpose: Purpose::Finger(finger),
+                successors,
+            } => self.set_finger(finger, successors[0]),
+            Message::Found {
+                purpose: Purpose::Join,
+                ..
+            } if self.has_joined => {}
+            Message::Found {
+                purpose: Purpose::Join,
+                successors,
+            } => {
                 self.has_joined = true;
                 self.predecessors = vec![from];
                 self.successors = successors;
@@ -254,14 +299,28 @@ impl Node for Member {
             Message::Ask(asked) => {
                 let predecessor = self.predecessors.first().copied();
                 let successors = self.successors.clone();
-                link.send(from, Message::State { asked, predecessor, successors }, 1 + self.successors.len());
+                link.send(
+                    from,
+                    Message::State {
+                        asked,
+                        predecessor,
+                        successors,
+                    },
+                    1 + self.successors.len(),
+                );
             }
-            Message::State { asked: Asked::Successor, predecessor, successors } => {
+            Message::State {
+                asked: Asked::Successor,
+                predecessor,
+                successors,
+            } => {
                 self.adopt(from, predecessor, &successors, link);
             }
-            Message::State { asked: Asked::ItsPredecessor, successors, .. } => {
-                self.adopt(from, None, &successors, link)
-            }
+            Message::State {
+                asked: Asked::ItsPredecessor,
+                successors,
+                ..
+            } => self.adopt(from, None, &successors, link),
             Message::Notify { predecessors } => self.rectify(from, &predecessors, link),
             Message::Check { .. } => {}
             Message::Copies(objects) => self.copies.add(&objects),
@@ -279,13 +338,19 @@ impl Node for Member {
                 self.stabilize(link);
             }
             Message::Ask(Asked::ItsPredecessor) => self.notify(link),
-            Message::Check { rivals } if self.predecessors.first() == Some(&to) => self.predecessors = rivals,
+            Message::Check { rivals } if self.predecessors.first() == Some(&to) => {
+                self.predecessors = rivals
+            }
             _ => {}
         }
     }
 
     fn query(&mut self, _: Address, query: Query, link: &mut Link<Message>) {
-        if self.copies.objects.contains(&query.object) { link.answer(query) } else { self.route(query, link) }
+        if self.copies.objects.contains(&query.object) {
+            link.answer(query)
+        } else {
+            self.route(query, link)
+        }
     }
 
     fn query_undelivered(&mut self, to: Address, query: Query, link: &mut Link<Message>) {

@@ -18,7 +18,14 @@ fn moves() -> impl Strategy<Value = Vec<(Move, usize)>> {
 }
 
 fn ring_of(nodes: usize, seed: u64) -> (Rc<Rules>, Network<Member>) {
-    let rules = Rc::new(Rules::new(World { nodes, addresses: nodes + 60, seed }, Routing::Fingers));
+    let rules = Rc::new(Rules::new(
+        World {
+            nodes,
+            addresses: nodes + 60,
+            seed,
+        },
+        Routing::Fingers,
+    ));
     let network = Network::settled(&rules, seed);
     (rules, network)
 }
@@ -33,20 +40,40 @@ fn in_order(rules: &Rules, network: &Network<Member>) -> Vec<Address> {
 /// successor that is up. Here a list keeps two, since one that is on its way may replace it.
 fn may_fail(rules: &Rules, network: &Network<Member>, victim: Address) -> bool {
     let stays = |node: &&Address| **node != victim && network.node(**node).is_some();
-    let mut members = network.nodes().filter(|node| node.has_joined && node.me != victim);
-    victim.index() > rules.successors && members.all(|node| node.successors.iter().filter(stays).count() >= 2)
+    let mut members = network
+        .nodes()
+        .filter(|node| node.has_joined && node.me != victim);
+    victim.index() > rules.successors
+        && members.all(|node| node.successors.iter().filter(stays).count() >= 2)
 }
 
 fn assert_ideal(rules: &Rules, network: &Network<Member>) {
     let ring = in_order(rules, network);
     for (place, me) in ring.iter().enumerate() {
         let node = network.node(*me).unwrap();
-        let after: Vec<Address> = ring.iter().cycle().skip(place + 1).take(ring.len() - 1).copied().collect();
-        assert_eq!(node.successors, after[..rules.successors.min(after.len())], "successors of {me:?}");
-        assert_eq!(node.predecessors.first(), after.last(), "predecessor of {me:?}");
+        let after: Vec<Address> = ring
+            .iter()
+            .cycle()
+            .skip(place + 1)
+            .take(ring.len() - 1)
+            .copied()
+            .collect();
+        assert_eq!(
+            node.successors,
+            after[..rules.successors.min(after.len())],
+            "successors of {me:?}"
+        );
+        assert_eq!(
+            node.predecessors.first(),
+            after.last(),
+            "predecessor of {me:?}"
+        );
         for (finger, points_at) in node.fingers.iter().enumerate() {
             let target = node.finger_target(finger).unwrap();
-            assert_eq!(*points_at, ring[ring.partition_point(|it| rules.at(*it) < target) % ring.len()]);
+            assert_eq!(
+                *points_at,
+                ring[ring.partition_point(|it| rules.at(*it) < target) % ring.len()]
+            );
         }
     }
 }
@@ -104,7 +131,11 @@ fn one_failure_more_loses_the_keys_of_the_first() {
     let (rules, mut network) = ring_of(32, 1);
     let ring = in_order(&rules, &network);
     let owned = |at: usize| {
-        rules.object_positions.iter().filter(|it| rules.is_on_arc(ring[at - 1], **it, ring[at])).count()
+        rules
+            .object_positions
+            .iter()
+            .filter(|it| rules.is_on_arc(ring[at - 1], **it, ring[at]))
+            .count()
     };
     let fullest = (1..ring.len()).max_by_key(|at| owned(*at)).unwrap();
 
@@ -112,5 +143,11 @@ fn one_failure_more_loses_the_keys_of_the_first() {
     network.run(45 * ROUND);
 
     assert_ideal(&rules, &network);
-    assert_eq!(copies(&network, rules.world).iter().filter(|copies| **copies == 0).count(), owned(fullest));
+    assert_eq!(
+        copies(&network, rules.world)
+            .iter()
+            .filter(|copies| **copies == 0)
+            .count(),
+        owned(fullest)
+    );
 }
