@@ -160,7 +160,8 @@ async fn a_hit_on_a_single_slice_is_counted_and_never_gives_a_damaged_or_purged_
 async fn a_disk_that_takes_no_writes_is_reported_once_and_memory_serves() {
     let origin = Origin::serving("/small", Reply::file(1, 2000)).await;
     origin.serve("/large", Reply::file(2, 5 * MIB));
-    // Neither needs root, and both stop root too: a limit on file size, and a file where a folder belongs.
+    // Neither needs root, and both stop root too: a limit on file size, and a file where a folder
+    // belongs.
     for (shell, warning) in [
         ("trap '' XFSZ; ulimit -f 4;", "cannot write"),
         ("touch data;", "cannot use the data folder"),

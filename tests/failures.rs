@@ -134,7 +134,8 @@ async fn a_peer_that_says_hello_and_answers_no_request_is_trusted_again_only_aft
     let mut cdn = Setup::new(&origin)
         .regions(&[("eu", 1), ("core", 1)])
         .write();
-    // As a mapper under its own file, the core trades heartbeats but leaves its peer port to the test.
+    // As a mapper under its own file, the core trades heartbeats but leaves its peer port to the
+    // test.
     let as_mapper = cdn.folder.path().join("mapper.toml");
     std::fs::write(
         &as_mapper,

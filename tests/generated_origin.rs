@@ -1,8 +1,9 @@
-//! A seeded property test: several users, in front of an origin that gives each URL random cache headers, statuses,
-//! validators, codings and failures.
+//! A seeded property test: several users, in front of an origin that gives each URL random cache
+//! headers, statuses, validators, codings and failures.
 //!
-//! Two things must hold. A body is made for the one who gets it, or is the one that strangers get, or the origin
-//! has allowed sharing it. And every byte is the origin's, in a coding that the client accepts.
+//! Two things must hold. A body is made for the one who gets it, or is the one that strangers get,
+//! or the origin has allowed sharing it. And every byte is the origin's, in a coding that the
+//! client accepts.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -138,7 +139,8 @@ impl Resource {
         has_lifetime && !is_forced && (!needs_public || self.cache_control.contains("public"))
     }
 
-    /// Whether the origin shares one user's first slice, and then has no such file for the next user.
+    /// Whether the origin shares one user's first slice, and then has no such file for the next
+    /// user.
     fn contradicts_itself(&self) -> bool {
         self.access != Access::SameForAll && self.may_be_shared(1)
     }

@@ -254,7 +254,8 @@ async fn a_node_that_stops_says_so_and_finishes_its_streams() {
 
 #[tokio::test]
 async fn a_node_that_stops_waits_for_a_client_that_is_still_reading() {
-    // A little more than the client's window, so the stream ends at the node while its last bytes wait there.
+    // A little more than the client's window, so the stream ends at the node while its last bytes
+    // wait there.
     let origin = Origin::serving("/a", Reply::noise(1, 70 * KIB).fresh()).await;
     let (authority, mut cdn) = one_node(&origin, "").await;
     let mut client = Frames::open(&authority, &cdn).await;

@@ -3,7 +3,8 @@
 use crate::harness::*;
 
 const LENGTH: u64 = 6 * STRIPE + 12_345;
-/// What the origin may have handed to the kernel when a node closes a connection that it needs no more.
+/// What the origin may have handed to the kernel when a node closes a connection that it needs no
+/// more.
 const IN_FLIGHT: u64 = 40 * MIB;
 
 fn range_start(seen: &Seen) -> u64 {
@@ -87,7 +88,8 @@ async fn a_crowd_costs_the_origin_each_byte_once() {
         "{asked:?}"
     );
 
-    // On a slow machine the crowd lasts long enough for an owner to shed, and a second node keeps those stripes.
+    // On a slow machine the crowd lasts long enough for an owner to shed, and a second node keeps
+    // those stripes.
     let held = held_in_eu(&cdn).await;
     assert!(
         (LENGTH..2 * LENGTH + MIB).contains(&held.iter().sum()),

@@ -1,5 +1,6 @@
-//! End-to-end scenarios. Each starts real nodes, as processes on loopback addresses of its own, in front
-//! of a scripted origin. Unless it says otherwise, a request goes through entry, owner and core.
+//! End-to-end scenarios. Each starts real nodes, as processes on loopback addresses of its own, in
+//! front of a scripted origin. Unless it says otherwise, a request goes through entry, owner and
+//! core.
 
 mod buddies;
 mod caching;

@@ -90,7 +90,8 @@ async fn a_rules_lifetime_is_for_the_anonymous_page() {
         assert_eq!(origin.requests(path), 2, "{path}");
     }
 
-    // `must-revalidate` lets a cache store a response to `Authorization`, but not for a lifetime of its own.
+    // `must-revalidate` lets a cache store a response to `Authorization`, but not for a lifetime of
+    // its own.
     origin.script("/forced/admin", move |seen| {
         page(seen).cache_control("no-cache, must-revalidate")
     });

@@ -99,7 +99,8 @@ async fn an_edge_that_hears_before_the_core_does_not_refill_from_it() {
     let mut cdn = setup
         .with("cluster", "admin_token = 'a-token-for-the-tests'")
         .write();
-    // Only the files of us-1 and the core lack each other, so the purge cannot go straight between them.
+    // Only the files of us-1 and the core lack each other, so the purge cannot go straight between
+    // them.
     let whole = fs::read_to_string(&cdn.file).unwrap();
     for (node, without) in [
         ("core-1", "us-1"),

@@ -58,7 +58,8 @@ async fn a_purge_hits_what_each_node_has_under_its_own_file() {
         ),
     ];
     for (old, new, site) in changes {
-        // eu-1 takes the order if it can, so it has the newer file in one round and the older in the other.
+        // eu-1 takes the order if it can, so it has the newer file in one round and the older in
+        // the other.
         for reloaded in ["eu-1", "us-1"] {
             let origin = Origin::counting().await;
             let mut cdn = two_nodes(&origin).await;

@@ -1,4 +1,5 @@
-//! A transfer that has begun ends with the right bytes, whatever the origin does to its ranges and codings.
+//! A transfer that has begun ends with the right bytes, whatever the origin does to its ranges and
+//! codings.
 
 use crate::harness::*;
 
@@ -35,7 +36,8 @@ async fn a_206_whose_length_or_coding_disagrees_is_never_used() {
         let range_first = format!("/range/{n}");
         origin.script(&whole_first, script);
         get(&whole_first).await.is_noise(200, 1, 0..LENGTH);
-        // With no head to compare it with, the last is just what a range of a compressed file looks like.
+        // With no head to compare it with, the last is just what a range of a compressed file looks
+        // like.
         if n < 4 {
             origin.script(&range_first, script);
             get(&range_first)

@@ -148,7 +148,8 @@ impl Cdn {
         self.crowd_of(size, url, |_, call| call)
     }
 
-    /// Until a crowd for one URL waits, with each entry node waiting at its owner and each owner at the core.
+    /// Until a crowd for one URL waits, with each entry node waiting at its owner and each owner at
+    /// the core.
     pub(crate) async fn until_waiting(&self, clients: usize) {
         let all = (clients + self.edges().len()) as u64;
         until("the whole crowd waits", async || {

@@ -34,7 +34,8 @@ pub(crate) fn noise(seed: u64, range: std::ops::Range<u64>) -> Bytes {
     let first = range.start / (64 * KIB);
     let mut bytes = vec![0; (range.end.next_multiple_of(64 * KIB) - first * 64 * KIB) as usize];
     for (block, number) in bytes.chunks_mut(64 * KIB as usize).zip(first..) {
-        // An unoptimised build cannot make every byte in time, so each block is a pattern and a label.
+        // An unoptimised build cannot make every byte in time, so each block is a pattern and a
+        // label.
         static PATTERN: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(|| {
             (0..128 * KIB)
                 .scan(fastrand::Rng::with_seed(1), |rng, _| Some(rng.u8(..)))

@@ -103,7 +103,8 @@ impl Origin {
     }
 
     pub(crate) async fn with_tls(tls: Option<TlsAcceptor>) -> Self {
-        // Its own address, so that no other test gets its port once it has stopped. A certificate is for localhost.
+        // Its own address, so that no other test gets its port once it has stopped. A certificate
+        // is for localhost.
         let ip = if tls.is_some() {
             [127, 0, 0, 1]
         } else {
@@ -222,7 +223,8 @@ impl Origin {
         .await;
     }
 
-    /// Counts what has been handed to the kernel, which may be some megabytes more than was received.
+    /// Counts what has been handed to the kernel, which may be some megabytes more than was
+    /// received.
     pub(crate) fn bytes_sent(&self) -> u64 {
         self.shared.bytes_sent.load(Ordering::Relaxed)
     }

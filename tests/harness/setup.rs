@@ -54,8 +54,8 @@ impl Setup {
         }
     }
 
-    /// With the default `failure_timeout`. Otherwise it is so long that no stall of the machine can pass
-    /// for a death, and a killed node is found out only by its refusing connections.
+    /// With the default `failure_timeout`. Otherwise it is so long that no stall of the machine can
+    /// pass for a death, and a killed node is found out only by its refusing connections.
     pub(crate) fn noticing_failures(self) -> Self {
         Self {
             notices_failures: true,
@@ -71,7 +71,8 @@ impl Setup {
         }
     }
 
-    /// Adds lines to `cluster`, `cache`, `limits`, `dns`, `log`, `site`, or the region of that name.
+    /// Adds lines to `cluster`, `cache`, `limits`, `dns`, `log`, `site`, or the region of that
+    /// name.
     pub(crate) fn with(mut self, section: &'static str, lines: &str) -> Self {
         *self.sections.entry(section).or_default() += &format!("{lines}\n");
         self

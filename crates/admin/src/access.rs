@@ -7,7 +7,8 @@ use ringcdn_config::split_port;
 use ringcdn_net::{Endpoints, LocalReply, has_token};
 
 pub(crate) enum Guard<'a> {
-    /// No other web page can send it, since no response here lets a browser add that header for one.
+    /// No other web page can send it, since no response here lets a browser add that header for
+    /// one.
     Token(&'a str),
     SameHost,
     /// The connection has proved itself already.

@@ -33,7 +33,8 @@ pub(crate) async fn connect(config: &Config, node: NodeId) -> anyhow::Result<Pee
         .map_err(|error| anyhow!("{error}"))
 }
 
-/// For a message that no node answers: a remark in brackets if one runs but turns the caller away, or else nothing.
+/// For a message that no node answers: a remark in brackets if one runs but turns the caller away,
+/// or else nothing.
 pub async fn why_refused(config: &Config) -> String {
     let knock = async |node: &Node| match connect_peer(
         config.control_address(node.id),

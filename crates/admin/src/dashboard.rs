@@ -5,7 +5,8 @@ use ringcdn_net::Body;
 
 use crate::message::answer;
 
-/// Nothing runs or loads but these files, and no other page may frame them to have a button pressed.
+/// Nothing runs or loads but these files, and no other page may frame them to have a button
+/// pressed.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 

@@ -1,8 +1,8 @@
 //! A node's admin API, metrics and dashboard, and the client that the CLI uses for it.
 //!
-//! The same API is on the admin port, behind the token, and on the second peer port, behind the secret.
-//! This crate uses the cache node, the mapper and the membership from outside, and takes no part in
-//! serving clients.
+//! The same API is on the admin port, behind the token, and on the second peer port, behind the
+//! secret. This crate uses the cache node, the mapper and the membership from outside, and takes no
+//! part in serving clients.
 
 mod access;
 mod api;
@@ -52,7 +52,8 @@ pub struct Parts {
     pub certificates: Arc<ringcdn_tls::Certificates>,
     /// The threads that serve requests.
     pub workers: Workers,
-    /// Present under `ringcdn up`. Where the file has no token, it opens purging and the routes under `/v1/up/`.
+    /// Present under `ringcdn up`. Where the file has no token, it opens purging and the routes
+    /// under `/v1/up/`.
     pub up_key: Option<String>,
 }
 
@@ -94,7 +95,8 @@ impl Admin {
         }
     }
 
-    /// Notes how a reload of the file went: the keys that wait for a restart, or why it was refused.
+    /// Notes how a reload of the file went: the keys that wait for a restart, or why it was
+    /// refused.
     pub fn note_reload(&self, outcome: Result<Vec<String>, String>) {
         let mut reload = self.reload.lock();
         reload.count += 1;

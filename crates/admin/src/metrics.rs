@@ -1,4 +1,5 @@
-//! A node's report in Prometheus's text format. Every label comes from a fixed list or from the file.
+//! A node's report in Prometheus's text format. Every label comes from a fixed list or from the
+//! file.
 
 use std::fmt::{Display, Write};
 

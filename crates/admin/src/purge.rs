@@ -136,8 +136,8 @@ impl PurgeOrder {
         Ok(order)
     }
 
-    /// Gives it to a cache node. One that this node has not reached, and the caller can, gets it too: the first
-    /// may be the one that is cut off.
+    /// Gives it to a cache node. One that this node has not reached, and the caller can, gets it
+    /// too: the first may be the one that is cut off.
     pub async fn give(&self, config: &Config) -> anyhow::Result<Outcome> {
         let body = serde_json::to_vec(self)?;
         let mut untried: Vec<NodeId> = config
@@ -168,7 +168,8 @@ impl PurgeOrder {
                 (Ok(first), None) => outcome = Some(first),
                 (Err(error), _) => trouble = Some(error.context(config[node].name.clone())),
             }
-            // Version 0.1.0 counts a node as confirmed although its file may give the URL another key.
+            // Version 0.1.0 counts a node as confirmed although its file may give the URL another
+            // key.
             if is_old_version && with_other_files.is_none() {
                 with_other_files = Some(nodes_with_another_file_than(node, config).await);
             }

@@ -34,7 +34,8 @@ pub struct Report {
     pub shed_percent: u8,
     /// The other nodes on whose addresses it serves.
     pub answers_for: Vec<String>,
-    /// What is wrong with its addresses or its mapping. Each is a sentence that goes on from its name.
+    /// What is wrong with its addresses or its mapping. Each is a sentence that goes on from its
+    /// name.
     pub troubles: Vec<String>,
     /// The nodes that it does not hear, and those that it makes wait.
     pub sees_down: Vec<String>,

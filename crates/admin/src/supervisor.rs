@@ -1,5 +1,5 @@
-//! Orders to the `ringcdn up` that runs a node. It has a socket for each node, named after the node's
-//! address, which only the same user can use.
+//! Orders to the `ringcdn up` that runs a node. It has a socket for each node, named after the
+//! node's address, which only the same user can use.
 
 use std::io::{self, ErrorKind};
 
@@ -31,7 +31,8 @@ pub enum Order {
     },
 }
 
-/// In the abstract namespace, where a name belongs to one network namespace and goes with its process.
+/// In the abstract namespace, where a name belongs to one network namespace and goes with its
+/// process.
 fn socket_name(config: &Config, node: NodeId) -> String {
     format!("\0ringcdn-up {}", config.control_address(node))
 }

@@ -67,7 +67,8 @@ pub struct Hop {
 }
 
 impl Trace {
-    /// The ranking is a running mapper's, if one has the same file, and otherwise from the file alone.
+    /// The ranking is a running mapper's, if one has the same file, and otherwise from the file
+    /// alone.
     pub async fn new(
         view: &Arc<View>,
         live: bool,

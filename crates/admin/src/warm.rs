@@ -1,5 +1,5 @@
-//! `POST /v1/warm?url=…`: this node reads a URL as a client would, which fills its region. The bytes
-//! stay in the region, and the caller gets a line of JSON now and then.
+//! `POST /v1/warm?url=…`: this node reads a URL as a client would, which fills its region. The
+//! bytes stay in the region, and the caller gets a line of JSON now and then.
 
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};

@@ -47,8 +47,8 @@ impl Cache {
         }
     }
 
-    /// Answers a GET or a HEAD from a fresh object, if that takes no waiting. This covers a 304 and one range. Whatever
-    /// it passes over is for [`Self::get`].
+    /// Answers a GET or a HEAD from a fresh object, if that takes no waiting. This covers a 304 and
+    /// one range. Whatever it passes over is for [`Self::get`].
     #[inline]
     pub fn try_hit(&self, request: &HitRequest<'_>) -> Option<Delivery> {
         hit::try_hit(&self.state, request)
@@ -75,8 +75,8 @@ impl Cache {
         }
     }
 
-    /// Drops every variant of `key`, and keeps the fills in flight from storing theirs. Returns whether anything may
-    /// have been stored.
+    /// Drops every variant of `key`, and keeps the fills in flight from storing theirs. Returns
+    /// whether anything may have been stored.
     pub fn invalidate(&self, key: &CacheKey) -> bool {
         let State { store, lock, .. } = &*self.state;
         let was_stored = store.may_have(key.as_str());
@@ -84,8 +84,8 @@ impl Cache {
         was_stored
     }
 
-    /// Learns from the response to a request for which it gave [`Obtained::Pass`] whether the next should fill again.
-    /// Returns the reason why the response could not be stored, if there is one.
+    /// Learns from the response to a request for which it gave [`Obtained::Pass`] whether the next
+    /// should fill again. Returns the reason why the response could not be stored, if there is one.
     pub fn learn_from_pass(
         &self,
         request: &FetchRequest,
@@ -103,7 +103,8 @@ impl Cache {
         let exchange = request.exchange(status, headers);
         match exchange.verdict(now, Duration::ZERO) {
             Ok(terms) => {
-                // The origin may have given it only for the part of the request that a fill leaves out.
+                // The origin may have given it only for the part of the request that a fill leaves
+                // out.
                 if terms.freshness.suits_waiters() && !request.has_parts_for_the_origin() {
                     predictor.clear(&request.key, Hint::unshared(request));
                 }

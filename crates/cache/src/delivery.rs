@@ -15,7 +15,8 @@ use crate::portion::Portion;
 pub struct Delivery {
     /// The object.
     pub object: Arc<Object>,
-    /// Its stored headers, with any that are for this request alone, and the `Cache-Status` of the nodes above.
+    /// Its stored headers, with any that are for this request alone, and the `Cache-Status` of the
+    /// nodes above.
     pub headers: HeaderMap,
     /// What the request gets of it.
     pub portion: Portion,
@@ -48,7 +49,8 @@ pub enum Obtained {
         /// What this node did.
         cache_status: CacheStatus,
     },
-    /// An upstream response that is not stored. It was fetched whole, whatever range the client asked for.
+    /// An upstream response that is not stored. It was fetched whole, whatever range the client
+    /// asked for.
     Unstored {
         /// The response.
         response: Response<Body>,
@@ -57,7 +59,8 @@ pub enum Obtained {
         /// What a peer that asked for the object should know about it.
         signal: Option<Signal>,
     },
-    /// The origin gave another request an error that holds for this one too, but with a page that may be personal.
+    /// The origin gave another request an error that holds for this one too, but with a page that
+    /// may be personal.
     Withheld {
         /// The origin's status.
         status: StatusCode,
@@ -73,15 +76,16 @@ pub enum Obtained {
         /// What this node did.
         cache_status: CacheStatus,
     },
-    /// No fill can serve the request, so it has to go upstream as it is. The owners may still have a response.
+    /// No fill can serve the request, so it has to go upstream as it is. The owners may still have
+    /// a response.
     Pass {
         /// What the lookup found.
         forward: Forward,
         /// Why no fill can.
         detail: Option<&'static str>,
     },
-    /// A fill has brought a response that is neither shared nor what the request asked for. So the request has to go to
-    /// the origin as it is, and no node on its way may fill for it again.
+    /// A fill has brought a response that is neither shared nor what the request asked for. So the
+    /// request has to go to the origin as it is, and no node on its way may fill for it again.
     Resend {
         /// What the lookup found.
         forward: Forward,

@@ -40,7 +40,8 @@ pub(crate) struct ErrorResponse {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Relevance {
     Applies,
-    /// The application may have choked on the leader's cookie. It applies if it happens to another leader too.
+    /// The application may have choked on the leader's cookie. It applies if it happens to another
+    /// leader too.
     Unclear,
     OnlyForLeader,
 }
@@ -113,7 +114,8 @@ impl Failure {
         };
         let is_anonymous = Audience::of(waiter) == Audience::Anonymous;
         let applies = match response.status.as_u16() {
-            // What is missing for a stranger may not be for a member, and each has a rate limit of their own.
+            // What is missing for a stranger may not be for a member, and each has a rate limit of
+            // their own.
             404 => {
                 is_anonymous
                     && !waiter.has_parts_for_the_origin()

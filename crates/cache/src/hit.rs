@@ -76,7 +76,8 @@ fn look_up(state: &State, request: &HitRequest<'_>, key: &str) -> Option<Deliver
     if object.head.freshness.reuse(now, &traits.wishes) != Reuse::Fresh {
         return None;
     }
-    // A client's headers are still its own, so they are no guide to a variant by those that the entry node sets.
+    // A client's headers are still its own, so they are no guide to a variant by those that the
+    // entry node sets.
     let mut varies_on = object.head.variant.0.iter().map(|(name, _)| name);
     if varies_on.any(|name| name != header::ACCEPT_ENCODING && is_replaced_at_entry(name)) {
         return None;

@@ -24,8 +24,8 @@ pub(crate) fn drop_replaced(state: &State, key: &CacheKey, version: Version) {
     state.store.remove(key, Some(version));
 }
 
-/// Drops `version` at its owner in every tier, here, and wherever an owner might peek. It goes from the top down, so
-/// that no tier can refill from an old copy above it.
+/// Drops `version` at its owner in every tier, here, and wherever an owner might peek. It goes from
+/// the top down, so that no tier can refill from an old copy above it.
 pub(crate) async fn forget(state: &State, request: &FetchRequest, version: Version) {
     state.upstream.forget_above(request, version).await;
     drop_replaced(state, &request.key, version);

@@ -1,16 +1,19 @@
 //! **This crate is internal to ringcdn, and offers no stable interface.**
 //!
-//! It is the cache of one node. [`Cache::try_hit`] answers at once from what is in memory, and [`Cache::get`] does
-//! all that may have to wait. Both return objects and readers, from which the proxy makes responses. Whatever the
-//! cache lacks it asks of an [`Upstream`](ringcdn_fetch::Upstream), and it knows nothing of peers or origins.
+//! It is the cache of one node. [`Cache::try_hit`] answers at once from what is in memory, and
+//! [`Cache::get`] does all that may have to wait. Both return objects and readers, from which the
+//! proxy makes responses. Whatever the cache lacks it asks of an
+//! [`Upstream`](ringcdn_fetch::Upstream), and it knows nothing of peers or origins.
 //!
 //! From the top down:
 //!
-//! - `get` is the side of a request that waits: it looks up, takes the cache `lock`, and uses the outcome.
+//! - `get` is the side of a request that waits: it looks up, takes the cache `lock`, and uses the
+//!   outcome.
 //! - `fill` is the side of the one fetch that many requests wait for. It belongs to no client.
 //! - `body` moves the bytes of long bodies from a `transfer` into slices, and on to each reader.
 //!
-//! Each of the three makes its hard decisions in a pure module, `decide`. What HTTP allows is in `ringcdn-rules`.
+//! Each of the three makes its hard decisions in a pure module, `decide`. What HTTP allows is in
+//! `ringcdn-rules`.
 
 mod body;
 mod cache;

@@ -98,8 +98,8 @@ fn judge(state: &State, request: &FetchRequest, variants: &Variants) -> Found {
     }
 }
 
-/// A page with no lifetime may be made for each visitor under one validator. So a request with credentials
-/// validates only what could have been stored for it.
+/// A page with no lifetime may be made for each visitor under one validator. So a request with
+/// credentials validates only what could have been stored for it.
 fn may_validate(request: &FetchRequest, object: &Object, now: Timestamp) -> bool {
     if request.credentials == Credentials::None || object.head.freshness.suits_waiters() {
         return true;
@@ -110,7 +110,8 @@ fn may_validate(request: &FetchRequest, object: &Object, now: Timestamp) -> bool
         .is_ok()
 }
 
-/// The slices without which an object is of no use: all of them, unless missing ones can be fetched.
+/// The slices without which an object is of no use: all of them, unless missing ones can be
+/// fetched.
 fn needed_slices(key: &CacheKey, object: &Object) -> impl Iterator<Item = SliceKey> {
     let length = match object.content {
         Content::Sliced {

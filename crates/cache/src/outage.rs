@@ -1,7 +1,8 @@
 //! Serves stale copies without a wait while the origin is failing.
 //!
-//! One failure starts a pause for its URL. During the pause nobody asks the origin for it. Afterwards a request still
-//! gets the stale copy at once, and has the origin asked in the background, until a response comes.
+//! One failure starts a pause for its URL. During the pause nobody asks the origin for it.
+//! Afterwards a request still gets the stale copy at once, and has the origin asked in the
+//! background, until a response comes.
 
 use http::StatusCode;
 use ringcdn_fetch::FetchRequest;

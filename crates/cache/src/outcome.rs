@@ -21,7 +21,8 @@ pub(crate) enum Outcome {
     Failed(Arc<Failure>),
     /// No other node can be the owner, so this one is.
     Rerouted,
-    /// The fill has nothing for its waiters, and another may: its leader has left, or upstream has a copy now.
+    /// The fill has nothing for its waiters, and another may: its leader has left, or upstream has
+    /// a copy now.
     AskAgain,
 }
 
@@ -88,8 +89,8 @@ impl FillResult {
     }
 }
 
-/// Someone who sends credentials gets only what is marked as the same for everyone. The RFC would allow
-/// more, but origins rarely say `Vary: Authorization` where they should.
+/// Someone who sends credentials gets only what is marked as the same for everyone. The RFC would
+/// allow more, but origins rarely say `Vary: Authorization` where they should.
 pub(crate) fn fits(object: &Object, request: &HeaderMap, traits: &RequestTraits) -> bool {
     (!traits.authorized || object.head.freshness.public) && object.head.variant.fits(request)
 }

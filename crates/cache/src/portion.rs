@@ -32,12 +32,14 @@ pub enum Portion {
     HeadOnly,
     /// The client has it already: a 304.
     NotModified,
-    /// The peer has this version: a 304 with every header, so that it can replace its head and need not merge.
+    /// The peer has this version: a 304 with every header, so that it can replace its head and need
+    /// not merge.
     SameVersion,
 }
 
 impl Portion {
-    /// `stored` are the object's headers. Nothing if the request has a precondition that only the origin can judge.
+    /// `stored` are the object's headers. Nothing if the request has a precondition that only the
+    /// origin can judge.
     pub(crate) fn for_client(
         method: &Method,
         request: &HeaderMap,

@@ -1,4 +1,5 @@
-//! Remembers for a few seconds what responses have shown about a URL, so that the next request need not find it out.
+//! Remembers for a few seconds what responses have shown about a URL, so that the next request need
+//! not find it out.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::AtomicU64;
@@ -24,7 +25,8 @@ impl Audience {
     pub(crate) fn of(request: &FetchRequest) -> Self {
         match request.credentials {
             Credentials::Token => Self::WithToken,
-            // Cookies that the operator has said are no credentials can still bring a private response.
+            // Cookies that the operator has said are no credentials can still bring a private
+            // response.
             Credentials::None if !request.traits.has_cookie => Self::Anonymous,
             _ => Self::WithCookie,
         }
@@ -33,10 +35,11 @@ impl Audience {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Hint {
-    /// Such requests get responses of their own, so none should wait for another. The audiences are kept
-    /// apart because signed-in visitors must not end the collapsing of everyone else.
+    /// Such requests get responses of their own, so none should wait for another. The audiences are
+    /// kept apart because signed-in visitors must not end the collapsing of everyone else.
     Unshared(Audience),
-    /// A request without credentials did not get what a member got, so it is not worth sending again yet.
+    /// A request without credentials did not get what a member got, so it is not worth sending
+    /// again yet.
     MembersOnly,
     /// The last validation failed.
     Failing,
@@ -48,7 +51,8 @@ pub(crate) enum Hint {
     OwnRanges,
     /// A version was replaced in the middle of a download.
     Replaced,
-    /// So was the next, so the validator cannot be relied on, and the object is fetched in one piece.
+    /// So was the next, so the validator cannot be relied on, and the object is fetched in one
+    /// piece.
     Unsteady,
     /// The origin ignores ranges in this stripe of this version.
     NoRanges(Version, u64),

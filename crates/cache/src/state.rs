@@ -1,4 +1,5 @@
-//! The tables of one cache. Fills and transfers keep them alive after their first clients have left.
+//! The tables of one cache. Fills and transfers keep them alive after their first clients have
+//! left.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -33,7 +34,8 @@ impl State {
         (self.clock)()
     }
 
-    /// Stores `object` if `permit` is still good and no purge has matched it, and returns whether it has.
+    /// Stores `object` if `permit` is still good and no purge has matched it, and returns whether
+    /// it has.
     pub(crate) fn store_object(
         &self,
         request: &Arc<FetchRequest>,

@@ -1,7 +1,8 @@
 //! Small allocations go to mimalloc, which is fast, and large ones to glibc, which is tight.
 //!
-//! mimalloc keeps each size in pages of its own, up to 4 MiB long, and frees only whole ones. One stored body then
-//! holds on to the room of many passing buffers, and a node's memory creeps up. glibc joins free neighbours of any size.
+//! mimalloc keeps each size in pages of its own, up to 4 MiB long, and frees only whole ones. One
+//! stored body then holds on to the room of many passing buffers, and a node's memory creeps up.
+//! glibc joins free neighbours of any size.
 
 #![expect(unsafe_code)]
 
@@ -9,8 +10,8 @@ use std::alloc::{GlobalAlloc, Layout, System};
 
 use mimalloc::MiMalloc;
 
-/// Above a TLS record, so that glibc's lock is taken about once for each 64 KiB that a node moves. Other C libraries
-/// get nothing.
+/// Above a TLS record, so that glibc's lock is taken about once for each 64 KiB that a node moves.
+/// Other C libraries get nothing.
 const MAX_SMALL_SIZE: usize = if cfg!(target_env = "gnu") {
     20 << 10
 } else {
@@ -24,8 +25,8 @@ static ALLOCATOR: BySize = BySize;
 
 /// Call it before there is a second thread.
 pub(crate) fn set_up() {
-    // With one heap, each worker can use what another has freed. It does not shrink for a few free buffers, which
-    // would have to be faulted in again, and tables get mappings of their own.
+    // With one heap, each worker can use what another has freed. It does not shrink for a few free
+    // buffers, which would have to be faulted in again, and tables get mappings of their own.
     #[cfg(target_env = "gnu")]
     for (parameter, value) in [
         (libc::M_ARENA_MAX, 1),
@@ -41,8 +42,8 @@ fn is_small(size: usize) -> bool {
     size <= MAX_SMALL_SIZE
 }
 
-// SAFETY: the caller gives a block's size with every call, so each block goes back to the allocator that made it, with
-// the caller's own guarantees.
+// SAFETY: the caller gives a block's size with every call, so each block goes back to the allocator
+// that made it, with the caller's own guarantees.
 unsafe impl GlobalAlloc for BySize {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         unsafe {

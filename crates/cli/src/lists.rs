@@ -22,7 +22,8 @@ pub(crate) fn read(file: &Path) -> Result<String, Usage> {
     text.map_err(|error| Usage(format!("cannot read {}: {error}", file.display())))
 }
 
-/// `words`, of which `-` stands for standard input, and the lines of `files` without blanks and comments.
+/// `words`, of which `-` stands for standard input, and the lines of `files` without blanks and
+/// comments.
 pub(crate) fn items(words: &[String], files: &[PathBuf]) -> Result<Vec<Item>, Usage> {
     let (dashes, words): (Vec<_>, Vec<_>) = words.iter().partition(|word| *word == "-");
     let mut items: Vec<Item> = words

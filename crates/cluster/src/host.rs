@@ -15,8 +15,8 @@ pub trait Host: Send + Sync + 'static {
     fn follow(&self, view: &Arc<View>, own: NodeId);
     /// What the node has served since its start.
     fn work(&self) -> Work;
-    /// Called every second, with each node's work for clients. Gives notes for the mappers, of up to
-    /// 900 bytes each.
+    /// Called every second, with each node's work for clients. Gives notes for the mappers, of up
+    /// to 900 bytes each.
     fn trade_figures(&self, view: &View, client_loads: &[u32]) -> Vec<Vec<u8>>;
     /// Notes from a node of `region`.
     fn read_notes(&self, region: &Region, notes: &[u8]);

@@ -1,8 +1,8 @@
 //! Who is in the cluster, who answers on which address, and where each key belongs.
 //!
-//! `membership` decides all of it with no I/O and with the time passed in. [`Cluster`] drives that on a
-//! thread of its own, `takeover` moves addresses, and the result is published as an immutable [`View`].
-//! This crate knows nothing of HTTP or of what is stored.
+//! `membership` decides all of it with no I/O and with the time passed in. [`Cluster`] drives that
+//! on a thread of its own, `takeover` moves addresses, and the result is published as an immutable
+//! [`View`]. This crate knows nothing of HTTP or of what is stored.
 
 mod driver;
 mod host;

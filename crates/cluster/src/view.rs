@@ -85,7 +85,8 @@ pub struct Stranger {
 }
 
 impl Member {
-    /// What is taken for granted of every node until more is known, so that a cold cluster agrees at once.
+    /// What is taken for granted of every node until more is known, so that a cold cluster agrees
+    /// at once.
     pub fn assumed(node: NodeId) -> Self {
         Self {
             state: State::Up,
@@ -259,8 +260,8 @@ impl View {
             .filter(|node| self[*node].is_on_ring())
     }
 
-    /// The other nodes of the region of `node` that may have a copy of `key`: those that owned it before
-    /// `node` came or grew, and those that keep its replicas or its overflow.
+    /// The other nodes of the region of `node` that may have a copy of `key`: those that owned it
+    /// before `node` came or grew, and those that keep its replicas or its overflow.
     pub fn keepers(&self, node: NodeId, key: &str) -> Vec<NodeId> {
         let Some(region) = self.config[node].region else {
             return Vec::new();
@@ -294,7 +295,8 @@ impl View {
         keepers
     }
 
-    /// Whether clients should be sent to `node`. One whose address is with its buddy has to get it back first.
+    /// Whether clients should be sent to `node`. One whose address is with its buddy has to get it
+    /// back first.
     pub fn takes_clients(&self, node: NodeId) -> bool {
         self.addresses_for_clients(node).next().is_some()
     }
@@ -310,7 +312,8 @@ impl View {
             .map(|(ip, _)| ip)
     }
 
-    /// The nodes of `region` that clients are sent to: those that take any, or else those that run, or else all.
+    /// The nodes of `region` that clients are sent to: those that take any, or else those that run,
+    /// or else all.
     pub fn entries(&self, region: RegionId) -> impl Iterator<Item = NodeId> + use<'_> {
         let fitness = |node: NodeId| (self.takes_clients(node), self[node].state != State::Down);
         let nodes = self.config[region].nodes.iter().copied();
@@ -352,8 +355,9 @@ impl View {
         )
     }
 
-    /// The next node of the region by name that is running, going round, so that neither an odd count
-    /// nor a second failure leaves anybody out. It has none if no node could take its address.
+    /// The next node of the region by name that is running, going round, so that neither an odd
+    /// count nor a second failure leaves anybody out. It has none if no node could take its
+    /// address.
     pub fn buddy(&self, node: NodeId) -> Option<NodeId> {
         let is_running = |other: &NodeId| {
             matches!(
@@ -377,8 +381,8 @@ pub(crate) fn can_stand_in(config: &Config, buddy: NodeId, owner: NodeId) -> boo
     match config[owner].region.map(|region| &config[region].takeover) {
         None | Some(Takeover::Off) => false,
         Some(Takeover::Interface | Takeover::Command(_)) => true,
-        // Behind NAT, as in containers, each machine may have the same private address. Listening on it succeeds,
-        // and brings none of the owner's clients.
+        // Behind NAT, as in containers, each machine may have the same private address. Listening
+        // on it succeeds, and brings none of the owner's clients.
         Some(Takeover::Bind) => !config[owner].public_binds().any(|bind| {
             bind.is_unspecified()
                 || bind == config[buddy].private_bind()

@@ -5,7 +5,8 @@ use crate::{Config, Node};
 /// The keys whose new values need a restart.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Changes {
-    /// The node would no longer be where or what the others expect, so it cannot use the file at all.
+    /// The node would no longer be where or what the others expect, so it cannot use the file at
+    /// all.
     pub blocking: Vec<&'static str>,
     /// The rest of the file can be used, and these keep their old values meanwhile.
     pub deferred: Vec<&'static str>,

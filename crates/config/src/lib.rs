@@ -1,7 +1,8 @@
 //! The topology file: parse it, validate it and explain its mistakes.
 //!
-//! This crate reads the file and the secret files that it names. It knows nothing of sockets, caching or
-//! placement. A [`Config`] is valid by construction: every id in it refers to something that exists.
+//! This crate reads the file and the secret files that it names. It knows nothing of sockets,
+//! caching or placement. A [`Config`] is valid by construction: every id in it refers to something
+//! that exists.
 
 mod changes;
 mod compat;

@@ -34,8 +34,8 @@ impl Location {
                 .acos()
     }
 
-    /// A typical round trip: light in fibre goes 100 km and back in a millisecond, and routes are some
-    /// 30% longer than the great circle.
+    /// A typical round trip: light in fibre goes 100 km and back in a millisecond, and routes are
+    /// some 30% longer than the great circle.
     pub fn round_trip_to(self, other: Self) -> Duration {
         Duration::from_millis((self.kilometres_to(other) / 100.0 * 1.3).round() as u64)
     }

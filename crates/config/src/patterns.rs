@@ -1,7 +1,8 @@
 //! Finds the first of a site's rules that matches a path, without trying them all.
 //!
-//! Each pattern is filed under its text before the first `*`, or that after the last. A path then costs a
-//! lookup for each length that those texts have, and a match for each pattern that is found.
+//! Each pattern is filed under its text before the first `*`, or that after the last. A path then
+//! costs a lookup for each length that those texts have, and a match for each pattern that is
+//! found.
 
 use foldhash::HashMap;
 use wildmatch::WildMatch;

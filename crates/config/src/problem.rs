@@ -1,6 +1,7 @@
 //! What is wrong with one value of a file.
 
-/// What is wrong with one value. `cause` continues a sentence that begins with the key and the value.
+/// What is wrong with one value. `cause` continues a sentence that begins with the key and the
+/// value.
 #[derive(Debug)]
 pub(crate) struct Problem {
     pub(crate) cause: String,

@@ -1,7 +1,7 @@
 //! Walks a parsed file, converts its values and collects what is wrong with them.
 //!
-//! A failed conversion records a mistake and gives `None`, so that reading goes on and one run reports
-//! everything.
+//! A failed conversion records a mistake and gives `None`, so that reading goes on and one run
+//! reports everything.
 
 use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
@@ -97,7 +97,8 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     }
 }
 
-/// One table of the file. It remembers which keys were asked for, and reports the others when dropped.
+/// One table of the file. It remembers which keys were asked for, and reports the others when
+/// dropped.
 pub(crate) struct Table<'a> {
     pub(crate) report: &'a Report,
     pub(crate) line: usize,

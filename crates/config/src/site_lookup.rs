@@ -15,8 +15,8 @@ pub struct SiteHost<'a> {
 }
 
 impl Config {
-    /// Finds the site for a `Host` header. A bare address, no host at all, or a per-node name stands for
-    /// its site's first host.
+    /// Finds the site for a `Host` header. A bare address, no host at all, or a per-node name
+    /// stands for its site's first host.
     pub fn site_for(&self, authority: &str) -> Option<SiteHost<'_>> {
         let at = |(site, host): (usize, usize)| {
             let site = &self.sites[site];
@@ -45,7 +45,8 @@ impl Config {
         Some(format!("{}.{}.{zone}", self[node].name, site.name).to_ascii_lowercase())
     }
 
-    /// The inverse of [`Self::per_node_name`], for an edge node and a lower-case name with no final dot.
+    /// The inverse of [`Self::per_node_name`], for an edge node and a lower-case name with no final
+    /// dot.
     pub fn node_for_name(&self, name: &str) -> Option<(NodeId, &Arc<Site>)> {
         let labels = name
             .strip_suffix(self.dns.zone.as_deref()?)?

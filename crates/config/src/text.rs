@@ -7,8 +7,8 @@ const MAX_FILE_SIZE: u64 = 256 << 20;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and with any line ends.
 ///
-/// Bytes of another encoding become U+FFFD. They do no harm in a comment, and the reader refuses them
-/// in a value.
+/// Bytes of another encoding become U+FFFD. They do no harm in a comment, and the reader refuses
+/// them in a value.
 pub fn read(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?

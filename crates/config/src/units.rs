@@ -32,8 +32,8 @@ fn number(text: &str) -> Result<Option<(f64, &str)>, Problem> {
         .map(|value| (value, rest.trim_start())))
 }
 
-/// Reads a size. A number with no unit counts as bytes from `least_bare` up; below that its author may
-/// as well have meant megabytes.
+/// Reads a size. A number with no unit counts as bytes from `least_bare` up; below that its author
+/// may as well have meant megabytes.
 pub(crate) fn size(text: &str, least_bare: u64) -> Result<u64, Problem> {
     let not_a_size = || {
         Problem::new(

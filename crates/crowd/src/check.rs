@@ -1,4 +1,5 @@
-//! Whether a body is the right one: the known bytes if they are known, and else the same as others got.
+//! Whether a body is the right one: the known bytes if they are known, and else the same as others
+//! got.
 
 use std::collections::HashMap;
 use std::hash::Hasher;
@@ -73,7 +74,8 @@ impl Checker {
         let etag = field(header::ETAG);
         let version = match etag.starts_with(b"\"") {
             true => [etag, &[]],
-            // A stored copy keeps the date of its fetch. Whatever was not stored may differ each time.
+            // A stored copy keeps the date of its fetch. Whatever was not stored may differ each
+            // time.
             false if headers.contains_key(header::AGE) => {
                 [field(header::DATE), field(header::LAST_MODIFIED)]
             }

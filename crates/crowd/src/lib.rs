@@ -1,7 +1,8 @@
 //! The load test: clients in several regions, on a schedule, with every body checked.
 //!
-//! A [`Plan`] says who asks for what and when, a [`Crowd`] carries it out, and a [`Report`] says how it went.
-//! This crate sees the CDN as clients do. What the nodes themselves have counted is added by its caller.
+//! A [`Plan`] says who asks for what and when, a [`Crowd`] carries it out, and a [`Report`] says
+//! how it went. This crate sees the CDN as clients do. What the nodes themselves have counted is
+//! added by its caller.
 
 mod check;
 mod client;

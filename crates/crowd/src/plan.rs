@@ -1,4 +1,5 @@
-//! Who asks for what, and when. It is all fixed before the run, so a slow server cannot slow its own load.
+//! Who asks for what, and when. It is all fixed before the run, so a slow server cannot slow its
+//! own load.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -88,7 +89,8 @@ impl PlannedRequest {
 }
 
 impl Scenario {
-    /// Object n is asked for in proportion to n^−`exponent`, after a share `hot` has gone to the first.
+    /// Object n is asked for in proportion to n^−`exponent`, after a share `hot` has gone to the
+    /// first.
     pub fn zipf(url: Url, rate: f64, objects: usize, exponent: f64, hot: f64) -> Self {
         let weights = (1..=objects).map(|rank| (rank as f64).powf(-exponent));
         let total: f64 = weights.clone().sum();

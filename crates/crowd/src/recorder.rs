@@ -16,7 +16,8 @@ use crate::{OriginLoad, Percentiles, Plan, Report, Scenario, Video, Way};
 
 const MAX_MOMENTS: u32 = 120;
 const MIN_MOMENT: Duration = Duration::from_millis(100);
-/// The generator is the limit if it is this late, and that is a good part of the latency; or this busy.
+/// The generator is the limit if it is this late, and that is a good part of the latency; or this
+/// busy.
 const LATE_MILLIS: f64 = 20.0;
 const BUSY: f64 = 0.9;
 
@@ -146,7 +147,8 @@ impl Recorder {
         *server(config, sample.cache_status.as_ref(), &mut served) =
             sample.failure.is_none().into();
         let moment = (sample.at.div_duration_f64(self.moment) as usize).min(self.moments.len() - 1);
-        // A quick refusal would flatter the latency, and a request that never ended must not be left out.
+        // A quick refusal would flatter the latency, and a request that never ended must not be
+        // left out.
         let is_timed = matches!(sample.failure, None | Some(Failure::Late));
         for group in [
             &mut self.all,

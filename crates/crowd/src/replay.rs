@@ -30,7 +30,8 @@ struct Logged {
 }
 
 impl Replay {
-    /// A path with no host is on the host of `base`. The error names the first line that is not understood.
+    /// A path with no host is on the host of `base`. The error names the first line that is not
+    /// understood.
     pub fn read(text: &str, base: Option<&Url>, config: &Config) -> Result<Self, (usize, String)> {
         let mut replay = Self::default();
         let lines = text
@@ -118,7 +119,8 @@ impl Replay {
         self.lines.into_iter().zip(0..).map(timed).collect()
     }
 
-    /// At the log's own times, `speed` times as fast. Those that share a whole second are spread over it.
+    /// At the log's own times, `speed` times as fast. Those that share a whole second are spread
+    /// over it.
     pub fn at_speed(self, speed: f64) -> Vec<PlannedRequest> {
         let first = self
             .lines

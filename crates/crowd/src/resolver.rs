@@ -1,4 +1,5 @@
-//! A resolver that some of a region's clients share. It asks the mappers, and keeps an answer for its TTL.
+//! A resolver that some of a region's clients share. It asks the mappers, and keeps an answer for
+//! its TTL.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};

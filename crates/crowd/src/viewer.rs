@@ -8,7 +8,8 @@ use crate::PlannedRequest;
 use crate::client::{Client, Extras};
 use crate::playback::Playback;
 
-/// A player starts this many segments behind the live edge, and keeps about as many ahead of itself.
+/// A player starts this many segments behind the live edge, and keeps about as many ahead of
+/// itself.
 const SEGMENTS_AHEAD: usize = 3;
 const MIN_POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The audience arrives within this time, or the first quarter of the run.

@@ -109,7 +109,8 @@ impl ClientRegion {
             self.resolvers.get(client % self.resolvers.len().max(1)),
             &config.dns.zone,
         ) {
-            // Every host of a site has the addresses of this name, and hosts outside the zone point at it.
+            // Every host of a site has the addresses of this name, and hosts outside the zone point
+            // at it.
             (Some(resolver), Some(zone)) => {
                 with_port(&resolver.resolve(&format!("{}.{zone}", site.name)).await)
             }

@@ -1,4 +1,5 @@
-//! The demo origin is a modest server: it queues what it cannot answer at once, and refuses the rest.
+//! The demo origin is a modest server: it queues what it cannot answer at once, and refuses the
+//! rest.
 
 use std::sync::Arc;
 use std::time::Duration;

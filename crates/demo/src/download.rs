@@ -26,7 +26,8 @@ pub(crate) fn item(number: u32) -> File {
     )
 }
 
-/// In the form that `sha256sum --check` reads. It takes seconds, so it is worked out when first asked for.
+/// In the form that `sha256sum --check` reads. It takes seconds, so it is worked out when first
+/// asked for.
 pub(crate) async fn checksum_of_big() -> File {
     static LINE: LazyLock<Bytes> = LazyLock::new(|| {
         const STEP: usize = 256 << 10;

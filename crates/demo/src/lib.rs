@@ -1,7 +1,7 @@
 //! The origin behind the demo: a few small pages, a video in three forms and a large download.
 //!
-//! All of it is embedded or generated, so it needs no network and no other program. It is an ordinary
-//! origin, and the CDN knows nothing of it.
+//! All of it is embedded or generated, so it needs no network and no other program. It is an
+//! ordinary origin, and the CDN knows nothing of it.
 
 mod capacity;
 mod download;

@@ -12,7 +12,8 @@ pub trait BodySource: Send {
     /// The next bytes, of which there is at least one, or nothing at the end.
     fn next(&mut self) -> BoxFuture<'_, Result<Option<Bytes>, UpstreamError>>;
 
-    /// For a body that broke off: whether it came from a peer that has died. Asking again would then go another way.
+    /// For a body that broke off: whether it came from a peer that has died. Asking again would
+    /// then go another way.
     fn has_lost_its_peer(&self) -> BoxFuture<'_, bool>;
 }
 

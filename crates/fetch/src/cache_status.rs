@@ -153,7 +153,8 @@ impl CacheStatus {
     }
 }
 
-/// What the nodes above this one did for a fill. It is not stored, since a later hit touches none of them.
+/// What the nodes above this one did for a fill. It is not stored, since a later hit touches none
+/// of them.
 #[derive(Clone, Debug, Default)]
 pub struct UpstreamCacheStatus(Vec<HeaderValue>);
 

@@ -9,8 +9,8 @@ use rustix::io::Errno;
 
 /// Why a fetch brought no response, or no whole body.
 ///
-/// It is cheap to clone, since all who wait for one fill get the same error. Its message is shown to anyone, so
-/// that names no address; the details are in [`Error::source`].
+/// It is cheap to clone, since all who wait for one fill get the same error. Its message is shown
+/// to anyone, so that names no address; the details are in [`Error::source`].
 #[derive(Clone, Debug)]
 pub struct UpstreamError {
     kind: ErrorKind,
@@ -114,7 +114,8 @@ impl UpstreamError {
         }
     }
 
-    /// Whether the request may be sent again: it changes nothing, or no server can have acted on it.
+    /// Whether the request may be sent again: it changes nothing, or no server can have acted on
+    /// it.
     pub fn is_safe_to_retry(&self) -> bool {
         self.is_safe_to_retry
     }
@@ -138,7 +139,8 @@ impl UpstreamError {
         }
     }
 
-    /// Whether the trouble is with this node or its client, so that another upstream would not help.
+    /// Whether the trouble is with this node or its client, so that another upstream would not
+    /// help.
     pub fn is_local(&self) -> bool {
         matches!(self.side(), Side::ThisNode | Side::Client)
     }

@@ -1,8 +1,9 @@
 //! **This crate is internal to ringcdn, and offers no stable interface.**
 //!
-//! It is the vocabulary that the cache and its upstreams share, so that neither has to know the other:
-//! [`FetchRequest`] is what is wanted, [`Upstream`] is who can fetch it, and [`UpstreamResponse`] or
-//! [`UpstreamError`] is what comes back. The headers that nodes send each other are read and written here too.
+//! It is the vocabulary that the cache and its upstreams share, so that neither has to know the
+//! other: [`FetchRequest`] is what is wanted, [`Upstream`] is who can fetch it, and
+//! [`UpstreamResponse`] or [`UpstreamError`] is what comes back. The headers that nodes send each
+//! other are read and written here too.
 //!
 //! These are plain types and traits. Nothing here does I/O or holds a handle on a node.
 

@@ -14,11 +14,12 @@ use crate::peer::{FetchKind, ObjectFetch, PeerRequest, Stage, Want};
 /// The header that names a request on all its way, through every node and on to the origin.
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
-/// Whom a node may ask for what it does not have. Each role leads only to later ones, so a request cannot go
-/// round in a circle, however the nodes disagree on the ring.
+/// Whom a node may ask for what it does not have. Each role leads only to later ones, so a request
+/// cannot go round in a circle, however the nodes disagree on the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// It has the request from a client, and asks the owner in its region, or the next node if that is overloaded.
+    /// It has the request from a client, and asks the owner in its region, or the next node if that
+    /// is overloaded.
     Entry,
     /// It stands in for an overloaded owner, and asks that owner.
     Overflow,
@@ -66,7 +67,8 @@ pub struct FetchRequest {
 }
 
 impl FetchRequest {
-    /// A request without headers yet: `route` borrows from those, so they can be moved in only afterwards.
+    /// A request without headers yet: `route` borrows from those, so they can be moved in only
+    /// afterwards.
     pub fn new(
         route: &Route<'_>,
         method: Method,
@@ -156,8 +158,8 @@ impl FetchRequest {
         }
     }
 
-    /// Whether a fill leaves out a part of this request that only the origin can make sense of: a query parameter
-    /// that is not in the key, or a range that is not of bytes.
+    /// Whether a fill leaves out a part of this request that only the origin can make sense of: a
+    /// query parameter that is not in the key, or a range that is not of bytes.
     pub fn has_parts_for_the_origin(&self) -> bool {
         let has_foreign_range =
             self.traits.ranged && self.method == Method::GET && self.ranges().is_none();

@@ -15,16 +15,18 @@ use crate::request::{FetchRequest, Role};
 
 /// The other nodes and the origins, as the cache sees them.
 ///
-/// A *placement key* is what is hashed to find owners on the ring. It is the cache key, except for the later stripes
-/// of a large object: see [`VersionRef::placement_key`].
+/// A *placement key* is what is hashed to find owners on the ring. It is the cache key, except for
+/// the later stripes of a large object: see [`VersionRef::placement_key`].
 pub trait Upstream: Send + Sync + 'static {
     /// Whom a node in this role asks for what is at `placement_key`.
     fn next_hop(&self, role: Role, placement_key: &str) -> NextHop;
 
-    /// Whether what comes from `next_hop` is kept as one of the region's copies, and not only if it is hot.
+    /// Whether what comes from `next_hop` is kept as one of the region's copies, and not only if it
+    /// is hot.
     fn keeps_for_region(&self, role: Role, next_hop: NextHop, placement_key: &str) -> bool;
 
-    /// Asks the first server in that direction that can be reached, and returns with the head of its response.
+    /// Asks the first server in that direction that can be reached, and returns with the head of
+    /// its response.
     fn fetch<'a>(
         &'a self,
         request: UpstreamRequest<'a>,
@@ -47,8 +49,8 @@ pub trait Upstream: Send + Sync + 'static {
 
 /// The direction in which a node asks.
 ///
-/// A request waits only for fetches in its own direction or in one that is listed earlier. Those never wait for it
-/// in turn, so nodes with different views of the ring cannot deadlock.
+/// A request waits only for fetches in its own direction or in one that is listed earlier. Those
+/// never wait for it in turn, so nodes with different views of the ring cannot deadlock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum NextHop {
     /// An owner asks its parent regions, and then the origin.
@@ -88,7 +90,8 @@ pub enum RangeSupport {
     Absent,
 }
 
-/// The response to an [`UpstreamRequest`], without the headers of its connection and with this node in `Via`.
+/// The response to an [`UpstreamRequest`], without the headers of its connection and with this node
+/// in `Via`.
 pub struct UpstreamResponse {
     /// Its status.
     pub status: StatusCode,

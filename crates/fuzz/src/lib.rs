@@ -1,5 +1,5 @@
-//! A fuzz target for each parser of network or disk bytes that was written here. `run` fuzzes them, and the test
-//! replays `inputs/`: the seeds, and all that has ever failed.
+//! A fuzz target for each parser of network or disk bytes that was written here. `run` fuzzes them,
+//! and the test replays `inputs/`: the seeds, and all that has ever failed.
 
 mod message;
 

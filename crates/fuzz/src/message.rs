@@ -1,5 +1,5 @@
-//! All that is read from a request and its answer. The input is a URL, the request's fields, an empty line, and the
-//! answer's fields.
+//! All that is read from a request and its answer. The input is a URL, the request's fields, an
+//! empty line, and the answer's fields.
 
 use std::time::Duration;
 

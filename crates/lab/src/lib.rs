@@ -1,7 +1,7 @@
 //! Experiments on the ways to place an object among nodes, and to find it again.
 //!
-//! The same seed gives the same figures, but for the time that a lookup takes. This crate reads no file and
-//! opens no socket.
+//! The same seed gives the same figures, but for the time that a lookup takes. This crate reads no
+//! file and opens no socket.
 
 mod compat;
 pub mod lookup;

@@ -18,8 +18,8 @@ impl Figure {
         (f64::from(self.low) + f64::from(self.high)) / 2000.0
     }
 
-    /// A client can only lengthen its own round trip, which moves no lower median. So none can bring a switch
-    /// about by itself.
+    /// A client can only lengthen its own round trip, which moves no lower median. So none can
+    /// bring a switch about by itself.
     pub(crate) fn clearly_beats(self, other: Self) -> bool {
         self.clients.min(other.clients) >= MIN_CLIENTS && is_clear_gain(other.low, self.high)
     }

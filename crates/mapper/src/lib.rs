@@ -1,8 +1,8 @@
 //! The mapper: chooses a region for each client, and says so over DNS or by an HTTP redirect.
 //!
-//! `choice` is pure, and the two front ends only carry it out. `measure` is what edges report and what the
-//! mapper makes of it, and `upkeep` is the thread that feeds that and the GeoIP file into new tables.
-//! The mapper never sees content, and knows nothing of what a node has stored.
+//! `choice` is pure, and the two front ends only carry it out. `measure` is what edges report and
+//! what the mapper makes of it, and `upkeep` is the thread that feeds that and the GeoIP file into
+//! new tables. The mapper never sees content, and knows nothing of what a node has stored.
 
 mod address;
 mod choice;
@@ -45,7 +45,8 @@ use upkeep::Upkeep;
 /// What the front ends of one mapper share.
 pub struct Mapper {
     region_map: ArcSwap<RegionMap>,
-    /// Held while a new region map is made. It has the tables for a file that is about to come into force.
+    /// Held while a new region map is made. It has the tables for a file that is about to come into
+    /// force.
     next: Mutex<Option<RankingSources>>,
     shed_controllers: Mutex<ShedControllers>,
     upkeep: Upkeep,
@@ -54,8 +55,8 @@ pub struct Mapper {
 }
 
 impl Mapper {
-    /// Reads the GeoIP file and the measurements of earlier runs, which can take seconds. It does without a GeoIP file
-    /// that it cannot read, since that is better than no DNS.
+    /// Reads the GeoIP file and the measurements of earlier runs, which can take seconds. It does
+    /// without a GeoIP file that it cannot read, since that is better than no DNS.
     pub fn start(view: &Arc<View>, own: NodeId) -> Result<Arc<Self>, GeoError> {
         let upkeep = Upkeep::open(view.config(), own);
         let geo = Geo::open(view.config()).unwrap_or_else(|error| {
@@ -77,7 +78,8 @@ impl Mapper {
         Ok(mapper)
     }
 
-    /// Makes the tables for another file. It has to come before a view of that file, and can take seconds.
+    /// Makes the tables for another file. It has to come before a view of that file, and can take
+    /// seconds.
     pub fn prepare(&self, config: &Arc<Config>) -> Result<(), GeoError> {
         let former = self.region_map.load().sources.clone();
         let geo = match Geo::open(config) {

@@ -121,7 +121,8 @@ impl Redirector {
                     IpAddr::V6(v6) => format!("[{v6}]"),
                 }
             });
-        // Under a name that the certificate lacks the client would fail, so DNS has to choose its node.
+        // Under a name that the certificate lacks the client would fail, so DNS has to choose its
+        // node.
         let is_usable = !is_https || self.certificates.covers(&destination);
         let host = if is_usable { &destination } else { asked };
         let location = scheme.base_url(host, scheme.port(&config.ports)) + path;

@@ -7,7 +7,8 @@ use ringcdn_cluster::View;
 use ringcdn_config::{Config, NodeId, RegionId};
 use ringcdn_ring::LoadBound;
 
-/// Load is the number of recent redirects, each counting half as much with every such time that passes.
+/// Load is the number of recent redirects, each counting half as much with every such time that
+/// passes.
 const HALF_LIFE_SECONDS: f64 = 2.0;
 
 /// The floor is some 20 redirects a second, below which no node needs relief.

@@ -9,8 +9,8 @@ use ringcdn_config::Config;
 
 use crate::choice::{Geo, RankingSources, RegionMap};
 
-/// Three regions of two nodes. A line that starts with a region's name and a colon goes into that region, and
-/// the others at the end of the file.
+/// Three regions of two nodes. A line that starts with a region's name and a colon goes into that
+/// region, and the others at the end of the file.
 pub(crate) fn config(extra: &str) -> Arc<Config> {
     let mut text = "cluster.secret = 'sixteen-characters-or-more'\n\
         [[site]]\nname = 'www'\nhosts = ['www.cdn.test', 'cdn.test', 'a.b.cdn.test']\norigin = 'o'\n\

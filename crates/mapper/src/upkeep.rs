@@ -1,5 +1,5 @@
-//! The mapper's slow work, on a thread of its own: it weighs measurements, keeps them on disk, follows
-//! the GeoIP file, and makes and frees large tables.
+//! The mapper's slow work, on a thread of its own: it weighs measurements, keeps them on disk,
+//! follows the GeoIP file, and makes and frees large tables.
 
 use std::fs;
 use std::io::{self, Write};
@@ -35,7 +35,8 @@ pub(crate) struct Upkeep {
     is_unsaved: AtomicBool,
     /// Held while the file is written.
     saving: Mutex<()>,
-    /// The GeoIP file that could not be used, as one cannot while it is being written. It is tried when it next changes.
+    /// The GeoIP file that could not be used, as one cannot while it is being written. It is tried
+    /// when it next changes.
     refused_geoip: Mutex<Option<Stamp>>,
     /// Region maps that are out of use, and wait to be freed.
     retired: Mutex<Vec<Arc<RegionMap>>>,
@@ -215,7 +216,8 @@ fn changed_geo(sources: &RankingSources, refused: &mut Option<Stamp>) -> Option<
         .inspect(|_| tracing::info!("read the new GeoIP database {}", path.display()))
 }
 
-/// The tables are made outside the lock, where they hold up no change of the view, and are used again within it.
+/// The tables are made outside the lock, where they hold up no change of the view, and are used
+/// again within it.
 fn install(mapper: &Mapper, sources: RankingSources) {
     let is_for = |region_map: &RegionMap| Arc::ptr_eq(region_map.view.config(), sources.config());
     let Some(old) = Some(mapper.region_map.load_full()).filter(|old| is_for(old)) else {

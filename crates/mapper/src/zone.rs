@@ -15,8 +15,8 @@ const NAME_SERVER_TTL: u32 = 3600;
 pub(crate) struct Zone {
     pub(crate) apex: String,
     pub(crate) ttl: u32,
-    /// The names that stand for a site, as they are on the wire and in lower case: its hosts in the zone, and
-    /// `<site>.<zone>`.
+    /// The names that stand for a site, as they are on the wire and in lower case: its hosts in the
+    /// zone, and `<site>.<zone>`.
     sites: HashMap<Box<[u8]>, usize>,
     /// What is the same for everyone.
     pub(crate) fixed: HashMap<String, Vec<Record>>,
@@ -70,7 +70,8 @@ fn rdata(data: &RecordData) -> Option<RData> {
     })
 }
 
-/// The zone is never transferred, so only the last figure, the lifetime of "no such record", counts.
+/// The zone is never transferred, so only the last figure, the lifetime of "no such record",
+/// counts.
 fn soa(apex: &str, primary: &str, ttl: u32) -> Option<RData> {
     Some(RData::SOA(SOA::new(
         absolute(primary)?,

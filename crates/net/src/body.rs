@@ -82,8 +82,8 @@ impl FileSpan {
     pub const MAX_LENGTH: usize = 1 << 20;
 }
 
-/// A response body. If a stream gives an error, the client's connection is broken, so that a cut body
-/// never looks whole.
+/// A response body. If a stream gives an error, the client's connection is broken, so that a cut
+/// body never looks whole.
 pub enum Body {
     /// All of it is in memory.
     Whole(Bytes),

@@ -1,4 +1,5 @@
-//! What one client may have of a node. A client is an IPv4 address, or the /64 that an IPv6 host is given.
+//! What one client may have of a node. A client is an IPv4 address, or the /64 that an IPv6 host is
+//! given.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
@@ -91,7 +92,8 @@ impl RateLimiter {
         let each = Duration::from_secs_f64(1.0 / rate.per_second);
         let mut shard = self.shards[self.hasher.hash_one(client) as usize % SHARDS].lock();
         if shard.len() >= CLIENTS_PER_SHARD && !shard.contains_key(&client) {
-            // The half that owes least is forgotten, so a flood of addresses does not free those at their limit.
+            // The half that owes least is forgotten, so a flood of addresses does not free those at
+            // their limit.
             let mut times: Vec<Instant> = shard.values().copied().collect();
             let middle = *times.select_nth_unstable(CLIENTS_PER_SHARD / 2).1;
             shard.retain(|_, paid_at| *paid_at > middle);

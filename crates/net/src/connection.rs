@@ -59,8 +59,8 @@ pub(crate) async fn serve<H: Handler>(
         }
     });
     let mut builder = http1::Builder::new();
-    // The tracker keeps the time, with no timer to reset for each request. File pieces rely on `writev`,
-    // which makes hyper hand body buffers to the socket as they are.
+    // The tracker keeps the time, with no timer to reset for each request. File pieces rely on
+    // `writev`, which makes hyper hand body buffers to the socket as they are.
     builder.header_read_timeout(None).writev(true);
     builder.max_buf_size((limits.url_size + limits.header_size).max(64 << 10) + 1024);
     if secret.is_some() {

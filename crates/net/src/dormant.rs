@@ -1,4 +1,5 @@
-//! A connection's task is woken for every request, and its timers seldom. Polling them each time would cost a lock or two.
+//! A connection's task is woken for every request, and its timers seldom. Polling them each time
+//! would cost a lock or two.
 
 use std::future::poll_fn;
 use std::pin::Pin;

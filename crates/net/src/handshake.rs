@@ -1,5 +1,5 @@
-//! The exchange that opens every connection to a peer port. Each side proves that it has the cluster's
-//! secret, without sending it, and a recording of one exchange is no use in another.
+//! The exchange that opens every connection to a peer port. Each side proves that it has the
+//! cluster's secret, without sending it, and a recording of one exchange is no use in another.
 //!
 //! ```text
 //! caller:  "\0ringcdn", version, 1 for TLS or 0, nonce, proof("knock"), and then at once TLS
@@ -9,8 +9,9 @@
 //! caller:  proof("caller"), then HTTP/1.1
 //! ```
 //!
-//! The knock says which secret the caller has, and keeps a stranger from collecting anything to guess the secret
-//! against. A refusal has the form of a TLS alert, so that the caller need not wait for a welcome.
+//! The knock says which secret the caller has, and keeps a stranger from collecting anything to
+//! guess the secret against. A refusal has the form of a TLS alert, so that the caller need not
+//! wait for a welcome.
 
 use std::io;
 use std::net::SocketAddr;

@@ -11,7 +11,8 @@ const HALF_LIFE: Duration = Duration::from_secs(30);
 /// After this many samples in one second, a thread takes half as many.
 const SAMPLES_PER_STRIDE: u32 = 50;
 
-/// The Space-Saving scheme: a new key takes the place of the least, and inherits its count as doubt.
+/// The Space-Saving scheme: a new key takes the place of the least, and inherits its count as
+/// doubt.
 pub struct Hottest<K>(Mutex<Table<K>>);
 
 struct Table<K> {
@@ -52,7 +53,8 @@ impl<K: Clone + PartialEq> Hottest<K> {
         }
     }
 
-    /// Each with an estimate of its count, in which a request counts half as much with every 30 s that pass.
+    /// Each with an estimate of its count, in which a request counts half as much with every 30 s
+    /// that pass.
     pub fn top(&self, now: Instant) -> Vec<(K, f64)> {
         let mut table = self.0.lock();
         table.fade(now);

@@ -1,5 +1,6 @@
-//! What every listener of a node has in common: worker threads, accepting within limits, HTTP/1 and HTTP/2
-//! connections that time out and refuse properly, and the handshake by which peers know each other.
+//! What every listener of a node has in common: worker threads, accepting within limits, HTTP/1 and
+//! HTTP/2 connections that time out and refuse properly, and the handshake by which peers know each
+//! other.
 //!
 //! This crate knows nothing of sites or caching. A [`Handler`] gives the requests their meaning.
 
@@ -59,7 +60,8 @@ pub trait Handler: Send + Sync + 'static {
         refusal.page()
     }
 
-    /// Whether this address stands for many clients, so that the limit on one client's connections spares it.
+    /// Whether this address stands for many clients, so that the limit on one client's connections
+    /// spares it.
     fn is_proxy(&self, _: IpAddr) -> bool {
         false
     }
@@ -98,7 +100,8 @@ impl Reply {
     }
 }
 
-/// Whether a request has `Authorization: Bearer <token>`. It takes the same time for every guess of one length.
+/// Whether a request has `Authorization: Bearer <token>`. It takes the same time for every guess of
+/// one length.
 pub fn has_token(request: &http::HeaderMap, token: &str) -> bool {
     let credentials = request
         .get(http::header::AUTHORIZATION)

@@ -67,8 +67,9 @@ impl Binding {
             keep_alive(&socket)?;
             socket.set_reuse_port(self.is_beside)?;
             if self.is_borrowed && address.ip().is_loopback() {
-                // Listeners with the same device share the connections, and half would go to a frozen
-                // node. With different ones, the kernel gives them all to the later listener.
+                // Listeners with the same device share the connections, and half would go to a
+                // frozen node. With different ones, the kernel gives them all to the later
+                // listener.
                 let _ = socket.bind_device(Some(b"lo"));
             }
             socket.bind(&address.into())?;
@@ -155,7 +156,8 @@ impl Acceptor {
         }
     }
 
-    /// Closes the listener, and gives the connections in its queue, which closing alone would reset.
+    /// Closes the listener, and gives the connections in its queue, which closing alone would
+    /// reset.
     pub(crate) fn close(self) -> Vec<(std::net::TcpStream, SocketAddr)> {
         const RETURN: u16 = 6;
         let Ok(listener) = self.listener.into_std() else {

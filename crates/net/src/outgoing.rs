@@ -28,7 +28,8 @@ pub(crate) struct Outgoing<F> {
     follower: Option<F>,
     /// What is left of a piece that goes in chunks, or a failure that is yet to be told.
     next: Option<io::Result<Piece>>,
-    /// What is left of a stream of known length. The body ends with its last byte, whenever the stream does.
+    /// What is left of a stream of known length. The body ends with its last byte, whenever the
+    /// stream does.
     left: Option<u64>,
 }
 
@@ -94,7 +95,8 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
                 Poll::Ready(Some(Ok(piece))) => piece,
                 Poll::Ready(None) => return Poll::Ready(None),
                 Poll::Ready(failure) => {
-                    // hyper drops what it has buffered when a body fails. One more turn lets it send that.
+                    // hyper drops what it has buffered when a body fails. One more turn lets it
+                    // send that.
                     this.next = failure;
                     cx.waker().wake_by_ref();
                     return Poll::Pending;

@@ -1,4 +1,5 @@
-//! The kernel's measure of a connection's round trip. No maintained crate wraps `TCP_INFO`, so this takes `unsafe`.
+//! The kernel's measure of a connection's round trip. No maintained crate wraps `TCP_INFO`, so this
+//! takes `unsafe`.
 
 use std::os::fd::AsRawFd;
 use std::time::Duration;
@@ -8,8 +9,8 @@ use tokio::net::TcpStream;
 /// Where `tcpi_rtt` is in `struct tcp_info`, which only ever grows at its end.
 const RTT_AT: usize = 68;
 
-/// On a connection that has just been accepted, that of its handshake. A client can make it longer, but not
-/// shorter. There is none after a SYN cookie or a lost packet.
+/// On a connection that has just been accepted, that of its handshake. A client can make it longer,
+/// but not shorter. There is none after a SYN cookie or a lost packet.
 #[expect(unsafe_code)]
 pub(crate) fn round_trip(stream: &TcpStream) -> Option<Duration> {
     let mut info = [0u8; RTT_AT + 4];

@@ -107,7 +107,8 @@ impl<H: Handler> Server<H> {
         })
     }
 
-    /// A connection that was opened with a secret which is no longer there ends with its next response.
+    /// A connection that was opened with a secret which is no longer there ends with its next
+    /// response.
     pub fn rekey(&self, keyring: &Keyring) {
         self.service
             .keyring
@@ -146,8 +147,8 @@ impl<H: Handler> Server<H> {
         workers: &Workers,
     ) -> io::Result<()> {
         if self.service.keyring.is_none() {
-            // The kernel sees every acknowledgement, so unlike a write timer it does not mistake a slow
-            // client for a stuck one.
+            // The kernel sees every acknowledgement, so unlike a write timer it does not mistake a
+            // slow client for a stuck one.
             SockRef::from(&listener).set_tcp_user_timeout(Some(self.service.stall_timeout()))?;
         }
         let _context = workers.for_accepting().enter();

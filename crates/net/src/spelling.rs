@@ -1,7 +1,8 @@
 //! The usual spelling of header names on HTTP/1.
 //!
-//! Letter case means nothing in a name, but devices and old libraries look for `Content-Length` or `ETag` in just that
-//! form. The `http` crate keeps names in lower case, and hyper can only capitalise each word.
+//! Letter case means nothing in a name, but devices and old libraries look for `Content-Length` or
+//! `ETag` in just that form. The `http` crate keeps names in lower case, and hyper can only
+//! capitalise each word.
 
 /// The names that are not simply spelled with a capital for each word.
 const IRREGULAR: [&str; 33] = [
@@ -40,7 +41,8 @@ const IRREGULAR: [&str; 33] = [
     "X-XSS-Protection",
 ];
 
-/// For each first letter, a bit for each length that an irregular name has. Most names need no more than a look here.
+/// For each first letter, a bit for each length that an irregular name has. Most names need no more
+/// than a look here.
 const IRREGULAR_LENGTHS: [u32; 32] = {
     let mut lengths = [0; 32];
     let mut index = 0;
@@ -98,8 +100,8 @@ fn spell_any_name(line: &mut [u8]) -> Option<usize> {
     Some(length)
 }
 
-// A byte at a time, spelling would take 3% of a hit. So the functions below take 16 bytes as one number, in which the
-// top bit of each byte says whether that byte is of interest.
+// A byte at a time, spelling would take 3% of a hit. So the functions below take 16 bytes as one
+// number, in which the top bit of each byte says whether that byte is of interest.
 
 const TOP_BITS: u128 = in_each_byte(0x80);
 

@@ -10,13 +10,13 @@ use crate::clock::now;
 use crate::outgoing::Follower;
 use crate::service::Service;
 
-/// Requests that a client may take back before their response, beyond one for each that it has waited for. Each can
-/// have started a fetch, and no longer counts among its streams.
+/// Requests that a client may take back before their response, beyond one for each that it has
+/// waited for. Each can have started a fetch, and no longer counts among its streams.
 const SPARE_RESETS: u64 = 256;
 /// For the client to acknowledge that a connection ends.
 const GOAWAY_TIMEOUT: Duration = Duration::from_secs(2);
-/// A stream ends here when its last bytes are in a buffer. A client that was sent more than this may be far behind, so
-/// after GOAWAY it is waited for until it closes the connection.
+/// A stream ends here when its last bytes are in a buffer. A client that was sent more than this
+/// may be far behind, so after GOAWAY it is waited for until it closes the connection.
 const SOON_READ: u64 = 16 << 10;
 
 #[derive(Default)]
@@ -112,7 +112,8 @@ impl Streams {
                 ..
             } => (limits.header_timeout, Verdict::Idle),
             Counts { open: 0, .. } => (limits.idle_timeout, Verdict::Idle),
-            // A client can hold answers back with its windows, which the kernel's timeout does not see.
+            // A client can hold answers back with its windows, which the kernel's timeout does not
+            // see.
             Counts { waiting: 0, .. } => (service.stall_timeout(), Verdict::Drop),
             _ => (Duration::MAX, Verdict::Drop),
         };

@@ -1,5 +1,5 @@
-//! Worker threads, each with a single-threaded runtime. A connection stays on one worker for life, so a
-//! request wakes no other thread.
+//! Worker threads, each with a single-threaded runtime. A connection stays on one worker for life,
+//! so a request wakes no other thread.
 
 use std::cell::Cell;
 use std::io;
@@ -59,7 +59,8 @@ impl Workers {
         self.all.len()
     }
 
-    /// The number of the calling worker, for picking its share of a table. Other threads count as 0.
+    /// The number of the calling worker, for picking its share of a table. Other threads count as
+    /// 0.
     pub fn current_index() -> usize {
         INDEX.get()
     }

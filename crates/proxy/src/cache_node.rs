@@ -61,8 +61,8 @@ impl CacheNode {
         Ok(())
     }
 
-    /// For the next `time`, URLs that contain `marker` go from this node's region straight to the origin.
-    /// It is how a load test shows what the parents are worth.
+    /// For the next `time`, URLs that contain `marker` go from this node's region straight to the
+    /// origin. It is how a load test shows what the parents are worth.
     pub fn skip_parents(&self, marker: String, time: Duration) {
         self.0.upstreams.skip_parents(marker, time);
     }
@@ -118,7 +118,8 @@ impl CacheNode {
         }
     }
 
-    /// Returns once the disk and the replicas have caught up with memory, so that a restart loses nothing.
+    /// Returns once the disk and the replicas have caught up with memory, so that a restart loses
+    /// nothing.
     pub async fn settle(&self) {
         self.0.purges.rest().await;
         self.0.observer.access_log.flush().await;

@@ -13,7 +13,8 @@ use ringcdn_rules::{
 
 use crate::admit::Caller;
 
-/// It ends with its response's head. Only `request` is shared with fills, which may outlive the client.
+/// It ends with its response's head. Only `request` is shared with fills, which may outlive the
+/// client.
 pub(crate) struct RequestCtx {
     pub(crate) request: Arc<FetchRequest>,
     /// The authority that the client used, if that is not simply the host in the key.
@@ -21,7 +22,8 @@ pub(crate) struct RequestCtx {
     signed: Option<Box<SignedUrl>>,
 }
 
-/// A [`RequestCtx`] without its headers, which can be moved in only once the route no longer borrows from them.
+/// A [`RequestCtx`] without its headers, which can be moved in only once the route no longer
+/// borrows from them.
 pub(crate) struct PartialCtx {
     request: FetchRequest,
     downstream: Downstream,
@@ -87,7 +89,8 @@ impl PartialCtx {
         }
         if request.handling == Handling::Lookup {
             request.credentials = Credentials::of(&headers, &request.rule);
-            // One spelling keeps the variants few. But a token may be a signature that covers this header.
+            // One spelling keeps the variants few. But a token may be a signature that covers this
+            // header.
             if is_entry && request.credentials != Credentials::Token {
                 headers.insert(
                     header::ACCEPT_ENCODING,

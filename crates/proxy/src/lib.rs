@@ -1,8 +1,9 @@
-//! The cache node. An entry node, an owner in a region and an owner in the core all run this one pipeline.
+//! The cache node. An entry node, an owner in a region and an owner in the core all run this one
+//! pipeline.
 //!
-//! Start at `pipeline`, which reads top to bottom. It asks `ringcdn-route` what a request is for, `ringcdn-cache` for
-//! an object, and `ringcdn-upstream` for whatever passes the cache by. This is the only crate that makes a response or
-//! counts one. It knows nothing of DNS or of the admin API.
+//! Start at `pipeline`, which reads top to bottom. It asks `ringcdn-route` what a request is for,
+//! `ringcdn-cache` for an object, and `ringcdn-upstream` for whatever passes the cache by. This is
+//! the only crate that makes a response or counts one. It knows nothing of DNS or of the admin API.
 
 mod admit;
 mod cache_node;

@@ -13,7 +13,8 @@ use ringcdn_upstream::{PassRoute, Passed, Upload, resumable};
 use crate::proxy::Proxy;
 use crate::writes;
 
-/// A GET or HEAD that cannot fill this node. It still goes by the owners, which may have a response.
+/// A GET or HEAD that cannot fill this node. It still goes by the owners, which may have a
+/// response.
 pub(crate) async fn relay(
     proxy: &Proxy,
     request: &Arc<FetchRequest>,
@@ -41,7 +42,8 @@ pub(crate) async fn relay(
     )
 }
 
-/// A GET for which a fill has just brought a response that is not shared. No node on its way may fill for it again.
+/// A GET for which a fill has just brought a response that is not shared. No node on its way may
+/// fill for it again.
 pub(crate) async fn resend(
     proxy: &Proxy,
     request: &Arc<FetchRequest>,
@@ -83,7 +85,8 @@ pub(crate) async fn write(
     respond(proxy, request, result, CacheStatus::pass(Forward::Method))
 }
 
-/// A request that concerns no store. It goes to any node of the parent region, and on to the origin.
+/// A request that concerns no store. It goes to any node of the parent region, and on to the
+/// origin.
 pub(crate) async fn bypass(
     proxy: &Proxy,
     request: &Arc<FetchRequest>,

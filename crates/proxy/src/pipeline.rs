@@ -1,4 +1,5 @@
-//! The way of a request through a node: admit, try for a hit, and otherwise look up and fill, or pass.
+//! The way of a request through a node: admit, try for a hit, and otherwise look up and fill, or
+//! pass.
 
 use std::sync::Arc;
 

@@ -1,5 +1,5 @@
-//! Purges that come over HTTP: the `PURGE` method, in the forms that plugins for Varnish, nginx and Fastly send it,
-//! and the messages in which peers pass theirs on.
+//! Purges that come over HTTP: the `PURGE` method, in the forms that plugins for Varnish, nginx and
+//! Fastly send it, and the messages in which peers pass theirs on.
 
 use std::sync::Arc;
 
@@ -23,7 +23,8 @@ pub(crate) enum CatchUp {
     Unfinished,
 }
 
-/// Sees to it that the store gives nothing that has been invalidated, as far as this node or the peer can know.
+/// Sees to it that the store gives nothing that has been invalidated, as far as this node or the
+/// peer can know.
 pub(crate) async fn catch_up(proxy: &Proxy, request: &FetchRequest) -> CatchUp {
     let purges = &proxy.purges;
     if !purges.is_awake(now()) {

@@ -9,7 +9,8 @@ pub struct Options {
     pub workers: usize,
     /// How many stored files may be kept open.
     pub open_files: usize,
-    /// Delay requests to other regions and to the origin by their distance, for a topology on one machine.
+    /// Delay requests to other regions and to the origin by their distance, for a topology on one
+    /// machine.
     pub emulate_distance: bool,
 }
 

@@ -16,7 +16,8 @@ pub(crate) struct Invalidated {
     was_stored: bool,
 }
 
-/// Drops a URL on this node, with its fills in flight, unless that has been done for the write `id`.
+/// Drops a URL on this node, with its fills in flight, unless that has been done for the write
+/// `id`.
 pub(crate) fn invalidate(
     cache: &Cache,
     purges: &Purges,
@@ -53,7 +54,8 @@ pub(crate) fn invalidate(
     Invalidated { key, was_stored }
 }
 
-/// Drops what the response to an unsafe `request` has made out of date. The node next to the origin tells all others.
+/// Drops what the response to an unsafe `request` has made out of date. The node next to the origin
+/// tells all others.
 pub(crate) async fn invalidate_after(
     cache: &Cache,
     purges: &Purges,

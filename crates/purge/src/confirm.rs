@@ -1,7 +1,9 @@
-//! Sees to it that every running node has a purge, or finds out which may not. It reaches them through [`Network`].
+//! Sees to it that every running node has a purge, or finds out which may not. It reaches them
+//! through [`Network`].
 //!
-//! The issuer talks to each node that it knows. If one of those runs another file, or takes other nodes to be running
-//! than the issuer has reached, the order is relayed to it. It then does the same for its own file and its own peers.
+//! The issuer talks to each node that it knows. If one of those runs another file, or takes other
+//! nodes to be running than the issuer has reached, the order is relayed to it. It then does the
+//! same for its own file and its own peers.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -32,7 +34,8 @@ pub(crate) trait Network {
     /// Those of its file, and the strangers that it hears.
     fn peers(&self) -> Vec<Self::Peer>;
     fn state_of(&self, peer: &Self::Peer) -> PeerState;
-    /// The peer has to be tried until it answers. With `is_silent`, purges need not wait for it meanwhile.
+    /// The peer has to be tried until it answers. With `is_silent`, purges need not wait for it
+    /// meanwhile.
     fn pass_over(&self, peer: &Self::Peer, is_silent: bool);
 
     async fn save(&self) -> Durability;
@@ -144,7 +147,8 @@ enum PeerResult {
     Unconfirmed(String),
 }
 
-/// For the issuer, once the purges are in its log. `file` is the digest of the file that they were made by.
+/// For the issuer, once the purges are in its log. `file` is the digest of the file that they were
+/// made by.
 pub(crate) async fn confirm<N: Network>(network: &N, file: u32, relay: Relay) -> Outcome {
     let mut findings = spread(network, file, relay).await;
     doubt_if_cut_off(network, &mut findings).await;
@@ -227,8 +231,8 @@ async fn follow_up<N: Network>(
     Findings([(name, finding)].into())
 }
 
-/// A node counts as down only if it still is once all others have confirmed. Otherwise it might have started
-/// meanwhile, and caught up from one that had yet to hear.
+/// A node counts as down only if it still is once all others have confirmed. Otherwise it might
+/// have started meanwhile, and caught up from one that had yet to hear.
 async fn ask_all<N: Network>(
     network: &N,
     mut open: Vec<N::Peer>,
@@ -305,8 +309,8 @@ async fn ask<N: Network>(
     answer.unwrap_or(PeerResult::Unconfirmed(cause))
 }
 
-/// A node that is cut off takes all others for dead. So nodes whose machines give no sign at all count as down only if
-/// the issuer is in touch with another node, and they are not the majority.
+/// A node that is cut off takes all others for dead. So nodes whose machines give no sign at all
+/// count as down only if the issuer is in touch with another node, and they are not the majority.
 async fn doubt_if_cut_off<N: Network>(network: &N, findings: &mut Findings) {
     let mut absent = network.peers();
     absent.retain(|peer| {

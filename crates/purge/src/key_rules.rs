@@ -1,7 +1,8 @@
 //! How a file turns URLs into keys, and which ways of doing so a node has given up.
 //!
-//! A purge is a hash of a site's name and a key, so it misses a copy that was stored under other key rules. That copy
-//! is out of reach while those rules are not in force. If they come back, the site is emptied on this node.
+//! A purge is a hash of a site's name and a key, so it misses a copy that was stored under other
+//! key rules. That copy is out of reach while those rules are not in force. If they come back, the
+//! site is emptied on this node.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -44,8 +45,8 @@ pub(crate) struct KeyRules {
 #[derive(Serialize, Deserialize)]
 struct FormerMapping {
     mapping: Mapping,
-    /// The digest of the purge log when it was given up. A node that has just started has yet to catch up, so it
-    /// cannot tell by this.
+    /// The digest of the purge log when it was given up. A node that has just started has yet to
+    /// catch up, so it cannot tell by this.
     #[serde(skip)]
     purges: Option<u64>,
 }
@@ -57,8 +58,8 @@ impl KeyRules {
             .fold(0, |digest, mapping| digest ^ *mapping as u32)
     }
 
-    /// Puts `config` in force, and gives the sites that may have copies which a purge has missed. `purges` is the
-    /// digest of the purge log.
+    /// Puts `config` in force, and gives the sites that may have copies which a purge has missed.
+    /// `purges` is the digest of the purge log.
     pub(crate) fn follow<'a>(&mut self, config: &'a Config, purges: u64) -> BTreeSet<&'a str> {
         let mappings = mappings(config);
         let mut doubtful_sites = BTreeSet::new();

@@ -56,7 +56,8 @@ impl Ledger {
         self.change(|log| log.issue(purges));
     }
 
-    /// What has been checked up to here needs no look at the log, which is all that a hit pays for purges.
+    /// What has been checked up to here needs no look at the log, which is all that a hit pays for
+    /// purges.
     pub fn position(&self) -> u64 {
         self.position.load(Acquire)
     }
@@ -79,7 +80,8 @@ impl Ledger {
         digest == self.digest() || self.read().has_been_at(digest)
     }
 
-    /// What has become of the object or slice under `key` since a position, and up to which position that holds.
+    /// What has become of the object or slice under `key` since a position, and up to which
+    /// position that holds.
     pub fn purge_state(
         &self,
         since: u64,
@@ -113,7 +115,8 @@ impl Ledger {
         self.read().wants_room()
     }
 
-    /// All in the store, with its disk if it `has_disk`, has been checked up to `position` for good.
+    /// All in the store, with its disk if it `has_disk`, has been checked up to `position` for
+    /// good.
     pub fn note_swept(&self, position: u64, has_disk: bool) {
         self.change(|log| log.note_swept(position, has_disk));
     }

@@ -1,7 +1,7 @@
 //! What is to be purged, as it was asked for.
 //!
-//! A [`Purge`] is a hash of a site's name and a key, so it means something only under one file. While the nodes' files
-//! differ, each works out its own from the order.
+//! A [`Purge`] is a hash of a site's name and a key, so it means something only under one file.
+//! While the nodes' files differ, each works out its own from the order.
 
 use ringcdn_config::{Config, Site};
 use ringcdn_rules::{Scheme, Target, Url};
@@ -18,7 +18,8 @@ pub struct Order {
     is_soft: bool,
 }
 
-/// A site as the issuer's file has it. In another file it is any site with that name, or with one of those hosts.
+/// A site as the issuer's file has it. In another file it is any site with that name, or with one
+/// of those hosts.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct NamedSite {
     name: String,
@@ -107,7 +108,8 @@ impl Order {
         self.items.push(Item { site, subject });
     }
 
-    /// What the order comes to under any of these files. One that has no site for an item has nothing of it stored.
+    /// What the order comes to under any of these files. One that has no site for an item has
+    /// nothing of it stored.
     pub fn purges(&self, files: &[&Config]) -> Vec<Purge> {
         let sites_in = |config| {
             self.sites

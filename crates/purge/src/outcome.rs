@@ -68,7 +68,8 @@ impl Findings {
                     outcome.unconfirmed.push(Unconfirmed { name, cause })
                 }
                 Finding::Confirmed(Durability::Durable) => outcome.confirmed.push(name),
-                // An old log would outlive the purge, and nobody could tell that node otherwise after a restart.
+                // An old log would outlive the purge, and nobody could tell that node otherwise
+                // after a restart.
                 Finding::Confirmed(durability)
                     if !is_durable && (durability == Durability::Failed || is_any_down) =>
                 {

@@ -1,5 +1,5 @@
-//! What a purge is about. Only hashes are kept, so that every purge takes the same few bytes. A collision
-//! purges too much, and never too little.
+//! What a purge is about. Only hashes are kept, so that every purge takes the same few bytes. A
+//! collision purges too much, and never too little.
 
 use std::borrow::Cow;
 
@@ -27,8 +27,8 @@ pub(crate) enum Kind {
     Everything,
 }
 
-/// Marks an entry of the log that is meant for one node. No key is this long, so any other node, and any version
-/// that does not know notices, finds nothing to purge for it.
+/// Marks an entry of the log that is meant for one node. No key is this long, so any other node,
+/// and any version that does not know notices, finds nothing to purge for it.
 const NOTICE: Kind = Kind::Prefix(u32::MAX);
 
 /// The hash of a tag.
@@ -64,7 +64,8 @@ impl Scope {
         site.map_or(Self::ALL, |site| Self(XxHash3_64::oneshot(site.as_bytes())))
     }
 
-    /// With the key's path and query decoded and its slashes single, so that every spelling of a URL goes together.
+    /// With the key's path and query decoded and its slashes single, so that every spelling of a
+    /// URL goes together.
     pub(crate) fn of_key(key: &str) -> (Self, Cow<'_, [u8]>) {
         let (site, path) = site_and_path(key);
         let mut path: Cow<'_, [u8]> = percent_decode_str(path).into();
@@ -116,7 +117,8 @@ impl Purge {
         }
     }
 
-    /// A URL by its key, and also as it is written: a copy from before a key rule would be back once that rule went.
+    /// A URL by its key, and also as it is written: a copy from before a key rule would be back
+    /// once that rule went.
     pub fn urls(target: &Target<'_>) -> impl Iterator<Item = Self> + use<> {
         let keyed = Self::url(&target.key());
         let written = Self::url(&target.key_with_whole_query());
@@ -162,7 +164,8 @@ impl Purge {
         }
     }
 
-    /// Tells a node that was away under which key rules the purges that it has missed were worked out.
+    /// Tells a node that was away under which key rules the purges that it has missed were worked
+    /// out.
     pub(crate) fn notice(node: NodeHash, key_rules: u32) -> Self {
         Self {
             kind: NOTICE,

@@ -1,7 +1,7 @@
 //! Placement: which member of a group is responsible for a key, and who comes next.
 //!
-//! This crate knows names, weights and loads, and nothing of nodes, HTTP or time. Every node must reach
-//! the same answer, so the hashes here are part of the peer protocol.
+//! This crate knows names, weights and loads, and nothing of nodes, HTTP or time. Every node must
+//! reach the same answer, so the hashes here are part of the peer protocol.
 
 mod rendezvous;
 mod ring;
@@ -80,8 +80,8 @@ impl Placement {
             .chain(ranking.into_iter().flatten())
     }
 
-    /// [`Self::order`] without the members whose load is above `bound`. `loads` has one entry a member,
-    /// which is `None` for one that is absent.
+    /// [`Self::order`] without the members whose load is above `bound`. `loads` has one entry a
+    /// member, which is `None` for one that is absent.
     ///
     /// Not all can be above their share of the total, so only an empty group gives an empty list.
     pub fn order_within<'a>(

@@ -33,8 +33,8 @@ impl Rendezvous {
         })
     }
 
-    /// A member's time is an exponential variate whose rate is its weight. The least of several such falls
-    /// to each in proportion to its rate.
+    /// A member's time is an exponential variate whose rate is its weight. The least of several
+    /// such falls to each in proportion to its rate.
     fn earliest_after(&self, key: u64, last: (f64, usize)) -> Option<(f64, usize)> {
         let mut earliest = (f64::INFINITY, 0);
         for (index, member) in self.members.iter().enumerate() {
@@ -58,7 +58,8 @@ impl Rendezvous {
 impl Seeded {
     /// Between 0 and 1.
     fn draw(&self, key: u64) -> f64 {
-        // Both inputs come from SHA-1, so two multiplications are enough to make the draws independent.
+        // Both inputs come from SHA-1, so two multiplications are enough to make the draws
+        // independent.
         let mut bits = key ^ self.seed;
         for _ in 0..2 {
             bits = (bits ^ bits >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -12,7 +12,8 @@ use crate::rejection::Rejection;
 use crate::route::Route;
 use crate::signed_url::SignedUrl;
 
-/// Whether [`check_network`] or [`check_url`] could reject anything by this route. For most sites they cannot.
+/// Whether [`check_network`] or [`check_url`] could reject anything by this route. For most sites
+/// they cannot.
 pub fn needs_checks(route: &Route<'_>) -> bool {
     route.target.site.is_guarded || needs_https(route)
 }

@@ -32,7 +32,8 @@ pub struct Downstream {
 }
 
 impl Downstream {
-    /// The address of the client. Forwarding headers count only if a peer or a trusted proxy sent them.
+    /// The address of the client. Forwarding headers count only if a peer or a trusted proxy sent
+    /// them.
     pub fn client(&self, config: &Config, request: &HeaderMap) -> IpAddr {
         if self.ingress == Ingress::Peer {
             client_behind_peer(request).unwrap_or(self.address)

@@ -1,4 +1,5 @@
-//! The headers by which proxies tell each other who asked: `Forwarded`, `X-Forwarded-*` and `X-Real-IP`.
+//! The headers by which proxies tell each other who asked: `Forwarded`, `X-Forwarded-*` and
+//! `X-Real-IP`.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -62,7 +63,8 @@ fn parse_address(text: &str) -> Option<IpAddr> {
     without_port.or_else(|| Some(text.parse::<SocketAddr>().ok()?.ip()))
 }
 
-/// The client behind the trusted `proxy`: the last address in the chain that is not itself a trusted proxy.
+/// The client behind the trusted `proxy`: the last address in the chain that is not itself a
+/// trusted proxy.
 fn last_untrusted(config: &Config, chain: &[IpAddr], proxy: IpAddr) -> IpAddr {
     let untrusted = chain.iter().rev().find(|ip| !config.is_trusted_proxy(**ip));
     untrusted.or(chain.first()).copied().unwrap_or(proxy)
@@ -90,8 +92,8 @@ pub struct Forwarding<'a> {
 }
 
 impl Forwarding<'_> {
-    /// Makes a client's headers fit to go upstream. Nothing of how the client named the site is left in them, so
-    /// nothing outside the cache key can reach a shared response.
+    /// Makes a client's headers fit to go upstream. Nothing of how the client named the site is
+    /// left in them, so nothing outside the cache key can reach a shared response.
     pub fn apply(&self, headers: &mut HeaderMap, handling: Handling, alias: Option<&str>) {
         // What was same-origin for the browser has to be so for the application's CSRF check.
         for name in [header::ORIGIN, header::REFERER, DESTINATION] {
@@ -126,7 +128,8 @@ impl Forwarding<'_> {
         });
         request.reserve(ADDED_TO_A_REQUEST);
 
-        // To save allocations, all values are slices of one text: `X-Forwarded-For`, and then `Forwarded`.
+        // To save allocations, all values are slices of one text: `X-Forwarded-For`, and then
+        // `Forwarded`.
         let mut text = String::with_capacity(128);
         for ip in &stated {
             push_address(&mut text, *ip);

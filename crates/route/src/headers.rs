@@ -2,17 +2,20 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-/// Whether it is one of the headers that nodes send each other. They never reach a client or an origin.
+/// Whether it is one of the headers that nodes send each other. They never reach a client or an
+/// origin.
 pub fn is_peer_header(name: &HeaderName) -> bool {
     name.as_str().starts_with("ringcdn-")
 }
 
-/// Whether the entry node replaces or removes this header, so that the origin may not see the client's value.
+/// Whether the entry node replaces or removes this header, so that the origin may not see the
+/// client's value.
 pub fn is_replaced_at_entry(name: &HeaderName) -> bool {
     *name == header::HOST || is_for_proxies(name) || describes_the_client(name)
 }
 
-/// Whether `name` passes `test` in a spelling that an application may see. CGI turns `-`, `_` and `.` all into `_`.
+/// Whether `name` passes `test` in a spelling that an application may see. CGI turns `-`, `_` and
+/// `.` all into `_`.
 fn is_read_as(name: &HeaderName, test: impl Fn(&str) -> bool) -> bool {
     let name = name.as_str();
     test(name)
@@ -20,8 +23,8 @@ fn is_read_as(name: &HeaderName, test: impl Fn(&str) -> bool) -> bool {
             && test(&name.replace(['_', '.'], "-"))
 }
 
-/// Whether only a proxy may set this header. Applications believe these, so a client's own could put another host,
-/// path or method into a response that is stored for everyone.
+/// Whether only a proxy may set this header. Applications believe these, so a client's own could
+/// put another host, path or method into a response that is stored for everyone.
 pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
     let is_listed = |name: &str| {
         name.starts_with("x-forwarded")
@@ -41,8 +44,8 @@ pub(crate) fn is_for_proxies(name: &HeaderName) -> bool {
     is_peer_header(name) || is_read_as(name, is_listed)
 }
 
-/// Whether other CDNs and load balancers state the client's address or scheme in this header, and origins believe
-/// them. Only a trusted proxy's are passed on.
+/// Whether other CDNs and load balancers state the client's address or scheme in this header, and
+/// origins believe them. Only a trusted proxy's are passed on.
 pub(crate) fn describes_the_client(name: &HeaderName) -> bool {
     const ENDINGS: [&str; 16] = [
         "client-ip",
@@ -79,7 +82,8 @@ pub(crate) fn describes_the_client(name: &HeaderName) -> bool {
     is_read_as(name, is_listed)
 }
 
-/// Whether applications take this header for the method, and so would answer a GET as something else.
+/// Whether applications take this header for the method, and so would answer a GET as something
+/// else.
 pub(crate) fn overrides_method(name: &HeaderName) -> bool {
     is_read_as(name, |name| {
         matches!(
@@ -120,8 +124,9 @@ pub fn extend_list(headers: &mut HeaderMap, name: HeaderName, member: HeaderValu
     field.insert(HeaderValue::try_from(line).unwrap_or(member));
 }
 
-/// If header `name` is a URL that begins with `from`, makes it begin with `to`, and returns true. Both are a
-/// scheme, an authority and perhaps the start of a path. They are empty for a URL that has only a path.
+/// If header `name` is a URL that begins with `from`, makes it begin with `to`, and returns true.
+/// Both are a scheme, an authority and perhaps the start of a path. They are empty for a URL that
+/// has only a path.
 pub fn move_url(headers: &mut HeaderMap, name: &HeaderName, from: &str, to: &str) -> bool {
     let Some(url) = headers.get(name) else {
         return false;

@@ -1,11 +1,11 @@
 //! **This crate is internal to ringcdn, and offers no stable interface.**
 //!
-//! The head of a request goes in, and a decision comes out: proxy it by this [`Route`], or give this
-//! [`Rejection`], which may be a redirect. The crate also edits the headers that cross the CDN's border in
-//! either direction.
+//! The head of a request goes in, and a decision comes out: proxy it by this [`Route`], or give
+//! this [`Rejection`], which may be a redirect. The crate also edits the headers that cross the
+//! CDN's border in either direction.
 //!
-//! Everything here is a pure function of the request and the config. It does no I/O, reads no clock, and
-//! knows nothing of the cache or of other nodes.
+//! Everything here is a pure function of the request and the config. It does no I/O, reads no
+//! clock, and knows nothing of the cache or of other nodes.
 
 mod access;
 mod downstream;

@@ -35,7 +35,8 @@ impl<'a> Recipient<'a> {
         }
     }
 
-    /// A rule's edits are made here, after storing, so they change what browsers do and not what the CDN does.
+    /// A rule's edits are made here, after storing, so they change what browsers do and not what
+    /// the CDN does.
     pub fn edit(&self, headers: &mut HeaderMap) {
         if let Some(alias) = self.alias {
             self.move_to_alias(headers, alias);

@@ -101,8 +101,8 @@ pub fn is_purge(method: &Method) -> bool {
     method.as_str().eq_ignore_ascii_case("PURGE")
 }
 
-/// An origin answers TRACE, and IIS also TRACK, with the request that it got. That would show the client the
-/// secrets in `set_request_headers`.
+/// An origin answers TRACE, and IIS also TRACK, with the request that it got. That would show the
+/// client the secrets in `set_request_headers`.
 fn check_method(method: &Method, headers: &HeaderMap) -> Result<(), Rejection> {
     if method == Method::CONNECT {
         return Err(Rejection::Connect);

@@ -13,8 +13,8 @@ pub struct SignedUrl {
 }
 
 impl SignedUrl {
-    /// Takes the signature out of a request's URL and `Referer`, so that it reaches neither the cache key, the log
-    /// nor the origin.
+    /// Takes the signature out of a request's URL and `Referer`, so that it reaches neither the
+    /// cache key, the log nor the origin.
     pub fn take(request: &mut Parts, authority: String) -> Option<Box<Self>> {
         if let Some(referrer) = request.headers.get(header::REFERER)
             && let Ok(referrer) = Uri::try_from(referrer.as_bytes())
@@ -32,7 +32,8 @@ impl SignedUrl {
         }))
     }
 
-    /// Signs `Location` if it points below the signed prefix, where the client would otherwise be refused.
+    /// Signs `Location` if it points below the signed prefix, where the client would otherwise be
+    /// refused.
     pub(crate) fn sign_redirect(&self, response: &mut HeaderMap) {
         if let Some(signed) = response
             .get(header::LOCATION)

@@ -1,7 +1,7 @@
 //! Which headers of a request may tell the origin who is asking.
 //!
-//! An application can take any header for a login, so the list here is of the headers that are known not to be
-//! one. A header that is missing from it costs one more fetch, and never a leak.
+//! An application can take any header for a login, so the list here is of the headers that are
+//! known not to be one. A header that is missing from it costs one more fetch, and never a leak.
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use ringcdn_config::Rule;

@@ -1,4 +1,5 @@
-//! What a response tells a CDN: `CDN-Cache-Control`, else `Surrogate-Control`, else `Cache-Control`.
+//! What a response tells a CDN: `CDN-Cache-Control`, else `Surrogate-Control`, else
+//! `Cache-Control`.
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -82,7 +83,8 @@ impl Directives {
         for directive in list(response, header::CACHE_CONTROL) {
             let (name, argument) = split(directive);
             directives.add(&name, argument);
-            // Some applications separate directives with semicolons. Only what forbids is believed then.
+            // Some applications separate directives with semicolons. Only what forbids is believed
+            // then.
             if directive.contains(';') {
                 let parts = directive
                     .split(';')
@@ -134,7 +136,8 @@ impl Directives {
         }
     }
 
-    /// Directives addressed to this CDN win over those addressed to nobody, and others' do not count.
+    /// Directives addressed to this CDN win over those addressed to nobody, and others' do not
+    /// count.
     fn for_surrogate(response: &HeaderMap) -> Option<Self> {
         [Some(SURROGATE_TOKEN), None]
             .into_iter()
@@ -194,8 +197,8 @@ impl Directives {
     }
 }
 
-/// Nothing, if the list is malformed or names a field without which the response would be misread. The
-/// directive then applies to the whole response.
+/// Nothing, if the list is malformed or names a field without which the response would be misread.
+/// The directive then applies to the whole response.
 fn field_names(argument: &str) -> Option<Vec<HeaderName>> {
     let essential = [
         header::CACHE_CONTROL,

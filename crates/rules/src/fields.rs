@@ -3,8 +3,8 @@
 use http::header::{self, AsHeaderName};
 use http::{HeaderMap, HeaderName};
 
-/// The members of a comma-separated field, over all its lines. A comma inside quotes does not separate,
-/// and a member that is not UTF-8 is left out.
+/// The members of a comma-separated field, over all its lines. A comma inside quotes does not
+/// separate, and a member that is not UTF-8 is left out.
 pub fn list(headers: &HeaderMap, name: impl AsHeaderName) -> impl Iterator<Item = &str> {
     let members = headers
         .get_all(name)

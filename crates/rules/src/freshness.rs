@@ -105,8 +105,8 @@ impl Freshness {
         self.age(now) < self.lifetime + window && !(self.is_purged && window.is_zero())
     }
 
-    /// Whether those who waited for it together may all have it. A response that must be validated for
-    /// each use is often personal, so they may not.
+    /// Whether those who waited for it together may all have it. A response that must be validated
+    /// for each use is often personal, so they may not.
     pub fn suits_waiters(&self) -> bool {
         !self.lifetime.is_zero() || !self.while_revalidate.is_zero()
     }

@@ -1,8 +1,8 @@
-//! The HTTP caching rules, as pure functions: what a request is about, what may be stored and for how
-//! long, and what a stored response may be used for.
+//! The HTTP caching rules, as pure functions: what a request is about, what may be stored and for
+//! how long, and what a stored response may be used for.
 //!
-//! Nothing here does I/O or knows of tiers, and the time is always passed in. Section numbers refer to
-//! RFC 9111 unless they say otherwise.
+//! Nothing here does I/O or knows of tiers, and the time is always passed in. Section numbers refer
+//! to RFC 9111 unless they say otherwise.
 
 mod compat;
 mod credentials;

@@ -56,7 +56,8 @@ impl RangeRequest {
 
     /// Applies the ranges and the request's `If-Range` to a stored 200 response of `length` bytes.
     pub fn select(&self, request: &HeaderMap, stored: &HeaderMap, length: u64) -> Selection {
-        // An empty object has no byte to name, yet its last n bytes are satisfiable (RFC 9110 §14.1.2).
+        // An empty object has no byte to name, yet its last n bytes are satisfiable (RFC 9110
+        // §14.1.2).
         let suffix_of_nothing = length == 0
             && self
                 .0
@@ -84,7 +85,8 @@ impl RangeRequest {
     }
 }
 
-/// Keeps the order asked for, unless parts overlap. Those are merged, so that no byte is sent twice.
+/// Keeps the order asked for, unless parts overlap. Those are merged, so that no byte is sent
+/// twice.
 fn without_overlap(parts: Vec<Range<u64>>) -> Vec<Range<u64>> {
     let mut merged = parts.clone();
     merged.sort_by_key(|part| part.start);
@@ -143,9 +145,9 @@ impl ContentRange {
         }
     }
 
-    /// Like [`Self::of`], and also nothing unless the body is known to be as long as the range. Some servers
-    /// compress the bytes of a 206 and keep its `Content-Range`. With a chunked body that would show only at its end,
-    /// when the bytes have already been stored and sent.
+    /// Like [`Self::of`], and also nothing unless the body is known to be as long as the range.
+    /// Some servers compress the bytes of a 206 and keep its `Content-Range`. With a chunked body
+    /// that would show only at its end, when the bytes have already been stored and sent.
     pub fn of_body(response: &HeaderMap, body_length: Option<u64>) -> Option<Self> {
         Self::of(response).filter(|range| body_length == Some(range.part.end - range.part.start))
     }

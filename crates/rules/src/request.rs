@@ -109,8 +109,8 @@ impl RequestTraits {
     }
 }
 
-/// An upgrade to another HTTP version or to TLS would open a tunnel past every rule, so it is declined by ignoring
-/// it. Some clients offer one with every GET.
+/// An upgrade to another HTTP version or to TLS would open a tunnel past every rule, so it is
+/// declined by ignoring it. Some clients offer one with every GET.
 fn asks_for_upgrade(request: &HeaderMap) -> bool {
     let carries_http = |protocol: &str| {
         let protocol = protocol.to_ascii_lowercase();
@@ -178,8 +178,9 @@ impl Handling {
     }
 }
 
-/// The paths that the response to an unsafe request at `path` makes out of date, or nothing if it failed
-/// (§4.4). They are those of `Location` and `Content-Location`, where `is_own` accepts the authority.
+/// The paths that the response to an unsafe request at `path` makes out of date, or nothing if it
+/// failed (§4.4). They are those of `Location` and `Content-Location`, where `is_own` accepts the
+/// authority.
 pub fn invalidated_with(
     path: &str,
     status: StatusCode,

@@ -5,9 +5,10 @@
 //! a prefix:  /~signed/<expiry>-<length>-<mac>/path?query
 //! ```
 //!
-//! A prefix has its signature in the path, so that the relative links of a playlist keep it. The MAC is the first
-//! 16 bytes of HMAC-SHA256, in hex, over these lines: `url` or `prefix`, the site's name, the expiry in seconds since
-//! 1970, the query (empty for a prefix), and the path or prefix without percent-encoding, which has `length` bytes.
+//! A prefix has its signature in the path, so that the relative links of a playlist keep it. The
+//! MAC is the first 16 bytes of HMAC-SHA256, in hex, over these lines: `url` or `prefix`, the
+//! site's name, the expiry in seconds since 1970, the query (empty for a prefix), and the path or
+//! prefix without percent-encoding, which has `length` bytes.
 
 use std::borrow::Cow;
 
@@ -75,8 +76,8 @@ fn signer(
     )
 }
 
-/// The path and query of `target` with a signature for it alone, or for all below `prefix`. Nothing if it is not below
-/// that, or if its site has no key.
+/// The path and query of `target` with a signature for it alone, or for all below `prefix`. Nothing
+/// if it is not below that, or if its site has no key.
 pub fn sign(target: &Target<'_>, prefix: Option<&Target<'_>>, expires: u64) -> Option<String> {
     let prefix = prefix.map(decoded);
     let length = prefix.as_ref().map(|prefix| prefix.len());
@@ -149,7 +150,8 @@ impl Signature {
         ))
     }
 
-    /// `other` with the signature that is in the path `signed`, if that is for a prefix which both are below.
+    /// `other` with the signature that is in the path `signed`, if that is for a prefix which both
+    /// are below.
     pub fn carry_over(&self, signed: &str, other: &str) -> Option<String> {
         let length = self.prefix_length?;
         let (_, own) = Self::take(signed)?;

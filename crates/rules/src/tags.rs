@@ -11,8 +11,8 @@ pub const FOR_THE_CDN: [HeaderName; 3] = [
     HeaderName::from_static("cache-tag"),
 ];
 
-/// Calls `found` with each tag in one field. Origins mix up which of the headers takes spaces and which commas,
-/// and a tag that is missed cannot be purged. So both readings count.
+/// Calls `found` with each tag in one field. Origins mix up which of the headers takes spaces and
+/// which commas, and a tag that is missed cannot be purged. So both readings count.
 pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u8])) {
     let line = value.as_bytes();
     let mut found = |tag: &[u8]| {

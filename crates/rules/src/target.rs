@@ -107,8 +107,8 @@ pub struct Target<'a> {
     pub path: Cow<'a, str>,
     /// The whole query, without its `?`.
     pub query: Option<&'a str>,
-    /// The path has `..` behind an encoded slash, a backslash or a semicolon. Servers disagree on what
-    /// that means, so no rule can be trusted to fit it.
+    /// The path has `..` behind an encoded slash, a backslash or a semicolon. Servers disagree on
+    /// what that means, so no rule can be trusted to fit it.
     pub hides_dot_segments: bool,
 }
 
@@ -132,7 +132,8 @@ impl<'a> Target<'a> {
             return target(path.into(), at.site.rule_for(path), false);
         }
         let path = without_dot_segments(path);
-        // Rules see the path as a server would, so that `/%61dmin` and `//admin` are `/admin` to them.
+        // Rules see the path as a server would, so that `/%61dmin` and `//admin` are `/admin` to
+        // them.
         let mut decoded = percent_decode_str(&path)
             .decode_utf8_lossy()
             .replace('\\', "/");
@@ -205,7 +206,8 @@ fn is_plain(path: &str) -> bool {
     })
 }
 
-/// RFC 3986 §5.2.4, with `%2e` as a dot. No path climbs above the root, and so above an origin's prefix.
+/// RFC 3986 §5.2.4, with `%2e` as a dot. No path climbs above the root, and so above an origin's
+/// prefix.
 fn without_dot_segments(path: &str) -> String {
     let mut segments = Vec::new();
     let mut ends_in_dots = false;

@@ -41,7 +41,8 @@ impl Timestamp {
     /// The date in the first `name` header, if it is a valid one.
     pub fn in_header(headers: &HeaderMap, name: HeaderName) -> Option<Self> {
         thread_local! {
-            /// A response's `Date` is read several times, and is the same in all answers of one second.
+            /// A response's `Date` is read several times, and is the same in all answers of one
+            /// second.
             static LAST: Cell<Option<([u8; 29], Timestamp)>> = const { Cell::new(None) };
         }
         let value = headers.get(name)?;

@@ -68,7 +68,8 @@ impl Url {
         })
     }
 
-    /// A line of a list without what surrounds it. A spreadsheet saves a URL with a comma between quotes.
+    /// A line of a list without what surrounds it. A spreadsheet saves a URL with a comma between
+    /// quotes.
     pub fn trim_listed(line: &str) -> &str {
         let line =
             line.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'));
@@ -112,7 +113,8 @@ impl Url {
         }
     }
 
-    /// Resolves a reference that the document at this URL holds. Dot segments are left to [`Self::target`].
+    /// Resolves a reference that the document at this URL holds. Dot segments are left to
+    /// [`Self::target`].
     pub fn join(&self, reference: &str) -> Result<Self, NotAUrl> {
         let path = self.path_and_query.split('?').next().unwrap_or_default();
         let start = format!("{}://{}", self.scheme.as_str(), self.authority);

@@ -13,7 +13,8 @@ pub enum Precondition {
     Proceed,
     /// Answer 304.
     NotModified,
-    /// `If-Match` or `If-Unmodified-Since` does not hold here, and only the origin may say so (§4.3.2).
+    /// `If-Match` or `If-Unmodified-Since` does not hold here, and only the origin may say so
+    /// (§4.3.2).
     AskOrigin,
 }
 
@@ -91,7 +92,8 @@ pub fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
     }
 }
 
-/// Replaces stored fields with those of a 304, except the ones that describe the stored bytes (§3.2).
+/// Replaces stored fields with those of a 304, except the ones that describe the stored bytes
+/// (§3.2).
 pub fn update_from_304(stored: &mut HeaderMap, not_modified: &HeaderMap) {
     for name in not_modified.keys() {
         if !matches!(
@@ -111,8 +113,8 @@ pub fn update_from_304(stored: &mut HeaderMap, not_modified: &HeaderMap) {
 pub struct StrongValidator(pub HeaderValue);
 
 impl StrongValidator {
-    /// A strong `ETag` or, with no `ETag` at all, a `Last-Modified` well before `Date`: a file can change
-    /// twice within a second, and clocks differ (RFC 9110 §8.8.2.2).
+    /// A strong `ETag` or, with no `ETag` at all, a `Last-Modified` well before `Date`: a file can
+    /// change twice within a second, and clocks differ (RFC 9110 §8.8.2.2).
     pub fn of(response: &HeaderMap) -> Option<Self> {
         if let Some(etag) = response.get(header::ETAG) {
             return if !etag.is_empty() && !is_weak(etag.as_bytes()) {

@@ -95,7 +95,8 @@ impl Variant {
                     .filter(|name| name != "*")?,
             );
         }
-        // An origin that compresses and forgets `Vary` must not have gzip sent to a client without it.
+        // An origin that compresses and forgets `Vary` must not have gzip sent to a client without
+        // it.
         if is_encoded(response) {
             names.push(header::ACCEPT_ENCODING);
         }
@@ -129,8 +130,8 @@ impl Variant {
         })
     }
 
-    /// A number for the headers in a response's `Vary`, besides `Accept-Encoding`, which servers name on
-    /// some answers and not on others. It is 0 for none.
+    /// A number for the headers in a response's `Vary`, besides `Accept-Encoding`, which servers
+    /// name on some answers and not on others. It is 0 for none.
     pub fn fingerprint(response: &HeaderMap) -> u32 {
         let names = list(response, header::VARY)
             .filter(|name| !name.eq_ignore_ascii_case("accept-encoding"));

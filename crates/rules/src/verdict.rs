@@ -85,8 +85,8 @@ impl NotStored {
 impl Exchange<'_> {
     /// Decides for a response that is `age` old at `now`.
     ///
-    /// A response to a request with credentials is shared only for a lifetime that the origin gave it. See
-    /// [`Self::needs_anonymous_fetch`] for the other lifetimes.
+    /// A response to a request with credentials is shared only for a lifetime that the origin gave
+    /// it. See [`Self::needs_anonymous_fetch`] for the other lifetimes.
     pub fn verdict(&self, now: Timestamp, age: Duration) -> Result<Storable, NotStored> {
         let directives = Directives::of(self.response);
         let storable = self.terms(&directives, now, age)?;
@@ -100,8 +100,9 @@ impl Exchange<'_> {
             ..
         } = storable.freshness;
         let may_be_stored = if lifetime.is_zero() {
-            // The origin is asked for every use of it. But two people's responses can have one validator: nginx makes
-            // even a strong ETag of a date and a size. And a 304 brings one person's headers to the next.
+            // The origin is asked for every use of it. But two people's responses can have one
+            // validator: nginx makes even a strong ETag of a date and a size. And a 304 brings one
+            // person's headers to the next.
             let has_stale_window = !while_revalidate.is_zero() || !if_error.is_zero();
             has_stale_window || directives.public
         } else {
@@ -120,8 +121,8 @@ impl Exchange<'_> {
         self.terms(&Directives::of(self.response), now, age)
     }
 
-    /// Whether a guess or a rule would give this response a lifetime, had the request been anonymous. The origin is
-    /// then worth asking again with [`Self::anonymous_request`].
+    /// Whether a guess or a rule would give this response a lifetime, had the request been
+    /// anonymous. The origin is then worth asking again with [`Self::anonymous_request`].
     pub fn needs_anonymous_fetch(&self, now: Timestamp) -> bool {
         if self.verdict(now, Duration::ZERO).is_ok() {
             return false;
@@ -136,8 +137,8 @@ impl Exchange<'_> {
         !freshness.lifetime.is_zero() && !looks_generated
     }
 
-    /// The request without its credentials. Nothing if it has none, or if the response varies on a cookie or a token,
-    /// so that what a stranger gets would be of no use to this client.
+    /// The request without its credentials. Nothing if it has none, or if the response varies on a
+    /// cookie or a token, so that what a stranger gets would be of no use to this client.
     pub fn anonymous_request(&self) -> Option<HeaderMap> {
         let variant = Variant::of(self.request, self.response)?;
         let credentials: Vec<&HeaderName> = self.credentials_besides(&variant).collect();
@@ -164,7 +165,8 @@ impl Exchange<'_> {
         }
     }
 
-    /// The request's credentials. An unknown header that the response varies on is just a choice of variant.
+    /// The request's credentials. An unknown header that the response varies on is just a choice of
+    /// variant.
     fn credentials_besides(&self, variant: &Variant) -> impl Iterator<Item = &HeaderName> {
         self.request
             .keys()
@@ -185,7 +187,8 @@ impl Exchange<'_> {
             directives.public || directives.s_maxage.is_some() || directives.must_revalidate;
         self.check_permission(directives, public)?;
         let variant = Variant::of(self.request, self.response).ok_or(NotStored::VaryAll)?;
-        // A request that kept its own `Accept-Encoding` may get a coding that others of its variant cannot read.
+        // A request that kept its own `Accept-Encoding` may get a coding that others of its variant
+        // cannot read.
         let codings = Codings::accepted_by(self.request);
         if !codings.cover(self.response)
             && self.request.get(header::ACCEPT_ENCODING) != Some(&codings.to_header())
@@ -201,8 +204,9 @@ impl Exchange<'_> {
         let lifetime = forced.map_or_else(|| self.lifetime(directives, now), Ok)?;
         let never_stale = forced.is_none()
             && (directives.no_cache || directives.must_revalidate || directives.proxy_revalidate);
-        // `s-maxage` forbids stale responses too (§5.2.2.10), but yields to an explicit window beside it.
-        // A response that never had a lifetime may be personal, so it is not served without validation.
+        // `s-maxage` forbids stale responses too (§5.2.2.10), but yields to an explicit window
+        // beside it. A response that never had a lifetime may be personal, so it is not served
+        // without validation.
         let may_be_stale = !never_stale && (forced.is_some() || directives.s_maxage.is_none());
         let stale_by_default = may_be_stale && !lifetime.is_zero();
         let covers_failures = stale_by_default
@@ -238,7 +242,8 @@ impl Exchange<'_> {
             && !directives.personal_fields.contains(&header::SET_COOKIE);
         let dropped_fields = match self.rule.set_cookie {
             SetCookie::Bypass if sets_cookie => return Err(NotStored::SetCookie),
-            // A response that is never shared unasked, such as a login page, is no reason to lose a cookie.
+            // A response that is never shared unasked, such as a login page, is no reason to lose a
+            // cookie.
             SetCookie::Strip if sets_cookie && !freshness.suits_waiters() => {
                 return Err(NotStored::SetCookie);
             }
@@ -253,7 +258,8 @@ impl Exchange<'_> {
         })
     }
 
-    /// Whether this answer, which holds part of a stored object, says that it is for this client alone.
+    /// Whether this answer, which holds part of a stored object, says that it is for this client
+    /// alone.
     pub fn is_personal_part(&self) -> bool {
         let directives = Directives::of(self.response);
         let sets_cookie = self.response.contains_key(header::SET_COOKIE)
@@ -276,7 +282,8 @@ impl Exchange<'_> {
             Err(NotStored::Private)
         } else if directives.no_store && !directives.must_understand {
             Err(NotStored::NoStore)
-        // Some statuses answer a header of one request, and RFC 6585 forbids storing those that it adds.
+        // Some statuses answer a header of one request, and RFC 6585 forbids storing those that it
+        // adds.
         } else if matches!(
             code,
             ..200 | 206 | 304 | 408 | 412 | 416 | 417 | 428 | 429 | 431 | 511
@@ -305,7 +312,8 @@ impl Exchange<'_> {
         Some(expires.map_or(Duration::ZERO, |expires| expires.since(self.date(now))))
     }
 
-    /// A rule's lifetime of zero has each request validate the response, and need not take its cover for failures.
+    /// A rule's lifetime of zero has each request validate the response, and need not take its
+    /// cover for failures.
     fn has_lifetime_without_rule(
         &self,
         directives: &Directives,
@@ -390,8 +398,8 @@ pub fn is_marked_private(response: &HeaderMap) -> bool {
     Directives::for_any_cache(response).private || Directives::of(response).private
 }
 
-/// Whether the page of a failure may be shown to the others that waited for the same fetch. Error pages
-/// tend to quote the request, so one made for credentials may not.
+/// Whether the page of a failure may be shown to the others that waited for the same fetch. Error
+/// pages tend to quote the request, so one made for credentials may not.
 pub fn may_share_failure(request: &HeaderMap, response: &HeaderMap) -> bool {
     let directives = Directives::for_any_cache(response);
     let for_cdn = Directives::of(response);

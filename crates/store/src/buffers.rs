@@ -15,13 +15,15 @@ pub struct Buffers {
     /// Half of a node's memory may hold slices that are being put together or waiting for a reader.
     allowance: u64,
     spooled: AtomicU64,
-    /// That, and the buffers of connections. Those cannot be done without, so no allowance covers them.
+    /// That, and the buffers of connections. Those cannot be done without, so no allowance covers
+    /// them.
     total: AtomicU64,
     /// What the store was last told, and how far off that may be.
     reported: AtomicU64,
     step: u64,
     max_reported: u64,
-    /// Wakes those who wait for a share of the allowance. It takes a lock, so it is used only if there are any.
+    /// Wakes those who wait for a share of the allowance. It takes a lock, so it is used only if
+    /// there are any.
     released: Notify,
     waiting: AtomicUsize,
 }
@@ -52,7 +54,8 @@ impl Buffers {
         }
     }
 
-    /// Calls `try_to_lease` now, and again whenever memory has been given back, until it returns true.
+    /// Calls `try_to_lease` now, and again whenever memory has been given back, until it returns
+    /// true.
     pub async fn wait_until(&self, mut try_to_lease: impl FnMut() -> bool) {
         struct Waiting<'a>(&'a AtomicUsize);
         impl Drop for Waiting<'_> {
@@ -119,7 +122,8 @@ impl Lease {
         fits
     }
 
-    /// Whether half the node's allowance is in use, so that nothing should be fetched before it is needed.
+    /// Whether half the node's allowance is in use, so that nothing should be fetched before it is
+    /// needed.
     pub fn is_tight(&self) -> bool {
         self.buffers.spooled.load(Relaxed) > self.buffers.allowance / 2
     }

@@ -16,7 +16,8 @@ impl crate::Store {
         self.purge_state(key, object)
     }
 
-    /// A hit on an object of one slice: the file that begins with all of its body, if that is open already.
+    /// A hit on an object of one slice: the file that begins with all of its body, if that is open
+    /// already.
     #[deprecated(since = "0.1.1", note = "use `ready_slice`")]
     pub fn whole_file(&self, key: &str, object: &Object) -> Option<Arc<File>> {
         let whole = object.length().filter(|length| *length <= SLICE)?;

@@ -1,7 +1,7 @@
 //! Keeps the slices of an object in the store while a client downloads it.
 //!
-//! A purge makes an object's head unreachable at once, so later requests miss. The slices only take space, and a
-//! download that has begun may have no other way to get them.
+//! A purge makes an object's head unreachable at once, so later requests miss. The slices only take
+//! space, and a download that has begun may have no other way to get them.
 
 use std::sync::Arc;
 
@@ -56,7 +56,8 @@ impl Holds {
         }
     }
 
-    /// Whether a purged slice has to stay for now. If so, [`Self::take_released`] gives its key later.
+    /// Whether a purged slice has to stay for now. If so, [`Self::take_released`] gives its key
+    /// later.
     pub(crate) fn postpones_removal_of(&self, slice_key: &str) -> bool {
         let mut state = self.0.lock();
         let Some(held) =

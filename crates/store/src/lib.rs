@@ -1,9 +1,9 @@
 //! Where a node keeps objects and slices: in memory, and on disk.
 //!
-//! Heads and small bodies live in memory, with a copy on disk. Slices live on disk, where the page cache
-//! keeps the busy ones in memory, and in memory only where there is no disk. This crate knows nothing of
-//! requests, peers or origins: anything in it may be gone at any time, and the caller fetches it again.
-//! It gives out nothing that has been purged.
+//! Heads and small bodies live in memory, with a copy on disk. Slices live on disk, where the page
+//! cache keeps the busy ones in memory, and in memory only where there is no disk. This crate knows
+//! nothing of requests, peers or origins: anything in it may be gone at any time, and the caller
+//! fetches it again. It gives out nothing that has been purged.
 
 mod block;
 mod buffers;
@@ -66,8 +66,8 @@ pub struct Capacity {
 pub enum Holding {
     /// It is the region's copy.
     Owned,
-    /// Another node owns it, and this one is asked for it often. Such copies stay in memory, within a
-    /// share of it, so that the capacity of a region adds up.
+    /// Another node owns it, and this one is asked for it often. Such copies stay in memory, within
+    /// a share of it, so that the capacity of a region adds up.
     Hot,
 }
 
@@ -119,8 +119,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// Returns at once: what the disk holds is indexed in the background, and can be found meanwhile.
-    /// A folder that cannot be used is reported, and the store then works from memory.
+    /// Returns at once: what the disk holds is indexed in the background, and can be found
+    /// meanwhile. A folder that cannot be used is reported, and the store then works from memory.
     pub fn open(capacity: &Capacity, ledger: Arc<Ledger>) -> Result<Self, FolderInUse> {
         let memory = Arc::new(Memory::new(capacity.memory, capacity.variants));
         let disk = if capacity.disk > 0 {
@@ -203,8 +203,8 @@ impl Store {
         is_wanted
     }
 
-    /// Removes every variant of `key`, or only the one with `version`. Its slices are unreachable from
-    /// then on, and leave by eviction.
+    /// Removes every variant of `key`, or only the one with `version`. Its slices are unreachable
+    /// from then on, and leave by eviction.
     pub fn remove(&self, key: &CacheKey, version: Option<Version>) {
         self.memory
             .remove(key, version, |rest| self.mirror(key, rest));
@@ -216,8 +216,9 @@ impl Store {
         }
     }
 
-    /// Keeps a purge from freeing the slices of `version` during a download. The first `irreplaceable` bytes, which
-    /// could not be fetched again, are also kept from eviction from the disk, unless half of it is held in that way.
+    /// Keeps a purge from freeing the slices of `version` during a download. The first
+    /// `irreplaceable` bytes, which could not be fetched again, are also kept from eviction from
+    /// the disk, unless half of it is held in that way.
     pub fn hold(&self, key: &CacheKey, version: Version, irreplaceable: u64) -> Hold {
         self.holds.hold(version, || {
             let slices = SliceIndex::covering(0..irreplaceable)
@@ -234,14 +235,16 @@ impl Store {
             || self.memory.has(key.as_str())
     }
 
-    /// Makes [`Self::has_slice`] right about these slices even while the disk is still being indexed.
+    /// Makes [`Self::has_slice`] right about these slices even while the disk is still being
+    /// indexed.
     pub async fn look_for(&self, keys: impl Iterator<Item = SliceKey>) {
         if let Some(disk) = &self.disk {
             disk.look_for(keys).await;
         }
     }
 
-    /// `is_hit` is false for the reader that had the slice fetched, which says nothing of its popularity.
+    /// `is_hit` is false for the reader that had the slice fetched, which says nothing of its
+    /// popularity.
     pub async fn slice(&self, key: &SliceKey, is_hit: bool) -> Option<Slice> {
         if let Some(disk) = &self.disk
             && let Some(slice) = disk.read_slice(key, is_hit).await
@@ -251,7 +254,8 @@ impl Store {
         self.memory.slice(key.as_str()).map(Slice::Memory)
     }
 
-    /// A hit on a slice that can be had without waiting: its file is open already, or it is in memory.
+    /// A hit on a slice that can be had without waiting: its file is open already, or it is in
+    /// memory.
     pub fn ready_slice(&self, key: &str, version: Version, index: SliceIndex) -> Option<Slice> {
         let key = SliceKey::under(key, version, index);
         let on_disk = self.disk.as_ref().and_then(|disk| disk.open_slice(&key));
@@ -295,7 +299,8 @@ impl Store {
         self.disk.as_ref().is_none_or(|disk| disk.is_settled())
     }
 
-    /// Frees what has been evicted or has expired. Call it now and then, so that an idle node does too.
+    /// Frees what has been evicted or has expired. Call it now and then, so that an idle node does
+    /// too.
     pub fn tidy(&self) {
         self.memory.tidy();
         if let Some(disk) = &self.disk {

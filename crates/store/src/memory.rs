@@ -127,7 +127,8 @@ impl Memory {
         let _writing = self.writer(key.as_str()).lock();
         let old = self.objects(key.as_str()).unwrap_or_default();
         let variant = object.head.variant.clone();
-        // Once the origin varies on other headers, the old variants would answer requests they do not fit.
+        // Once the origin varies on other headers, the old variants would answer requests they do
+        // not fit.
         let others = old
             .iter()
             .filter(|old| old.head.variant.varies_like(&variant) && old.head.variant != variant);
@@ -190,7 +191,8 @@ impl Memory {
     ) {
         let label = Arc::new((label.clone(), label.stamp.position.into()));
         self.insert(key.as_str().into(), Value::Slice(blocks, label), holding);
-        // moka evicts only after dozens of writes, which with slices is dozens of megabytes too late.
+        // moka evicts only after dozens of writes, which with slices is dozens of megabytes too
+        // late.
         self.cache.run_pending_tasks();
     }
 
@@ -335,7 +337,8 @@ impl Memory {
                     };
                 }
             }
-            // However often a dashboard asks, counting a large store takes a hundredth of a processor.
+            // However often a dashboard asks, counting a large store takes a hundredth of a
+            // processor.
             let rest = if usage.objects > ALWAYS_COUNTED {
                 (began.elapsed() * 100).min(MAX_CENSUS_REST)
             } else {
@@ -350,8 +353,8 @@ impl Memory {
     }
 }
 
-/// A ceiling on one kind of entry. Unlike a cache of its own, it reserves nothing while that kind is
-/// scarce, and a hit still takes one lookup.
+/// A ceiling on one kind of entry. Unlike a cache of its own, it reserves nothing while that kind
+/// is scarce, and a hit still takes one lookup.
 struct Share {
     limit: u64,
     /// Oldest first, and their total weight.

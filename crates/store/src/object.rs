@@ -155,14 +155,14 @@ fn map_of(fields: &[(HeaderName, HeaderValue)]) -> HeaderMap {
     headers
 }
 
-/// Names one exact sequence of bytes under a key. The node that fetched it from the origin assigns it,
-/// and bytes are joined only under one version.
+/// Names one exact sequence of bytes under a key. The node that fetched it from the origin assigns
+/// it, and bytes are joined only under one version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Version(pub(crate) u128);
 
 impl Version {
-    /// A version that no other fetch has. One derived from the validator would let slices from before
-    /// an invalidation join a new head, where the origin has kept its `ETag`.
+    /// A version that no other fetch has. One derived from the validator would let slices from
+    /// before an invalidation join a new head, where the origin has kept its `ETag`.
     pub fn unique() -> Self {
         Self(fastrand::u128(..))
     }

@@ -7,7 +7,8 @@ use ringcdn_purge::Ledger;
 
 pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(500);
 
-/// Time spent on what stays is made up for by this many times as much rest, unless the log is waiting.
+/// Time spent on what stays is made up for by this many times as much rest, unless the log is
+/// waiting.
 const REST: u32 = 20;
 
 /// A small store is swept in one go, and rests afterwards.

@@ -13,7 +13,8 @@ const HOT_AT: u64 = 3;
 const FORGET_AFTER_SECONDS: u64 = 30;
 
 /// Each slot holds one key's fingerprint, the second of its last request, and its count. A key that
-/// comes to a taken slot wears the count down before it moves in, so a scan does not hide a hot key.
+/// comes to a taken slot wears the count down before it moves in, so a scan does not hide a hot
+/// key.
 pub struct Popularity {
     slots: Box<[AtomicU64]>,
     hasher: RandomState,

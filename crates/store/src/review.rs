@@ -8,7 +8,8 @@ use ringcdn_purge::{Ledger, PurgeState, Stamp, Tag};
 
 use crate::{Head, Object, Variants};
 
-/// What a slice is purged by, so that its space can be given back on a node that does not have its head.
+/// What a slice is purged by, so that its space can be given back on a node that does not have its
+/// head.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
     /// From just before it was asked for.
@@ -41,7 +42,8 @@ pub(crate) fn purge_state(ledger: &Ledger, key: &str, object: &Object) -> (Purge
     (purge_state, position)
 }
 
-/// Without the dead, and with the softly purged made stale. It is `variants` itself if there are neither.
+/// Without the dead, and with the softly purged made stale. It is `variants` itself if there are
+/// neither.
 pub(crate) fn review(ledger: &Ledger, key: &str, variants: Variants) -> Option<Variants> {
     let position = ledger.position();
     let is_untouched = |object: &Arc<Object>| {

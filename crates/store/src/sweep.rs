@@ -1,5 +1,5 @@
-//! Gives back the space of what has been purged, on a thread of its own. A whole sweep also lets the purge log
-//! forget what came before it.
+//! Gives back the space of what has been purged, on a thread of its own. A whole sweep also lets
+//! the purge log forget what came before it.
 
 use std::sync::{Arc, Weak};
 use std::thread::sleep;

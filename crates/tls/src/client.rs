@@ -93,8 +93,8 @@ fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
 }
 
 impl TlsClient {
-    /// For the load test, which often runs where the certificate is self-signed, or before the name is delegated. Each
-    /// connection makes a whole handshake, as a new visitor's does.
+    /// For the load test, which often runs where the certificate is self-signed, or before the name
+    /// is delegated. Each connection makes a whole handshake, as a new visitor's does.
     pub fn trusting_anyone(host: &str) -> Result<Self, String> {
         let builder = ClientConfig::builder_with_provider(crate::provider())
             .with_safe_default_protocol_versions();

@@ -1,6 +1,8 @@
-//! Certificates and keys: those of the sites, the trust in origins, and all that is derived from the cluster's secret.
+//! Certificates and keys: those of the sites, the trust in origins, and all that is derived from
+//! the cluster's secret.
 //!
-//! This crate reads the files that the topology names. It knows nothing of HTTP, and opens no socket.
+//! This crate reads the files that the topology names. It knows nothing of HTTP, and opens no
+//! socket.
 
 mod certificate;
 mod client;

@@ -1,8 +1,9 @@
-//! Verifies an origin against the certificates in `origin_ca`, which may be authorities or the origin's own.
+//! Verifies an origin against the certificates in `origin_ca`, which may be authorities or the
+//! origin's own.
 //!
-//! `openssl req -x509` makes a certificate that calls itself an authority, and often has its name only as the common
-//! name. WebPKI refuses both in a server's certificate. One that the operator has listed needs no chain, so only its
-//! dates and its name are checked.
+//! `openssl req -x509` makes a certificate that calls itself an authority, and often has its name
+//! only as the common name. WebPKI refuses both in a server's certificate. One that the operator
+//! has listed needs no chain, so only its dates and its name are checked.
 
 use std::sync::Arc;
 

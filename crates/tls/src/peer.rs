@@ -1,6 +1,6 @@
-//! TLS 1.3 between nodes, with no certificates. The secret gives one Ed25519 key, which both sides present as a raw
-//! public key (RFC 7250), and neither accepts any other. Each connection has fresh keys of its own, so a secret that
-//! leaks does not open recorded traffic.
+//! TLS 1.3 between nodes, with no certificates. The secret gives one Ed25519 key, which both sides
+//! present as a raw public key (RFC 7250), and neither accepts any other. Each connection has fresh
+//! keys of its own, so a secret that leaks does not open recorded traffic.
 
 use std::sync::Arc;
 

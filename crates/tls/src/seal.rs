@@ -4,8 +4,8 @@
 //! sealed:  16 bytes of salt, then the message under ChaCha20-Poly1305
 //! ```
 //!
-//! Each message has a key of its own, derived from the salt, so that nodes need not agree on nonces. The salt is a
-//! MAC of the message, as in SIV, so it repeats only with the message.
+//! Each message has a key of its own, derived from the salt, so that nodes need not agree on
+//! nonces. The salt is a MAC of the message, as in SIV, so it repeats only with the message.
 
 use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use ring::hmac::{self, HMAC_SHA256};

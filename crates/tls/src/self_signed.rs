@@ -63,7 +63,8 @@ fn write_once(path: &Path, mode: u32, text: impl FnOnce() -> io::Result<String>)
     linked.or_else(|error| if path.exists() { Ok(()) } else { Err(error) })
 }
 
-/// The files of the certificate and of its key, which are made if need be. Other names get other files.
+/// The files of the certificate and of its key, which are made if need be. Other names get other
+/// files.
 pub(crate) fn files(config: &Config, site: &Site) -> Result<(PathBuf, PathBuf), String> {
     let folder = config.cluster.data_dir.join(".self-signed");
     let names = names(config, site);

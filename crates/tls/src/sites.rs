@@ -105,7 +105,8 @@ impl Slot {
         }))
     }
 
-    /// Reads the files once they have rested for a look, since a renewal writes one after the other.
+    /// Reads the files once they have rested for a look, since a renewal writes one after the
+    /// other.
     fn look(&self, site: &Site) {
         let now = marks(&self.files);
         let (seen, read) = &mut *self.marks.lock();
@@ -143,8 +144,8 @@ pub struct CertStore {
 }
 
 impl CertStore {
-    /// Without the certificates that cannot be used, which come second. One that clients would refuse is kept, with
-    /// a warning, so that one site's lapse does not stop a node.
+    /// Without the certificates that cannot be used, which come second. One that clients would
+    /// refuse is kept, with a warning, so that one site's lapse does not stop a node.
     pub fn read(config: &Arc<Config>) -> (Self, Vec<Unusable>) {
         let mut unusable = Vec::new();
         let slot = |site: &Arc<Site>| {
@@ -190,7 +191,8 @@ impl CertStore {
         )
     }
 
-    /// That of the name's site, or else any that covers it. A client that names nothing gets the default site's.
+    /// That of the name's site, or else any that covers it. A client that names nothing gets the
+    /// default site's.
     fn choose(&self, name: Option<&str>) -> Option<Arc<Certificate>> {
         let name = name.map(|name| name.trim_end_matches('.').to_ascii_lowercase());
         let mut all = self
@@ -259,7 +261,8 @@ impl Certificates {
             .collect()
     }
 
-    /// A sentence for each certificate that clients would refuse, or whose new files cannot be used.
+    /// A sentence for each certificate that clients would refuse, or whose new files cannot be
+    /// used.
     pub fn troubles(&self) -> Vec<String> {
         let cert_store = self.0.load();
         let served = cert_store

@@ -22,7 +22,8 @@ pub(crate) enum Sender {
     /// A peer is silent whenever its origin is, so it is asked whether it lives.
     Peer(Arc<PeerLink>),
     Origin {
-        /// Absent for a stream of events, which may be far apart. TCP keep-alive then notices a dead origin.
+        /// Absent for a stream of events, which may be far apart. TCP keep-alive then notices a
+        /// dead origin.
         stall_timeout: Option<Duration>,
         metrics: Arc<Metrics>,
     },

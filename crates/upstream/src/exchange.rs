@@ -17,11 +17,13 @@ use crate::upload::Upload;
 
 /// What differs between a peer and an origin.
 pub(crate) trait Server: Sync {
-    /// A request that cannot be repeated takes only a connection that the server would not be closing yet.
+    /// A request that cannot be repeated takes only a connection that the server would not be
+    /// closing yet.
     const IDLE_TIMEOUT_FOR_WRITES: Duration;
 
     fn pool(&self) -> &Pool;
-    /// Whether a request that cannot be repeated is worth a round trip to see that the server still runs.
+    /// Whether a request that cannot be repeated is worth a round trip to see that the server still
+    /// runs.
     fn is_pinged_for_writes(&self) -> bool {
         false
     }
@@ -87,7 +89,8 @@ pub(crate) async fn exchange<S: Server>(
             .await
         {
             Ok(head) => head,
-            // A server may close an idle connection just as a request goes out, and nothing is wrong then.
+            // A server may close an idle connection just as a request goes out, and nothing is
+            // wrong then.
             Err(error) if error.kind() == ErrorKind::Closed && is_reused && is_repeatable => {
                 continue;
             }
@@ -121,7 +124,8 @@ async fn answers_ping(connection: &mut Connection) -> bool {
     connection.send(PING, None, false).await.is_ok() && connection.finish()
 }
 
-/// After a login by one of these schemes, the origin takes every later request on the connection for that user's.
+/// After a login by one of these schemes, the origin takes every later request on the connection
+/// for that user's.
 fn signs_in_the_connection(request: &HeaderMap) -> bool {
     request
         .get_all(header::AUTHORIZATION)

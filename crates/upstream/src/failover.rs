@@ -1,4 +1,5 @@
-//! Decides who is asked next, whether a retry is safe, and whether an origin is up. These are pure functions.
+//! Decides who is asked next, whether a retry is safe, and whether an origin is up. These are pure
+//! functions.
 
 use std::time::{Duration, Instant};
 
@@ -8,7 +9,8 @@ use ringcdn_fetch::{NextHop, Role, UpstreamError};
 /// How long an origin that failed goes to the end of the list.
 const DEMOTION_TIME: Duration = Duration::from_secs(3);
 
-/// The direction in which a node asks. The ring is consulted through the closures, and only where it matters.
+/// The direction in which a node asks. The ring is consulted through the closures, and only where
+/// it matters.
 pub(crate) fn next_hop(
     role: Role,
     is_owner: impl FnOnce() -> bool,
@@ -55,7 +57,8 @@ impl Attempt<'_> {
                 status,
                 is_repeatable,
             } => is_repeatable && matches!(status.as_u16(), 502..=504),
-            // Mirrors may give one file different validators, so a download is finished by the one that has its version.
+            // Mirrors may give one file different validators, so a download is finished by the one
+            // that has its version.
             Self::OriginPart { has_the_version } => !has_the_version,
             Self::Failed(error) => !error.is_local() && error.is_safe_to_retry(),
         }

@@ -1,11 +1,13 @@
 //! **This crate is internal to ringcdn, and offers no stable interface.**
 //!
-//! It finds the next hop for a request, and talks to it: the owner in the region, an owner in a parent region, or
-//! the origin. [`Upstreams`] is the real [`Upstream`](ringcdn_fetch::Upstream) of the cache, and also carries the
-//! requests that pass the cache by. The crate knows nothing of what is stored.
+//! It finds the next hop for a request, and talks to it: the owner in the region, an owner in a
+//! parent region, or the origin. [`Upstreams`] is the real [`Upstream`](ringcdn_fetch::Upstream) of
+//! the cache, and also carries the requests that pass the cache by. The crate knows nothing of what
+//! is stored.
 //!
-//! From the top down: `upstreams` goes through the candidates, and `failover` decides after each what comes next.
-//! `peer` and `origin` make one attempt, `exchange` puts it on a connection, and `http1` speaks the protocol.
+//! From the top down: `upstreams` goes through the candidates, and `failover` decides after each
+//! what comes next. `peer` and `origin` make one attempt, `exchange` puts it on a connection, and
+//! `http1` speaks the protocol.
 
 mod distance;
 mod download;

@@ -44,7 +44,8 @@ pub(crate) struct Outgoing<'a> {
     pub(crate) ranges: RangeSupport,
     /// The client's body, until a server is sent it.
     pub(crate) upload: Option<Upload>,
-    /// The rest of a response that broke off. It is asked for in place of the client's own range and conditions.
+    /// The rest of a response that broke off. It is asked for in place of the client's own range
+    /// and conditions.
     pub(crate) rest: Option<(Range<u64>, StrongValidator)>,
     /// Some server may have acted on it.
     pub(crate) was_sent: bool,
@@ -68,8 +69,8 @@ impl<'a> Outgoing<'a> {
         }
     }
 
-    /// Whether it is the client's request as it is. Otherwise it is a GET of this node's own, which asks for no more
-    /// than is in the cache key.
+    /// Whether it is the client's request as it is. Otherwise it is a GET of this node's own, which
+    /// asks for no more than is in the cache key.
     fn is_passed(&self) -> bool {
         matches!(self.kind, FetchKind::Relay | FetchKind::Bypass)
     }
@@ -104,7 +105,8 @@ impl<'a> Outgoing<'a> {
         }
     }
 
-    /// Whether a neighbour's copy would do. It would not for a client that insists on a new response.
+    /// Whether a neighbour's copy would do. It would not for a client that insists on a new
+    /// response.
     pub(crate) fn may_peek(&self) -> bool {
         match self.kind {
             FetchKind::Object(_) => !self.request.traits.wishes.is_demanding(),
@@ -154,7 +156,8 @@ impl<'a> Outgoing<'a> {
         head
     }
 
-    /// `has_purges` is true if the peer is known to have all the purges that this node had when the fetch began.
+    /// `has_purges` is true if the peer is known to have all the purges that this node had when the
+    /// fetch began.
     pub(crate) fn for_peer(&self, stage: Stage, has_purges: bool) -> RequestHead<'a> {
         let request = self.request;
         let mut peer_request = PeerRequest {
@@ -168,7 +171,8 @@ impl<'a> Outgoing<'a> {
         if stage == Stage::Peek
             && let FetchKind::Object(fetch) = &mut peer_request.kind
         {
-            // A replica keeps whatever the owner has, and an owner would have to validate a stale copy anyway.
+            // A replica keeps whatever the owner has, and an owner would have to validate a stale
+            // copy anyway.
             fetch.validated = request.role() != Role::Replica;
         }
         // A request for bytes names one version, so no purge or write can make its response wrong.

@@ -1,4 +1,5 @@
-//! When a node starts no more fetches, so that it can go on with its hits and with the fetches that it has.
+//! When a node starts no more fetches, so that it can go on with its hits and with the fetches that
+//! it has.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -6,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// A worker is behind when this much work is queued before a new task. It is counted in the worker's own processor
-/// time, so a pause of the machine adds nothing.
+/// A worker is behind when this much work is queued before a new task. It is counted in the
+/// worker's own processor time, so a pause of the machine adds nothing.
 const LONG_QUEUE: Duration = Duration::from_millis(200);
 /// A shorter burst is worked off. A measurement holds for as long.
 const SHED_AFTER: Duration = Duration::from_secs(1);
@@ -30,7 +31,8 @@ fn processor_time() -> Duration {
         .unwrap_or_default()
 }
 
-/// Whether the calling worker's queue has been long for a while. It is measured only while somebody asks.
+/// Whether the calling worker's queue has been long for a while. It is measured only while somebody
+/// asks.
 pub(crate) fn is_behind() -> bool {
     let mut queue = QUEUE.get();
     let age = queue.measured_at.map_or(Duration::MAX, |at| at.elapsed());

@@ -1,4 +1,5 @@
-//! Looking in a neighbour's store before going upstream, for as long after a change of the ring as that pays.
+//! Looking in a neighbour's store before going upstream, for as long after a change of the ring as
+//! that pays.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,8 +12,8 @@ use crate::outgoing::Outgoing;
 use crate::peer;
 use crate::peer_link::PeerLink;
 
-/// Peeking ends once it has found nothing both for this long and for this many fills. So neither a quiet
-/// hour nor a crowd of new URLs ends it while the neighbours still have what this node lacks.
+/// Peeking ends once it has found nothing both for this long and for this many fills. So neither a
+/// quiet hour nor a crowd of new URLs ends it while the neighbours still have what this node lacks.
 const FRUITLESS_MILLIS: i64 = 10 * 60 * 1000;
 const FRUITLESS_FILLS: u32 = 1000;
 
@@ -42,7 +43,8 @@ impl Peeking {
             || now().millis() - self.since.load(Relaxed) < FRUITLESS_MILLIS
     }
 
-    /// The response of the first neighbour that has what `outgoing` asks for. Of a range, it may have only the start.
+    /// The response of the first neighbour that has what `outgoing` asks for. Of a range, it may
+    /// have only the start.
     pub(crate) async fn peek(
         &self,
         neighbours: &[&Arc<PeerLink>],

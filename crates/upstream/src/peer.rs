@@ -17,7 +17,8 @@ use crate::outgoing::Outgoing;
 use crate::peer_link::PeerLink;
 use crate::pool::{IDLE_TIMEOUT, Pool};
 
-/// Asks `peer` in the role `stage`. Whatever is the peer's fault comes back as [`ErrorKind::PeerLost`].
+/// Asks `peer` in the role `stage`. Whatever is the peer's fault comes back as
+/// [`ErrorKind::PeerLost`].
 pub(crate) async fn send(
     peer: &Arc<PeerLink>,
     stage: Stage,

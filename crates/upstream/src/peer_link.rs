@@ -89,8 +89,8 @@ impl PeerLink {
         self.pool.close_idle();
     }
 
-    /// Returns if the peer is found to be down. There is no limit on the wait itself, since a peer that
-    /// lives will hear from its origin or time it out.
+    /// Returns if the peer is found to be down. There is no limit on the wait itself, since a peer
+    /// that lives will hear from its origin or time it out.
     pub(crate) async fn until_down(self: &Arc<Self>) {
         struct LongWait<'a>(&'a AtomicUsize);
         impl Drop for LongWait<'_> {

@@ -1,5 +1,5 @@
-//! An owner that has stored something tells the key's next nodes, and they fetch it by peeking. So a replica never
-//! causes a request upstream, and no client waits for one.
+//! An owner that has stored something tells the key's next nodes, and they fetch it by peeking. So
+//! a replica never causes a request upstream, and no client waits for one.
 
 use std::sync::Arc;
 

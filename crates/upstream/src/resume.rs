@@ -1,4 +1,5 @@
-//! Carries on with a response that is not stored, after it broke off. Stored ones resume within the cache.
+//! Carries on with a response that is not stored, after it broke off. Stored ones resume within the
+//! cache.
 
 use std::io;
 use std::ops::Range;
@@ -29,8 +30,9 @@ struct ResumableBody {
     fruitless_retries: u32,
 }
 
-/// Gives the response a body that asks for its own rest if it breaks off. That is possible at the entry node, for a
-/// GET whose response has a length and a strong validator. Any other response is left as it is.
+/// Gives the response a body that asks for its own rest if it breaks off. That is possible at the
+/// entry node, for a GET whose response has a length and a strong validator. Any other response is
+/// left as it is.
 pub fn resumable(
     upstreams: &Arc<Upstreams>,
     request: &Arc<FetchRequest>,

@@ -19,7 +19,8 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 /// How long a body waits for a `100 Continue` that an older server will never send.
 const CONTINUE_TIMEOUT: Duration = Duration::from_secs(1);
-/// PHP, Django and others read a chunked body as empty. So one that ends within this size and this time gets a length.
+/// PHP, Django and others read a chunked body as empty. So one that ends within this size and this
+/// time gets a length.
 const MAX_GATHERED: usize = 1 << 20;
 const GATHER_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -134,12 +135,13 @@ impl Upload {
         }
     }
 
-    /// Gives `writer` back if all has been sent. A server that stops reading may still answer, so that is no error.
+    /// Gives `writer` back if all has been sent. A server that stops reading may still answer, so
+    /// that is no error.
     async fn send(mut self, mut writer: Writer) -> Option<Writer> {
         let progress = self.progress();
         let is_chunked = self.length().is_none();
-        // hyper sends the client `100 Continue` when the body is first read. Not reading until upstream has sent
-        // one lets the origin refuse an upload before it starts.
+        // hyper sends the client `100 Continue` when the body is first read. Not reading until
+        // upstream has sent one lets the origin refuse an upload before it starts.
         if timeout(CONTINUE_TIMEOUT, progress.is_wanted.wait()).await == Ok(&false) {
             std::future::pending::<()>().await;
         }
@@ -238,7 +240,8 @@ impl Drop for Uploading {
 }
 
 impl Progress {
-    /// Returns after `limit`, not counting the time in which `upload` moves or waits for its client.
+    /// Returns after `limit`, not counting the time in which `upload` moves or waits for its
+    /// client.
     pub(crate) async fn silence(upload: Option<&Self>, limit: Duration) {
         let mut left = limit;
         while !left.is_zero() {

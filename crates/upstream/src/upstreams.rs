@@ -1,4 +1,5 @@
-//! Sends a request to the first server that can take it: a neighbour, an owner, a parent or the origin.
+//! Sends a request to the first server that can take it: a neighbour, an owner, a parent or the
+//! origin.
 
 use std::net::IpAddr;
 use std::ops::Range;
@@ -60,7 +61,8 @@ pub enum PassRoute {
     ThroughOwners,
     /// Past every store: to the URL's owner in the parent region, and on to the origin.
     PastStores,
-    /// The same, but through any node of the parent region, so that one busy URL does not load one node.
+    /// The same, but through any node of the parent region, so that one busy URL does not load one
+    /// node.
     AnyParent,
 }
 
@@ -104,7 +106,8 @@ impl Upstreams {
         })
     }
 
-    /// Gets ready for requests under `config`. Those that began under another file keep its origins.
+    /// Gets ready for requests under `config`. Those that began under another file keep its
+    /// origins.
     pub fn reload(&self, config: &Config, own: NodeId) -> Result<(), CertificateError> {
         let origins = self.origins.load().reload(config, own, self.settings)?;
         self.origins.store(Arc::new(origins));
@@ -198,7 +201,8 @@ impl Upstreams {
             .await
     }
 
-    /// Like [`Self::send`], for a request that no fill depends on. It can therefore change direction on its way.
+    /// Like [`Self::send`], for a request that no fill depends on. It can therefore change
+    /// direction on its way.
     async fn send_as(
         &self,
         role: Role,
@@ -313,7 +317,8 @@ impl Upstreams {
         None
     }
 
-    /// Sheds a new fetch if this node is overloaded. One that goes on with a response is never shed.
+    /// Sheds a new fetch if this node is overloaded. One that goes on with a response is never
+    /// shed.
     fn admit(
         &self,
         peers: &PeerSet,
@@ -327,7 +332,8 @@ impl Upstreams {
             self.node.metrics.add(Counter::Shed, 1);
             UpstreamError::from(ErrorKind::Shed)
         };
-        // What is asked within the region may well be a hit there, so only the owner counts it against the limit.
+        // What is asked within the region may well be a hit there, so only the owner counts it
+        // against the limit.
         let pending = match next_hop {
             NextHop::Parent => Some(
                 self.pending_misses

@@ -1,5 +1,5 @@
-//! Decides where a reader's next bytes come from, how far it reads ahead, and what it does after a setback. These
-//! are pure functions.
+//! Decides where a reader's next bytes come from, how far it reads ahead, and what it does after a
+//! setback. These are pure functions.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -38,7 +38,8 @@ impl ReadAhead {
                 step: window,
             };
         }
-        // It grows with what has been read, so that a client who only peeks into a file costs little.
+        // It grows with what has been read, so that a client who only peeks into a file costs
+        // little.
         let by_rate = bytes_read as f64 / elapsed.as_secs_f64() * SECONDS_AHEAD;
         let window = (bytes_read * 3)
             .min(by_rate as u64)
@@ -74,7 +75,8 @@ pub(super) enum ByteSource {
     NewRange(Range<u64>),
 }
 
-/// `running` has to be taken before `is_stored` is asked, since bytes move from a transfer into the store.
+/// `running` has to be taken before `is_stored` is asked, since bytes move from a transfer into the
+/// store.
 pub(super) fn choose_source(
     need: &Need,
     running: &[Progress],
@@ -132,8 +134,8 @@ impl Setback {
     pub(super) fn recovery(self) -> Recovery {
         use ErrorKind::{Abandoned, Changed, NoRanges, Rerouted, Status};
         match self.error {
-            // It is too late to give the client a response of its own. The origin may only have made this part
-            // personal, as by renewing a cookie.
+            // It is too late to give the client a response of its own. The origin may only have
+            // made this part personal, as by renewing a cookie.
             Some(Changed | Status(StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN))
                 if self.can_go_on_anonymously =>
             {

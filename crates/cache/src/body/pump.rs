@@ -1,4 +1,5 @@
-//! Drives a transfer: takes bytes from upstream as they are wanted, and stores each slice as it fills.
+//! Drives a transfer: takes bytes from upstream as they are wanted, and stores each slice as it
+//! fills.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -27,8 +28,8 @@ const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(300);
 /// The requests that waited for a head have all begun to read by then.
 const FIRST_READER_TIMEOUT: Duration = Duration::from_millis(500);
-/// An object that can only be fetched whole is fetched to its end with no reader, up to this size. A larger one is
-/// given up, unless the fetch is a refresh.
+/// An object that can only be fetched whole is fetched to its end with no reader, up to this size.
+/// A larger one is given up, unless the fetch is a refresh.
 const MAX_UNREAD_LENGTH: u64 = 256 << 20;
 /// A reader that has not moved for this long is no longer waited for.
 const SLOW_READER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -191,7 +192,8 @@ impl Pump {
                 .lock()
                 .push(&bytes, known_end.map(|end| end - offset));
             offset += bytes.len() as u64;
-            // The last bytes stay hidden until they are stored, so whoever has had them all can hit.
+            // The last bytes stay hidden until they are stored, so whoever has had them all can
+            // hit.
             if Some(offset) != known_end {
                 transfer.spool.lock().reveal();
                 transfer.grew.notify_waiters();
@@ -261,7 +263,8 @@ impl Pump {
     async fn prepare_for(&mut self, offset: u64) -> Result<(), UpstreamError> {
         let index = SliceIndex::containing(offset);
         let is_new_slice = offset == index.start() && self.slice != Some(index);
-        // With no length, memory is set aside a little at a time, since most such bodies are short pages.
+        // With no length, memory is set aside a little at a time, since most such bodies are short
+        // pages.
         let expected_end = if self.transfer.span.end == OPEN_END {
             offset + BLOCK
         } else {
@@ -273,7 +276,8 @@ impl Pump {
             .holding
             .map_or(0, |holding| self.state.store.room(holding));
         let may_store = self.transfer.holding == Some(Holding::Owned) || needed_up_to <= room;
-        // A slice that is being stored is finished at upstream's pace, so that its memory is soon free again.
+        // A slice that is being stored is finished at upstream's pace, so that its memory is soon
+        // free again.
         if is_new_slice || self.slice.is_none() {
             self.wait_for_readers(is_new_slice && may_store, room)
                 .await?;
@@ -307,7 +311,8 @@ impl Pump {
     }
 
     async fn wait_for_readers(&self, will_store: bool, room: u64) -> Result<(), UpstreamError> {
-        // Bytes that can be neither stored nor fetched again are lost to a reader that falls behind.
+        // Bytes that can be neither stored nor fetched again are lost to a reader that falls
+        // behind.
         let max_lead = match (self.transfer.holding, &self.version.validator) {
             (Some(Holding::Owned), None) if will_store || self.has_stored_every_slice => {
                 (room / 2).max(NEAR)
@@ -330,8 +335,8 @@ impl Pump {
         Ok(())
     }
 
-    /// Whether it has no reader, and is worth finishing all the same: what it has brought is of no use without the
-    /// rest, and all of it can be stored.
+    /// Whether it has no reader, and is worth finishing all the same: what it has brought is of no
+    /// use without the rest, and all of it can be stored.
     fn goes_on_unread(&self) -> bool {
         let Some(pending) = &self.pending else {
             return false;
@@ -437,7 +442,8 @@ impl Pump {
     }
 }
 
-/// Whether the readers are ready for more bytes. `max_lead` is how far ahead of the slowest the transfer may get.
+/// Whether the readers are ready for more bytes. `max_lead` is how far ahead of the slowest the
+/// transfer may get.
 fn wants_more(spool: &Spool, will_store: bool, max_lead: u64) -> bool {
     let is_near_a_reader = spool.end < spool.fastest.saturating_add(NEAR);
     let is_due = if will_store {

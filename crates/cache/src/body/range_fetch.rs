@@ -17,8 +17,8 @@ use tokio::time::sleep;
 use crate::predictor::Hint;
 use crate::state::State;
 
-/// The pauses in milliseconds before each retry at an origin that is busy or restarting. Only the node next to the
-/// origin retries, so the tiers do not multiply this.
+/// The pauses in milliseconds before each retry at an origin that is busy or restarting. Only the
+/// node next to the origin retries, so the tiers do not multiply this.
 const RETRY_PAUSES: [u64; 6] = [100, 250, 500, 1000, 2000, 4000];
 /// An origin that gives no response at all is given up on sooner.
 const MAX_RETRIES_WITHOUT_RESPONSE: usize = 4;
@@ -43,7 +43,8 @@ pub(super) async fn open(
         version.version
     );
     let placement_key = version.placement_key(&request.key, span.start);
-    // Were each stripe's owner to skip through a whole file to its own part, the origin would send it once for each.
+    // Were each stripe's owner to skip through a whole file to its own part, the origin would send
+    // it once for each.
     let may_skip = !version.striped || span.start < STRIPE;
     let no_ranges = Hint::NoRanges(version.version, span.start / STRIPE);
     let is_known_to_fail = version.striped && state.predictor.has(&request.key, no_ranges);
@@ -140,8 +141,8 @@ impl OpenRange {
     }
 }
 
-/// The request with which missing slices of `object` are fetched: the one that brought the object, as far as the
-/// origin's response can depend on that.
+/// The request with which missing slices of `object` are fetched: the one that brought the object,
+/// as far as the origin's response can depend on that.
 pub(super) fn as_stored(
     request: &Arc<FetchRequest>,
     object: &Object,
@@ -154,7 +155,8 @@ pub(super) fn as_stored(
     } else {
         None
     };
-    // An origin that compresses without saying `Vary` would give this client's part in another coding.
+    // An origin that compresses without saying `Vary` would give this client's part in another
+    // coding.
     let identity = HeaderValue::from_static("identity");
     let accepts_a_coding = request.headers.get(header::ACCEPT_ENCODING) != Some(&identity);
     if accepts_a_coding && !object.head.variant.names(&header::ACCEPT_ENCODING) {

@@ -49,7 +49,8 @@ pub struct Reader {
     first_piece: Option<Piece>,
     /// `request` has been made to ask as the stored version was asked for.
     asks_as_stored: bool,
-    /// For the blocks that wait in the client's connection, which may have left the store and the spool.
+    /// For the blocks that wait in the client's connection, which may have left the store and the
+    /// spool.
     lease: Option<Lease>,
     /// Keeps a purge from freeing the slices in the middle of the download.
     _hold: Option<Hold>,
@@ -119,7 +120,8 @@ impl Reader {
         }
     }
 
-    /// `headers` are those of `object`, and `first` is the transfer that came with its head if that is just fetched.
+    /// `headers` are those of `object`, and `first` is the transfer that came with its head if that
+    /// is just fetched.
     pub(crate) fn of(
         state: &Arc<State>,
         request: &Arc<FetchRequest>,
@@ -149,8 +151,8 @@ impl Reader {
         reader
     }
 
-    /// The role in which it asks for missing bytes. Whoever makes a response for a client puts the stripes together,
-    /// as an entry node does.
+    /// The role in which it asks for missing bytes. Whoever makes a response for a client puts the
+    /// stripes together, as an entry node does.
     fn role(&self) -> Role {
         match self.request.peer_kind() {
             Some(FetchKind::Relay) => Role::Entry,
@@ -158,9 +160,11 @@ impl Reader {
         }
     }
 
-    /// Reads the first piece now, so that a failure can still be answered as one. Says how, if that had to be fetched.
+    /// Reads the first piece now, so that a failure can still be answered as one. Says how, if that
+    /// had to be fetched.
     pub(crate) async fn prime(&mut self) -> Result<Option<PartialMiss>, UpstreamError> {
-        // The bytes that come with a head may be slow to start, and the head should not wait for them.
+        // The bytes that come with a head may be slow to start, and the head should not wait for
+        // them.
         if !self.cursors.is_empty() {
             return Ok(None);
         }
@@ -265,7 +269,8 @@ impl Reader {
                 match cursor.read().await {
                     Read::Bytes(bytes) => return Ok(self.take(Piece::Bytes(bytes))),
                     Read::Behind => {}
-                    // Only a body of unknown length can end well before the place that was asked for.
+                    // Only a body of unknown length can end well before the place that was asked
+                    // for.
                     Read::Ended(Ok(_)) => return Ok(None),
                     Read::Ended(Err(failure)) => error = Some(failure),
                 }
@@ -411,7 +416,8 @@ impl Reader {
             trusts_store: self.trusts_store,
         };
 
-        // The lock is held until a new transfer is in the table, so that two readers do not both start one.
+        // The lock is held until a new transfer is in the table, so that two readers do not both
+        // start one.
         let mut shard = state.transfers.shard(self.version.version);
         let running = shard
             .get(&(self.request.key.clone(), self.version.version))
@@ -496,7 +502,8 @@ impl Reader {
         }
     }
 
-    /// Counts a request for another node's slice, and returns whether it is hot enough for a copy here.
+    /// Counts a request for another node's slice, and returns whether it is hot enough for a copy
+    /// here.
     fn note_demand_for(&self, index: SliceIndex) -> bool {
         let key = self.slice_key(index);
         let now = self.state.now();
@@ -508,8 +515,8 @@ impl Reader {
         fits && self.state.popularity.is_hot(&key, now)
     }
 
-    /// A version that was still arriving when the reader began may since have been stored with its length, or with
-    /// its whole body. Returns whether that makes a fetch needless.
+    /// A version that was still arriving when the reader began may since have been stored with its
+    /// length, or with its whole body. Returns whether that makes a fetch needless.
     fn learn_from_store(&mut self) -> bool {
         if self.version.length.is_some_and(|length| length > BLOCK) {
             return false;

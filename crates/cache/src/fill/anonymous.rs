@@ -1,9 +1,9 @@
 //! Asks for a URL once more, without the client's credentials.
 //!
-//! A lifetime that the origin did not give applies only to what it gives to anyone. The client's own request goes
-//! first, so that a private page or a one-time link is asked for once, and as it was sent. The second request is a
-//! whole fetch and not a validation: an origin may answer 304 before it checks who is asking, and may give two
-//! people's pages one date.
+//! A lifetime that the origin did not give applies only to what it gives to anyone. The client's
+//! own request goes first, so that a private page or a one-time link is asked for once, and as it
+//! was sent. The second request is a whole fetch and not a validation: an origin may answer 304
+//! before it checks who is asking, and may give two people's pages one date.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,8 +23,8 @@ use super::plan::Plan;
 use crate::predictor::Hint;
 use crate::state::State;
 
-/// How much longer than the first request the second may take. An origin with one worker cannot answer the second
-/// while the body of the first is unread.
+/// How much longer than the first request the second may take. An origin with one worker cannot
+/// answer the second while the body of the first is unread.
 const EXTRA_TIME: Duration = Duration::from_secs(5);
 
 /// What the origin gives to anyone.
@@ -45,7 +45,8 @@ pub(super) struct BothResponses {
     pub(super) own: Option<Response<Body>>,
 }
 
-/// Asks with `anonymous_headers`. The origin needed the time `took` for the client's `own` response.
+/// Asks with `anonymous_headers`. The origin needed the time `took` for the client's `own`
+/// response.
 pub(super) async fn fetch(
     state: &Arc<State>,
     request: &Arc<FetchRequest>,
@@ -151,7 +152,8 @@ impl Summary {
         }
     }
 
-    /// Storing a stranger's 404 or preview would take the real thing from this client's next request.
+    /// Storing a stranger's 404 or preview would take the real thing from this client's next
+    /// request.
     fn is_about_the_same_thing_as(&self, other: &Self) -> bool {
         let differs_by_date =
             self.etag.is_none() && self.validator.is_some() && self.validator != other.validator;

@@ -69,7 +69,8 @@ pub(super) async fn ask(
         } else {
             None
         };
-        // The 304 may have other tags than the copy, and so escape a purge that has killed that meanwhile.
+        // The 304 may have other tags than the copy, and so escape a purge that has killed that
+        // meanwhile.
         if confirmed
             .is_some_and(|stale| state.store.purge_state(&request.key, stale) == PurgeState::Dead)
         {
@@ -125,7 +126,8 @@ pub(super) async fn ask(
     }
 }
 
-/// A peer has already made sense of the origin's response. `confirmed` is the stale copy, if this is a 304 for it.
+/// A peer has already made sense of the origin's response. `confirmed` is the stale copy, if this
+/// is a 304 for it.
 fn from_peer(
     response: UpstreamResponse,
     signal: Option<Signal>,

@@ -87,7 +87,8 @@ pub(super) fn interpret(
             }
         }
         _ => {
-            // A 200 to a request for the first slice shows that ranges are ignored, whatever the headers say.
+            // A 200 to a request for the first slice shows that ranges are ignored, whatever the
+            // headers say.
             let takes_ranges = question.want == Want::Body && accepts_ranges(headers);
             let striped =
                 status == StatusCode::OK && body_length.is_some() && takes_ranges && can_stripe();
@@ -106,7 +107,8 @@ pub(super) fn interpret(
 pub(super) enum Verdict {
     /// Everybody may have it, on these terms.
     Store(Storable),
-    /// It could be stored, were it not for the request's credentials. These headers ask without them.
+    /// It could be stored, were it not for the request's credentials. These headers ask without
+    /// them.
     FetchAnonymously(HeaderMap),
     /// It is for the leader alone, or a failure.
     DoNotStore(NotStored),
@@ -156,7 +158,8 @@ pub(super) fn judge(
     {
         return Verdict::DoNotStore(NotStored::Status);
     }
-    // An entry node can share what is too large for it, since it can get the bytes again from the owner.
+    // An entry node can share what is too large for it, since it can get the bytes again from the
+    // owner.
     let is_too_large = candidate
         .payload
         .unstriped_length()

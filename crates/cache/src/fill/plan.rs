@@ -10,8 +10,8 @@ pub(crate) struct Plan {
     pub(crate) want: Want,
     /// The copy to validate.
     pub(crate) stale: Option<Arc<Object>>,
-    /// It refreshes a stale copy in the background, here or at a peer. So upstream is not to answer with a stale copy
-    /// of its own.
+    /// It refreshes a stale copy in the background, here or at a peer. So upstream is not to answer
+    /// with a stale copy of its own.
     pub(crate) is_refresh: bool,
     /// Others can wait for this fetch.
     pub(crate) is_shared: bool,

@@ -25,7 +25,8 @@ use crate::state::State;
 /// The `detail` of a response that its client alone gets, beside an anonymous copy for the others.
 const CREDENTIALS: &str = "credentials";
 
-/// Runs a fill that others can wait for. It gets a task of its own, and so goes on if its leader leaves.
+/// Runs a fill that others can wait for. It gets a task of its own, and so goes on if its leader
+/// leaves.
 pub(crate) fn spawn(
     state: &Arc<State>,
     request: &Arc<FetchRequest>,
@@ -128,7 +129,8 @@ pub(crate) async fn fetch(
                 anonymous::fetch(state, request, &plan, candidate, headers, began.elapsed());
             let BothResponses { copy, own } = Box::pin(fetching).await;
             if let Some(copy) = copy {
-                // Everybody gets the anonymous copy, but the leader keeps its own response if the two may differ.
+                // Everybody gets the anonymous copy, but the leader keeps its own response if the
+                // two may differ.
                 let result = share(
                     state,
                     &copy.request,
@@ -155,7 +157,8 @@ pub(crate) async fn fetch(
     keep_to_leader(state, request, &plan, permit, unstored).await
 }
 
-/// Why a peer has not stored `response`. It went by the same rules, unless its reason was its capacity.
+/// Why a peer has not stored `response`. It went by the same rules, unless its reason was its
+/// capacity.
 fn reason_of_peer(
     request: &FetchRequest,
     response: &UpstreamResponse,
@@ -170,7 +173,8 @@ fn reason_of_peer(
     verdict.err().unwrap_or(NotStored::TooLarge)
 }
 
-/// Ends a fill whose response is not stored. `unstored` is absent if the response is not at hand, or not whole.
+/// Ends a fill whose response is not stored. `unstored` is absent if the response is not at hand,
+/// or not whole.
 async fn keep_to_leader(
     state: &State,
     request: &FetchRequest,
@@ -204,7 +208,8 @@ async fn keep_to_leader(
         response.status()
     );
 
-    // Those who ask together for what is not there yet get one 404, and stay collapsed for when it is.
+    // Those who ask together for what is not there yet get one 404, and stay collapsed for when it
+    // is.
     let is_plainly_missing = response.status() == StatusCode::NOT_FOUND
         && reason == NotStored::NoLifetime
         && Audience::of(request) == Audience::Anonymous

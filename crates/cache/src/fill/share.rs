@@ -121,7 +121,8 @@ pub(super) fn share(
             filled.upstream_status = Some(StatusCode::NOT_MODIFIED);
         }
         Payload::Arriving(body, extent) => {
-            // An owner keeps as many slices as it can, but a hot copy is kept only if all of it fits.
+            // An owner keeps as many slices as it can, but a hot copy is kept only if all of it
+            // fits.
             let fits_as_hot_copy = || {
                 extent
                     .length
@@ -129,8 +130,8 @@ pub(super) fn share(
             };
             let slice_holding =
                 holding.filter(|holding| *holding == Holding::Owned || fits_as_hot_copy());
-            // A head is stored together with its body, so that a body that is cut replaces nothing. Only the head of
-            // an object that comes in several fetches cannot wait for that.
+            // A head is stored together with its body, so that a body that is cut replaces nothing.
+            // Only the head of an object that comes in several fetches cannot wait for that.
             let needs_more_fetches =
                 !extent.is_whole() || (extent.striped && extent.length > Some(STRIPE));
             let mut pending = None;

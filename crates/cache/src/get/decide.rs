@@ -47,7 +47,8 @@ pub(super) enum BeforeFill {
     Join { timeout: Option<Duration> },
     /// Fetch without sharing, with the same timeout.
     FetchAlone { timeout: Option<Duration> },
-    /// The origin is failing, so serve the stale copy at once, and perhaps ask again in the background.
+    /// The origin is failing, so serve the stale copy at once, and perhaps ask again in the
+    /// background.
     ServeStale { refresh: bool },
     /// No fill can serve this request.
     Pass,
@@ -71,7 +72,8 @@ pub(super) fn before_fill(
             Outage::Failing => return BeforeFill::ServeStale { refresh: true },
         }
     }
-    // A client that asks for a newer or an older response than others get can share with none of them.
+    // A client that asks for a newer or an older response than others get can share with none of
+    // them.
     let is_alone = history.is_alone
         || history.rounds >= MAX_ROUNDS
         || directives.is_demanding()
@@ -80,7 +82,8 @@ pub(super) fn before_fill(
 
     // A HEAD is never turned into a GET for an object that nobody has wanted.
     let is_lone_head = request.method == Method::HEAD && (stale.is_none() || is_alone);
-    // Where the response is known not to be shared, the origin should see the client's own range, conditions and query.
+    // Where the response is known not to be shared, the origin should see the client's own range,
+    // conditions and query.
     let expects_own_response = is_alone && stale.is_none() && !directives.is_demanding();
     let has_own_range =
         (expects_own_response || prediction.has_own_ranges) && request.want() == Want::Head;
@@ -111,12 +114,13 @@ pub(super) enum AfterFill {
     Pass,
     /// Send it to the origin as it is, since what the fill got is not shared for this reason.
     Resend(&'static str),
-    /// Tell the peer that asked to release its waiters. Were this node to fetch again first, each tier below would add
-    /// a round of waiting.
+    /// Tell the peer that asked to release its waiters. Were this node to fetch again first, each
+    /// tier below would add a round of waiting.
     ReleasePeer,
 }
 
-/// `is_waiter` is true if the fill was another request's. What the request learns goes into `history`.
+/// `is_waiter` is true if the fill was another request's. What the request learns goes into
+/// `history`.
 pub(super) fn after_fill(
     request: &FetchRequest,
     stale: Option<&Object>,
@@ -182,7 +186,8 @@ pub(super) fn after_fill(
     }
 }
 
-/// Whether the client's own request would have got what its fill did, or a part that can be cut out of that.
+/// Whether the client's own request would have got what its fill did, or a part that can be cut out
+/// of that.
 fn answers_the_client(request: &FetchRequest, status: StatusCode) -> bool {
     if !request.differs_from_its_fill() || is_failure(status) {
         return true;

@@ -125,7 +125,8 @@ pub(super) async fn deliver(
         }
     };
 
-    // Slices need a reader, which counts them as hits only if this request has not just fetched them.
+    // Slices need a reader, which counts them as hits only if this request has not just fetched
+    // them.
     let range = portion.first_range();
     let is_at_hand = range.is_none() || matches!(object.content, Content::Inline(_));
     let ready = if is_at_hand {
@@ -151,8 +152,8 @@ pub(super) async fn deliver(
                 }
                 Ok(_) => {}
                 Err(error) => {
-                    // No entry node has this head yet, so none would tell the neighbours, and the next peek would
-                    // bring it back.
+                    // No entry node has this head yet, so none would tell the neighbours, and the
+                    // next peek would bring it back.
                     if error.kind() == ErrorKind::Changed && request.object_fetch().is_some() {
                         Box::pin(invalidate::forget(state, request, object.head.version)).await;
                     }

@@ -1,7 +1,7 @@
 //! A request that was not a simple hit, on its way through the cache.
 //!
-//! `object` reads top to bottom: look up, `wait` at the cache lock, and `deliver`. What to do before and after a wait
-//! is in `decide`. `peer` has the requests that only other nodes make.
+//! `object` reads top to bottom: look up, `wait` at the cache lock, and `deliver`. What to do
+//! before and after a wait is in `decide`. `peer` has the requests that only other nodes make.
 
 mod decide;
 mod deliver;

@@ -51,7 +51,8 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    /// `stale` is the copy that the lookup has found, and `forward` the reason why that is not enough.
+    /// `stale` is the copy that the lookup has found, and `forward` the reason why that is not
+    /// enough.
     pub(super) async fn round(&mut self, stale: Option<Arc<Object>>, forward: Forward) -> Round {
         let Self { state, request, .. } = *self;
         let step = before_fill(
@@ -196,7 +197,8 @@ impl<'a> Waiter<'a> {
         }
     }
 
-    /// What comes of the fetch that `place` stands for. Nothing if the request has to look in the store again.
+    /// What comes of the fetch that `place` stands for. Nothing if the request has to look in the
+    /// store again.
     async fn wait(&self, joiner: &Joiner<'_>, plan: Plan, place: Place) -> Option<FillResult> {
         let Self { state, request, .. } = *self;
         let _counted = Gauge::raise(&state.waiting);

@@ -13,8 +13,9 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::outcome::{Filled, Outcome};
 
-/// Until its head has come, nobody can tell whether a purge by tag has matched a fill. Later requests wait for that
-/// while it is this young. A fetch for each such purge would let a stream of them undo the collapsing.
+/// Until its head has come, nobody can tell whether a purge by tag has matched a fill. Later
+/// requests wait for that while it is this young. A fetch for each such purge would let a stream of
+/// them undo the collapsing.
 const DOUBT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A request that would wait for a fill.
@@ -26,7 +27,8 @@ pub(crate) struct Joiner<'a> {
     pub(crate) varies: Option<&'a Variant>,
     /// The URL has had a response that everybody could be given.
     pub(crate) is_known_to_be_shared: bool,
-    /// The position in the purge log at which it came. Its response has to reflect all purges up to there.
+    /// The position in the purge log at which it came. Its response has to reflect all purges up to
+    /// there.
     pub(crate) purge_position: u64,
     pub(crate) now: Timestamp,
 }
@@ -113,7 +115,8 @@ impl Fill {
             && (!self.may_be_purged_by_tag(joiner, ledger) || self.began.elapsed() < DOUBT_TIMEOUT)
     }
 
-    /// The response to a token is nearly always for its holder alone, and may be a poll that is held open.
+    /// The response to a token is nearly always for its holder alone, and may be a poll that is
+    /// held open.
     fn is_for_another_user(&self, request: &FetchRequest) -> bool {
         self.leader.credentials.max(request.credentials) == Credentials::Token
             && !Credentials::are_the_same(&self.leader.headers, &request.headers, &request.rule)
@@ -123,7 +126,8 @@ impl Fill {
         joiner.purge_position > self.stamp.position && ledger.has_tags_since(self.stamp.position)
     }
 
-    /// Its outcome for a request that has just joined. Nothing if a purge from before that may have matched it.
+    /// Its outcome for a request that has just joined. Nothing if a purge from before that may have
+    /// matched it.
     pub(crate) async fn wait(
         &self,
         joiner: &Joiner<'_>,
@@ -162,8 +166,8 @@ fn suits_after_its_head(filled: &Filled, joiner: &Joiner<'_>, store: &Store) -> 
     let Some(transfer) = &filled.transfer else {
         return true;
     };
-    // A response that outlives its lifetime because the origin is slow is still the newest that there is. One that
-    // a slow client has held up is not.
+    // A response that outlives its lifetime because the origin is slow is still the newest that
+    // there is. One that a slow client has held up is not.
     let has_expired = filled.object.head.freshness.ttl(joiner.now) < 0;
     transfer.can_be_joined(store, key) && !(has_expired && transfer.has_waited_for_readers())
 }

@@ -23,7 +23,8 @@ struct Slot {
     serial: u64,
     permits: usize,
     fills: Vec<Arc<Fill>>,
-    /// The variants that were replaced or removed lately, each with the number of the permit that did it.
+    /// The variants that were replaced or removed lately, each with the number of the permit that
+    /// did it.
     replaced: VecDeque<(Variant, u64)>,
 }
 
@@ -74,8 +75,9 @@ impl CacheLock {
         self.shards[self.hasher.hash_one(key) as usize % self.shards.len()].lock()
     }
 
-    /// Joins a fill that may suit `joiner`, or else starts one, unless `is_late` finds that there is no more need.
-    /// A fill stores before it leaves the table, so under this lock no request can miss both.
+    /// Joins a fill that may suit `joiner`, or else starts one, unless `is_late` finds that there
+    /// is no more need. A fill stores before it leaves the table, so under this lock no request can
+    /// miss both.
     pub(crate) fn join(
         self: &Arc<Self>,
         joiner: &Joiner<'_>,
@@ -148,8 +150,8 @@ impl CacheLock {
     }
 }
 
-/// The right to store what is being fetched, unless the key is invalidated first. While it lives, its fill can be
-/// joined.
+/// The right to store what is being fetched, unless the key is invalidated first. While it lives,
+/// its fill can be joined.
 pub(crate) struct WritePermit {
     lock: Arc<CacheLock>,
     key: CacheKey,
@@ -171,7 +173,8 @@ impl WritePermit {
         if is_good { Some(store()) } else { None }
     }
 
-    /// Like [`Self::commit`], unless a fetch that began later has replaced or removed `variant` already.
+    /// Like [`Self::commit`], unless a fetch that began later has replaced or removed `variant`
+    /// already.
     pub(crate) fn replace<T>(&self, variant: &Variant, store: impl FnOnce() -> T) -> Option<T> {
         let mut shard = self.lock.shard(&self.key);
         let slot = shard

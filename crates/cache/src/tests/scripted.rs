@@ -1,4 +1,5 @@
-//! An upstream that plays an origin with one file, at whatever pace and with whatever faults a test gives it.
+//! An upstream that plays an origin with one file, at whatever pace and with whatever faults a test
+//! gives it.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -197,7 +198,8 @@ impl Upstream for ScriptedUpstream {
         fetch: UpstreamRequest<'a>,
     ) -> BoxFuture<'a, Result<UpstreamResponse, UpstreamError>> {
         Box::pin(async move {
-            // The response is made at once and is then slow to come, so that it can be out of date when it does.
+            // The response is made at once and is then slow to come, so that it can be out of date
+            // when it does.
             let response = self.0.lock().respond(&fetch);
             let time_to_head = self.0.lock().time_to_head;
             sleep(time_to_head).await;

@@ -1,4 +1,5 @@
-//! Random clients, purges, changes and faults, interleaved at random. `RINGCDN_SEEDS` sets the number of runs.
+//! Random clients, purges, changes and faults, interleaved at random. `RINGCDN_SEEDS` sets the
+//! number of runs.
 
 use std::time::Duration;
 
@@ -180,7 +181,8 @@ async fn with_no_fault_every_client_is_served_and_no_byte_is_fetched_twice() {
         let (rig, mut rng) = random_rig(seed, 64 << 20);
         let length = rig.origin().length;
         rig.origin().headers = SHARED[0];
-        // Without a validator, the first slice is of no use for a range, and so is fetched again with the rest.
+        // Without a validator, the first slice is of no use for a range, and so is fetched again
+        // with the rest.
         let has_validator = rig.origin().has_validator;
         rig.origin().takes_ranges &= has_validator;
         let mut clients = Vec::new();

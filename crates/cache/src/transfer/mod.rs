@@ -1,4 +1,5 @@
-//! A transfer is the body of one upstream response on its way in, which any number of readers can follow.
+//! A transfer is the body of one upstream response on its way in, which any number of readers can
+//! follow.
 
 mod shared;
 mod spool;

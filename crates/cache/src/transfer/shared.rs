@@ -53,8 +53,8 @@ impl Transfer {
         self.spool.lock().has_waited
     }
 
-    /// Waits for the end of a body of unknown length. Nothing if it fails, or is so long that its start might be
-    /// evicted meanwhile.
+    /// Waits for the end of a body of unknown length. Nothing if it fails, or is so long that its
+    /// start might be evicted meanwhile.
     pub(crate) async fn length(self: &Arc<Self>, store: &Store) -> Option<u64> {
         let max_length = STRIPE.min(store.room(Holding::Owned) / 8);
         match Cursor::new(self, max_length, 0).read().await {
@@ -67,7 +67,8 @@ impl Transfer {
         let spool = self.spool.lock();
         let reach = match self.holding {
             None => spool.end + NEAR,
-            // A plain GET of a striped object can go on past its goal, but is not worth skipping through.
+            // A plain GET of a striped object can go on past its goal, but is not worth skipping
+            // through.
             Some(_) if striped => spool.goal,
             Some(_) => u64::MAX,
         };

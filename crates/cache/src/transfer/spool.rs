@@ -7,8 +7,8 @@ use ringcdn_fetch::UpstreamError;
 use ringcdn_store::{BLOCK, BlockBuffer, Lease, STRIPE};
 use tokio::time::Instant;
 
-/// How far a reader may fall behind the fastest and still be served from here, when memory is plentiful
-/// and when it is not. Further back, it reads from the store or fetches again.
+/// How far a reader may fall behind the fastest and still be served from here, when memory is
+/// plentiful and when it is not. Further back, it reads from the store or fetches again.
 const LONG_LAG: u64 = STRIPE;
 const SHORT_LAG: u64 = 8 * BLOCK;
 
@@ -36,8 +36,8 @@ pub(crate) struct Spool {
     pub(crate) fastest: u64,
     /// When the slowest reader last moved, or the last one left.
     pub(crate) slowest_moved: Instant,
-    /// From here on the bytes are needed for the slice being put together, and up to `reserved` there
-    /// is memory set aside for it.
+    /// From here on the bytes are needed for the slice being put together, and up to `reserved`
+    /// there is memory set aside for it.
     pub(crate) keep_from: Option<u64>,
     reserved: u64,
     /// All before this is in the store, and readers are to take it from there.
@@ -88,8 +88,8 @@ impl Spool {
         }))
     }
 
-    /// Copies `bytes` into blocks: what the connection hands over would keep its whole read buffer alive.
-    /// `still_to_come` counts `bytes` too.
+    /// Copies `bytes` into blocks: what the connection hands over would keep its whole read buffer
+    /// alive. `still_to_come` counts `bytes` too.
     pub(crate) fn push(&mut self, mut bytes: &[u8], still_to_come: Option<u64>) {
         let last = still_to_come.map(|count| self.end + count);
         while !bytes.is_empty() {
@@ -137,7 +137,8 @@ impl Spool {
             .cloned()
     }
 
-    /// Sets memory aside for the bytes up to `offset`, if there is any to spare. A short body always gets it.
+    /// Sets memory aside for the bytes up to `offset`, if there is any to spare. A short body
+    /// always gets it.
     pub(crate) fn reserve(&mut self, offset: u64) -> bool {
         let is_granted = offset <= self.reserved.max(self.base + BLOCK)
             || self.lease.try_set(offset - self.base);

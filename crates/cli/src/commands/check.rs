@@ -97,7 +97,8 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// The file with the certificates that it names, and for each site the day on which its certificate expires.
+/// The file with the certificates that it names, and for each site the day on which its certificate
+/// expires.
 fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), ConfigErrors> {
     let mut loaded = ringcdn_config::load(path)?;
     let mut mistakes = Vec::new();

@@ -1,4 +1,5 @@
-//! The loop of the membership's thread: datagrams, ticks and calls in; datagrams, steps and views out.
+//! The loop of the membership's thread: datagrams, ticks and calls in; datagrams, steps and views
+//! out.
 
 use std::collections::HashMap;
 use std::io;
@@ -33,7 +34,8 @@ pub(super) type Call = Box<dyn FnOnce(&mut Engine) + Send>;
 pub(super) struct Engine {
     pub(super) membership: Membership,
     host: Arc<dyn Host>,
-    /// For IPv6 and for IPv4: a second handle on the socket, and one that only sends, for nodes in the other family.
+    /// For IPv6 and for IPv4: a second handle on the socket, and one that only sends, for nodes in
+    /// the other family.
     senders: [Option<std::net::UdpSocket>; 2],
     calls: mpsc::UnboundedSender<Call>,
     views: watch::Sender<(Arc<View>, NodeId)>,

@@ -1,4 +1,5 @@
-//! Runs the membership on a thread of its own, where neither busy workers nor DNS can delay a heartbeat.
+//! Runs the membership on a thread of its own, where neither busy workers nor DNS can delay a
+//! heartbeat.
 
 mod drain_marker;
 mod engine;
@@ -21,7 +22,8 @@ use crate::{State, View};
 use drain_marker::DrainMarker;
 use engine::{Call, Engine};
 
-/// The longest wait for the others to take in a change. Those that are silent are given up on sooner.
+/// The longest wait for the others to take in a change. Those that are silent are given up on
+/// sooner.
 const PEER_TIMEOUT: Duration = Duration::from_secs(3);
 const ROLL_CALL_INTERVAL: Duration = Duration::from_millis(20);
 const ASK_INTERVAL: Duration = Duration::from_millis(2);
@@ -38,7 +40,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Greets the other nodes, opens the ports for clients, and returns once the others send work here.
+    /// Greets the other nodes, opens the ports for clients, and returns once the others send work
+    /// here.
     pub async fn join(view: Arc<View>, own: NodeId, host: Arc<dyn Host>) -> io::Result<Self> {
         let config = Arc::clone(view.config());
         let socket = bind_udp(
@@ -108,7 +111,8 @@ impl Cluster {
         self.views.borrow().clone()
     }
 
-    /// What is wrong with this node's addresses. Each is a sentence that goes on from the node's name.
+    /// What is wrong with this node's addresses. Each is a sentence that goes on from the node's
+    /// name.
     pub fn troubles(&self) -> Vec<String> {
         let (view, own) = self.view();
         let is_unserved = |owner: &str| {
@@ -156,7 +160,8 @@ impl Cluster {
         self.roll_call(tag, since).await
     }
 
-    /// How many nodes that are only mappers this one hears. A link that has just failed does not count.
+    /// How many nodes that are only mappers this one hears. A link that has just failed does not
+    /// count.
     pub async fn mappers_heard(&self) -> usize {
         let (view, _) = self.view();
         let now = self.with(|engine| engine.membership.now()).await;
@@ -185,7 +190,8 @@ impl Cluster {
         }
     }
 
-    /// Takes the node out of DNS and off the ring, or puts it back. That holds over a restart. False if it is stopping.
+    /// Takes the node out of DNS and off the ring, or puts it back. That holds over a restart.
+    /// False if it is stopping.
     pub async fn set_drained(&self, is_drained: bool) -> bool {
         let change = move |engine: &mut Engine| {
             let may = matches!(
@@ -229,7 +235,8 @@ impl Cluster {
         self.with(|engine| engine.membership.handover()).await
     }
 
-    /// Closes the ports for clients, lets go of every address, and tells the others not to wait for this node.
+    /// Closes the ports for clients, lets go of every address, and tells the others not to wait for
+    /// this node.
     pub async fn quit(&self) {
         self.with(|engine| engine.membership.set_lifecycle(Lifecycle::Gone))
             .await;
@@ -252,7 +259,8 @@ impl Cluster {
             .expect("the membership runs for as long as the process")
     }
 
-    /// It counts its turns and not the time, so that a pause of the machine does not use the wait up.
+    /// It counts its turns and not the time, so that a pause of the machine does not use the wait
+    /// up.
     async fn until(&self, condition: fn(&Membership) -> bool) {
         for _ in 0..PEER_TIMEOUT.as_millis() / (ASK_INTERVAL.as_millis() + 1) {
             if self.with(move |engine| condition(&engine.membership)).await {

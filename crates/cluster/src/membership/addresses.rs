@@ -14,8 +14,8 @@ use crate::view::{can_stand_in, succession};
 /// A node that has never been heard may only be starting later than this one.
 const UNHEARD_NODE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// A `take` can outlive the node that ran it, for as long as a command may run. So an address is taken again at these
-/// times after a node has vanished that may have been taking it.
+/// A `take` can outlive the node that ran it, for as long as a command may run. So an address is
+/// taken again at these times after a node has vanished that may have been taking it.
 const RETAKE_AFTER: [Duration; 3] = [
     Duration::from_secs(5),
     Duration::from_secs(15),
@@ -168,7 +168,8 @@ impl Membership {
             )
                 .hash(rivalry);
         }
-        // Version 0.1.0 claims only by name, and a name that is not in this file may stand for any address.
+        // Version 0.1.0 claims only by name, and a name that is not in this file may stand for any
+        // address.
         if other.is_old_version && !ips.is_empty() {
             for claim in status
                 .claims
@@ -180,7 +181,8 @@ impl Membership {
         }
     }
 
-    /// How many of [`RETAKE_AFTER`] have passed, if `node` may have left a `take` of `address` running.
+    /// How many of [`RETAKE_AFTER`] have passed, if `node` may have left a `take` of `address`
+    /// running.
     fn retakes_due_to(&self, node: NodeId, address: Tag, is_earlier: bool) -> Option<usize> {
         let (vanished_at, claims) = self.contact(node).vanished.as_ref()?;
         let may_have_been_taking = if is_earlier {
@@ -256,7 +258,8 @@ impl Membership {
         }
     }
 
-    /// The claim of a running `node` on the address of `owner`. Version 0.1.0 also claims what it cannot have.
+    /// The claim of a running `node` on the address of `owner`. Version 0.1.0 also claims what it
+    /// cannot have.
     fn claim_of(&self, node: NodeId, owner: NodeId) -> Option<Claim> {
         if node != owner && !can_stand_in(&self.config, node, owner) {
             return None;
@@ -392,7 +395,8 @@ impl Membership {
         }
     }
 
-    /// The nodes whose addresses this one would take, but that too few others can confirm to be silent.
+    /// The nodes whose addresses this one would take, but that too few others can confirm to be
+    /// silent.
     pub(crate) fn untaken_for_want_of_witnesses(&self) -> Vec<NodeId> {
         let is_awaited = |owner: &NodeId| {
             let contact = self.contact(*owner);
@@ -408,7 +412,8 @@ impl Membership {
         self.holds.values().any(|hold| hold.is_in_use())
     }
 
-    /// Whether the taking of this node's own address is over, well or badly, or has to wait for an offer.
+    /// Whether the taking of this node's own address is over, well or badly, or has to wait for an
+    /// offer.
     pub(crate) fn has_tried_own_address(&self) -> bool {
         let hold = self.holds.get(&self.contact(self.own).tag);
         hold.is_none_or(|hold| {

@@ -1,7 +1,8 @@
 //! What a node does about one address: its own, or a buddy's.
 //!
-//! An address is always taken before it is let go, so that it is never without a holder for longer than
-//! a failure takes to notice. Where two hold it, the one that is later in its succession lets go.
+//! An address is always taken before it is let go, so that it is never without a holder for longer
+//! than a failure takes to notice. Where two hold it, the one that is later in its succession lets
+//! go.
 
 use std::time::Duration;
 
@@ -42,7 +43,8 @@ pub(super) struct Situation {
     pub(super) is_lost: bool,
     /// This node is leaving, or the address is another's who can serve.
     pub(super) is_due_elsewhere: bool,
-    /// Another node holds it and has not offered it, and whether one of those is earlier in the succession.
+    /// Another node holds it and has not offered it, and whether one of those is earlier in the
+    /// succession.
     pub(super) is_held_elsewhere: bool,
     pub(super) is_outranked: bool,
     pub(super) is_offered: bool,

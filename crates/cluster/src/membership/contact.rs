@@ -96,7 +96,8 @@ pub(super) struct Contact {
 }
 
 impl Contact {
-    /// A node that the file had from the start is taken to be up, and one that comes later to be down.
+    /// A node that the file had from the start is taken to be up, and one that comes later to be
+    /// down.
     pub(super) fn new(
         tag: Tag,
         address: SocketAddr,
@@ -182,7 +183,8 @@ impl Contact {
         }
     }
 
-    /// `has_company` tells whether anybody hears this node, since its own isolation is no fault of others.
+    /// `has_company` tells whether anybody hears this node, since its own isolation is no fault of
+    /// others.
     pub(super) fn judge(&mut self, now: Duration, timeout: Duration, has_company: bool) {
         let is_vouched_for = self.vouched_at.is_some_and(|at| now - at < timeout)
             && self.lifecycle() != Lifecycle::Gone;

@@ -1,4 +1,5 @@
-//! How much of its keys' traffic an overloaded owner asks the others to send to each key's next node.
+//! How much of its keys' traffic an overloaded owner asks the others to send to each key's next
+//! node.
 
 use std::time::Duration;
 
@@ -44,12 +45,14 @@ impl Load {
         has_ended
     }
 
-    /// Moves toward the share that would bring the load to its bound. The load already shows what is being
-    /// shed, so the share is adjusted and not worked out afresh, which would make it swing.
+    /// Moves toward the share that would bring the load to its bound. The load already shows what
+    /// is being shed, so the share is adjusted and not worked out afresh, which would make it
+    /// swing.
     pub(super) fn shed_percent(&mut self, fair_rate: f64) -> u8 {
         let ratio = f64::from(self.rate) / (fair_rate * BOUND).max(FLOOR);
         let is_over = ratio > 1.0;
-        // One busy second is a single download passing through, or the others' figures being a moment old.
+        // One busy second is a single download passing through, or the others' figures being a
+        // moment old.
         match (std::mem::replace(&mut self.was_over, is_over), is_over) {
             (true, true) => self.shed += (1.0 - self.shed) * (1.0 - 1.0 / ratio).max(0.04) / 2.0,
             (_, false) => self.shed -= (1.0 - ratio) / 4.0,

@@ -1,8 +1,9 @@
 //! Membership and buddies as one state machine: datagrams and the time go in, and actions come out.
 //!
-//! `wire` and `status` are what is said, `watch` is when and to whom, and `contact` is what is made of it.
-//! `witness` is what nodes tell each other of a third, and `swim` covers the nodes that nobody watches. `roster` ties
-//! contacts to the file. `addresses` and `buddy` decide who answers for whom, and `probes` whether clients get there.
+//! `wire` and `status` are what is said, `watch` is when and to whom, and `contact` is what is made
+//! of it. `witness` is what nodes tell each other of a third, and `swim` covers the nodes that
+//! nobody watches. `roster` ties contacts to the file. `addresses` and `buddy` decide who answers
+//! for whom, and `probes` whether clients get there.
 
 mod addresses;
 mod buddy;
@@ -71,13 +72,16 @@ pub(crate) struct Membership {
     real_time: Duration,
     status: Status,
     announced: u64,
-    /// One for each node of the file, in its order and with this one among them, and then strangers.
+    /// One for each node of the file, in its order and with this one among them, and then
+    /// strangers.
     contacts: Vec<Contact>,
     /// Of the nodes of the file.
     index: HashMap<Tag, usize>,
-    /// The first and the last moment of the current stretch in which other nodes have heard this one.
+    /// The first and the last moment of the current stretch in which other nodes have heard this
+    /// one.
     company: Option<(Duration, Duration)>,
-    /// Changes whenever others may have taken this node for dead, and so may have moved its addresses.
+    /// Changes whenever others may have taken this node for dead, and so may have moved its
+    /// addresses.
     times_missed: u64,
     missed_at: Option<Duration>,
     probed_at: Option<Duration>,
@@ -169,7 +173,8 @@ impl Membership {
         std::mem::take(&mut self.actions)
     }
 
-    /// Shared hosts pause whole machines. A timer that fires late shows that this node was not listening.
+    /// Shared hosts pause whole machines. A timer that fires late shows that this node was not
+    /// listening.
     fn advance(&mut self, time: Duration) {
         let passed = time.saturating_sub(self.real_time);
         if passed >= self.config.cluster.failure_timeout {

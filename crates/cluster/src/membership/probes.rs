@@ -1,7 +1,9 @@
-//! Whether clients can reach an edge node at its addresses. Heartbeats do not show that, where they use another address.
+//! Whether clients can reach an edge node at its addresses. Heartbeats do not show that, where they
+//! use another address.
 //!
-//! The mappers and the two nodes after it in the file try each such address once a second, and tell the node what they
-//! found. The node adds that up, and says in its status which of its addresses are lost.
+//! The mappers and the two nodes after it in the file try each such address once a second, and tell
+//! the node what they found. The node adds that up, and says in its status which of its addresses
+//! are lost.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -173,8 +175,8 @@ impl Membership {
         })
     }
 
-    /// An address is lost if this machine no longer has it, or if no prober reaches it and that cannot be the fault
-    /// of one of them.
+    /// An address is lost if this machine no longer has it, or if no prober reaches it and that
+    /// cannot be the fault of one of them.
     pub(super) fn judge_own_addresses(&mut self) {
         let is_lost = std::array::from_fn(|slot| {
             let probers = self

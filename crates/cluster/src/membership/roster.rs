@@ -1,7 +1,8 @@
 //! Which contact stands for which node, also while the nodes' files differ.
 //!
-//! A node that has the secret and is not in this node's file is a stranger. So is one that runs at another peer address
-//! than the file gives it. Strangers get no work, but a purge has to reach them.
+//! A node that has the secret and is not in this node's file is a stranger. So is one that runs at
+//! another peer address than the file gives it. Strangers get no work, but a purge has to reach
+//! them.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -47,7 +48,8 @@ impl Membership {
         Some(self.config.nodes[*self.index.get(&tag)?].id)
     }
 
-    /// The index of the contact with that name: the file's, unless only a stranger of that name runs.
+    /// The index of the contact with that name: the file's, unless only a stranger of that name
+    /// runs.
     pub(super) fn contact_for(&self, tag: Tag) -> Option<usize> {
         let listed = self.index.get(&tag).copied();
         let runs = |index: &usize| self.contacts[*index].health != Health::Down;
@@ -116,7 +118,8 @@ impl Membership {
                 contact = old.remove(at);
                 contact.follow(&config, node.id);
             } else if let Some(moved) = old.iter().find(|it| it.tag == contact.tag) {
-                // It is down until it restarts at its new address, and then has its full weight at once.
+                // It is down until it restarts at its new address, and then has its full weight at
+                // once.
                 contact.status.clone_from(&moved.status);
                 contact.is_new = moved.is_new;
             }

@@ -28,7 +28,8 @@ impl Membership {
         }
     }
 
-    /// A node that has joined takes on weight step by step, from when some other node's file has it.
+    /// A node that has joined takes on weight step by step, from when some other node's file has
+    /// it.
     pub(super) fn grow(&mut self) {
         if self.status.weight_percent == 100 || self.status.lifecycle == Lifecycle::Starting {
             return;

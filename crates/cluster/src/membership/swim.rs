@@ -1,5 +1,5 @@
-//! SWIM, by foca. It probes the whole cluster at a steady, low cost, and spreads what it finds, so it
-//! catches the nodes that no buddy or mapper watches.
+//! SWIM, by foca. It probes the whole cluster at a steady, low cost, and spreads what it finds, so
+//! it catches the nodes that no buddy or mapper watches.
 
 use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroUsize};
@@ -26,8 +26,8 @@ struct Identity {
 impl foca::Identity for Identity {
     type Addr = Tag;
 
-    /// A start begins again at life 0. The steps double, so that it soon passes the lives of earlier
-    /// starts with no need for a clock.
+    /// A start begins again at life 0. The steps double, so that it soon passes the lives of
+    /// earlier starts with no need for a clock.
     fn renew(&self) -> Option<Self> {
         let life = self.life.checked_add(1 << self.renewals)?;
         Some(Self {
@@ -103,7 +103,8 @@ impl Swim {
             .any(|member| member.id().tag == tag)
     }
 
-    // foca's errors are about one message or one late timer, and it has recovered when it returns them.
+    // foca's errors are about one message or one late timer, and it has recovered when it returns
+    // them.
 
     pub(super) fn announce_to(&mut self, tag: Tag) {
         let _ = self.foca.announce(

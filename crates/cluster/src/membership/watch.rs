@@ -1,11 +1,12 @@
 //! Who gets a heartbeat, and when.
 //!
-//! A node watches its neighbours on the region's list, and a mapper watches every edge. One that finds
-//! its neighbour late tells the whole cluster, and everyone tries that node for itself. So all know within
-//! moments of each other, nobody is dropped on hearsay, and a single broken link moves no address.
+//! A node watches its neighbours on the region's list, and a mapper watches every edge. One that
+//! finds its neighbour late tells the whole cluster, and everyone tries that node for itself. So
+//! all know within moments of each other, nobody is dropped on hearsay, and a single broken link
+//! moves no address.
 //!
-//! Those who watch a node get its heartbeats whether or not it hears them. So a node that cannot receive is still
-//! known to be alive, and a mapper that cannot send still knows who is.
+//! Those who watch a node get its heartbeats whether or not it hears them. So a node that cannot
+//! receive is still known to be alive, and a mapper that cannot send still knows who is.
 
 use std::time::Duration;
 
@@ -161,7 +162,8 @@ impl Membership {
         self.ask_strangers();
     }
 
-    /// A stranger is asked only for as long as it answers. One that comes back says heartbeat by itself.
+    /// A stranger is asked only for as long as it answers. One that comes back says heartbeat by
+    /// itself.
     fn ask_strangers(&mut self) {
         for index in self.config.nodes.len()..self.contacts.len() {
             let contact = &self.contacts[index];
@@ -175,7 +177,8 @@ impl Membership {
         }
     }
 
-    /// The nodes to ask about those that are in doubt: a few by chance, and those that have vouched for them.
+    /// The nodes to ask about those that are in doubt: a few by chance, and those that have vouched
+    /// for them.
     fn witnesses(&mut self, doubted: &[NodeId], needs_witness: bool) -> Vec<NodeId> {
         let undecided = doubted
             .iter()

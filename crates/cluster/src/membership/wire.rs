@@ -5,9 +5,11 @@
 //!            version u8, [`ReplayGuard`], [`Heartbeat`], and perhaps [`Extension`] and [`Addresses`], in postcard's encoding
 //! ```
 //!
-//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0 stops after the heartbeat.
+//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0
+//! stops after the heartbeat.
 //!
-//! During a rotation each heartbeat goes out once for each secret, since the receiver may have either.
+//! During a rotation each heartbeat goes out once for each secret, since the receiver may have
+//! either.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -58,20 +60,23 @@ pub(super) struct Heartbeat {
     pub(super) regard: Regard,
     /// Nodes that the sender does not hear, and asks the receiver to try.
     pub(super) doubts: Vec<Tag>,
-    /// Those of the receiver's doubts that the sender does hear, each with its claim on its own address.
+    /// Those of the receiver's doubts that the sender does hear, each with its claim on its own
+    /// address.
     pub(super) vouches: Vec<(Tag, Option<Claim>)>,
     pub(super) piggyback: Option<Piggyback>,
     #[serde(skip)]
     pub(super) extension: Option<Extension>,
 }
 
-/// What the sender knows of the way from the receiver to it, since a link may carry datagrams one way only.
+/// What the sender knows of the way from the receiver to it, since a link may carry datagrams one
+/// way only.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Extension {
     pub(super) hearing: Hearing,
     /// Those of the receiver's doubts that the sender has tried, and does not hear either.
     pub(super) misses: Vec<Tag>,
-    /// Changes whenever the sender hears the receiver again, after it has told another node that it missed it.
+    /// Changes whenever the sender hears the receiver again, after it has told another node that it
+    /// missed it.
     pub(super) times_missed: u8,
     /// What the sender's probes have found at the receiver's `ip` and `ipv6`.
     pub(super) probes: [Probed; 2],
@@ -293,8 +298,8 @@ pub(super) fn parse(content: &[u8]) -> Option<(ReplayGuard, Heartbeat)> {
 
 /// Tells one sender's new datagrams from recorded ones, with no clock.
 ///
-/// Within a boot, the counter has to rise. A new boot has to echo a challenge, which is then replaced, so
-/// that nothing from an earlier boot of either side is believed again.
+/// Within a boot, the counter has to rise. A new boot has to echo a challenge, which is then
+/// replaced, so that nothing from an earlier boot of either side is believed again.
 #[derive(Debug)]
 pub(super) struct Session {
     pub(super) challenge: u64,

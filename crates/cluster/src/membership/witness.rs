@@ -1,7 +1,8 @@
 //! What nodes tell each other about a third one, and about the link between them.
 //!
-//! Silence shows only that one link fails in one direction. So a node that misses another says so in its heartbeats, and
-//! each receiver tries that node for itself. It then either vouches for it, or says that it misses it too.
+//! Silence shows only that one link fails in one direction. So a node that misses another says so
+//! in its heartbeats, and each receiver tries that node for itself. It then either vouches for it,
+//! or says that it misses it too.
 
 use std::time::Duration;
 
@@ -38,8 +39,9 @@ impl Membership {
         self.company = Some((unbroken.map_or(self.now, |(first, _)| first), self.now));
     }
 
-    /// Whether enough nodes miss `node` for its address to be taken. Where that moves the address away from it, it
-    /// takes half of all the others. So a node that most others hear keeps its address, whatever the rest believe.
+    /// Whether enough nodes miss `node` for its address to be taken. Where that moves the address
+    /// away from it, it takes half of all the others. So a node that most others hear keeps its
+    /// address, whatever the rest believe.
     pub(super) fn is_missed_by_enough(&self, node: NodeId) -> bool {
         let timeout = self.config.cluster.failure_timeout;
         let agrees = |witness: &NodeId| {
@@ -63,8 +65,8 @@ impl Membership {
         witnesses > 0 && (is_half || !self.takeover().moves_addresses())
     }
 
-    /// Whether those that this node has given up are enough to have taken its address. While a cold cluster starts
-    /// one node after another, that holds only until the first is heard.
+    /// Whether those that this node has given up are enough to have taken its address. While a cold
+    /// cluster starts one node after another, that holds only until the first is heard.
     fn is_in_minority(&self) -> bool {
         let given_up = || {
             self.others()
@@ -197,7 +199,8 @@ impl Membership {
         misses
     }
 
-    /// Whether the node of `tag` has shown after `since` that it runs. Nothing while that is still being found out.
+    /// Whether the node of `tag` has shown after `since` that it runs. Nothing while that is still
+    /// being found out.
     pub(crate) fn roll_call(&mut self, tag: Tag, since: Duration) -> Option<bool> {
         self.watch(tag);
         let Some(contact) = self.contact_for(tag).map(|index| &self.contacts[index]) else {

@@ -11,8 +11,8 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::netlink;
 
-/// The kernel removes an address that is not renewed. So a node that is killed or frozen loses it, although
-/// its machine runs on.
+/// The kernel removes an address that is not renewed. So a node that is killed or frozen loses it,
+/// although its machine runs on.
 pub(super) const LIFETIME_SECONDS: u32 = 2;
 pub(super) const RENEW_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -62,7 +62,8 @@ fn explain(error: io::Error) -> io::Error {
 }
 
 impl Interface {
-    /// The one of that `name`, or else the one on the network of `ip`, or else the one that has `peer_ip`.
+    /// The one of that `name`, or else the one on the network of `ip`, or else the one that has
+    /// `peer_ip`.
     pub(super) fn find(name: Option<&str>, ip: IpAddr, peer_ip: IpAddr) -> io::Result<Self> {
         let entries: Vec<InterfaceAddress> = getifaddrs()?.collect();
         let with = |suits: &dyn Fn(IpAddr, u32) -> bool| {
@@ -150,7 +151,8 @@ impl Interface {
     }
 }
 
-/// An Ethernet frame with an ARP request in which the sender asks for its own address (RFC 5227 §2.3).
+/// An Ethernet frame with an ARP request in which the sender asks for its own address (RFC 5227
+/// §2.3).
 fn gratuitous_arp(hardware: [u8; 6], ip: Ipv4Addr) -> Vec<u8> {
     const ARP: [u8; 2] = [8, 6];
     const ETHERNET_IPV4_REQUEST: [u8; 8] = [0, 1, 8, 0, 6, 4, 0, 1];
@@ -167,8 +169,8 @@ fn gratuitous_arp(hardware: [u8; 6], ip: Ipv4Addr) -> Vec<u8> {
     .concat()
 }
 
-/// An unsolicited one that overrides what neighbours have cached (RFC 4861 §7.2.6). The kernel fills in
-/// the checksum.
+/// An unsolicited one that overrides what neighbours have cached (RFC 4861 §7.2.6). The kernel
+/// fills in the checksum.
 fn neighbour_advertisement(hardware: [u8; 6], ip: Ipv6Addr) -> Vec<u8> {
     const ADVERTISEMENT_WITH_OVERRIDE: [u8; 8] = [136, 0, 0, 0, 0x20, 0, 0, 0];
     const TARGET_LINK_ADDRESS: [u8; 2] = [2, 1];

@@ -62,7 +62,8 @@ impl Place {
         }
     }
 
-    /// Opens the ports for clients. With `may_be_held`, a port that is in use may be a buddy's listener.
+    /// Opens the ports for clients. With `may_be_held`, a port that is in use may be a buddy's
+    /// listener.
     pub(crate) fn listen(&self, host: &dyn Host, may_be_held: bool) -> io::Result<Vec<Listening>> {
         let admits_buddy = *self.way() != Takeover::Off;
         let is_borrowed = self.owner != self.taker;

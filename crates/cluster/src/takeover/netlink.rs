@@ -1,5 +1,5 @@
-//! Adds and removes one address, as rtnetlink(7) describes. The crate for all of that protocol takes longer to
-//! build than any other dependency.
+//! Adds and removes one address, as rtnetlink(7) describes. The crate for all of that protocol
+//! takes longer to build than any other dependency.
 
 use std::io;
 use std::net::IpAddr;
@@ -31,7 +31,8 @@ pub(super) fn remove_address(interface: u32, ip: IpAddr) -> io::Result<()> {
     request(RTM_DELADDR, 0, &address(interface, ip))
 }
 
-/// An `ifaddrmsg` with its attributes. An address is known to be a duplicate while it moves, so that is not checked.
+/// An `ifaddrmsg` with its attributes. An address is known to be a duplicate while it moves, so
+/// that is not checked.
 fn address(interface: u32, ip: IpAddr) -> Vec<u8> {
     let (family, octets) = match ip {
         IpAddr::V4(ip) => (libc::AF_INET, ip.octets().to_vec()),

@@ -1,4 +1,5 @@
-//! The sections that hold for every node: `[cluster]`, `[ports]`, `[cache]`, `[limits]` and `[log]`.
+//! The sections that hold for every node: `[cluster]`, `[ports]`, `[cache]`, `[limits]` and
+//! `[log]`.
 
 use std::time::Duration;
 

@@ -142,7 +142,8 @@ fn leads_back(records: &[DnsRecord], name: &str, data: &RecordData) -> bool {
             .any(|next| next.name == *target && leads_back(records, name, &next.data))
 }
 
-/// A mapper's name and `<site>.<zone>` are what other zones point at, so no site may take another's.
+/// A mapper's name and `<site>.<zone>` are what other zones point at, so no site may take
+/// another's.
 pub(super) fn check_ttl(config: &Config, dns: &Table<'_>) {
     let ttl = config.dns.ttl;
     let drain_timeout = config.cluster.drain_timeout;

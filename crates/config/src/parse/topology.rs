@@ -110,7 +110,8 @@ pub(super) fn topology(
     });
     let mut edges = regions.iter().filter(|region| region.tier == Tier::Edge);
     let first_edge = edges.clone().next().map(|region| region.id);
-    // A node with a misspelt region has been reported already, and may be the one that is missing here.
+    // A node with a misspelt region has been reported already, and may be the one that is missing
+    // here.
     let all_placed = nodes
         .iter()
         .all(|node| node.region.is_some() || node.mapper);

@@ -1,7 +1,7 @@
 //! What nodes say to each other, in `ringcdn-` headers on ordinary HTTP/1.1.
 //!
-//! These headers are believed only on a connection that has passed the peer handshake, whose version covers them.
-//! They are removed from all that clients and origins send or get.
+//! These headers are believed only on a connection that has passed the peer handshake, whose
+//! version covers them. They are removed from all that clients and origins send or get.
 
 mod request;
 mod response;

@@ -15,7 +15,8 @@ use super::words::{Words, to_header, write_value, write_word};
 const PEER_REQUEST: HeaderName = HeaderName::from_static("ringcdn-ask");
 const VALIDATOR: HeaderName = HeaderName::from_static("ringcdn-validator");
 
-/// Only an object's first tags free its slices on other nodes. After a purge by a later one they wait for eviction.
+/// Only an object's first tags free its slices on other nodes. After a purge by a later one they
+/// wait for eviction.
 const MAX_TAGS: usize = 128;
 
 /// Asks a peer only to show that it is running.
@@ -101,9 +102,11 @@ pub struct ObjectFetch {
     pub want: Want,
     /// The sender has this version, and needs only a new head if it still stands.
     pub have: Option<Version>,
-    /// The sender is refreshing a stale copy in the background, and has no use for another stale one.
+    /// The sender is refreshing a stale copy in the background, and has no use for another stale
+    /// one.
     pub validated: bool,
-    /// Others may be waiting at the sender, and should hear at once if they cannot share the response.
+    /// Others may be waiting at the sender, and should hear at once if they cannot share the
+    /// response.
     pub shared: bool,
 }
 
@@ -254,8 +257,8 @@ mod tests {
 
     use super::*;
 
-    /// The text is version 1 of the peer protocol. A node ignores words that it does not know, so one may be
-    /// added. Any other change needs a new version.
+    /// The text is version 1 of the peer protocol. A node ignores words that it does not know, so
+    /// one may be added. Any other change needs a new version.
     #[test]
     fn requests_have_a_fixed_form_and_survive_the_trip() {
         let version = Version::parse("abc").unwrap();

@@ -14,7 +14,8 @@ const OBJECT: HeaderName = HeaderName::from_static("ringcdn-object");
 const SIGNAL: HeaderName = HeaderName::from_static("ringcdn-signal");
 const WRITTEN: HeaderName = HeaderName::from_static("ringcdn-written");
 
-/// Names a write in the response to it, so that each node on the way knows it again when the news comes round.
+/// Names a write in the response to it, so that each node on the way knows it again when the news
+/// comes round.
 pub fn write_write_id(headers: &mut HeaderMap, id: WriteId) {
     headers.insert(WRITTEN, id.0.into());
 }
@@ -30,13 +31,14 @@ pub fn take_write_id(headers: &mut HeaderMap) -> Option<WriteId> {
         .map(WriteId)
 }
 
-/// Marks a response to [`FetchKind::Object`](crate::FetchKind::Object) as the object itself. The body is its first bytes, which may
-/// be all or none.
+/// Marks a response to [`FetchKind::Object`](crate::FetchKind::Object) as the object itself. The
+/// body is its first bytes, which may be all or none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ObjectInfo {
     /// The id under which its slices are stored.
     pub version: Version,
-    /// Exact, so that all tiers keep one lifetime: `Age` would be rounded, and count each wait again.
+    /// Exact, so that all tiers keep one lifetime: `Age` would be rounded, and count each wait
+    /// again.
     pub age: Duration,
     /// Of the whole object, unless that is still arriving.
     pub length: Option<u64>,
@@ -44,7 +46,8 @@ pub struct ObjectInfo {
     pub striped: bool,
     /// It covers for a failure after a soft purge, and has to stay stale below.
     pub is_purged: bool,
-    /// The peer has made sure that it does not depend on the requester's credentials. Older nodes do not say so.
+    /// The peer has made sure that it does not depend on the requester's credentials. Older nodes
+    /// do not say so.
     pub is_shared: bool,
 }
 
@@ -110,9 +113,11 @@ pub enum Signal {
     UnknownSite,
     /// It may lack some of the requester's purges, so pass them on and ask again.
     Behind,
-    /// This response is for the one client, but the peer has a copy for those who wait. Older nodes ignore it.
+    /// This response is for the one client, but the peer has a copy for those who wait. Older nodes
+    /// ignore it.
     SharedCopy,
-    /// The body is a node's own error page, which is about nobody and so can go to all who wait. Older nodes ignore it.
+    /// The body is a node's own error page, which is about nobody and so can go to all who wait.
+    /// Older nodes ignore it.
     ErrorPage,
 }
 

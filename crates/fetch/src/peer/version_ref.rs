@@ -33,7 +33,8 @@ pub struct VersionRef {
 impl VersionRef {
     /// `headers` are all those of `object`.
     pub fn of(object: &Object, headers: &HeaderMap) -> Self {
-        // Without a length to compare, a coding that is applied on the fly could differ under one validator.
+        // Without a length to compare, a coding that is applied on the fly could differ under one
+        // validator.
         let can_be_resumed = object.length().is_some() && object.head.status == StatusCode::OK;
         Self {
             version: object.head.version,
@@ -50,8 +51,8 @@ impl VersionRef {
         }
     }
 
-    /// What decides the owners of the byte at `offset`. The first stripe is with the URL's owner, and so is all of
-    /// an object that is not striped.
+    /// What decides the owners of the byte at `offset`. The first stripe is with the URL's owner,
+    /// and so is all of an object that is not striped.
     pub fn placement_key<'a>(&self, key: &'a CacheKey, offset: u64) -> Cow<'a, str> {
         let stripe = offset / STRIPE;
         if self.striped && stripe > 0 {

@@ -1,4 +1,5 @@
-//! Every node knows every other, and so who owns a key. News of joins and failures rides on probes, as in SWIM.
+//! Every node knows every other, and so who owns a key. News of joins and failures rides on probes,
+//! as in SWIM.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -14,7 +15,8 @@ const DEPTH: usize = 24;
 
 pub(super) struct Rules {
     world: World,
-    /// Each object's order on the ring that serves traffic. It follows from the names, so it is worked out once.
+    /// Each object's order on the ring that serves traffic. It follows from the names, so it is
+    /// worked out once.
     orders: Vec<Vec<Address>>,
     /// For so many rounds a node passes on what it has heard.
     news_rounds: usize,

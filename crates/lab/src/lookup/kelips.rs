@@ -1,6 +1,8 @@
-//! Kelips: √n groups. A node knows all of its own group with their objects, and two contacts in each other.
+//! Kelips: √n groups. A node knows all of its own group with their objects, and two contacts in
+//! each other.
 //!
-//! Every entry carries the heartbeat of the node that it names. Gossip brings newer ones, and old ones expire.
+//! Every entry carries the heartbeat of the node that it names. Gossip brings newer ones, and old
+//! ones expire.
 
 use std::rc::Rc;
 

@@ -45,7 +45,8 @@ pub(super) trait Node: Sized {
     /// All that it sends but queries.
     type Message;
 
-    /// The first nodes, in the order of their addresses, with the tables that a long quiet time would give.
+    /// The first nodes, in the order of their addresses, with the tables that a long quiet time
+    /// would give.
     fn settled(rules: &Rc<Self::Rules>, random: &mut Rng) -> Vec<Self>;
     /// It joins in its first round.
     fn newcomer(rules: &Rc<Self::Rules>, me: Address) -> Self;
@@ -168,7 +169,8 @@ impl<M> Link<M> {
         });
     }
 
-    /// Some other node that is up, as a list of seeds in DNS would give it. Only for a node that knows none.
+    /// Some other node that is up, as a list of seeds in DNS would give it. Only for a node that
+    /// knows none.
     pub(super) fn introducer(&mut self) -> Option<Address> {
         let at = self.random.usize(..self.living.len());
         [at, (at + 1) % self.living.len()]

@@ -1,4 +1,5 @@
-//! Objects lie anywhere. Leaves register theirs with a hub, and hubs flood queries over random links.
+//! Objects lie anywhere. Leaves register theirs with a hub, and hubs flood queries over random
+//! links.
 //!
 //! With every node a hub this is plain flooding, and with a single hub it is a central index.
 

@@ -33,7 +33,8 @@ pub struct Row {
     pub(super) scheme: Scheme,
     pub(super) nodes: usize,
     pub(super) condition: Condition,
-    /// Of lookups that succeed, until a node that has the object. A message to a failed node is one.
+    /// Of lookups that succeed, until a node that has the object. A message to a failed node is
+    /// one.
     pub(super) mean_hops: f64,
     pub(super) most_hops: u32,
     /// Queries and answers for each lookup.
@@ -57,7 +58,8 @@ pub(super) struct Trial {
     pub(super) world: World,
 }
 
-/// How many of `total` events, spread evenly over `span` milliseconds, fall on the millisecond `at`.
+/// How many of `total` events, spread evenly over `span` milliseconds, fall on the millisecond
+/// `at`.
 fn due(total: usize, span: usize, at: usize) -> usize {
     (at + 1) * total / span - at * total / span
 }

@@ -41,7 +41,8 @@ impl Assignment {
         self.holders.chunks(self.copies)
     }
 
-    /// Each member's part of the whole, where the n-th key counts for `worth(n)`, split among its holders.
+    /// Each member's part of the whole, where the n-th key counts for `worth(n)`, split among its
+    /// holders.
     pub(super) fn shares(&self, roster: &[Member], worth: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut loads = vec![0.0; roster.len()];
         for (rank, holders) in self.holders().enumerate() {

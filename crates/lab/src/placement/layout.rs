@@ -112,7 +112,8 @@ impl Layout {
             .map(|at| self.members[at])
     }
 
-    /// Gives each of `keys` in turn to the first member whose load so far is within `factor` of its share.
+    /// Gives each of `keys` in turn to the first member whose load so far is within `factor` of its
+    /// share.
     pub(super) fn within<'a>(
         &self,
         keys: impl Iterator<Item = &'a String>,
@@ -133,7 +134,8 @@ impl Layout {
         keys.filter_map(place).collect()
     }
 
-    /// Whether a member that is away is passed over, where the other schemes lay the rest out afresh.
+    /// Whether a member that is away is passed over, where the other schemes lay the rest out
+    /// afresh.
     pub(super) fn skips_the_absent(&self) -> bool {
         matches!(self.table, Table::Served(_))
     }

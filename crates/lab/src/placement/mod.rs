@@ -52,7 +52,8 @@ pub struct Region {
     pub planned: Option<Vec<Member>>,
 }
 
-/// Made-up groups of several sizes. Each value of the other lists adds a row that differs from the defaults in that alone.
+/// Made-up groups of several sizes. Each value of the other lists adds a row that differs from the
+/// defaults in that alone.
 #[derive(Debug)]
 pub struct Sweep {
     /// The sizes of the groups.

@@ -1,4 +1,5 @@
-//! What is measured of one scheme with one setting. A peak is the load of the fullest node over its fair share.
+//! What is measured of one scheme with one setting. A peak is the load of the fullest node over its
+//! fair share.
 
 use serde::Serialize;
 

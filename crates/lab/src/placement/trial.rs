@@ -8,8 +8,8 @@ use super::layout::{Layout, Scheme};
 use super::row::{Change, Own, Row, Share, Varies};
 use super::{Member, Region, ZIPF_EXPONENT, views};
 
-/// Rendezvous and the load bound look at every member for each key. They get only as many keys as this many
-/// looks allow: the first figure for a scheme's defaults, and the second for the rest.
+/// Rendezvous and the load bound look at every member for each key. They get only as many keys as
+/// this many looks allow: the first figure for a scheme's defaults, and the second for the rest.
 const LOOKS: [usize; 2] = [1_000_000_000, 150_000_000];
 
 #[derive(Clone, Copy)]
@@ -153,7 +153,8 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// The peak, and the share of requests that go past their owner. Each request is placed as it comes.
+    /// The peak, and the share of requests that go past their owner. Each request is placed as it
+    /// comes.
     fn bounded_zipf(&self, requests: usize, bound: f64, rng: &mut Rng) -> (f64, f64) {
         let mut sum = 0.0;
         let add = |rank: usize| {
@@ -180,7 +181,8 @@ impl<'a> Trial<'a> {
         )
     }
 
-    /// Each node's share of `region`, which is this trial's group, and what its planned change does.
+    /// Each node's share of `region`, which is this trial's group, and what its planned change
+    /// does.
     pub(super) fn own(&self, region: &Region, setting: Setting) -> Own {
         let is_new = |planned: &&Member| {
             region

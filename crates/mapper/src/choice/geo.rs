@@ -1,5 +1,5 @@
-//! A GeoIP database in MaxMind's format. It is read whole into rankings, so that neighbouring networks with
-//! the same ranking become one, and their answers get a wide scope.
+//! A GeoIP database in MaxMind's format. It is read whole into rankings, so that neighbouring
+//! networks with the same ranking become one, and their answers get a wide scope.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

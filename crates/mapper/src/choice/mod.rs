@@ -1,7 +1,8 @@
 //! Which region a client is sent to.
 //!
-//! [`RankingSources`] ranks the regions for every address. An [`RegionMap`] joins that with a view of the cluster,
-//! into one table for each set of regions that sites have. Only the GeoIP file is read here.
+//! [`RankingSources`] ranks the regions for every address. An [`RegionMap`] joins that with a view
+//! of the cluster, into one table for each set of regions that sites have. Only the GeoIP file is
+//! read here.
 
 mod explain;
 mod geo;

@@ -72,8 +72,8 @@ pub(super) fn number(ranks: &mut Vec<Rank>, numbers: &mut HashMap<Rank, u32>, ra
     })
 }
 
-/// `home`, and then the other edge regions by their distance from `place`. Those whose distance is not
-/// known come last, the default region first and the rest as in the file.
+/// `home`, and then the other edge regions by their distance from `place`. Those whose distance is
+/// not known come last, the default region first and the rest as in the file.
 pub(super) fn by_distance(
     config: &Config,
     home: Option<RegionId>,

@@ -20,7 +20,8 @@ const EAGERNESS: f64 = 5.0;
 /// Tables with this many spans in all take about a millisecond to make.
 const SPANS_MADE_AT_ONCE: usize = 20_000;
 
-/// Networks that exist in many places at once (RFC 6890), so that an address in one says nothing of where it is.
+/// Networks that exist in many places at once (RFC 6890), so that an address in one says nothing of
+/// where it is.
 const UNROUTABLE: [IpNet; 10] = [
     v4([0, 0], 8),
     v4([10, 0], 8),
@@ -63,8 +64,9 @@ pub(crate) struct Choice {
 }
 
 impl RegionMap {
-    /// It is quick, since it runs between heartbeats. Large tables are left to [`Self::fill_in`], and until then answers
-    /// are as right but have a narrower scope. The tables of `previous` are used again where they still hold.
+    /// It is quick, since it runs between heartbeats. Large tables are left to [`Self::fill_in`],
+    /// and until then answers are as right but have a narrower scope. The tables of `previous` are
+    /// used again where they still hold.
     pub(crate) fn new(view: &Arc<View>, sources: RankingSources, previous: Option<&Self>) -> Self {
         let previous = previous.filter(|old| old.sources.is_the_same_as(&sources));
         let old_tables = previous
@@ -113,8 +115,8 @@ impl RegionMap {
         }
     }
 
-    /// For a query with a client subnet. A private subnet of which nothing is known goes by its resolver
-    /// (RFC 7871 §11.3).
+    /// For a query with a client subnet. A private subnet of which nothing is known goes by its
+    /// resolver (RFC 7871 §11.3).
     pub(crate) fn choose_for_subnet(
         &self,
         site: usize,
@@ -140,7 +142,8 @@ impl RegionMap {
         }
     }
 
-    /// `site` is a place in the file's list, and `family` that of the address that the client wants.
+    /// `site` is a place in the file's list, and `family` that of the address that the client
+    /// wants.
     pub(crate) fn choose(
         &self,
         site: usize,

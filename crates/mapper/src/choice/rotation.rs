@@ -1,8 +1,8 @@
 //! Which of a region's addresses go into one answer.
 //!
-//! Resolvers shuffle an answer, so weights have to decide who is in it, and not only who is first. The nodes
-//! lie round a circle by weight, and evenly spaced points from a random start pick them. A node with more than half
-//! of the weight is therefore sometimes alone in an answer.
+//! Resolvers shuffle an answer, so weights have to decide who is in it, and not only who is first.
+//! The nodes lie round a circle by weight, and evenly spaced points from a random start pick them.
+//! A node with more than half of the weight is therefore sometimes alone in an answer.
 
 use std::net::IpAddr;
 

@@ -1,8 +1,9 @@
 //! How many of its lookups a region near its capacity passes on.
 //!
-//! An answer acts for a whole TTL, so a rule that went by the load alone would overshoot and swing. This one
-//! works out the demand behind the load, from the shares that it has kept over the last two TTLs: browsers hold
-//! answers for longer than they should, and too long a memory only slows the rule, where too short a one swings.
+//! An answer acts for a whole TTL, so a rule that went by the load alone would overshoot and swing.
+//! This one works out the demand behind the load, from the shares that it has kept over the last
+//! two TTLs: browsers hold answers for longer than they should, and too long a memory only slows
+//! the rule, where too short a one swings.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -104,8 +105,8 @@ impl ShedControllers {
 mod tests {
     use super::*;
 
-    /// The load over capacity in each second. 2,000 resolvers each keep an answer for `held` seconds, and the
-    /// mapper hears of the load a second late.
+    /// The load over capacity in each second. 2,000 resolvers each keep an answer for `held`
+    /// seconds, and the mapper hears of the load a second late.
     fn simulate(ttl: usize, held: usize, demand: impl Fn(usize) -> f64) -> Vec<f64> {
         let mut rng = fastrand::Rng::with_seed(1);
         let mut shed_controller = ShedController {
@@ -131,7 +132,8 @@ mod tests {
 
     #[test]
     fn twice_the_capacity_settles_near_it_and_the_clients_come_back_afterwards() {
-        // Also for the redirector, whose clients keep nothing, and for clients that keep an answer too long.
+        // Also for the redirector, whose clients keep nothing, and for clients that keep an answer
+        // too long.
         for (ttl, held) in [(20, 20), (2, 2), (60, 60), (20, 1), (20, 40), (20, 60)] {
             let loads = simulate(ttl, held, |second| if second < 400 { 2.0 } else { 0.5 });
             let settled = &loads[(3 * ttl.max(held)).max(20)..400];

@@ -108,7 +108,8 @@ impl RankingSources {
             .sum()
     }
 
-    /// The ranking that measurements would have to overturn. Nothing if the operator has listed all of `network`.
+    /// The ranking that measurements would have to overturn. Nothing if the operator has listed all
+    /// of `network`.
     pub(crate) fn presumed(&self, network: IpNet) -> Option<&Rank> {
         let (listed, scope) = self.file.listed.map.find(network.addr());
         if listed.is_none() || scope > network.prefix_len() {

@@ -58,7 +58,8 @@ pub(crate) struct AddressMap<T> {
 #[derive(Debug, PartialEq)]
 struct Spans<S, T> {
     all: Vec<(S, T)>,
-    /// For each value of an address's first bits and one more, how many spans start before it. It may be empty.
+    /// For each value of an address's first bits and one more, how many spans start before it. It
+    /// may be empty.
     index: Vec<u32>,
 }
 
@@ -187,7 +188,8 @@ impl<S: Start, T: Copy + PartialEq> Spans<S, T> {
         };
         let next = from + self.all[from..to].partition_point(|(start, _)| start.bits() <= address);
         let (start, value) = self.all[next - 1];
-        // The prefix has to reach the first bit that tells this address from each neighbouring span.
+        // The prefix has to reach the first bit that tells this address from each neighbouring
+        // span.
         let neighbours = [
             start.bits().checked_sub(1),
             self.all.get(next).map(|(start, _)| start.bits()),

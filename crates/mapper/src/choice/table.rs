@@ -24,7 +24,8 @@ pub(super) struct Verdict {
     pub(super) explores: bool,
 }
 
-/// How well a region can serve the clients of one address family. The fields are in the order of their weight.
+/// How well a region can serve the clients of one address family. The fields are in the order of
+/// their weight.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Fitness {
     is_edge_with_nodes: bool,
@@ -48,7 +49,8 @@ impl Fitness {
         let has_the_family = nodes()
             .flat_map(|node| view.config()[node].public_ips())
             .any(|ip| family.has(ip));
-        // Clients prefer IPv6, so an IPv6 address in the next region would draw them away from one that has only IPv4.
+        // Clients prefer IPv6, so an IPv6 address in the next region would draw them away from one
+        // that has only IPv4.
         let relies_on_ipv4 = family == Family::V6 && !has_the_family;
         Self {
             is_edge_with_nodes: region.tier == Tier::Edge && !region.nodes.is_empty(),
@@ -62,8 +64,8 @@ impl Fitness {
     }
 }
 
-/// For each region, whether it carries `site` and takes clients. If every one looks down, the fault is more
-/// likely with the one who looks, so all that have nodes are open.
+/// For each region, whether it carries `site` and takes clients. If every one looks down, the fault
+/// is more likely with the one who looks, so all that have nodes are open.
 pub(super) fn open_regions(view: &View, fitness: &[Fitness], site: &Site) -> Vec<bool> {
     let for_site = |region: &Region| {
         let fitness = fitness[region.id.index()];
@@ -118,7 +120,8 @@ impl Table {
         });
     }
 
-    /// With a prefix length under which all addresses have that verdict. It is the shortest once the map is there.
+    /// With a prefix length under which all addresses have that verdict. It is the shortest once
+    /// the map is there.
     pub(super) fn find(&self, sources: &RankingSources, client: IpAddr) -> (Verdict, u8) {
         match self.map.get() {
             Some(map) => map.find(client),

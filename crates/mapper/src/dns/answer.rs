@@ -130,7 +130,8 @@ impl Zone {
                 if !own.is_empty() || !has_the_family && region_map.view.takes_clients(node) {
                     return (own, 0);
                 }
-                // A player stays with the name that it was redirected to, so the name has to outlive the node.
+                // A player stays with the name that it was redirected to, so the name has to
+                // outlive the node.
                 (
                     config[node]
                         .region

@@ -1,7 +1,8 @@
 //! The answer to a malformed query.
 //!
-//! If only its EDNS options are at fault, the answer has the question and an OPT record. Otherwise a resolver would
-//! conclude that this server knows no EDNS, or would not match the answer to its query (RFC 6891 §7).
+//! If only its EDNS options are at fault, the answer has the question and an OPT record. Otherwise
+//! a resolver would conclude that this server knows no EDNS, or would not match the answer to its
+//! query (RFC 6891 §7).
 
 use hickory_proto::op::{Edns, Header, Message, Metadata, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{Name, RecordType};

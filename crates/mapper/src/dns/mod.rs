@@ -1,5 +1,5 @@
-//! The DNS front end. `quick` answers the common query from prepared bytes, and `full` all the rest through
-//! hickory. Both choose by the same region map, so they say the same.
+//! The DNS front end. `quick` answers the common query from prepared bytes, and `full` all the rest
+//! through hickory. Both choose by the same region map, so they say the same.
 
 mod answer;
 mod full;

@@ -1,5 +1,5 @@
-//! A site's addresses, from prepared bytes and with no allocation. Whatever is the least unusual is left
-//! to `full`.
+//! A site's addresses, from prepared bytes and with no allocation. Whatever is the least unusual is
+//! left to `full`.
 
 use std::net::IpAddr;
 

@@ -156,8 +156,8 @@ fn common_query() -> impl Strategy<Value = Vec<u8>> {
         })
 }
 
-/// As text, since records compare equal whatever their lifetimes and letter case. Compression may give the
-/// SOA the letter case of the question.
+/// As text, since records compare equal whatever their lifetimes and letter case. Compression may
+/// give the SOA the letter case of the question.
 fn said(answer: &[u8]) -> String {
     let mut message = Message::from_vec(answer).unwrap();
     let authorities = format!("{:?}", std::mem::take(&mut message.authorities)).to_lowercase();

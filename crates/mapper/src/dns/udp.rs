@@ -63,8 +63,8 @@ fn socket_address(address: &SockaddrStorage) -> Option<SocketAddr> {
         .or_else(|| address.as_sockaddr_in6().map(|v6| (*v6).into()))
 }
 
-/// The address that a query was sent to. A socket on `0.0.0.0` or `::` has to be told to answer from there, since the
-/// kernel would choose by the route, and the resolver would drop the answer.
+/// The address that a query was sent to. A socket on `0.0.0.0` or `::` has to be told to answer
+/// from there, since the kernel would choose by the route, and the resolver would drop the answer.
 #[derive(Clone, Copy)]
 enum Asked {
     V4(in_pktinfo),

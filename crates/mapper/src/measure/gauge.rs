@@ -15,8 +15,8 @@ const MAX_CLIENTS: usize = 5;
 /// They fit 900 bytes.
 const NETWORKS_PER_NOTE: usize = 16;
 
-/// The clients of one network, each as the byte after the network's prefix, with its microseconds. So an
-/// IPv6 client cannot pass for several within its own /56.
+/// The clients of one network, each as the byte after the network's prefix, with its microseconds.
+/// So an IPv6 client cannot pass for several within its own /56.
 pub(crate) type Reading = (IpNet, Vec<(u8, u32)>);
 
 /// Collects the round trips to an edge node's clients, for the mappers.

@@ -1,5 +1,6 @@
-//! The measurements as a text file, version 1. After its heading, a line is a network, the order that its
-//! measurements have given the regions or `-`, and samples of the form `region:client:microseconds:time`.
+//! The measurements as a text file, version 1. After its heading, a line is a network, the order
+//! that its measurements have given the regions or `-`, and samples of the form
+//! `region:client:microseconds:time`.
 
 use std::fmt::Write;
 
@@ -33,7 +34,8 @@ impl Measurements {
         text
     }
 
-    /// A damaged line is left out, and its network is measured again. Nothing if this is not such a file.
+    /// A damaged line is left out, and its network is measured again. Nothing if this is not such a
+    /// file.
     pub(crate) fn from_text(text: &str) -> Option<Self> {
         let mut measurements = Self::default();
         let mut lines = text.lines();

@@ -1,5 +1,5 @@
-//! A mapper's side: the latest round trips of each network, and the order that they give the regions.
-//! It does no I/O, and times are seconds since 1970.
+//! A mapper's side: the latest round trips of each network, and the order that they give the
+//! regions. It does no I/O, and times are seconds since 1970.
 
 use foldhash::HashMap;
 use ipnet::IpNet;
@@ -30,7 +30,8 @@ pub(super) struct Network {
     pub(super) samples: Vec<Sample>,
     /// Empty unless measurements have overturned what was presumed.
     pub(super) order: Vec<u16>,
-    /// The first region with the best figure that it has had, as the measure of a change for the worse.
+    /// The first region with the best figure that it has had, as the measure of a change for the
+    /// worse.
     baseline: Option<(u16, u32)>,
 }
 
@@ -100,7 +101,8 @@ impl Network {
                 .baseline
                 .filter(|(region, _)| *region == order[0])
                 .map_or(now.high, |(_, best)| best.min(now.high));
-            // The network's routes have changed, so what is known of the other regions is in doubt too.
+            // The network's routes have changed, so what is known of the other regions is in doubt
+            // too.
             let has_worsened = now.low
                 > best
                     .saturating_mul(2)
@@ -162,7 +164,8 @@ impl Measurements {
         });
     }
 
-    /// Drops the tenth that is worth least: those with one client before others, and then the oldest.
+    /// Drops the tenth that is worth least: those with one client before others, and then the
+    /// oldest.
     fn make_room(&mut self) {
         let worth = |(network, known): (&IpNet, &Network)| {
             (
@@ -186,7 +189,8 @@ impl Measurements {
             .figure(self.regions.iter().position(|name| name == region)? as u16)
     }
 
-    /// Lets old samples go, and ranks the networks about which there is something to say or to find out.
+    /// Lets old samples go, and ranks the networks about which there is something to say or to find
+    /// out.
     pub(crate) fn review(&mut self, now: u64, sources: &RankingSources) -> Layer {
         let regions = &sources.config().regions;
         let numbers: Vec<u16> = regions

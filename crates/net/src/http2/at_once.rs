@@ -1,4 +1,5 @@
-//! Runs each stream in its connection's own turn, and gives it a task only if it has to wait, which a hit does not.
+//! Runs each stream in its connection's own turn, and gives it a task only if it has to wait, which
+//! a hit does not.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,8 +10,8 @@ pub(super) struct AtOnce(Arc<Connection>);
 
 struct Connection {
     task: Waker,
-    /// A response wakes its connection. But hyper polls that next anyway, for the next stream, so the wake would only
-    /// cost an empty turn.
+    /// A response wakes its connection. But hyper polls that next anyway, for the next stream, so
+    /// the wake would only cost an empty turn.
     is_in_stream: AtomicBool,
 }
 
@@ -23,7 +24,8 @@ impl Wake for Connection {
 }
 
 impl AtOnce {
-    /// With the waker that the connection has to be polled with. All that wakes it runs on this worker's thread.
+    /// With the waker that the connection has to be polled with. All that wakes it runs on this
+    /// worker's thread.
     pub(super) async fn for_this_task() -> (Self, Waker) {
         let task = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let connection = Arc::new(Connection {

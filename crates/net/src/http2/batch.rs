@@ -1,5 +1,5 @@
-//! h2 flushes after every DATA frame, which would cost a TLS record and a call into the kernel each. So its frames are
-//! gathered here, and sent when it has no more for now.
+//! h2 flushes after every DATA frame, which would cost a TLS record and a call into the kernel
+//! each. So its frames are gathered here, and sent when it has no more for now.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -81,7 +81,8 @@ impl Batch {
         while reader.read(&mut sink).await.is_ok_and(|count| count > 0) {}
     }
 
-    /// Runs `connection` to its end, and sends what it has written after each of its turns. `waker` wakes this task.
+    /// Runs `connection` to its end, and sends what it has written after each of its turns. `waker`
+    /// wakes this task.
     pub(super) fn drive(
         &self,
         connection: &mut (impl Future + Unpin),

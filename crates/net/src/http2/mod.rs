@@ -1,4 +1,5 @@
-//! One HTTP/2 connection: hyper, with the timeouts and the limit on resets that it leaves to its user.
+//! One HTTP/2 connection: hyper, with the timeouts and the limit on resets that it leaves to its
+//! user.
 
 mod at_once;
 mod batch;
@@ -71,7 +72,8 @@ pub(crate) async fn serve<H: Handler>(
     builder
         .max_concurrent_streams(MAX_STREAMS)
         .max_send_buf_size(CHUNK);
-    // HTTP/2 counts 32 bytes for each field. What is a little over gets a page that names the limit.
+    // HTTP/2 counts 32 bytes for each field. What is a little over gets a page that names the
+    // limit.
     builder
         .max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
     let batch = Batch::new(stream);
@@ -109,7 +111,8 @@ pub(crate) async fn serve<H: Handler>(
                 }
                 has_ended = true;
             }
-            // Its next frame would meet a closed socket, and the reset would destroy what it has yet to read.
+            // Its next frame would meet a closed socket, and the reset would destroy what it has
+            // yet to read.
             () = batch.until_closed_by_client(), if has_ended => return,
             _ = dormant(due) => {}
         }

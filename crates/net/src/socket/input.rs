@@ -14,8 +14,8 @@ pub(super) struct Input {
     bytes: Vec<u8>,
     /// What is still to come of the last request's body.
     body_left: u64,
-    /// Where that request ends is not known, as after a chunked body. `bytes` is then only what came while the
-    /// connection was idle, and may begin anywhere.
+    /// Where that request ends is not known, as after a chunked body. `bytes` is then only what
+    /// came while the connection was idle, and may begin anywhere.
     has_lost_track: bool,
 }
 
@@ -53,8 +53,9 @@ impl Input {
         !self.bytes.trim_ascii_start().is_empty()
     }
 
-    /// For after hyper has refused a request. If its URL has bytes that should have been escaped, gives all that has
-    /// come since the last request, with those escaped. It is to be read again from there.
+    /// For after hyper has refused a request. If its URL has bytes that should have been escaped,
+    /// gives all that has come since the last request, with those escaped. It is to be read again
+    /// from there.
     pub(super) fn take_escaped(&mut self) -> Option<Vec<u8>> {
         if self.has_lost_track {
             return None;
@@ -73,7 +74,8 @@ impl Input {
     }
 }
 
-/// Up to the end of the first empty line after the request line. As for hyper, a line may end in a bare LF.
+/// Up to the end of the first empty line after the request line. As for hyper, a line may end in a
+/// bare LF.
 fn head_length(bytes: &[u8]) -> Option<usize> {
     let start = bytes
         .iter()

@@ -1,5 +1,5 @@
-//! The socket under hyper. It tells the connection's [`Tracker`] what passes, spells header names, and
-//! without TLS sends file pieces with `sendfile`.
+//! The socket under hyper. It tells the connection's [`Tracker`] what passes, spells header names,
+//! and without TLS sends file pieces with `sendfile`.
 
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
@@ -101,8 +101,9 @@ impl AsyncWrite for Socket {
         };
         let mut state = tracker.state.lock();
         tracker.sending(&mut state, bufs)?;
-        // hyper takes a response only when it has written the last one's body, and keeps heads in a buffer of their
-        // own. So the first buffer of the next write has the new head, and no content.
+        // hyper takes a response only when it has written the last one's body, and keeps heads in a
+        // buffer of their own. So the first buffer of the next write has the new head, and no
+        // content.
         if std::mem::take(&mut state.has_new_head)
             && let Some(first) = bufs.first()
         {

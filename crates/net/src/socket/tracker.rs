@@ -22,10 +22,11 @@ use crate::permit::Permit;
 use crate::streams::Streams;
 use crate::{FileSpan, Listening, LocalReply};
 
-/// A client that closes its sending side this soon after a request still wants the response, as `nc`
-/// does. One that closes later has gone away.
+/// A client that closes its sending side this soon after a request still wants the response, as
+/// `nc` does. One that closes later has gone away.
 const HALF_CLOSE_WITHIN: Duration = Duration::from_millis(250);
-/// How long such a client then waits for a response to its credentials. It may as well have left a long poll.
+/// How long such a client then waits for a response to its credentials. It may as well have left a
+/// long poll.
 const HALF_CLOSED_POLL: Duration = Duration::from_secs(2);
 /// What the method, the version and the line end may add to a URL.
 const REQUEST_LINE_EXTRA: usize = 64;
@@ -230,8 +231,9 @@ impl Tracker {
         if request.body().is_end_stream() {
             return Ok(());
         }
-        // hyper drops a Content-Length that stands beside Transfer-Encoding, so it is looked for in the
-        // raw head. After a chunked request it may not be there; hyper then goes by the coding and closes afterwards.
+        // hyper drops a Content-Length that stands beside Transfer-Encoding, so it is looked for in
+        // the raw head. After a chunked request it may not be there; hyper then goes by the coding
+        // and closes afterwards.
         let lines = head
             .trim_ascii_start()
             .split(|byte| *byte == b'\n')
@@ -254,8 +256,8 @@ impl Tracker {
         }
     }
 
-    /// Notes a write. When hyper cannot parse a request it sends a bare 400, 414 or 431 by itself; that
-    /// one is stopped here, so that a page which names the cause can take its place.
+    /// Notes a write. When hyper cannot parse a request it sends a bare 400, 414 or 431 by itself;
+    /// that one is stopped here, so that a page which names the cause can take its place.
     pub(super) fn sending(&self, state: &mut State, bufs: &[IoSlice<'_>]) -> io::Result<()> {
         if state.half_closed.is_some() {
             state.since = now();
@@ -347,7 +349,8 @@ impl Tracker {
                 };
                 let left = allowed.saturating_sub(now() - state.since);
                 if left.is_zero() {
-                    // A browser that connected ahead of need would take a 408 for the response to its request.
+                    // A browser that connected ahead of need would take a 408 for the response to
+                    // its request.
                     if state.phase == Phase::Head && !state.input.head().is_empty() {
                         let message = "The request's headers did not arrive in time.";
                         state.refuse(LocalReply::new(
@@ -374,7 +377,8 @@ impl Tracker {
         };
         let ending = match state.refusal.take() {
             Some(refusal) => escaped.map_or(Ending::Refuse(refusal), Ending::Reread),
-            // To an HTTP/1.0 client an orderly close is the end of the body, so a cut needs a reset.
+            // To an HTTP/1.0 client an orderly close is the end of the body, so a cut needs a
+            // reset.
             None if failed && state.is_http_10 && state.phase == Phase::Flushing => Ending::Reset,
             None if state.may_have_unread_input => Ending::Linger,
             None if matches!(state.phase, Phase::Idle | Phase::Head) => Ending::Quit,

@@ -47,7 +47,8 @@ impl Wire {
     }
 }
 
-/// The socket under rustls, which writes even one record with `writev`. That costs the kernel more than `send`.
+/// The socket under rustls, which writes even one record with `writev`. That costs the kernel more
+/// than `send`.
 pub(crate) struct Records(TcpStream);
 
 impl AsyncRead for Records {
@@ -93,7 +94,8 @@ impl AsyncWrite for Records {
     }
 }
 
-/// How long a client that is still sending gets to read its response before the connection is reset.
+/// How long a client that is still sending gets to read its response before the connection is
+/// reset.
 pub(crate) const LINGER: Duration = Duration::from_secs(2);
 
 /// Closing with unread input resets the connection, which can destroy the response on its way.

@@ -1,12 +1,12 @@
 //! `sendfile` under hyper.
 //!
 //! hyper knows only buffers, but hands them to the socket unchanged and in order. So a file piece
-//! travels through it as a stand-in: a buffer of the same length, in a region of memory that is used
-//! for nothing else and never read. The socket knows a stand-in by its address, and sends the oldest
-//! queued file in its place.
+//! travels through it as a stand-in: a buffer of the same length, in a region of memory that is
+//! used for nothing else and never read. The socket knows a stand-in by its address, and sends the
+//! oldest queued file in its place.
 //!
-//! hyper does not promise this. If it ever copied a stand-in, the client would get zeros, so each write checks that
-//! the stand-ins are the queued pieces, and otherwise breaks the connection.
+//! hyper does not promise this. If it ever copied a stand-in, the client would get zeros, so each
+//! write checks that the stand-ins are the queued pieces, and otherwise breaks the connection.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -35,8 +35,8 @@ fn is_stand_in(buffer: &IoSlice<'_>) -> bool {
 #[derive(Default)]
 pub(super) struct Files {
     queue: VecDeque<FileSpan>,
-    /// A whole slice is likely to be followed by another at once. The socket is corked meanwhile, or the
-    /// end of each `sendfile` would go out as a short packet.
+    /// A whole slice is likely to be followed by another at once. The socket is corked meanwhile,
+    /// or the end of each `sendfile` would go out as a short packet.
     expects_more: bool,
     is_corked: bool,
 }
@@ -66,7 +66,8 @@ impl Files {
         Ok(())
     }
 
-    /// hyper offers all that it holds in each write: it queues fewer buffers than one write can take.
+    /// hyper offers all that it holds in each write: it queues fewer buffers than one write can
+    /// take.
     fn has_its_stand_ins_in(&self, bufs: &[IoSlice<'_>]) -> bool {
         let stand_ins = bufs
             .iter()
@@ -128,7 +129,8 @@ impl Files {
     }
 }
 
-/// `send` costs the kernel less than `writev` does, by more than it costs to join a short response here.
+/// `send` costs the kernel less than `writev` does, by more than it costs to join a short response
+/// here.
 fn send(stream: &TcpStream, bufs: &[IoSlice<'_>], flags: SendFlags) -> io::Result<usize> {
     thread_local! {
         static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };

@@ -1,4 +1,5 @@
-//! The access log. Workers never wait for it: what its thread cannot take in time is dropped and counted.
+//! The access log. Workers never wait for it: what its thread cannot take in time is dropped and
+//! counted.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -78,7 +79,8 @@ impl AccessLog {
             self.lines.get_or_init(|| {
                 let (lines, to_write) = sync_channel(MAX_WAITING);
                 let shared = Arc::clone(&self.shared);
-                // Should it not start, its end of the channel is dropped, and every line counts as dropped.
+                // Should it not start, its end of the channel is dropped, and every line counts as
+                // dropped.
                 let _ = std::thread::Builder::new()
                     .name("access-log".into())
                     .spawn(move || shared.run(&to_write));

@@ -1,5 +1,5 @@
-//! What a node counts and logs of each request. A hit pays two readings of the clock and a few additions on its
-//! worker's own cache lines.
+//! What a node counts and logs of each request. A hit pays two readings of the clock and a few
+//! additions on its worker's own cache lines.
 
 mod access_log;
 mod counters;

@@ -17,7 +17,8 @@ enum Step {
     Read,
 }
 
-/// `reader` is at the first of `parts`. The object's media type moves from `headers` into each part.
+/// `reader` is at the first of `parts`. The object's media type moves from `headers` into each
+/// part.
 pub(super) fn body(
     headers: &mut HeaderMap,
     reader: Box<Reader>,

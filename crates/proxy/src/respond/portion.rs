@@ -56,7 +56,8 @@ fn without_content(response: &mut Response<Body>, status: StatusCode) {
     }
 }
 
-/// Applies the client's range to a response that was fetched whole, for sharing, and then turned out to be its own.
+/// Applies the client's range to a response that was fetched whole, for sharing, and then turned
+/// out to be its own.
 pub(crate) fn cut_to_range(request: &FetchRequest, mut response: Response<Body>) -> Response<Body> {
     let Some(length) = response.body().length() else {
         return response;

@@ -125,7 +125,8 @@ impl Responder {
         self.page(reply, CacheStatus::new(CacheOutcome::Refused))
     }
 
-    /// A peer that asks for an unknown site then tries the next node, whose file may have the site already.
+    /// A peer that asks for an unknown site then tries the next node, whose file may have the site
+    /// already.
     pub(crate) fn not_admitted(&self, reply: &LocalReply, ingress: Ingress) -> Response<Body> {
         let mut response = self.refusal(reply);
         if ingress == Ingress::Peer && reply.status == StatusCode::NOT_FOUND {
@@ -153,7 +154,8 @@ impl Responder {
     }
 }
 
-/// Only a peer that fills is told. One of version 0.1.0 that only relays would pass the header on to its client.
+/// Only a peer that fills is told. One of version 0.1.0 that only relays would pass the header on
+/// to its client.
 fn tell_filling_peer(request: &FetchRequest, signal: Signal, response: &mut Response<Body>) {
     if request.object_fetch().is_some() {
         signal.write(response.headers_mut());

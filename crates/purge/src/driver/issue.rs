@@ -25,7 +25,8 @@ use crate::{Order, Outcome, Purge};
 const KNOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const HEALTH_CHECK_TIMEOUT: Duration = Duration::from_millis(300);
 
-/// The file in force, and the last one with other key rules. A node that is away may still run that.
+/// The file in force, and the last one with other key rules. A node that is away may still run
+/// that.
 pub(super) type Files = VecDeque<Arc<Config>>;
 
 impl Purges {
@@ -51,7 +52,8 @@ impl Purges {
         let _ = self.0.cluster.set(cluster.clone());
     }
 
-    /// Returns once every node that runs has applied the order under its own file, or is named as unconfirmed.
+    /// Returns once every node that runs has applied the order under its own file, or is named as
+    /// unconfirmed.
     pub async fn carry_out(&self, order: Order) -> Outcome {
         let mut relay = Relay::new(order, Vec::new());
         let file = self.issue(&mut relay);
@@ -65,8 +67,9 @@ impl Purges {
         outcome
     }
 
-    /// Nodes that are down cannot work the order out by their own files. One whose file this node does not know
-    /// gets a notice, once in each absence, and empties its cache if its key rules differ.
+    /// Nodes that are down cannot work the order out by their own files. One whose file this node
+    /// does not know gets a notice, once in each absence, and empties its cache if its key rules
+    /// differ.
     fn notices_for(&self, down: &[String]) -> Vec<Purge> {
         let known: Vec<u32> = self
             .0
@@ -86,7 +89,8 @@ impl Purges {
         notices
     }
 
-    /// The same for purges that have been worked out already, and so hold only under files like this node's.
+    /// The same for purges that have been worked out already, and so hold only under files like
+    /// this node's.
     pub async fn purge(&self, purges: &[Purge]) -> Outcome {
         self.ledger().issue(purges);
         confirm::confirm(
@@ -160,7 +164,8 @@ impl Network for Purges {
         let Some(cluster) = self.0.cluster.get() else {
             return false;
         };
-        // A node with another peer port, or behind a firewall for that port, still answers on its admin port.
+        // A node with another peer port, or behind a firewall for that port, still answers on its
+        // admin port.
         let admin_address =
             SocketAddr::new(link.address.ip(), cluster.view().0.config().ports.admin);
         let health_check = timeout(HEALTH_CHECK_TIMEOUT, is_running(admin_address));

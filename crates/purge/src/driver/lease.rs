@@ -1,7 +1,9 @@
-//! Whether a running node may use its store. It may not while it could lack a purge that has returned.
+//! Whether a running node may use its store. It may not while it could lack a purge that has
+//! returned.
 //!
-//! A node that has been frozen may have been passed over. It cannot tell from its log, but it can from its own clock, so
-//! it asks the others. And once it knows that a peer has more purges, it waits until it has them too.
+//! A node that has been frozen may have been passed over. It cannot tell from its log, but it can
+//! from its own clock, so it asks the others. And once it knows that a peer has more purges, it
+//! waits until it has them too.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicI64, AtomicU64};
@@ -19,8 +21,8 @@ use crate::log::{SyncMessage, VersionVector};
 const MAX_LEASE: Duration = Duration::from_millis(1500);
 /// How long a node that has been frozen waits for all its peers.
 const WAKING_TIME: Duration = Duration::from_millis(500);
-/// How long it waits for any one of them, and for the next sync message of a backlog. After that it counts as cut off, and
-/// serves on.
+/// How long it waits for any one of them, and for the next sync message of a backlog. After that it
+/// counts as cut off, and serves on.
 const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request waits for all that.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -66,7 +68,8 @@ fn now() -> Timestamp {
 }
 
 impl Purges {
-    /// False after a pause until the node has asked round, and while a peer is known to have purges that it lacks.
+    /// False after a pause until the node has asked round, and while a peer is known to have purges
+    /// that it lacks.
     pub fn is_awake(&self, now: Timestamp) -> bool {
         let lease = &self.0.lease;
         now.millis() <= lease.awake_until.load(Acquire)
@@ -87,7 +90,8 @@ impl Purges {
         let _ = timeout(CATCH_UP_TIMEOUT, waking).await;
     }
 
-    /// For after a sync message has been read. `has_all` says whether this node now has all that its writer had.
+    /// For after a sync message has been read. `has_all` says whether this node now has all that
+    /// its writer had.
     pub(super) fn note_standing_against(&self, sync_message: &SyncMessage, has_all: bool) {
         let lease = &self.0.lease;
         let mut wanted = lease.wanted.lock();

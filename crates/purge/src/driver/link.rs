@@ -1,4 +1,5 @@
-//! The connection to one other cache node, over which sync messages go until both have the same purges.
+//! The connection to one other cache node, over which sync messages go until both have the same
+//! purges.
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
@@ -197,7 +198,8 @@ impl Link {
             let (reply, report) =
                 match timeout(REPLY_TIMEOUT, self.exchange(purges, &mut connection)).await {
                     Ok(Ok(reply)) => reply,
-                    // It may have been closed for being idle, or by a run of the peer that has ended.
+                    // It may have been closed for being idle, or by a run of the peer that has
+                    // ended.
                     Ok(Err(_)) if is_reused => continue,
                     Ok(Err(error)) => return Err(error),
                     Err(_) => return Err(SyncError::of("it did not answer in time")),
@@ -282,7 +284,8 @@ impl Link {
         Ok(reply)
     }
 
-    /// The sync message is written once there is a connection, so it is never older than the run that reads it.
+    /// The sync message is written once there is a connection, so it is never older than the run
+    /// that reads it.
     async fn call(
         &self,
         purges: &Purges,

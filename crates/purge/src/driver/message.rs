@@ -1,7 +1,7 @@
 //! The bodies of a call from one cache node to another, and of its reply, in postcard's encoding.
 //!
-//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0 knows neither a
-//! relay nor a report.
+//! A reader ignores what follows the parts that it knows, so new parts go at the end. Version 0.1.0
+//! knows neither a relay nor a report.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -19,7 +19,8 @@ pub(crate) struct Call {
     pub(crate) writes: Vec<Write>,
 }
 
-/// Sent once all in `sync_message` has been saved as well as it can be. It is followed by a [`Report`].
+/// Sent once all in `sync_message` has been saved as well as it can be. It is followed by a
+/// [`Report`].
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Reply {
     pub(crate) sync_message: SyncMessage,

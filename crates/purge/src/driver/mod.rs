@@ -215,7 +215,8 @@ impl Purges {
         {
             link.note_message(&sync_message);
             if !has_all {
-                // The writer may not go on, and this node does not use its store until it has the rest.
+                // The writer may not go on, and this node does not use its store until it has the
+                // rest.
                 link.is_behind.store(true, Relaxed);
             }
         }

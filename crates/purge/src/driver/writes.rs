@@ -1,5 +1,5 @@
-//! News of a PUT, POST or DELETE. Anyone can cause these, so they stay out of the log, and a flood of them is
-//! paced and then dropped.
+//! News of a PUT, POST or DELETE. Anyone can cause these, so they stay out of the log, and a flood
+//! of them is paced and then dropped.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
@@ -55,7 +55,8 @@ struct Queue {
     bytes: usize,
 }
 
-/// The tables have a fixed size, and an entry that is overwritten costs at most a fetch or an early hint.
+/// The tables have a fixed size, and an entry that is overwritten costs at most a fetch or an early
+/// hint.
 pub(super) struct Writes {
     seen: Box<[AtomicU64]>,
     /// The hash of a URL, and the id of its last write.
@@ -112,7 +113,8 @@ impl Purges {
         }
     }
 
-    /// Tells the other nodes. If the URL `was_stored` here they are likely to have it, and are waited for.
+    /// Tells the other nodes. If the URL `was_stored` here they are likely to have it, and are
+    /// waited for.
     pub async fn spread_write(&self, key: &CacheKey, write: Write, was_stored: bool) {
         let writes = &self.0.writes;
         let links = self.links();

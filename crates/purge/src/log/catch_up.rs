@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 #[derive(Default)]
 pub(crate) struct CatchUp {
-    /// The peers whose purges it has not all had since its start, and those that it has not even tried.
+    /// The peers whose purges it has not all had since its start, and those that it has not even
+    /// tried.
     pub(crate) unheard: BTreeSet<String>,
     untried: BTreeSet<String>,
     is_vouched_for: bool,
@@ -20,7 +21,8 @@ impl CatchUp {
         }
     }
 
-    /// A peer that is caught up is enough, but it may have just been cut off. So the others are tried too.
+    /// A peer that is caught up is enough, but it may have just been cut off. So the others are
+    /// tried too.
     pub(crate) fn is_done(&self) -> bool {
         self.unheard.is_empty() || self.is_vouched_for && self.untried.is_empty()
     }

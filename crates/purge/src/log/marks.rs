@@ -1,4 +1,5 @@
-//! The last position at which each subject was purged. Judging an object costs the same however many there are.
+//! The last position at which each subject was purged. Judging an object costs the same however
+//! many there are.
 
 use std::collections::BTreeMap;
 

@@ -22,7 +22,8 @@ use crate::subject::NodeHash;
 use crate::{Horizon, Purge, Stamp, Tag};
 use marks::Marks;
 
-/// A log is cut back to its history once it is this many times as long, and the store has been swept.
+/// A log is cut back to its history once it is this many times as long, and the store has been
+/// swept.
 const COMPACTED_AT: usize = 2;
 /// The same, however far the sweep is. What it has not reached is then distrusted.
 const FORCED_AT: usize = 10;
@@ -48,7 +49,8 @@ pub(crate) struct Start {
     pub(crate) history: usize,
     /// Random, and new for each run.
     pub(crate) seed: u64,
-    /// Positions start past this. If it grows from run to run, even an old copy of the file does no harm.
+    /// Positions start past this. If it grows from run to run, even an old copy of the file does no
+    /// harm.
     pub(crate) position: u64,
 }
 
@@ -58,7 +60,8 @@ pub(crate) struct Log {
     id: u64,
     pub(crate) position: u64,
     started_at: u64,
-    /// Purges up to here are not known any more, so whatever has not been checked up to here is dead.
+    /// Purges up to here are not known any more, so whatever has not been checked up to here is
+    /// dead.
     floor: u64,
     /// All that is on disk has been checked up to here.
     swept: u64,
@@ -72,8 +75,8 @@ pub(crate) struct Log {
     pub(crate) digest: u64,
     /// Of its earlier states, each in the place that its last bits give.
     digests: Box<[u64]>,
-    /// The issuer of this run's purges, and one that a run which ended well has left. Going on with that one
-    /// keeps the version vectors short.
+    /// The issuer of this run's purges, and one that a run which ended well has left. Going on with
+    /// that one keeps the version vectors short.
     issuer: Issuer,
     resumable: Option<Issuer>,
     resting: Option<Issuer>,
@@ -225,8 +228,8 @@ impl Log {
         self.entries.len() >= COMPACTED_AT * self.history
     }
 
-    /// All in the store has been checked up to `position`. Without `has_disk` that says nothing of what an
-    /// earlier run has left there.
+    /// All in the store has been checked up to `position`. Without `has_disk` that says nothing of
+    /// what an earlier run has left there.
     pub(crate) fn note_swept(&mut self, position: u64, has_disk: bool) {
         self.swept_in_memory = position;
         self.swept = if has_disk { position } else { self.swept };

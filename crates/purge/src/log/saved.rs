@@ -5,7 +5,8 @@
 //! frame:   length u32, XXH3-64 of the record (both little-endian), the record in postcard's format
 //! ```
 //!
-//! Within its frame, the base is followed by the node's key rules. Version 0.1.0 neither writes nor reads them.
+//! Within its frame, the base is followed by the node's key rules. Version 0.1.0 neither writes nor
+//! reads them.
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -120,8 +121,9 @@ impl Log {
         )
     }
 
-    /// Goes on from the `bytes` of a file, and says whether they were whole and this node's. If not, the purges
-    /// that can be read are kept for the others' sake, and all that the node has stored is dead.
+    /// Goes on from the `bytes` of a file, and says whether they were whole and this node's. If
+    /// not, the purges that can be read are kept for the others' sake, and all that the node has
+    /// stored is dead.
     pub(crate) fn resume(start: Start, bytes: &[u8]) -> (Self, bool) {
         let mut log = Self::new(start);
         let mut input = bytes.strip_prefix(HEADING).unwrap_or_default();

@@ -1,5 +1,6 @@
-//! One purge among nodes with different files, one-way links, firewalls, stalls and wrong secrets. The real orders,
-//! logs and confirmation run on a paused clock, and the network and the membership are models.
+//! One purge among nodes with different files, one-way links, firewalls, stalls and wrong secrets.
+//! The real orders, logs and confirmation run on a paused clock, and the network and the membership
+//! are models.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -294,7 +295,8 @@ fn random_order(rng: &mut fastrand::Rng, config: &Config) -> Order {
     order
 }
 
-/// The nodes that still serve the URL, although the issuer, or a node that it can consult, could know that they run.
+/// The nodes that still serve the URL, although the issuer, or a node that it can consult, could
+/// know that they run.
 fn contradicting(world: &World, outcome: &Outcome, before: &[u64]) -> Vec<usize> {
     let is_consulted = |node: &usize| {
         outcome.confirmed.contains(&name(*node))

@@ -1,5 +1,5 @@
-//! Fills, purges, crashes, restarts and partitions in a random order, on real logs. The stores and the network
-//! are models, and every sync message, reply and fetch is in flight for a while.
+//! Fills, purges, crashes, restarts and partitions in a random order, on real logs. The stores and
+//! the network are models, and every sync message, reply and fetch is in flight for a while.
 
 use super::{key, start};
 use crate::log::{Log, Saved, SyncMessage, Unsaved, VersionVector};
@@ -39,7 +39,8 @@ struct Node {
 type Run = (usize, u64);
 
 enum Event {
-    /// Begins or goes on with a sync. The last is what the caller knows of the other's version vector.
+    /// Begins or goes on with a sync. The last is what the caller knows of the other's version
+    /// vector.
     Connect {
         from: Run,
         to: usize,
@@ -61,7 +62,8 @@ enum Event {
         purge: Option<usize>,
         sync_message: SyncMessage,
     },
-    /// `fills` are those below, each with its stamp, and `least` is the oldest content that the client may get.
+    /// `fills` are those below, each with its stamp, and `least` is the oldest content that the
+    /// client may get.
     Ask {
         at: usize,
         url: usize,
@@ -417,7 +419,8 @@ impl World {
         a.read_message(&b.write_message(Some(&a.version_vector)));
     }
 
-    /// The cut is over once all nodes run and have talked, since any may be alone in having a purge.
+    /// The cut is over once all nodes run and have talked, since any may be alone in having a
+    /// purge.
     fn heal(&mut self) {
         self.nodes.iter_mut().for_each(|node| node.side = false);
         (0..NAMES.len())

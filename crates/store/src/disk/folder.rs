@@ -1,8 +1,9 @@
 //! A node's data folder: one file for each record, under `cache-v1/<2 digits>/<16 digits>`.
 //!
-//! A record is found by its name, so a restarted node needs no index before it serves. A file never changes
-//! once it is written: it is only ever replaced by a rename, or removed. No record is synced: after a power loss
-//! a record may be torn, and then fails its checksum like any other damaged one. Every call here blocks.
+//! A record is found by its name, so a restarted node needs no index before it serves. A file never
+//! changes once it is written: it is only ever replaced by a rename, or removed. No record is
+//! synced: after a power loss a record may be torn, and then fails its checksum like any other
+//! damaged one. Every call here blocks.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
@@ -16,8 +17,8 @@ use super::format;
 /// Keeps a folder to some 16,000 files for each million records.
 const SUBFOLDERS: u64 = 64;
 const PAGE: u64 = 4096;
-/// A new record of up to this length is not written under another name first, since the rename would cost as
-/// much as all the rest. A crash can then leave an empty file.
+/// A new record of up to this length is not written under another name first, since the rename
+/// would cost as much as all the rest. A crash can then leave an empty file.
 const WRITTEN_IN_PLACE: usize = 16 << 10;
 
 /// Another process has the data folder.
@@ -136,7 +137,8 @@ impl Folder {
         })
     }
 
-    /// Lists the records, and removes the drafts and empty files that a crash left. No write may be under way.
+    /// Lists the records, and removes the drafts and empty files that a crash left. No write may be
+    /// under way.
     pub(super) fn scan(&self) -> Vec<Found> {
         let mut found = Vec::new();
         for entry in (0..SUBFOLDERS)

@@ -6,8 +6,8 @@
 //! stamp:   the id of a purge log and a position in it, u64 each
 //! ```
 //!
-//! The payload comes first so that a slice starts on a page, and a slice's payload is just its bytes.
-//! The payload under a cache key is its variants, one after another:
+//! The payload comes first so that a slice starts on a page, and a slice's payload is just its
+//! bytes. The payload under a cache key is its variants, one after another:
 //!
 //! ```text
 //! object:  status u16, version u128, stamp, born i64, lifetime, while-revalidate and if-error u64 (all in ms),
@@ -67,7 +67,8 @@ pub(super) fn record(key: &str, label: Option<&Label>, payload: &[Bytes]) -> Vec
     payload.iter().cloned().chain([trailer.into()]).collect()
 }
 
-/// One write for the whole record lets the page cache use large pages, which `sendfile` sends faster.
+/// One write for the whole record lets the page cache use large pages, which `sendfile` sends
+/// faster.
 pub(super) fn write_record(mut file: &File, record: &[Bytes]) -> io::Result<()> {
     let mut parts: Vec<IoSlice<'_>> = record.iter().map(|part| IoSlice::new(part)).collect();
     let mut rest = &mut parts[..];
@@ -148,7 +149,8 @@ impl Trailer {
             .map(|_| buffer)
     }
 
-    /// Returns the length of the payload. `payload` sees it in parts, which count only if the result is `Ok`.
+    /// Returns the length of the payload. `payload` sees it in parts, which count only if the
+    /// result is `Ok`.
     pub(super) fn verify(&self, file: &File, mut payload: impl FnMut(&[u8])) -> io::Result<u64> {
         let length = self.payload_length;
         let mut checksum = XxHash3_64::new();

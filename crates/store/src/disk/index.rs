@@ -1,7 +1,8 @@
 //! Which records the disk holds, and which goes next. It does no I/O.
 //!
-//! The policy is S3-FIFO. A new record is on probation, in a short queue; only one that is asked for
-//! again moves to the main queue. So a scan of things that nobody wants twice cannot push out the rest.
+//! The policy is S3-FIFO. A new record is on probation, in a short queue; only one that is asked
+//! for again moves to the main queue. So a scan of things that nobody wants twice cannot push out
+//! the rest.
 
 use std::collections::VecDeque;
 
@@ -106,7 +107,8 @@ impl Index {
         }
     }
 
-    /// Takes out the record that is least worth keeping. A pinned one goes only if there is no other.
+    /// Takes out the record that is least worth keeping. A pinned one goes only if there is no
+    /// other.
     pub(super) fn evict(&mut self) -> Option<u64> {
         // Each pinned record is passed over at most once for every turn of the main queue.
         let mut passes_left = self.pinned.len() * (usize::from(MAX_HITS) + 2);

@@ -212,7 +212,8 @@ impl Disk {
                     error.kind(),
                     ErrorKind::StorageFull | ErrorKind::QuotaExceeded
                 ) {
-                    // On a disk that something else has filled, old records still make way for new ones.
+                    // On a disk that something else has filled, old records still make way for new
+                    // ones.
                     self.evict_down_to(held - held / 16);
                 }
                 self.report_unwritable(id, &error);

@@ -1,4 +1,5 @@
-//! Heads and small bodies on disk. They are written behind the memory tier, in order, by one thread.
+//! Heads and small bodies on disk. They are written behind the memory tier, in order, by one
+//! thread.
 
 use std::sync::Arc;
 
@@ -146,8 +147,8 @@ impl Disk {
                 .filter(|(written, _)| written == key)
                 .map(|(_, variants)| variants);
         }
-        // The allocator keeps pages of each size for each thread. Were the many threads that read to make the
-        // buffers and the objects, a node would grow by megabytes for each of them.
+        // The allocator keeps pages of each size for each thread. Were the many threads that read
+        // to make the buffers and the objects, a node would grow by megabytes for each of them.
         let disk = Arc::clone(self);
         let key = key.clone();
         let buffer = Vec::with_capacity(USUAL_PAYLOAD);

@@ -14,8 +14,8 @@ use super::folder::size_on_disk;
 use super::format::{self, Trailer};
 use crate::{Label, SLICE, Slice, SliceKey};
 
-/// Verifying a file reads it into the page cache. After this long it may have left it, and `sendfile`
-/// would wait for the disk on a worker, so it is verified again.
+/// Verifying a file reads it into the page cache. After this long it may have left it, and
+/// `sendfile` would wait for the disk on a worker, so it is verified again.
 const TRUSTED_FOR: Duration = Duration::from_secs(20);
 
 pub(super) struct OpenFiles(Cache<u64, Arc<Verified>, RandomState>);
@@ -101,7 +101,8 @@ impl Drop for Pinned {
 }
 
 impl Disk {
-    /// Nothing if that would pin more than half of the disk, which slow clients must not be able to fill.
+    /// Nothing if that would pin more than half of the disk, which slow clients must not be able to
+    /// fill.
     pub(crate) fn pin(
         self: &Arc<Self>,
         slices: impl Iterator<Item = SliceKey>,

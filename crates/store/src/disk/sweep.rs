@@ -72,7 +72,8 @@ impl Disk {
         })
     }
 
-    /// Returns whether no record that has been removed or replaced can come back, even after a power loss.
+    /// Returns whether no record that has been removed or replaced can come back, even after a
+    /// power loss.
     pub(crate) fn make_removals_last(&self) -> bool {
         !self.has_leftovers.load(Relaxed) && self.folder.sync().is_ok()
     }

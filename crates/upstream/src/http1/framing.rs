@@ -51,7 +51,8 @@ impl Framing {
                     [b'\r'] => return Step::More,
                     _ => return Step::Malformed,
                 },
-                // httparse would take an empty line for the last chunk, and so a cut body for a whole one.
+                // httparse would take an empty line for the last chunk, and so a cut body for a
+                // whole one.
                 Self::ChunkSize if !input[0].is_ascii_hexdigit() => return Step::Malformed,
                 Self::ChunkSize => match httparse::parse_chunk_size(input) {
                     Ok(Status::Complete((length, _))) if input[..length - 1].contains(&b'\n') => {
@@ -73,7 +74,8 @@ impl Framing {
         }
     }
 
-    /// The server has closed the connection. Returns whether that is the end of the body, and not a cut.
+    /// The server has closed the connection. Returns whether that is the end of the body, and not a
+    /// cut.
     pub(crate) fn close(&mut self) -> bool {
         let is_whole = *self == Self::UntilClosed;
         *self = if is_whole { Self::ENDED } else { *self };

@@ -24,8 +24,8 @@ const COMPRESSIONS: [&str; 7] = [
 /// For `Via`, `Age` and `Cache-Status`.
 const ADDED_LATER: usize = 3;
 
-/// The head of a request, as changes to the fields that came to this node, so that those need no copy.
-/// None are for one connection.
+/// The head of a request, as changes to the fields that came to this node, so that those need no
+/// copy. None are for one connection.
 pub(crate) struct RequestHead<'a> {
     pub(crate) method: &'a Method,
     /// In two parts: an origin's prefix, and the rest.
@@ -37,7 +37,8 @@ pub(crate) struct RequestHead<'a> {
 }
 
 impl RequestHead<'_> {
-    /// Moves the given lines of a list to `added`, and gives that, for the list to be extended there.
+    /// Moves the given lines of a list to `added`, and gives that, for the list to be extended
+    /// there.
     pub(crate) fn with_list(&mut self, name: HeaderName) -> &mut HeaderMap {
         for line in self.given.get_all(&name) {
             self.added.append(name.clone(), line.clone());
@@ -58,8 +59,8 @@ impl RequestHead<'_> {
             .chain(&self.added)
     }
 
-    /// `body` is nothing if there is none, and otherwise its length if that is known. Only it decides the
-    /// framing, so that no header can make the server see another request in the body.
+    /// `body` is nothing if there is none, and otherwise its length if that is known. Only it
+    /// decides the framing, so that no header can make the server see another request in the body.
     pub(crate) fn write(&self, body: Option<Option<u64>>) -> Result<Vec<u8>, UpstreamError> {
         if self
             .url
@@ -85,7 +86,8 @@ impl RequestHead<'_> {
                 _ => write_field(&mut out, name, value),
             }
         }
-        // A request that stated a length and has no body still states one, since some servers want it for a POST.
+        // A request that stated a length and has no body still states one, since some servers want
+        // it for a POST.
         let body = if body.is_none() && has_length {
             Some(Some(0))
         } else {
@@ -111,7 +113,8 @@ fn write_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// The head of a response. It has a `Content-Length` only if it answers a HEAD, since a body knows its own.
+/// The head of a response. It has a `Content-Length` only if it answers a HEAD, since a body knows
+/// its own.
 #[derive(Debug)]
 pub(crate) struct ResponseHead {
     pub(crate) status: StatusCode,
@@ -129,7 +132,8 @@ pub(crate) enum ParsedHead {
 }
 
 impl ParsedHead {
-    /// Takes a head from the start of `input`, once all of it is there. Old servers are lax in what they send.
+    /// Takes a head from the start of `input`, once all of it is there. Old servers are lax in what
+    /// they send.
     pub(crate) fn take(input: &mut BytesMut, is_head: bool) -> Result<Option<Self>, UpstreamError> {
         if input.is_empty() {
             return Ok(None);
@@ -181,7 +185,8 @@ impl ParsedHead {
             (Some(false), _) | (None, None) => Framing::UntilClosed,
             (None, Some(length)) => Framing::Sized(length?),
         };
-        // With both a length and a coding, the server may have meant the body to end elsewhere (§6.1).
+        // With both a length and a coding, the server may have meant the body to end elsewhere
+        // (§6.1).
         let is_unclear = fields.is_chunked.is_some() && fields.length.is_some();
         let stays_open = (!is_old || fields.keeps_alive)
             && !(fields.closes
@@ -203,7 +208,8 @@ struct FramingFields {
     length: Option<Option<u64>>,
     /// Whether the last transfer coding is that, if there are any.
     is_chunked: Option<bool>,
-    /// A transfer coding has changed the body's bytes. None was asked for, and the field is not passed on to say so.
+    /// A transfer coding has changed the body's bytes. None was asked for, and the field is not
+    /// passed on to say so.
     is_transformed: bool,
     /// Alone, such a coding is taken for a mistake in the field.
     has_unknown_coding: bool,
@@ -240,7 +246,8 @@ impl FramingFields {
                     };
                     self.is_transformed |= is_among(&COMPRESSIONS);
                     self.has_unknown_coding |= !is_among(&["chunked", "identity", ""]);
-                    // Only as the last coding does it say where the body ends, and its framing would be taken for content.
+                    // Only as the last coding does it say where the body ends, and its framing
+                    // would be taken for content.
                     self.is_transformed |=
                         self.is_chunked == Some(true) && !is_among(&["chunked", ""]);
                     if !coding.is_empty() {

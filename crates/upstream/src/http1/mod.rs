@@ -1,7 +1,8 @@
 //! The client's side of HTTP/1.1, on httparse.
 //!
-//! hyper's client passes each request, head and body through a channel to a task of the connection's. Here the
-//! task that asks does its own reading, which spares those wake-ups and their allocations.
+//! hyper's client passes each request, head and body through a channel to a task of the
+//! connection's. Here the task that asks does its own reading, which spares those wake-ups and
+//! their allocations.
 
 mod framing;
 mod head;
@@ -61,8 +62,8 @@ impl Connection {
         })
     }
 
-    /// Sends a request, and reads up to the end of the final response's head. The upload goes on meanwhile and
-    /// afterwards. `is_head` is whether the method is HEAD.
+    /// Sends a request, and reads up to the end of the final response's head. The upload goes on
+    /// meanwhile and afterwards. `is_head` is whether the method is HEAD.
     pub(crate) async fn send(
         &mut self,
         request: &[u8],
@@ -174,7 +175,8 @@ impl Connection {
         self.stays_open = false;
     }
 
-    /// Makes it ready for another request. False unless both this one and its response have ended properly.
+    /// Makes it ready for another request. False unless both this one and its response have ended
+    /// properly.
     pub(crate) fn finish(&mut self) -> bool {
         if let Some(upload) = self.upload.take() {
             self.writer = upload.finish();

@@ -17,7 +17,8 @@ fn answering(text: &str, part: usize) -> (Box<Connection>, tokio::task::JoinHand
     )
 }
 
-/// The head and the body of a response after which the server closes, and whether it has said that it would not.
+/// The head and the body of a response after which the server closes, and whether it has said that
+/// it would not.
 async fn read_in_parts(text: &str, part: usize) -> Result<(ResponseHead, String, bool), ErrorKind> {
     let (mut connection, server) = answering(text, part);
     drop(server);

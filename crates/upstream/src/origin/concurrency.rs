@@ -1,8 +1,9 @@
 //! The cap on the requests that wait for one origin.
 //!
-//! Long polls wait for a long time too, and nothing in a request tells one from a slow miss. So two things keep
-//! them from stalling the site. A request that is for one client gives up its slot after a while, and a few spare
-//! slots are kept for the parts of the site that are not using up the regular ones.
+//! Long polls wait for a long time too, and nothing in a request tells one from a slow miss. So two
+//! things keep them from stalling the site. A request that is for one client gives up its slot
+//! after a while, and a few spare slots are kept for the parts of the site that are not using up
+//! the regular ones.
 
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -13,7 +14,8 @@ use ringcdn_fetch::{ErrorKind, UpstreamError};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
-/// After this long, a request whose response is for one client gives up its slot, and goes on waiting without it.
+/// After this long, a request whose response is for one client gives up its slot, and goes on
+/// waiting without it.
 pub(super) const SLOT_TIME_FOR_ONE_CLIENT: Duration = Duration::from_secs(1);
 /// A part of the site is busy once it holds more than one in this many regular slots.
 const BUSY_SHARE: usize = 8;
@@ -23,7 +25,8 @@ const COUNTERS: usize = 1024;
 
 pub(super) struct ConcurrencyLimit {
     regular: Semaphore,
-    /// For URLs that have nothing in common with the busy ones. Polls with a name in their path cannot use it up.
+    /// For URLs that have nothing in common with the busy ones. Polls with a name in their path
+    /// cannot use it up.
     spare_for_unrelated: Semaphore,
     /// For URLs in another section, such as `/api/items` beside `/api/poll`.
     spare_for_other_sections: Semaphore,
@@ -109,7 +112,8 @@ impl Drop for Slot<'_> {
     }
 }
 
-/// The parts of the site that a URL is in, each as the number of its counter. Ids make no difference to them.
+/// The parts of the site that a URL is in, each as the number of its counter. Ids make no
+/// difference to them.
 struct SiteParts {
     first_segment: usize,
     last_segment: usize,
@@ -159,7 +163,8 @@ mod tests {
 
     use super::*;
 
-    /// Whether `url` gets a slot at once, after 600 polls with names and numbers in the places that `polls` marks.
+    /// Whether `url` gets a slot at once, after 600 polls with names and numbers in the places that
+    /// `polls` marks.
     fn gets_past(polls: &str, url: &str) -> bool {
         let slots = ConcurrencyLimit::new(256, 10_000);
         let take = |url: &str| {

@@ -79,7 +79,8 @@ impl OriginGroup {
             if !attempt_of(outgoing, &result).calls_for_another() {
                 return result;
             }
-            // An origin's own error page says more than one of ours, and a busy origin may yet have the version.
+            // An origin's own error page says more than one of ours, and a busy origin may yet have
+            // the version.
             if best.is_err()
                 || result
                     .as_ref()

@@ -8,11 +8,13 @@ use parking_lot::Mutex;
 use ringcdn_config::Origin;
 use tokio::time::{Instant, timeout};
 
-/// The system's resolver does not tell a record's lifetime, so a name is looked up again this often.
+/// The system's resolver does not tell a record's lifetime, so a name is looked up again this
+/// often.
 const REFRESH_INTERVAL: Duration = Duration::from_secs(5);
 /// However often connecting fails.
 const MIN_REFRESH_INTERVAL: Duration = Duration::from_millis(500);
-/// How long a request waits for a lookup when it has an address to fall back on, and when it has none.
+/// How long a request waits for a lookup when it has an address to fall back on, and when it has
+/// none.
 const WAIT_WITH_ADDRESS: Duration = Duration::from_millis(250);
 const WAIT_WITHOUT: Duration = Duration::from_secs(10);
 

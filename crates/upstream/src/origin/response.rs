@@ -18,7 +18,8 @@ pub(super) fn translate(origin: &Origin, request: &FetchRequest, headers: &mut H
     }
 }
 
-/// A URL that points at the origin would lead the client past the CDN, and one below its prefix would lead astray.
+/// A URL that points at the origin would lead the client past the CDN, and one below its prefix
+/// would lead astray.
 fn translate_url(
     origin: &Origin,
     request: &FetchRequest,

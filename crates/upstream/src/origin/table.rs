@@ -24,7 +24,8 @@ struct Entry {
     origins: Arc<OriginGroup>,
 }
 
-/// A request keeps the origins that it began with, so this also has the sites of former files that are still in use.
+/// A request keeps the origins that it began with, so this also has the sites of former files that
+/// are still in use.
 #[derive(Default)]
 pub(crate) struct OriginTable {
     by_site: HashMap<usize, Entry>,
@@ -37,7 +38,8 @@ fn address_of(site: &Arc<Site>) -> usize {
 }
 
 impl OriginTable {
-    /// The table for another file. A site whose origins are unchanged keeps its connections and its queue.
+    /// The table for another file. A site whose origins are unchanged keeps its connections and its
+    /// queue.
     pub(crate) fn reload(
         &self,
         config: &Config,

@@ -21,7 +21,8 @@ pub(super) enum Kind {
     Release,
     /// Each client plays an HLS stream, and stalls are counted
     Live,
-    /// A catalogue with a few favourites and a long tail. The URL has an n in braces for the object's number
+    /// A catalogue with a few favourites and a long tail. The URL has an n in braces for the
+    /// object's number
     Zipf,
     /// The requests of --replay
     Replay,
@@ -35,7 +36,8 @@ pub(super) enum Via {
 
 #[derive(clap::Args)]
 pub(crate) struct Crowd {
-    /// A URL of one of the sites, or a path on the default site [default: one that suits the scenario]
+    /// A URL of one of the sites, or a path on the default site [default: one that suits the
+    /// scenario]
     pub(super) url: Option<String>,
     /// What the clients do [default: viral, or replay with --replay]
     #[arg(long, short, value_enum)]
@@ -70,7 +72,8 @@ pub(crate) struct Crowd {
     /// Kill a node of `ringcdn up` during the run, as in eu-2@1.5s
     #[arg(long, value_name = "NAME@TIME", value_parser = kill, conflicts_with = "compare")]
     pub(super) kill: Vec<(String, Duration)>,
-    /// Run it three times from cold: straight to the origin, through edges alone, and through edges and core
+    /// Run it three times from cold: straight to the origin, through edges alone, and through edges
+    /// and core
     #[arg(long)]
     pub(super) compare: bool,
     /// Also write the report as one page, with plots

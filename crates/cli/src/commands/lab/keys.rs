@@ -17,7 +17,8 @@ fn key(text: &str, config: Option<&Config>) -> anyhow::Result<String> {
     })
 }
 
-/// Each key once, the most often listed first. With a topology they are the keys that its nodes would use.
+/// Each key once, the most often listed first. With a topology they are the keys that its nodes
+/// would use.
 pub(super) fn from(file: &Path, config: Option<&Config>) -> Result<Vec<String>, Usage> {
     struct Listed {
         first: usize,

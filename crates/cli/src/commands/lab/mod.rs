@@ -22,7 +22,8 @@ const MAX_REPLICAS: usize = 8;
 pub(crate) enum Lab {
     /// Compare modulo, ranges, ring and rendezvous, on made-up groups or on the regions of --config
     Placement(Box<Placement>),
-    /// Simulate a full view, a central index, flooding, supernodes, a successor walk, Kelips and Chord
+    /// Simulate a full view, a central index, flooding, supernodes, a successor walk, Kelips and
+    /// Chord
     Lookup(Lookup),
 }
 

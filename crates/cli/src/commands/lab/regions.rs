@@ -13,7 +13,8 @@ pub(super) struct Change {
     /// Plan to take this node away
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     remove: Vec<String>,
-    /// Report on this region alone, and add to it [default: the one that a new node's name begins with]
+    /// Report on this region alone, and add to it [default: the one that a new node's name begins
+    /// with]
     #[arg(long, value_name = "NAME")]
     region: Option<String>,
 }

@@ -1,4 +1,5 @@
-//! A mapper's ports for DNS and for the redirector. They are opened first, and served a little later.
+//! A mapper's ports for DNS and for the redirector. They are opened first, and served a little
+//! later.
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;

@@ -7,7 +7,8 @@ use ringcdn_config::{Changes, Loaded};
 
 use super::{Running, Source};
 
-/// `up` reports on the file itself, so a node that `shares_terminal` says only what concerns it alone.
+/// `up` reports on the file itself, so a node that `shares_terminal` says only what concerns it
+/// alone.
 pub(super) async fn reload(running: &Running, source: &Source, shares_terminal: bool) {
     let name = &running.first.0[running.first.1].name;
     let file = source.file.display();

@@ -22,7 +22,8 @@ use super::{Caching, Rekey, Running};
 use crate::commands::child::UP_KEY;
 
 const ADMIN_CONNECTIONS: usize = 256;
-/// Two round trips to the other side of the world, which it takes to hear a node for the first time.
+/// Two round trips to the other side of the world, which it takes to hear a node for the first
+/// time.
 const VIEW_TIMEOUT: Duration = Duration::from_millis(600);
 
 /// What follows the membership.
@@ -199,7 +200,8 @@ pub(super) async fn start(
     })
 }
 
-/// An edge needs every certificate. A mapper's redirector does without those that it lacks, and others read none.
+/// An edge needs every certificate. A mapper's redirector does without those that it lacks, and
+/// others read none.
 pub(super) fn cert_store(config: &Arc<Config>, own: &Node) -> anyhow::Result<CertStore> {
     let redirects = own.mapper && config.ports.redirect.is_some();
     if !config.is_edge(own.id) && !redirects {
@@ -213,7 +215,8 @@ pub(super) fn cert_store(config: &Arc<Config>, own: &Node) -> anyhow::Result<Cer
     Ok(cert_store)
 }
 
-/// A buddy may have the port for clients, but never this one. So it shows whether the node runs already.
+/// A buddy may have the port for clients, but never this one. So it shows whether the node runs
+/// already.
 fn claim_identity(config: &Config, own: &Node) -> anyhow::Result<TcpListener> {
     bind_tcp(
         "peer",

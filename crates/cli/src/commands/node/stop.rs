@@ -14,7 +14,8 @@ const TIME_TO_SETTLE: Duration = Duration::from_secs(3);
 const STRAGGLERS: Duration = Duration::from_millis(500);
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 
-/// Leaves DNS and the ring, passes on its addresses, and lets its transfers finish, all within the limit.
+/// Leaves DNS and the ring, passes on its addresses, and lets its transfers finish, all within the
+/// limit.
 pub(super) async fn drain(running: &Running) {
     let Some(cache) = &running.cache else { return };
     let (view, own) = running.cluster.view();

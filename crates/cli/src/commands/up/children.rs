@@ -27,7 +27,8 @@ impl Children {
         let mut command =
             Command::new(std::env::current_exe().context("cannot find this program's file")?);
         arguments(&mut command).arg(format!("--child-of={}", std::process::id()));
-        // In a group of its own, a child does not get the terminal's Ctrl-C before `up` has seen it.
+        // In a group of its own, a child does not get the terminal's Ctrl-C before `up` has seen
+        // it.
         command
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -41,7 +42,8 @@ impl Children {
         Ok(())
     }
 
-    /// Waits for the new ones. Fails with the reasons of those that could not start, without repeating one for every node.
+    /// Waits for the new ones. Fails with the reasons of those that could not start, without
+    /// repeating one for every node.
     pub(super) async fn until_ready(&mut self) -> anyhow::Result<()> {
         let mut failures = Vec::new();
         for (name, child) in &mut self.0 {

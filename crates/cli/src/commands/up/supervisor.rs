@@ -226,7 +226,8 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    /// Each node reloads if it can and is restarted if not, and those that have left the file drain.
+    /// Each node reloads if it can and is restarted if not, and those that have left the file
+    /// drain.
     async fn reload(&mut self) -> anyhow::Result<()> {
         let new = load(&self.path, self.args)
             .map_err(|mistakes| anyhow::anyhow!("{mistakes}\nThe old file stays in force."))?;

@@ -181,7 +181,8 @@ fn regions(config: &Config, names: &[String]) -> Result<Vec<RegionId>, Usage> {
     Ok(usable().filter(is_chosen).map(|region| region.id).collect())
 }
 
-/// Has the URL's owner fetch it, or the next node if the owner is down. Gives the text of a playlist.
+/// Has the URL's owner fetch it, or the next node if the owner is down. Gives the text of a
+/// playlist.
 async fn warm(view: &View, task: &Task, bar: &ProgressBar) -> anyhow::Result<Option<String>> {
     let mut started = Err(anyhow!("the region has no nodes"));
     for node in view.owners(task.region, task.key.as_str()) {

@@ -1,4 +1,5 @@
-//! Single stories of one-way links, stalls and changed files, with a cloud that routes the addresses.
+//! Single stories of one-way links, stalls and changed files, with a cloud that routes the
+//! addresses.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,5 @@
-//! Random runs of one-way links, stalls, crashes, failing commands and changes of the file, and what must hold in them.
+//! Random runs of one-way links, stalls, crashes, failing commands and changes of the file, and
+//! what must hold in them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -179,7 +180,8 @@ fn a_node_that_most_hear_keeps_its_address_and_after_the_faults_dns_leads_to_liv
             run.watch(pause);
         }
         run.recover();
-        // An address that is just being handed back is with nobody between the buddy's release and the next take.
+        // An address that is just being handed back is with nobody between the buddy's release and
+        // the next take.
         let is_routed = |world: &World| {
             world
                 .in_dns("map-1")

@@ -1,6 +1,7 @@
 //! The machines of the simulation, and a cloud that routes each address to one of them.
 //!
-//! As with a real floating address, `take` points it at the caller and `release` at nobody, whoever had it.
+//! As with a real floating address, `take` points it at the caller and `release` at nobody, whoever
+//! had it.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;

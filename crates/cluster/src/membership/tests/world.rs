@@ -1,4 +1,5 @@
-//! A cluster on a virtual clock and network. Each node has a file of its own, and `machine` moves the addresses.
+//! A cluster on a virtual clock and network. Each node has a file of its own, and `machine` moves
+//! the addresses.
 
 use std::collections::{BTreeMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
@@ -52,7 +53,8 @@ pub(super) fn config_with(
 pub(super) enum Event {
     Tick,
     Datagram(SocketAddr, Vec<u8>),
-    /// A command points the address at this machine, or at none. It does so even if its node has died or frozen.
+    /// A command points the address at this machine, or at none. It does so even if its node has
+    /// died or frozen.
     Route(IpAddr, bool),
     StepDone(Tag, Done),
     Probed(Probe, bool),

@@ -1,12 +1,14 @@
 //! Keeps each object on its owner and on the nodes that follow it.
 //!
-//! Whenever its neighbours or its objects change, a node gives each neighbour what that one should have.
+//! Whenever its neighbours or its objects change, a node gives each neighbour what that one should
+//! have.
 
 use std::collections::BTreeSet;
 
 use super::{Address, COPIES, Link, Member, Message, Object};
 
-/// What is no longer a node's to keep is dropped once nothing around it has changed for so many rounds.
+/// What is no longer a node's to keep is dropped once nothing around it has changed for so many
+/// rounds.
 const CALM_ROUNDS: u32 = 8;
 
 #[derive(Default)]

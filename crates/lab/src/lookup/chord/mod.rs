@@ -1,5 +1,6 @@
-//! Chord, with join, stabilize and rectify as Pamela Zave corrected them ("Reasoning about identifier spaces",
-//! 2017). It holds as long as every member has a successor in its list that is up.
+//! Chord, with join, stabilize and rectify as Pamela Zave corrected them ("Reasoning about
+//! identifier spaces", 2017). It holds as long as every member has a successor in its list that is
+//! up.
 
 mod copies;
 mod routing;
@@ -55,7 +56,8 @@ impl Rules {
         self.node_positions[node.index()]
     }
 
-    /// Whether `position` is on the arc that follows `after` and ends with `last`. A lone node's is the whole ring.
+    /// Whether `position` is on the arc that follows `after` and ends with `last`. A lone node's is
+    /// the whole ring.
     fn is_on_arc(&self, after: Address, position: u64, last: Address) -> bool {
         let offset = |position: u64| position.wrapping_sub(self.at(after)).wrapping_sub(1);
         offset(position) <= offset(self.at(last))

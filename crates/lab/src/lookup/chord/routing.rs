@@ -31,7 +31,8 @@ impl Member {
             .map(|(_, node)| node)
     }
 
-    /// `step` counts the nodes at or past the object's position. A newcomer there may not have its copy yet.
+    /// `step` counts the nodes at or past the object's position. A newcomer there may not have its
+    /// copy yet.
     pub(super) fn route(&self, query: Query, link: &mut Link<Message>) {
         if usize::from(query.step) > COPIES {
             return;

@@ -36,8 +36,9 @@ fn in_order(rules: &Rules, network: &Network<Member>) -> Vec<Address> {
     ring
 }
 
-/// Zave's assumptions: a base of one more node than a list is long never fails, and no member is left without a
-/// successor that is up. Here a list keeps two, since one that is on its way may replace it.
+/// Zave's assumptions: a base of one more node than a list is long never fails, and no member is
+/// left without a successor that is up. Here a list keeps two, since one that is on its way may
+/// replace it.
 fn may_fail(rules: &Rules, network: &Network<Member>, victim: Address) -> bool {
     let stays = |node: &&Address| **node != victim && network.node(**node).is_some();
     let mut members = network
