@@ -1,4 +1,4 @@
-"""Starts servers on loopback, measures them and ends them. The checks use it too."""
+"""Starts servers on loopback, measures them and ends them. The interop tests use it too."""
 
 import contextlib
 import json

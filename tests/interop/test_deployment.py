@@ -66,7 +66,7 @@ class Machine:
         self.pid = network.start(name, "unshare", "--mount", "sh", "-ec", script, ready="ready").pid
 
     def sh(self, script):
-        setup = f'cd {self.home}; NODE={self.name}; PATH={ROOT}/checks:$PATH; sudo() {{ "$@"; }}\n'
+        setup = f'cd {self.home}; NODE={self.name}; PATH={ROOT}/tests/interop:$PATH; sudo() {{ "$@"; }}\n'
         setup += "unset http_proxy https_proxy HTTP_PROXY HTTPS_PROXY; export CURL_CA_BUNDLE=ca.pem\n"
         done = self.network.run(self.name, "nsenter", f"--mount=/proc/{self.pid}/ns/mnt", "sh", "-ec", setup + script)
         logs = [log.read_text() for log in self.home.glob("*.log")]

@@ -51,7 +51,7 @@ class Network:
 
     def add_slow_trunk(self, name, one, other, milliseconds):
         self.set_delay(name, milliseconds)
-        cable = [sys.executable, str(ROOT / "checks/delay.py"), name, f"{name}-end", f"{name}.delay"]
+        cable = [sys.executable, str(ROOT / "tests/interop/delay.py"), name, f"{name}-end", f"{name}.delay"]
         self.start("switches", *cable, ready="ready")
         self.ip("switches", f"link set dev {name} master {one} up")
         self.ip("switches", f"link set dev {name}-end master {other} up")

@@ -5,7 +5,7 @@ import re
 
 from bench.rig import ROOT, Topology, output
 
-SCRIPT = str(ROOT / "checks/cache_suite.js")
+SCRIPT = str(ROOT / "tests/interop/cache_suite.js")
 PAGE = ROOT / "docs/conformance.md"
 
 
