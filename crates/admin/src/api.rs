@@ -42,7 +42,7 @@ const ROUTES: [(&str, &str); 16] = [
 ];
 /// However many watch, the cluster is asked no more often than this.
 const SURVEY_INTERVAL: Duration = Duration::from_millis(400);
-/// So that no marker can match the URLs of real clients.
+/// A marker has to be this long, so that it cannot match the URLs of real clients.
 const MIN_MARKER_LENGTH: usize = 16;
 const MAX_SKIP: u64 = 2 * 3600;
 /// After this long, a node is ready without what it had stored.

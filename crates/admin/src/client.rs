@@ -164,7 +164,7 @@ pub async fn skip_parents(
         .map(drop)
 }
 
-/// From the first mapper that answers and has the same file.
+/// Gets the ranking of the regions from the first mapper that answers and has the same file.
 pub(crate) async fn fetch_ranking(
     config: &Config,
     site: &Site,
@@ -189,7 +189,7 @@ pub(crate) async fn fetch_ranking(
         .ok()?
 }
 
-/// As far as `node` knows.
+/// Asks `node` which other nodes run a different file from its own.
 pub(crate) async fn nodes_with_another_file_than(node: NodeId, config: &Config) -> Vec<NodeId> {
     let asking = call_for::<Vec<MemberReport>>(config, node, Method::GET, "/v1/members");
     let member_reports = in_time(TIMEOUT, asking).await.unwrap_or_default();

@@ -19,7 +19,7 @@ use crate::message::parameters;
 /// The first node that answers gets the order, and each has this much of a start on the next.
 const HEAD_START: Duration = Duration::from_millis(30);
 const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
-/// For a node that the first has not reached.
+/// How long to try a node that the first one has not reached.
 const SECOND_TRY_TIMEOUT: Duration = Duration::from_millis(500);
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(25);
 
@@ -43,7 +43,7 @@ pub struct PurgeOrder {
 }
 
 impl PurgeOrder {
-    /// From the JSON in `body`, if there is any, and the parameters of `uri`.
+    /// Reads the order from the JSON in `body`, if there is any, and from the parameters of `uri`.
     pub(crate) fn of(uri: &Uri, body: &[u8]) -> anyhow::Result<Self> {
         let mut order: Self = match body.trim_ascii() {
             [] => Self::default(),

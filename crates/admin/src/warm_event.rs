@@ -12,12 +12,12 @@ pub enum WarmEvent {
         /// The length of the body, if that is known.
         length: Option<u64>,
     },
-    /// So many more bytes have been read.
+    /// More of the body has been read.
     Progress {
         /// The bytes since the last report.
         bytes: u64,
     },
-    /// With the text of the object if it is an HLS playlist.
+    /// All of it has been read. If it is an HLS playlist, its text is included.
     Done {
         /// The playlist's text.
         playlist: Option<String>,

@@ -18,7 +18,8 @@ use tracing_subscriber::prelude::*;
 use crate::output;
 
 const WINDOW: Duration = Duration::from_secs(30);
-/// In one window: of one text, and of all the texts of one place in the code.
+/// The most warnings that are shown in one window with the same text. The next limit is for one
+/// place in the code.
 const MAX_ALIKE: u64 = 3;
 const MAX_KINDS: usize = 30;
 const SUMMARY: &str = "ringcdn::summary";
@@ -63,7 +64,7 @@ struct Repeats(HashMap<Identifier, Place>);
 #[derive(Default)]
 struct Place {
     times: HashMap<String, u64>,
-    /// Of those that found no room above, with the last of them.
+    /// How many warnings had no room in the table above, and the text of the last.
     others: (u64, String),
 }
 

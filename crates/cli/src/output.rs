@@ -14,7 +14,7 @@ pub(crate) fn print(text: impl Display) {
 }
 
 pub(crate) fn note(text: impl Display) {
-    // In one write, since the nodes of `up` share this stream.
+    // The line goes out in one write, since the nodes of `up` share this stream.
     let _ = std::io::stderr().write_all(format!("{text}\n").as_bytes());
 }
 
@@ -50,7 +50,7 @@ impl Table {
         self.0.push(cells.into_iter().map(Into::into).collect());
     }
 
-    /// With all columns but the first set flush right.
+    /// Prints a table with all columns but the first aligned to the right.
     pub(crate) fn print_figures(rows: &[Vec<String>]) {
         let width = |column: usize| {
             rows.iter()

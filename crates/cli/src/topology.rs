@@ -58,7 +58,7 @@ pub(crate) async fn ensure_no_stranger(config: &Config) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// For a command that needs running nodes, and has found none.
+/// The error for a command that needs running nodes, and has found none.
 pub(crate) async fn why_nobody_answers(config: &Config) -> anyhow::Error {
     let advice = "no node answers. Start them with `ringcdn up`, or with `ringcdn node NAME` on each server.";
     ensure_no_stranger(config)

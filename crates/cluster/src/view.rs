@@ -9,7 +9,7 @@ use ringcdn_config::{Config, NodeId, PlacementScheme, Region, RegionId, Takeover
 use ringcdn_ring::{LoadBound, Placement};
 use serde::{Deserialize, Serialize};
 
-/// Past this many, asking round for a copy costs more than fetching it.
+/// The most neighbours that are asked for a copy. Asking more would cost more than fetching it.
 const MAX_KEEPERS: usize = 3;
 
 /// What a node is doing, as the others see it.
@@ -23,7 +23,7 @@ pub enum State {
     Starting,
     /// Taken out by the operator. It still serves those who come to it.
     Drained,
-    /// The same, on its way to stopping.
+    /// It is drained and about to stop.
     Leaving,
     /// It answers, but has failed so often of late that it has to wait.
     Damped,
@@ -141,7 +141,7 @@ impl Ring {
 #[derive(Debug)]
 struct Rings {
     now: Arc<Ring>,
-    /// From before the file last changed it.
+    /// The ring as it was before the file last changed it.
     former: Option<Arc<Ring>>,
 }
 

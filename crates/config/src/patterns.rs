@@ -15,9 +15,9 @@ pub(crate) struct Patterns {
 
 #[derive(Clone, Debug, Default)]
 struct PatternGroup {
-    /// With the number of each pattern's rule, in order.
+    /// The patterns under each key, in the order of the file, and each with the number of its rule.
     filed: HashMap<String, Vec<(usize, WildMatch)>>,
-    /// Of the keys, in order.
+    /// The lengths that the keys have, in order.
     lengths: Vec<usize>,
 }
 

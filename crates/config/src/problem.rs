@@ -18,7 +18,7 @@ impl Problem {
         }
     }
 
-    /// For a value that holds a secret.
+    /// Keeps the value out of the message, since it holds a secret.
     pub(crate) fn withholding_value(self) -> Self {
         Self {
             show_value: false,

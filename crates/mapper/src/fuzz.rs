@@ -18,7 +18,7 @@ pub fn dns(config: &Arc<Config>) -> impl Fn(&[u8]) + use<> {
     move |query| crate::dns::compare_paths(&region_map, query)
 }
 
-/// As the file, and as an edge's notes.
+/// Reads the bytes as the file of round trips, and as an edge's notes.
 pub fn round_trips(config: &Arc<Config>, bytes: &[u8]) {
     let mut measurements =
         Measurements::from_text(&String::from_utf8_lossy(bytes)).unwrap_or_default();

@@ -23,7 +23,7 @@ const TURN: Duration = Duration::from_secs(1);
 /// A task is not repeated within this many times what it took, so that a large table costs little.
 const REST: u32 = 30;
 const SAVE_INTERVAL: Duration = Duration::from_secs(10);
-/// With nothing new, samples still have to fade.
+/// The table is reviewed this often even with no new samples, since the old ones have to fade.
 const REVIEW_INTERVAL: Duration = Duration::from_secs(60);
 const MAX_UNREAD: usize = 4096;
 

@@ -217,7 +217,7 @@ fn is_within(name: &str, apex: &str) -> bool {
         .is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
 }
 
-/// So that it can stand anywhere in a message.
+/// Encodes a record with no name compression, so that it can stand anywhere in a message.
 fn uncompressed(record: &Record) -> Option<Vec<u8>> {
     let mut bytes = Vec::new();
     let mut encoder = BinEncoder::new(&mut bytes);

@@ -13,7 +13,7 @@ const LIVELY_FOR: Duration = Duration::from_secs(1);
 
 /// One open connection.
 pub(crate) trait Tracked: Send + Sync {
-    /// Nothing while it is busy.
+    /// How long it has been idle, or `None` while it is busy.
     fn idle_for(&self) -> Option<Duration>;
     /// The listener that accepted it.
     fn listening(&self) -> &Listening;

@@ -73,7 +73,7 @@ impl Binding {
                 let _ = socket.bind_device(Some(b"lo"));
             }
             socket.bind(&address.into())?;
-            // Only now, so that the bind above has found out whether the port was free.
+            // This is set only after the bind, so that the bind still fails if the port is in use.
             socket.set_reuse_port(self.is_beside || self.admits_buddy)?;
             socket.listen(BACKLOG)?;
             Ok(socket.into())

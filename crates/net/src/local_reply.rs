@@ -75,7 +75,7 @@ impl LocalReply {
         response
     }
 
-    /// For a request past the limits on its URL or its headers.
+    /// Fails for a request that is past the limits on its URL or its headers.
     pub(crate) fn unless_within<B>(
         request: &http::Request<B>,
         limits: &Limits,

@@ -41,28 +41,31 @@ const IRREGULAR: [&str; 33] = [
     "X-XSS-Protection",
 ];
 
-/// For each first letter, a bit for each length that an irregular name has. Most names need no more
-/// than a look here.
-const IRREGULAR_LENGTHS: [u32; 32] = {
-    let mut lengths = [0; 32];
+/// By first letter and by length, a bit for each place in [`IRREGULAR`] that has such a name. Most
+/// names need no more than a look here, and the others one or two comparisons.
+static CANDIDATES: [[u64; 32]; 32] = {
+    let mut candidates = [[0; 32]; 32];
     let mut index = 0;
     while index < IRREGULAR.len() {
         let name = IRREGULAR[index].as_bytes();
-        lengths[name[0] as usize % 32] |= 1 << name.len();
+        candidates[name[0] as usize % 32][name.len()] |= 1 << index;
         index += 1;
     }
-    lengths
+    candidates
 };
 
+#[inline]
 fn irregular_spelling(name: &[u8]) -> Option<&'static [u8]> {
-    let lengths = IRREGULAR_LENGTHS[*name.first()? as usize % 32];
-    if lengths.unbounded_shr(name.len() as u32) & 1 == 0 {
-        return None;
+    let mut candidates = *CANDIDATES[*name.first()? as usize % 32].get(name.len())?;
+    while candidates != 0 {
+        let usual = IRREGULAR[candidates.trailing_zeros() as usize].as_bytes();
+        if usual.eq_ignore_ascii_case(name) {
+            return Some(usual);
+        }
+        // This clears the lowest bit.
+        candidates &= candidates - 1;
     }
-    IRREGULAR
-        .iter()
-        .map(|usual| usual.as_bytes())
-        .find(|usual| usual.eq_ignore_ascii_case(name))
+    None
 }
 
 /// Gives a header name in lower case its usual spelling, in place.

@@ -13,7 +13,7 @@ use crate::service::Service;
 /// Requests that a client may take back before their response, beyond one for each that it has
 /// waited for. Each can have started a fetch, and no longer counts among its streams.
 const SPARE_RESETS: u64 = 256;
-/// For the client to acknowledge that a connection ends.
+/// The time that a client gets to acknowledge that its connection ends.
 const GOAWAY_TIMEOUT: Duration = Duration::from_secs(2);
 /// A stream ends here when its last bytes are in a buffer. A client that was sent more than this
 /// may be far behind, so after GOAWAY it is waited for until it closes the connection.

@@ -44,7 +44,7 @@ impl Caller {
         caller
     }
 
-    /// Nothing for a client.
+    /// The role in which a peer asks. It is `None` for a client.
     pub(crate) fn stage(&self) -> Option<Stage> {
         match self.downstream.ingress {
             Ingress::Peer => Some(self.peer.as_ref().map_or(Stage::Owner, |peer| peer.stage)),

@@ -17,16 +17,17 @@ use crate::journal::Durability;
 use crate::outcome::{CUT_OFF, Finding, Findings};
 use crate::{Order, Outcome, Purge};
 
-/// For a node that counts as up and does not confirm.
+/// How long a purge waits for a node that counts as up and does not confirm.
 const TIMEOUT: Duration = Duration::from_secs(10);
-/// Each relay has less time than the last, and there is none with less than this.
+/// Each relay gets less time than the one before. An order is not relayed with less than this.
 const MIN_TIMEOUT: Duration = Duration::from_secs(1);
-/// For a node that sends no heartbeats, but whose machine answered when it was last tried.
+/// How long a purge waits for a node that sends no heartbeats, but whose machine answered when it
+/// was last tried.
 const SILENT_NODE_TIMEOUT: Duration = Duration::from_millis(400);
 const LOOK_INTERVAL: Duration = Duration::from_millis(25);
 const NO_ANSWER: &str = "it did not answer in time";
 
-/// One node's ways to the other cache nodes.
+/// How one node reaches the other cache nodes.
 pub(crate) trait Network {
     type Peer;
 
@@ -39,7 +40,7 @@ pub(crate) trait Network {
     fn pass_over(&self, peer: &Self::Peer, is_silent: bool);
 
     async fn save(&self) -> Durability;
-    /// Leaves each side with all that the other had.
+    /// Exchanges purges with `peer`, until each has all that the other had.
     async fn sync(&self, peer: &Self::Peer) -> Result<Receipt, SyncError>;
     async fn relay(&self, peer: &Self::Peer, relay: &Relay) -> Result<Findings, SyncError>;
     /// Whether its heartbeats still come, or it gives another sign that it runs.
@@ -54,7 +55,7 @@ pub(crate) struct PeerState {
     pub(crate) name: String,
     /// Neither heartbeats nor sync messages come from it.
     pub(crate) is_given_up: bool,
-    /// Its last word was that it stops.
+    /// Its last heartbeat said that it was stopping.
     pub(crate) has_left: bool,
     /// The last sync with it got no answer of any kind.
     pub(crate) is_silent: bool,
@@ -65,7 +66,7 @@ pub(crate) struct PeerState {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Receipt {
     pub(crate) durability: Durability,
-    /// Version 0.1.0 gives none, and takes no relay.
+    /// It is absent for version 0.1.0, to which no order can be relayed.
     pub(crate) outlook: Option<Outlook>,
 }
 
@@ -114,9 +115,10 @@ pub(crate) enum SyncError {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Relay {
     pub(crate) order: Order,
-    /// What it has come to so far. The receiver has these, and issues only what its own file adds.
+    /// The purges that the order has become so far. The receiver has these, and issues only what
+    /// its own file adds.
     pub(crate) issued: Vec<Purge>,
-    /// The nodes that somebody else looks after.
+    /// The nodes that have confirmed to an earlier node on the order's way.
     reached: BTreeSet<String>,
     time_limit: Duration,
 }

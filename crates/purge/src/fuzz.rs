@@ -25,7 +25,7 @@ fn with_checksums(bytes: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// As the file, and as a sync message.
+/// Reads the bytes as the log's file, and as a sync message.
 pub fn log(bytes: &[u8]) {
     let start = Start {
         name: "eu-1".into(),

@@ -21,7 +21,7 @@ pub struct Purge {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) enum Kind {
     Url,
-    /// With its length, or [`NOTICE`].
+    /// It holds the length of the prefix. See also [`NOTICE`].
     Prefix(u32),
     Tag,
     Everything,

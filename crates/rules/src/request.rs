@@ -23,7 +23,8 @@ pub struct RequestDirectives {
 }
 
 impl RequestDirectives {
-    /// Those that could force a fetch count only where the rule obeys them.
+    /// Reads a request's directives. Those that could force a fetch count only where the rule obeys
+    /// them.
     fn of(request: &HeaderMap, rule: &Rule) -> Self {
         const ANY: Duration = Duration::from_secs(1 << 31);
         let mut wishes = Self::default();

@@ -61,7 +61,9 @@ impl CacheKey {
 
     /// The path and the kept query, which is all that a fill may ask for.
     pub fn path_and_query(&self) -> &str {
-        site_and_path(&self.0).1
+        // A site's name has no slash, and the first two follow the scheme.
+        let mut slashes = self.0.bytes().enumerate().filter(|(_, byte)| *byte == b'/');
+        slashes.nth(2).map_or("/", |(at, _)| &self.0[at..])
     }
 }
 

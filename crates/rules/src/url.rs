@@ -78,7 +78,7 @@ impl Url {
             .map_or(line, str::trim)
     }
 
-    /// With the host and the path as its site knows them.
+    /// The same URL, with the host and the path as its site knows them.
     pub fn on_site(&self, config: &Config) -> Result<Self, NoSuchSite> {
         let target = self.target(config)?;
         Ok(Self {

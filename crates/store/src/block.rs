@@ -28,7 +28,7 @@ struct Mapping {
 }
 
 impl BlockBuffer {
-    /// For a block that is expected to get `length` bytes.
+    /// An empty buffer for a block that is expected to get `length` bytes.
     pub fn expecting(length: u64) -> Self {
         let spare = || SPARE.lock().pop();
         let mapping = if length >= BLOCK {

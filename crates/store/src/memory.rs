@@ -37,7 +37,7 @@ struct Entry {
 #[derive(Clone)]
 enum Value {
     Objects(Variants),
-    /// With the position up to which no purge has matched it.
+    /// A slice's blocks, its label, and the position up to which no purge has matched it.
     Slice(Arc<[Bytes]>, Arc<(Label, AtomicU64)>),
     /// Weighs as much as the buffers of fills, which thereby displace stored bytes.
     Ballast(u32),

@@ -136,7 +136,8 @@ impl Fields {
         }
     }
 
-    /// With room for those that are added to each response.
+    /// The headers that clients may see, in a map with room for those that are added to each
+    /// response.
     pub fn for_clients(&self) -> HeaderMap {
         map_of(&self.all[..self.for_clients])
     }

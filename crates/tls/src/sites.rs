@@ -42,7 +42,8 @@ pub struct Inspection {
     pub lacks_issuer: bool,
 }
 
-/// Nothing for a site with no `tls`. A self-signed certificate is made.
+/// Examines a site's certificate, and makes it first if it is self-signed. A site with no `tls`
+/// gives `None`.
 pub fn inspect(config: &Config, site: &Site) -> Option<Result<Inspection, Unusable>> {
     let inspection = |slot: Slot| {
         let certificate = slot.certificate.load();
@@ -77,7 +78,7 @@ fn marks((cert, key): &(PathBuf, PathBuf)) -> Marks {
 struct Slot {
     files: (PathBuf, PathBuf),
     certificate: ArcSwap<Certificate>,
-    /// Those of the last look, and those of the last reading.
+    /// The files' metadata when they were last looked at, and when they were last read.
     marks: Mutex<(Marks, Marks)>,
     /// Why the files as they are now are not served.
     refusal: Mutex<Option<String>>,

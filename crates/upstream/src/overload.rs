@@ -76,7 +76,7 @@ pub(crate) struct PendingMisses(AtomicUsize);
 pub(crate) struct PendingMiss<'a>(&'a PendingMisses);
 
 impl PendingMisses {
-    /// Nothing if `limit` are waiting already.
+    /// Takes a place, unless `limit` requests are waiting already.
     pub(crate) fn enter(&self, limit: usize) -> Option<PendingMiss<'_>> {
         let before = self.0.fetch_add(1, Ordering::Relaxed);
         let place = PendingMiss(self);

@@ -43,7 +43,7 @@ struct Unsent {
 pub(crate) struct Progress {
     /// Whether upstream wants the body. It does not if its final response comes first.
     is_wanted: SetOnce<bool>,
-    /// Nothing while it waits for the client.
+    /// When the body last moved. It is `None` while the upload waits for the client.
     last_moved: Mutex<Option<Instant>>,
     /// A failure is the client's doing.
     outcome: SetOnce<Result<(), UpstreamError>>,

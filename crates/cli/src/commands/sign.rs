@@ -42,7 +42,7 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
     let given = args.url.as_deref().or(prefix).unwrap_or_default();
     let mut url = Url::parse(given)?.unsigned(&config);
     if let Some((path, query)) = url.path_and_query.split_once('?') {
-        // As browsers will send it.
+        // The URL is signed in the encoding in which browsers will send it.
         url.path_and_query = format!("{path}?{}", query.replace('\'', "%27"));
     }
     ensure!(

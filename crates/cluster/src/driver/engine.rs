@@ -21,7 +21,7 @@ use crate::takeover::{Address, Place, Troubles};
 use crate::{State, View};
 
 const MAX_DATAGRAM_LENGTH: usize = 8 << 10;
-/// Datagrams that are read before a tick gets its turn.
+/// The most datagrams that are read in a row, so that a flood cannot hold up a tick.
 const BATCH: usize = 256;
 const WARN_INTERVAL: Duration = Duration::from_secs(60);
 /// By then the nodes of a cold cluster have all started.
@@ -103,7 +103,8 @@ impl Engine {
             tokio::select! {
                 _ = socket.readable() => self.read(&socket, &mut buffer),
                 _ = ticks.tick() => {
-                    // What has arrived is heard before anybody is found silent.
+                    // Waiting datagrams are read first, so that no node is found silent because
+                    // this one was slow.
                     self.read(&socket, &mut buffer);
                     self.tick();
                 }
@@ -175,7 +176,7 @@ impl Engine {
             .collect()
     }
 
-    /// Anybody can send rubbish, so only what comes from the address of a node is worth a line.
+    /// Anybody can send rubbish, so only what comes from the address of a node is worth logging.
     fn report(&mut self, from: SocketAddr, rejection: Rejection) {
         let config = self.membership.config();
         if self.warned_at.is_none_or(|at| at.elapsed() > WARN_INTERVAL)
@@ -192,7 +193,7 @@ impl Engine {
         }
     }
 
-    /// A datagram that finds no room is lost like any other.
+    /// If the socket's buffer is full, the datagram is dropped. The protocol copes with loss.
     fn send(&mut self, to: SocketAddr, datagram: &[u8]) -> std::io::Result<usize> {
         let sender = match &mut self.senders[usize::from(to.is_ipv4())] {
             Some(sender) => sender,

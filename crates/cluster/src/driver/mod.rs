@@ -259,8 +259,8 @@ impl Cluster {
             .expect("the membership runs for as long as the process")
     }
 
-    /// It counts its turns and not the time, so that a pause of the machine does not use the wait
-    /// up.
+    /// The wait is counted in rounds and not by the clock, so that a pause of the machine does not
+    /// use it up.
     async fn until(&self, condition: fn(&Membership) -> bool) {
         for _ in 0..PEER_TIMEOUT.as_millis() / (ASK_INTERVAL.as_millis() + 1) {
             if self.with(move |engine| condition(&engine.membership)).await {

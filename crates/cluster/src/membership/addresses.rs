@@ -77,7 +77,8 @@ impl Membership {
         succession(&self.config, owner).find(|node| self.is_present(*node) && is_able(*node))
     }
 
-    /// The addresses that are not simply with their own nodes, and this node's.
+    /// The nodes whose addresses need a decision: this one, those that are away, and those whose
+    /// addresses it holds.
     fn unsettled(&self) -> impl Iterator<Item = NodeId> {
         succession(&self.config, self.own).filter(|node| {
             let is_in_hand = self
@@ -94,7 +95,8 @@ impl Membership {
             _ if owner == self.own => true,
             Lifecycle::Gone if !self.takeover().moves_addresses() => true,
             Lifecycle::Leaving if contact.health != Health::Down => true,
-            // After that it may have started again, out of this node's hearing.
+            // Later than this it may have restarted without this node hearing of it, so witnesses
+            // are needed.
             Lifecycle::Gone
                 if contact.was_heard_within(self.config.cluster.failure_timeout, self.now) =>
             {
@@ -353,7 +355,7 @@ impl Membership {
                 .get(&tag)
                 .is_some_and(|hold| hold.awaits_witnesses)
             {
-                // Its silence has to be seen while others are heard.
+                // The owner's silence counts only while other nodes can be heard.
                 parties.push(owner);
                 needs_witness = true;
             }
@@ -412,8 +414,8 @@ impl Membership {
         self.holds.values().any(|hold| hold.is_in_use())
     }
 
-    /// Whether the taking of this node's own address is over, well or badly, or has to wait for an
-    /// offer.
+    /// Whether this node has taken its own address, has failed to, or has to wait until the holder
+    /// offers it.
     pub(crate) fn has_tried_own_address(&self) -> bool {
         let hold = self.holds.get(&self.contact(self.own).tag);
         hold.is_none_or(|hold| {

@@ -41,14 +41,14 @@ pub(super) struct Situation {
     pub(super) is_sure_to_retake: bool,
     /// It is this node's own address, and probes do not reach it.
     pub(super) is_lost: bool,
-    /// This node is leaving, or the address is another's who can serve.
+    /// This node is leaving, or the address belongs to another node that can serve again.
     pub(super) is_due_elsewhere: bool,
     /// Another node holds it and has not offered it, and whether one of those is earlier in the
     /// succession.
     pub(super) is_held_elsewhere: bool,
     pub(super) is_outranked: bool,
     pub(super) is_offered: bool,
-    /// Taking it cuts no connection of another holder's, so there is no offer to wait for.
+    /// Two nodes can listen on it at once, so this one need not wait for the holder's offer.
     pub(super) can_be_shared: bool,
     /// Changes whenever another node may have moved it.
     pub(super) rivalry: u64,
@@ -72,10 +72,10 @@ enum Phase {
 #[derive(Debug, Default)]
 pub(super) struct Hold {
     phase: Phase,
-    /// As it was when the address was last announced.
+    /// The situation's `rivalry` when the address was last announced.
     rivalry: u64,
     releases: u8,
-    /// What it stood for when it was last taken. The file may have changed since.
+    /// The IP addresses that were taken. The file may have changed since.
     pub(super) ips: Vec<Tag>,
     /// Counts the releases and the failed takes.
     pub(super) upsets: u8,
@@ -114,7 +114,8 @@ impl Hold {
         self.awaits_witnesses = false;
         let is_wanted = it.is_due && (!it.is_held_elsewhere || it.can_be_shared);
         let is_rested = now >= self.paused_until;
-        // The network may have been pointed at a rival, so it is told again once none is left.
+        // Another node may have routed the address to itself, so it is announced again once no
+        // other node holds it.
         let may_have_moved = it.rivalry != self.rivalry || it.is_lost && is_rested;
         let (phase, step) = match self.phase {
             Phase::Free if is_wanted => (Phase::Taking, Step::Take),
@@ -195,7 +196,7 @@ impl Hold {
                 self.releases = self.releases % u8::MAX + 1;
                 Phase::Free
             }
-            // The end of a step that a later one has replaced.
+            // This is the result of a step that a later one has replaced, so it is ignored.
             (phase, _) => phase,
         };
     }

@@ -12,7 +12,8 @@ use crate::State;
 
 /// A failure counts half as much after this long.
 const FLAP_HALF_LIFE: Duration = Duration::from_secs(60);
-/// Three failures in a minute stay below this.
+/// A node is held out of service once its recent failures add up to more than this. Three in a
+/// minute do not.
 const FLAPS_FORGIVEN: f64 = 3.0;
 const DAMPING_PER_FLAP: Duration = Duration::from_secs(10);
 const MAX_DAMPING: Duration = Duration::from_secs(60);
@@ -40,17 +41,18 @@ impl From<Lifecycle> for State {
 pub(super) struct Contact {
     pub(super) tag: Tag,
     pub(super) address: SocketAddr,
-    /// As this node's file has it, or for a stranger as it says itself.
+    /// Its addresses by this node's file. For a node that the file lacks, they are what it reports
+    /// itself.
     pub(super) address_digests: AddressDigests,
     /// Its addresses for clients, by this node's file.
     pub(super) public_ips: Vec<Tag>,
     /// Its heartbeats have no extension.
     pub(super) is_old_version: bool,
-    /// Absent for a stranger of the old version.
+    /// Its name and its addresses. They are absent for a node of version 0.1.0 that the file lacks.
     pub(super) identity: Option<Identity>,
     pub(super) session: Session,
     pub(super) health: Health,
-    /// Nothing until it has been heard.
+    /// What it last said of itself. It is absent until the node has been heard.
     pub(super) status: Option<Status>,
     pub(super) load: u32,
     pub(super) client_load: u32,
@@ -62,7 +64,8 @@ pub(super) struct Contact {
     pub(super) missed_by: BTreeMap<Tag, Duration>,
     /// Whether this node has told another of its present silence.
     pub(super) is_reported: bool,
-    /// How many such silences have ended, and how many of this node's it has counted.
+    /// How often this node has reported it silent and then heard it again. The next field is the
+    /// same the other way round.
     pub(super) times_reported: u8,
     pub(super) times_reported_us: u8,
     /// Whether it hears this node.
@@ -72,20 +75,20 @@ pub(super) struct Contact {
     pub(super) has_probed: [Probed; 2],
     /// When the first heartbeat went out that has had no answer. Only this counts as silence.
     pub(super) unanswered_since: Option<Duration>,
-    /// When it last got a heartbeat in its turn.
+    /// When it was last sent a regular heartbeat.
     pub(super) sent_at: Option<Duration>,
     pub(super) challenged_at: Option<Duration>,
-    /// It gets a heartbeat at every turn, so its own need no answer.
+    /// It is sent a heartbeat at every tick, so its own heartbeats need no separate reply.
     pub(super) is_watched: bool,
-    /// Somebody has doubts about it, or is waiting for it.
+    /// It is watched until then, because another node suspects it or a request is waiting for it.
     pub(super) watched_until: Duration,
     /// The serials of this node's status that it was last sent, and that it has seen.
     pub(super) told: u64,
     pub(super) has_seen: u64,
-    /// Its doubts, and since when it has had each.
+    /// The nodes that it suspects to be down, and since when it has suspected each.
     pub(super) doubts: Vec<(Tag, Duration)>,
     pub(super) is_new: bool,
-    /// What this node is to it.
+    /// Whether its file lists this node, and whether as a new one.
     pub(super) regard: Regard,
     pub(super) announced_at: Option<Duration>,
     /// When it was last found dead or restarted, and what it had claimed until then.

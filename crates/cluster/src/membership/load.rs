@@ -3,9 +3,9 @@
 
 use std::time::Duration;
 
-/// Well above the mean.
+/// An owner is overloaded once its load is this many times its fair share.
 const BOUND: f64 = 1.25;
-/// Work in a second that no node needs relief from.
+/// Below this many requests in a second, no node counts as overloaded.
 pub(super) const FLOOR: f64 = 200.0;
 const MAX_SHED: f64 = 0.8;
 pub(super) const PERIOD: Duration = Duration::from_secs(1);
@@ -51,8 +51,8 @@ impl Load {
     pub(super) fn shed_percent(&mut self, fair_rate: f64) -> u8 {
         let ratio = f64::from(self.rate) / (fair_rate * BOUND).max(FLOOR);
         let is_over = ratio > 1.0;
-        // One busy second is a single download passing through, or the others' figures being a
-        // moment old.
+        // Shedding starts only after two busy seconds. One may be a single download, or come from
+        // out-of-date figures of the others.
         match (std::mem::replace(&mut self.was_over, is_over), is_over) {
             (true, true) => self.shed += (1.0 - self.shed) * (1.0 - 1.0 / ratio).max(0.04) / 2.0,
             (_, false) => self.shed -= (1.0 - ratio) / 4.0,

@@ -4,6 +4,15 @@
 //! of it. `witness` is what nodes tell each other of a third, and `swim` covers the nodes that
 //! nobody watches. `roster` ties contacts to the file. `addresses` and `buddy` decide who answers
 //! for whom, and `probes` whether clients get there.
+//!
+//! A few words recur:
+//!
+//! - A node *doubts* another if it has stopped hearing it. A third node then *vouches* for that one
+//!   if it hears it, and *misses* it if not.
+//! - A *stranger* is a node that has the secret, but is not in this node's file.
+//! - The *succession* of an address is its own node, and then the buddies that would take it over.
+//!   The first of them that can serve is its *heir*.
+//! - A *claim* is what a node says it has done with an address.
 
 mod addresses;
 mod buddy;
@@ -52,11 +61,11 @@ const ANNOUNCE_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(crate) enum Action {
     Send(SocketAddr, Vec<u8>),
-    /// On the address of that node. Its end is to be told to [`Membership::note_address`].
+    /// Carry out a step on that node's address, and report its end to [`Membership::note_address`].
     Address(Tag, Step),
-    /// Its result is to be told to [`Membership::note_probe`].
+    /// Probe an address, and report the result to [`Membership::note_probe`].
     Probe(Probe),
-    /// That node has sent these for the mapper.
+    /// Give the mapper these measurements, which that node has sent.
     Notes(NodeId, Vec<u8>),
 }
 
@@ -75,7 +84,7 @@ pub(crate) struct Membership {
     /// One for each node of the file, in its order and with this one among them, and then
     /// strangers.
     contacts: Vec<Contact>,
-    /// Of the nodes of the file.
+    /// The place in `contacts` of each node of the file.
     index: HashMap<Tag, usize>,
     /// The first and the last moment of the current stretch in which other nodes have heard this
     /// one.
@@ -272,7 +281,7 @@ impl Membership {
         Ok(is_news)
     }
 
-    /// So that recorded datagrams cannot make this node send many.
+    /// Challenges are limited in rate, so that replayed datagrams cannot make this node send many.
     fn may_challenge(&mut self, index: usize) -> bool {
         let contact = &mut self.contacts[index];
         let may = contact
@@ -384,7 +393,8 @@ impl Membership {
                 } else {
                     None
                 },
-                // It may be dead, and there has not yet been time to find that out.
+                // A node that has not been heard may be dead, so it is kept out of DNS until that
+                // is known.
                 is_withheld: contact.health == Health::Up,
                 ..Member::assumed(node.id)
             };

@@ -44,7 +44,7 @@ struct Record {
     was_ever_reached: bool,
     /// The last try succeeded.
     is_reached: bool,
-    /// In a row.
+    /// How many probes in a row have failed.
     failures: u8,
 }
 

@@ -1,4 +1,4 @@
-//! What a node says of itself: its standing, its weight and its load.
+//! What a node says of itself: where it is in its lifecycle, its weight and its load.
 
 use super::contact::Health;
 use super::wire::{Lifecycle, Piggyback, Regard, Status};
@@ -66,7 +66,7 @@ impl Membership {
                         .status
                         .as_ref()
                         .map_or(1.0, |it| f64::from(it.weight_percent) / 100.0);
-                // A node with any load to speak of says so every period.
+                // A node with a noticeable load reports it in every period.
                 if contact
                     .heard_at
                     .is_some_and(|at| self.now - at < 3 * load::PERIOD)
@@ -105,7 +105,7 @@ impl Membership {
         self.config.nodes.iter().map(load).collect()
     }
 
-    /// They go as they are, and once.
+    /// Sends measurements to the mappers. They are not sent again if they are lost.
     pub(crate) fn tell_mappers(&mut self, notes: &[u8]) {
         if self.config[self.own].mapper {
             self.actions.push(Action::Notes(self.own, notes.to_vec()));

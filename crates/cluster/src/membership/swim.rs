@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 
 use super::wire::Tag;
 
-/// foca never revives an identity, so a node that was declared down goes on under a later life.
+/// foca never revives an identity, so a node that was declared down rejoins with a higher
+/// incarnation number, its `life`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Identity {
     tag: Tag,
@@ -26,8 +27,8 @@ struct Identity {
 impl foca::Identity for Identity {
     type Addr = Tag;
 
-    /// A start begins again at life 0. The steps double, so that it soon passes the lives of
-    /// earlier starts with no need for a clock.
+    /// After a restart the number begins at 0 again. Its steps double, so that it soon passes the
+    /// numbers of earlier runs without a clock.
     fn renew(&self) -> Option<Self> {
         let life = self.life.checked_add(1 << self.renewals)?;
         Some(Self {
@@ -73,7 +74,8 @@ impl Swim {
             probe_rtt: Duration::from_millis(400),
             suspect_to_down_after: Duration::from_secs(2),
             remove_down_after: Some(Duration::from_secs(600)),
-            // With the heartbeat round it, it fits a packet on any path.
+            // Together with the heartbeat that carries it, a message of this size fits in one
+            // packet on any path.
             max_packet_size: NonZeroUsize::new(900).expect("it is not zero"),
             periodic_announce: every(30),
             periodic_announce_to_down_members: None,

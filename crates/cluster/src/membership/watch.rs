@@ -59,7 +59,8 @@ impl Membership {
         contact.health != Health::Up || contact.silence(self.now) >= allowed
     }
 
-    /// On either side, up to the first that answers, and at most `most`.
+    /// The nodes on either side of this one in its region's list, up to the first that answers.
+    /// There are at most `most` on each side.
     fn neighbours(&self, most: usize) -> Vec<NodeId> {
         let others = succession(&self.config, self.own).filter(|node| *node != self.own);
         let mut neighbours = Vec::new();
@@ -139,7 +140,7 @@ impl Membership {
                         || contact.has_seen != self.status.serial
                 }
             };
-            // A distant node that answers is asked at every other turn.
+            // A distant node that answers is asked at every other tick.
             let is_turn = is_near
                 || contact.silence(now) > DISTANCE
                 || contact.watched_until > now
@@ -162,7 +163,7 @@ impl Membership {
         self.ask_strangers();
     }
 
-    /// A stranger is asked only for as long as it answers. One that comes back says heartbeat by
+    /// A stranger is asked only for as long as it answers. One that comes back sends a heartbeat by
     /// itself.
     fn ask_strangers(&mut self) {
         for index in self.config.nodes.len()..self.contacts.len() {
@@ -197,7 +198,8 @@ impl Membership {
         able
     }
 
-    /// Has the node of `tag` tried, because somebody doubts it or is waiting for it.
+    /// Sends the node of `tag` heartbeats for a while, because another node suspects it or a
+    /// request is waiting for it.
     pub(crate) fn watch(&mut self, tag: Tag) {
         if let Some(index) = self.contact_for(tag) {
             self.contacts[index].watched_until = self.now + 2 * TICK;

@@ -202,7 +202,7 @@ pub(crate) enum Lifecycle {
     Serving,
     Drained,
     Leaving,
-    /// Its last word.
+    /// It has stopped. This is the last status that it sends.
     Gone,
 }
 
@@ -269,7 +269,8 @@ impl Key {
             .map(move |sealer| [vec![self.0.len() as u8], sealer.seal(&content)].concat())
     }
 
-    /// Nothing for one of a pair, which may be the one for the other secret.
+    /// There is no error if the sender has two secrets, since this may be the copy that was sealed
+    /// with the other one.
     pub(super) fn open(
         &self,
         datagram: &[u8],
@@ -312,7 +313,8 @@ pub(super) struct Session {
 pub(super) enum Admission {
     Fresh,
     NewBoot,
-    /// It may be new or recorded. An answer gives a live sender the challenge.
+    /// The datagram may be from a new boot, or be a replay. The reply carries a challenge, which
+    /// only a live sender can echo.
     Unproven,
     Repeated,
 }

@@ -23,8 +23,8 @@ impl Membership {
             .is_some_and(|(_, last)| self.now - last < self.config.cluster.failure_timeout / 2)
     }
 
-    /// Whether that has held for as long as it takes to find a node silent. A node whose own link
-    /// has only just come back does not know yet who else is there.
+    /// Whether other nodes have heard this one for at least as long as it takes to find a node
+    /// silent. A node whose own link has only just come back does not know yet who else is there.
     pub(super) fn has_steady_company(&self) -> bool {
         self.has_company()
             && self
@@ -47,7 +47,7 @@ impl Membership {
         let agrees = |witness: &NodeId| {
             let witness = self.contact(*witness);
             if witness.is_old_version {
-                // It only ever vouches.
+                // A node of version 0.1.0 never reports a miss, so it is not counted.
                 witness.hearing == Hearing::Lately && witness.was_heard_within(timeout, self.now)
             } else {
                 self.contact(node)
@@ -172,7 +172,8 @@ impl Membership {
             } else {
                 self.contact(self.own).identity.clone()
             },
-            // A node that nobody hears is to get no support.
+            // A node that nobody can hear must not be told that others are silent, or it would take
+            // their addresses.
             misses: if hearing == Hearing::Lately && !has_piggyback {
                 self.report_misses(index)
             } else {

@@ -43,7 +43,8 @@ pub(super) async fn run(words: &[String], action: &str, place: &Place) -> io::Re
             .map_err(|error| failed(format!("cannot be run: {error}")))?;
         let outcome = tokio::time::timeout(TIME_LIMIT, child.wait()).await;
         if let Some(group) = child.id().and_then(|id| Pid::from_raw(id as i32)) {
-            // With all that it has started, which could otherwise move the address long after.
+            // Its whole process group is killed, since a child could otherwise move the address
+            // long afterwards.
             let _ = kill_process_group(group, Signal::KILL);
         }
         match outcome {

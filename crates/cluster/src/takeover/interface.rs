@@ -32,7 +32,8 @@ fn ip_of(address: SockaddrStorage) -> Option<IpAddr> {
         .or_else(|| address.as_sockaddr_in6().map(|v6| v6.ip().into()))
 }
 
-/// In the leading bits, so that both families work alike.
+/// The address as a number. IPv4 takes the leading bits, so that prefixes work alike for both
+/// families.
 fn bits(ip: IpAddr) -> u128 {
     match ip {
         IpAddr::V4(v4) => u128::from(v4.to_bits()) << 96,
@@ -108,7 +109,8 @@ impl Interface {
             )));
         }
         Socket::new(Domain::PACKET, Type::RAW, None).map_err(explain)?;
-        // Removing what is not there shows whether this process may change addresses.
+        // Trying to remove an address that is not there shows whether this process is allowed to
+        // change addresses.
         self.remove(Ipv4Addr::BROADCAST.into())
     }
 

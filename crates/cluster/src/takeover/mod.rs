@@ -23,7 +23,7 @@ use interface::Interface;
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 /// For as long as a dead node's machine may still answer for the address.
 const ANNOUNCE_FOR: Duration = Duration::from_secs(interface::LIFETIME_SECONDS as u64 + 2);
-/// What a leaving node keeps of its time for the moving itself.
+/// The part of `drain_timeout` that a leaving node reserves for moving the address.
 const TIME_TO_MOVE: Duration = Duration::from_secs(2);
 
 /// The last failure to take each address, by the name of its node.
@@ -234,7 +234,7 @@ impl Address {
         }
     }
 
-    /// Logs a failure once, until there has been a success. Returns whether this is one.
+    /// Logs a failure, unless the last attempt failed too. Returns whether this attempt succeeded.
     fn complain(&mut self, outcome: io::Result<()>) -> bool {
         let taker = &self.place.config[self.place.taker].name;
         let owner = &self.place.config[self.place.owner].name;

@@ -9,7 +9,7 @@ use rustix::net::{
     AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, recv, send, socket_with,
 };
 
-/// Of `nlmsghdr`.
+/// The length of `nlmsghdr`.
 const HEADER: usize = 16;
 
 /// It is never preferred, or this node's own connections would start from an address that moves.

@@ -280,7 +280,7 @@ fn v6(text: &str, _: &str) -> Result<RecordData, Problem> {
         .ok_or(Problem::new("is not an IPv6 address", "Use type = \"A\"."))
 }
 
-/// As it is, or in the quoted parts of a zone file.
+/// Reads a TXT value, which may be plain or in the quoted parts of a zone file.
 fn text(text: &str, _: &str) -> Result<RecordData, Problem> {
     let parts: Vec<&str> = text.split('"').collect();
     let is_quoted = parts.len() > 1

@@ -44,7 +44,7 @@ pub struct RankedRegion {
     pub passed_over: Option<String>,
 }
 
-/// With no measurements and no loads, which only a running mapper has.
+/// Ranks the regions by the file alone. Only a running mapper has measurements and loads.
 pub fn explain_from_file(
     view: &View,
     site: &Site,

@@ -49,7 +49,7 @@ const fn v6(first: u16, length: u8) -> IpNet {
 pub(crate) struct RegionMap {
     pub(crate) view: Arc<View>,
     pub(crate) sources: RankingSources,
-    /// For each site and family. Those with the same open regions share one.
+    /// A table for each site and address family. Sites with the same open regions share one.
     tables: Vec<[Arc<Table>; 2]>,
     /// For each region and family.
     rotations: Vec<[Rotation; 2]>,

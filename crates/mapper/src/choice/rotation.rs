@@ -20,7 +20,7 @@ pub(crate) struct Entry {
     pub(crate) ip: IpAddr,
     /// Its record in an answer, under the name in the question.
     pub(crate) record: Box<[u8]>,
-    /// Of its arc.
+    /// Where its share of the points ends.
     end: u64,
 }
 
@@ -69,7 +69,8 @@ impl Rotation {
     }
 }
 
-/// Those that take clients, or else those of the nodes that run, or else all.
+/// The addresses of the nodes that take clients. If there are none, those of the nodes that run, or
+/// else of all nodes.
 fn addresses(view: &View, region: RegionId, family: Family) -> Vec<(NodeId, IpAddr)> {
     let nodes = &view.config()[region].nodes;
     let mut all = Vec::new();

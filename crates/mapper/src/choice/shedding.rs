@@ -11,9 +11,10 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use ringcdn_cluster::View;
 use ringcdn_config::{Config, RegionId, Tier};
 
-/// Of its capacity.
+/// The share of its capacity at which a full region is held.
 const TARGET: f64 = 0.97;
-/// So that the load still says something of the demand.
+/// A region keeps at least this share of its clients, so that its load still shows what the demand
+/// is.
 const MIN_KEPT: f64 = 0.02;
 /// How far each second's estimate of the demand moves the one before.
 const SMOOTHING: f64 = 0.3;
@@ -41,7 +42,8 @@ pub(crate) struct ShedController {
     pub(crate) load: f64,
     pub(crate) capacity: Option<f64>,
     demand: f64,
-    /// In each of the last seconds, the latest first. Before those it kept all.
+    /// The share that it kept in each of the last seconds, the latest first. Before those it kept
+    /// all.
     kept: VecDeque<f64>,
 }
 

@@ -17,7 +17,7 @@ use super::QueryCtx;
 use super::full::{self, Transport};
 use crate::Mapper;
 
-/// For a query to arrive and its answer to leave.
+/// The time that a query gets to arrive, and its answer to leave.
 const TURN_TIMEOUT: Duration = Duration::from_secs(5);
 /// The oldest makes way for a new one, so that idle connections cannot lock resolvers out.
 const MAX_CONNECTIONS: usize = 2048;

@@ -184,7 +184,7 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
             ) {
                 Ok(done) => done.count().max(1),
                 Err(Errno::EINTR) => 0,
-                // That one cannot be sent, which says nothing of the next.
+                // This datagram cannot be sent, so it is skipped. The next has another destination.
                 Err(_) => 1,
             };
         }

@@ -11,7 +11,8 @@ use crate::figure::Figure;
 use crate::figure::{GAIN_MICROS, MIN_CLIENTS, is_clear_gain};
 
 pub(super) const MAX_NETWORKS: usize = 100_000;
-/// For each region. Each client has one voice, however often it connects.
+/// The most clients of a network that are kept for each region. Each counts once, however often it
+/// connects.
 pub(super) const MAX_CLIENTS: usize = 5;
 const FADED_AFTER_SECONDS: u64 = 3600;
 
@@ -37,7 +38,7 @@ pub(super) struct Network {
 
 #[derive(Debug, Default, PartialEq)]
 pub(crate) struct Measurements {
-    /// By name, since the file may change.
+    /// The regions are kept by name, since their places in the file may change.
     pub(super) regions: Vec<String>,
     pub(super) networks: HashMap<IpNet, Network>,
 }

@@ -26,7 +26,7 @@ use at_once::AtOnce;
 use batch::Batch;
 
 const MAX_STREAMS: u32 = 128;
-/// As on HTTP/1, so that a peer takes whatever a client may send.
+/// The limit is the same as on HTTP/1, so that a peer accepts whatever a client may send.
 const MAX_HEADERS: usize = 100;
 
 pub(crate) async fn serve<H: Handler>(

@@ -156,7 +156,8 @@ impl Tracker {
         tracker
     }
 
-    /// Nothing while a request or its response is on its way.
+    /// How long the connection has been idle, or `None` while a request or its response is on its
+    /// way.
     pub(crate) fn idle_for(&self) -> Option<Duration> {
         if let Some(streams) = self.streams.get() {
             let awaits_client = self.listening.is_closed() && streams.may_be_unread();

@@ -23,7 +23,7 @@ const MAX_HOT_URL_LENGTH: usize = 300;
 
 pub(crate) struct RequestLog {
     began: Instant,
-    /// Nothing for a client.
+    /// The role in which a peer asks. It is `None` for a client.
     stage: Option<Stage>,
     id: Option<HeaderValue>,
     /// Present while the access log is on.

@@ -28,7 +28,8 @@ const SYNC_TIMEOUT: Duration = Duration::from_secs(5);
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(3);
 const LOOK_INTERVAL: Duration = Duration::from_millis(25);
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
-/// With any one peer, for what an issuer that has died since did not pass on.
+/// How often the log is compared with a random peer's. That finds purges whose issuer died before
+/// passing them on.
 const COMPARE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Times are in milliseconds since 1970.
@@ -160,7 +161,7 @@ impl Purges {
             if compared.elapsed() > COMPARE_INTERVAL {
                 compared = Instant::now();
                 fastrand::choice(links.iter()).map(|link| link.syncs.ask());
-                // For what a sweep has changed.
+                // A sweep may have changed the log, so it is saved.
                 self.0.saving.ask();
             }
             sleep(Duration::from_millis(length / 3)).await;

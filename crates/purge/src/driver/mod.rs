@@ -140,7 +140,7 @@ impl Purges {
         self.ask_round(FIRST_ROUND_TIMEOUT).await;
     }
 
-    /// For the end of a run.
+    /// Saves the log at shutdown, in a way that lets the next run go on with this one's numbers.
     pub async fn rest(&self) {
         self.ledger().change(|log| log.rest());
         self.0.saving.outcome().await;

@@ -170,7 +170,8 @@ impl Purges {
                     link.syncs.ask();
                 }
             }
-            // In a large cluster, many nodes may be doing this.
+            // The pause grows with the cluster, since many nodes may be sending such batches at
+            // once.
             sleep(REST.max(Duration::from_millis(2) * links.len() as u32)).await;
         }
     }

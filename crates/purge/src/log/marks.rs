@@ -28,7 +28,7 @@ struct Mark {
 pub(super) struct Marks {
     pub(super) node: NodeHash,
     by_subject: HashMap<u64, Mark>,
-    /// With the last position of a prefix of that length.
+    /// The lengths of the purged prefixes, each with the position of the last purge of that length.
     prefix_lengths: BTreeMap<u32, u64>,
     pub(super) last_tag: u64,
 }

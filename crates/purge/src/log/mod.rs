@@ -73,7 +73,7 @@ pub(crate) struct Log {
     pub(crate) version_vector: VersionVector,
     forgotten: VersionVector,
     pub(crate) digest: u64,
-    /// Of its earlier states, each in the place that its last bits give.
+    /// The digests of its earlier states. The last bits of each give its place in the table.
     digests: Box<[u64]>,
     /// The issuer of this run's purges, and one that a run which ended well has left. Going on with
     /// that one keeps the version vectors short.
@@ -186,7 +186,8 @@ impl Log {
         self.version_vector.set(issuer, last);
     }
 
-    /// For purges that can no longer be had. They may have matched anything.
+    /// Skips purges that no peer has any more. They may have matched anything, so all that is
+    /// stored is dead.
     fn skip_to(&mut self, issuer: Issuer, last: u64) {
         self.entries.retain(|entry| entry.numbered.issuer != issuer);
         self.count(issuer, last);

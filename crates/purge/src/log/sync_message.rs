@@ -17,7 +17,8 @@ pub(crate) struct SyncMessage {
 }
 
 impl Log {
-    /// With the oldest purges that the reader lacks, if it is known what it has.
+    /// Writes a sync message. If it is known what the reader has, that includes the oldest purges
+    /// that it lacks.
     pub(crate) fn write_message(&self, reader: Option<&VersionVector>) -> SyncMessage {
         let reader = reader.unwrap_or(&self.version_vector);
         let has = |issuer| reader.last(issuer).max(self.forgotten.last(issuer));

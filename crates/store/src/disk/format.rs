@@ -95,7 +95,7 @@ pub(super) struct Trailer {
 }
 
 impl Trailer {
-    /// Of the record of `size` bytes whose name is `name`.
+    /// Reads the trailer of the record that has `size` bytes and is called `name`.
     pub(super) fn read(file: &File, size: u64, name: u64) -> io::Result<Self> {
         let read_from = |start: u64| {
             let mut bytes = vec![0; (size - start) as usize];
@@ -133,7 +133,7 @@ impl Trailer {
             .ok_or_else(|| damaged("it has another key"))
     }
 
-    /// Nothing unless the record is a slice.
+    /// The label of a slice. Other records have none.
     pub(super) fn label(&self) -> Option<Label> {
         let mut label = &self.bytes[..self.bytes.len() - FOOTER - self.key.len()];
         let stamp = take_stamp(&mut label)?;

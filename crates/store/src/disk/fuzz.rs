@@ -7,7 +7,7 @@ use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::format::{self, Trailer};
 
-/// As a whole record of `key`, and as a payload whose checksum holds.
+/// Reads the bytes as a whole record of `key`, and as a payload whose checksum holds.
 pub fn record(key: &str, bytes: &[u8]) {
     let mut file = File::from(memfd_create("record", MemfdFlags::CLOEXEC).unwrap());
     file.write_all(bytes).unwrap();

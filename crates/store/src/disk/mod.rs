@@ -140,7 +140,7 @@ impl Disk {
                 .is_none_or(|since| since.elapsed() > REST)
     }
 
-    /// Nothing while writes fail.
+    /// The longest object that the disk can hold, or `None` while writes to it fail.
     pub(crate) fn room(&self) -> Option<u64> {
         if !self.is_indexed() || self.is_writable() {
             Some(self.capacity / 8 * 7)

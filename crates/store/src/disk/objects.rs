@@ -25,7 +25,7 @@ pub(super) struct Backlog {
 
 #[derive(Clone)]
 struct Change {
-    /// Nothing to remove the record.
+    /// What to write. `None` removes the record.
     write: Option<(CacheKey, Variants)>,
     bytes: u64,
     serial: u64,

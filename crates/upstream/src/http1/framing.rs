@@ -5,11 +5,11 @@ use httparse::Status;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Framing {
-    /// With the bytes that are left.
+    /// The body has a length, of which this many bytes are left.
     Sized(u64),
     UntilClosed,
     ChunkSize,
-    /// With the bytes that are left before its line end.
+    /// Within a chunk, of which this many bytes are left before its line end.
     Chunk(u64),
     Trailers,
 }

@@ -21,7 +21,7 @@ const COMPRESSIONS: [&str; 7] = [
     "x-gzip",
     "zstd",
 ];
-/// For `Via`, `Age` and `Cache-Status`.
+/// Room for the headers that are added later: `Via`, `Age` and `Cache-Status`.
 const ADDED_LATER: usize = 3;
 
 /// The head of a request, as changes to the fields that came to this node, so that those need no
@@ -103,7 +103,7 @@ impl RequestHead<'_> {
     }
 }
 
-/// With capitals, since old servers look for `Host` in just that case.
+/// Writes the name with its usual capitals, since old servers look for `Host` in just that form.
 fn write_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
     let start = out.len();
     out.extend_from_slice(name.as_str().as_bytes());

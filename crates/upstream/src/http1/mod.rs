@@ -193,7 +193,7 @@ impl Connection {
         self.reader.read(&mut [0]).now_or_never().is_none()
     }
 
-    /// For after a 101.
+    /// The raw connection, once a 101 has switched its protocol.
     pub(crate) fn into_tunnel(self) -> Option<impl Duplex> {
         Some(tokio::io::join(
             Cursor::new(self.input.freeze()).chain(self.reader),

@@ -34,7 +34,7 @@ pub(super) struct OriginServer {
     pool: Pool,
     limit: ConcurrencyLimit,
     health: Mutex<OriginHealth>,
-    /// So that an outage is logged once.
+    /// Whether its last request failed. An outage is logged only when this changes.
     is_failing: AtomicBool,
 }
 
@@ -135,11 +135,7 @@ impl OriginServer {
         self.health.lock().note_failure(Instant::now());
         if !self.is_failing.swap(true, Ordering::Relaxed) {
             let site = &outgoing.request.site.name;
-            tracing::warn!(
-                "origin {} of site {site}: {}",
-                self.origin,
-                error.with_causes()
-            );
+            tracing::warn!("origin {} of site {site}: {error}", self.origin);
         }
     }
 

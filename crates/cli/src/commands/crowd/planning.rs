@@ -14,7 +14,7 @@ use super::args::{Crowd, Kind, LONGEST, Via};
 use crate::output::{self, count};
 use crate::{Usage, lists};
 
-/// For DNS, the nodes' reports and the like.
+/// File descriptors that are kept back for DNS, the nodes' reports and the like.
 const SPARE_FILES: usize = 200;
 
 struct Defaults {
@@ -163,7 +163,7 @@ fn refuse_idle_flags(args: &Crowd, kind: Kind, name: &str) -> anyhow::Result<()>
     }
 }
 
-/// With whether it is on the demo's origin.
+/// The URL that the clients ask for, and whether it is on the demo's origin.
 fn url(config: &Config, args: &Crowd, kind: Kind, demo_path: &str) -> anyhow::Result<(Url, bool)> {
     let site = config.main_site();
     let own = |path| Url::parse(&format!("{}{path}", site.hosts[0]));

@@ -14,7 +14,7 @@ use crate::args::Format;
 use crate::output::{self, Page, Table};
 use crate::{Usage, topology};
 
-/// Of each list.
+/// The most values that one list on the command line may have.
 const MAX_VALUES: usize = 16;
 const MAX_REPLICAS: usize = 8;
 

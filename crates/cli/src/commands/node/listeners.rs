@@ -36,7 +36,8 @@ impl ClientListeners {
         Ok(listening)
     }
 
-    /// For when the first site gets a certificate, or the node becomes an edge.
+    /// Opens the HTTPS port later than the others: when the first site gets a certificate, or the
+    /// node becomes an edge.
     pub(super) fn open_https(&self) -> io::Result<()> {
         let mut plain = self.plain.lock();
         plain.retain(|(.., listening)| !listening.is_closed());

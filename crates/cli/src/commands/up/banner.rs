@@ -251,7 +251,7 @@ fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> T
     table
 }
 
-/// As it was called, which under `cargo run` is a path.
+/// The name by which this program was called. Under `cargo run` that is a path.
 fn program() -> String {
     std::env::args_os()
         .next()

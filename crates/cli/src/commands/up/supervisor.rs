@@ -23,7 +23,7 @@ use crate::output;
 
 const DEMO_ORIGIN_NAME: &str = "the demo origin";
 
-/// For the node of that name, with where to say how it went.
+/// A node's name, an order for it, and the channel for the result.
 type Ordered = (String, Order, oneshot::Sender<Outcome>);
 
 pub(super) struct Supervisor<'a> {
