@@ -131,3 +131,32 @@ async fn lines_that_cannot_be_written_are_counted_and_no_request_fails() {
             .contains("cannot open the access log /dev/null/x")
     );
 }
+
+#[tokio::test]
+async fn the_debug_log_shows_each_step_of_a_request_under_one_id() {
+    let origin = Origin::counting().await;
+    let mut cdn = Setup::new(&origin).one_node().write();
+    let file = cdn.file.clone();
+    cdn.start_with(
+        "eu-1",
+        &file,
+        "RUST_LOG=ringcdn_proxy=debug; export RUST_LOG;",
+    )
+    .await;
+    cdn.get("/a?b").await.is(200, "v0");
+
+    let log = cdn.log("eu-1");
+    let first = log.lines().find(|line| line.contains("/a?b\"")).unwrap();
+    let id = first.rsplit_once(" id=").unwrap().1;
+    let steps: Vec<&str> = log
+        .lines()
+        .filter(|line| line.ends_with(id))
+        .filter_map(|line| Some(line.split_once("DEBUG ")?.1.split_once(':')?.0))
+        .collect();
+    assert_eq!(
+        steps,
+        [
+            "request", "handling", "lookup", "lock", "next hop", "verdict", "response"
+        ]
+    );
+}

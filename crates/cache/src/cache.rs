@@ -10,7 +10,7 @@ use ringcdn_purge::Ledger;
 use ringcdn_rules::{CacheKey, NotStored, Timestamp};
 use ringcdn_store::{Popularity, Store};
 
-use crate::delivery::{Delivery, Obtained};
+use crate::delivery::{CacheResult, Delivery};
 use crate::hit::{self, HitRequest};
 use crate::lock::CacheLock;
 use crate::predictor::{Hint, Predictor};
@@ -32,7 +32,7 @@ impl Cache {
         clock: fn() -> Timestamp,
     ) -> Self {
         let state = State {
-            store: store,
+            store,
             lock: Arc::new(CacheLock::new(Arc::clone(&ledger))),
             ledger,
             upstream,
@@ -55,21 +55,21 @@ impl Cache {
     }
 
     /// Answers any request that may be looked up, from the store or by a fill.
-    pub async fn get(&self, request: &Arc<FetchRequest>) -> Obtained {
+    pub async fn get(&self, request: &Arc<FetchRequest>) -> CacheResult {
         let state = &self.state;
         // The rare cases are boxed, so that they do not add to the size of every miss's future.
         match (request.role(), request.peer_kind()) {
             (Role::Peek, _) => Box::pin(get::peek(state, request)).await,
             (Role::Replica, _) => {
                 Box::pin(get::copy_as_replica(state, request)).await;
-                Obtained::Done
+                CacheResult::Done
             }
             (_, Some(FetchKind::Bytes(version, range))) => {
                 Box::pin(get::get_bytes(state, request, version, range.clone())).await
             }
             (_, Some(FetchKind::Forget(version))) => {
                 Box::pin(invalidate::forget(state, request, *version)).await;
-                Obtained::Done
+                CacheResult::Done
             }
             _ => get::get_object(state, request).await,
         }
@@ -84,7 +84,7 @@ impl Cache {
         was_stored
     }
 
-    /// Learns from the response to a request for which it gave [`Obtained::Pass`] whether the next
+    /// Learns from the response to a request for which it gave [`CacheResult::Pass`] whether the next
     /// should fill again. Returns the reason why the response could not be stored, if there is one.
     pub fn learn_from_pass(
         &self,

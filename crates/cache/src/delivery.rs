@@ -37,7 +37,7 @@ pub enum DeliveryBody {
 }
 
 /// What came of [`Cache::get`](crate::Cache::get).
-pub enum Obtained {
+pub enum CacheResult {
     /// An object, from the store or from a fill.
     Object(Delivery),
     /// The bytes of a version that a peer asked for.

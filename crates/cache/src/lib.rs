@@ -3,7 +3,7 @@
 //! It is the cache of one node. [`Cache::try_hit`] answers at once from what is in memory, and
 //! [`Cache::get`] does all that may have to wait. Both return objects and readers, from which the
 //! proxy makes responses. Whatever the cache lacks it asks of an
-//! [`Upstream`](ringcdn_fetch::Upstream), and it knows nothing of peers or origins.
+//! [`Upstream`](ringcdn_fetch::Upstream), and it does not know which server is asked, or how.
 //!
 //! From the top down:
 //!
@@ -37,6 +37,6 @@ mod tests;
 
 pub use body::Reader;
 pub use cache::Cache;
-pub use delivery::{Delivery, DeliveryBody, Obtained};
+pub use delivery::{CacheResult, Delivery, DeliveryBody};
 pub use hit::HitRequest;
 pub use portion::Portion;

@@ -16,7 +16,7 @@ const ROWS: usize = 1 << 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Audience {
     Anonymous,
-    /// Or with a header that may be a login.
+    /// The request has a cookie, or another header that may identify a user.
     WithCookie,
     WithToken,
 }

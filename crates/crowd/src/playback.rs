@@ -23,8 +23,8 @@ impl Playback {
             .and_then(|at| now.checked_sub(at))
             .filter(|time| !time.is_zero())
         {
-            self.stalls = self.stalls + 1;
-            self.stalled_for = self.stalled_for + dry_for;
+            self.stalls += 1;
+            self.stalled_for += dry_for;
         }
     }
 

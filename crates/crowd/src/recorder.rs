@@ -173,8 +173,8 @@ impl Recorder {
             .for_each(|failure| *self.failures.entry(failure).or_default() += 1);
         self.answered += u64::from(sample.status.is_some());
         self.redirects += u64::from(sample.status.is_some_and(|status| status.is_redirection()));
-        self.bytes = self.bytes + sample.bytes;
-        self.retries = self.retries + sample.retries;
+        self.bytes += sample.bytes;
+        self.retries += sample.retries;
     }
 
     pub(crate) fn record_viewer(&mut self, playback: &Playback) {

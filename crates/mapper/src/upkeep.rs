@@ -55,13 +55,11 @@ impl Upkeep {
         let saved = fs::read(&path).ok().and_then(|bytes| {
             let saved = Measurements::from_text(&String::from_utf8_lossy(&bytes));
             if saved.is_none() {
-                Some(tracing::warn!(
+                tracing::warn!(
                     "{} is damaged or of another version, so all is measured again",
                     path.display()
-                ))
-            } else {
-                None
-            };
+                );
+            }
             saved
         });
         Self {

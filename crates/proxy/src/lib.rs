@@ -3,7 +3,8 @@
 //!
 //! Start at `pipeline`, which reads top to bottom. It asks `ringcdn-route` what a request is for,
 //! `ringcdn-cache` for an object, and `ringcdn-upstream` for whatever passes the cache by. This is
-//! the only crate that makes a response or counts one. It knows nothing of DNS or of the admin API.
+//! the only crate that turns an object or an error into a response, or counts one. It knows nothing
+//! of DNS or of the admin API.
 
 mod admit;
 mod cache_node;

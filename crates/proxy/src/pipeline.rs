@@ -7,7 +7,7 @@ use http::Response;
 use http::request::Parts;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
-use ringcdn_cache::{HitRequest, Obtained};
+use ringcdn_cache::{CacheResult, HitRequest};
 use ringcdn_fetch::{CacheStatus, FetchRequest, Forward, Role, Signal, boxed, debug_step, now};
 use ringcdn_net::{Body, Reply};
 use ringcdn_route::{Downstream, Recipient, Route, is_purge};
@@ -50,6 +50,7 @@ pub(crate) fn handle(
     let traffic = sites.traffic(route.target.site);
 
     if let Some(response) = try_hit(proxy, &caller, &route, &head) {
+        log.note_hit();
         return Reply::Now(log.end(&proxy.observer, Some(traffic), response));
     }
 
@@ -117,7 +118,7 @@ async fn carry_out(
             .error(request, &error, CacheStatus::pass(Forward::Method));
     }
     match request.handling {
-        _ if is_purge(&request.method) => Box::pin(purge::answer_purge(proxy, request)).await,
+        _ if is_purge(&request.method) => Box::pin(purge::handle_purge(proxy, request)).await,
         Handling::Lookup => look_up(proxy, request).await,
         // Neither may ever cause a request upstream.
         _ if matches!(request.role(), Role::Peek | Role::Replica) => {
@@ -131,25 +132,25 @@ async fn carry_out(
 }
 
 async fn look_up(proxy: &Proxy, request: &Arc<FetchRequest>) -> Response<Body> {
-    let obtained = match purge::catch_up(proxy, request).await {
+    let cache_result = match purge::catch_up(proxy, request).await {
         CatchUp::Done => proxy.cache.get(request).await,
-        CatchUp::BehindThePeer => Obtained::Signal(Signal::Behind),
+        CatchUp::BehindThePeer => CacheResult::Signal(Signal::Behind),
         // Every version takes this signal to mean that it should ask another node.
-        CatchUp::Unfinished if request.peer.is_some() => Obtained::Signal(Signal::UnknownSite),
-        CatchUp::Unfinished => Obtained::Pass {
+        CatchUp::Unfinished if request.peer.is_some() => CacheResult::Signal(Signal::UnknownSite),
+        CatchUp::Unfinished => CacheResult::Pass {
             forward: Forward::Bypass,
             detail: Some("catching-up"),
         },
     };
     let responder = &proxy.responder;
-    match obtained {
-        Obtained::Object(delivery) => responder.object(delivery, request.peer.as_ref()),
-        Obtained::Bytes {
+    match cache_result {
+        CacheResult::Object(delivery) => responder.object(delivery, request.peer.as_ref()),
+        CacheResult::Bytes {
             headers,
             body,
             cache_status,
         } => responder.bytes(headers, body, cache_status),
-        Obtained::Unstored {
+        CacheResult::Unstored {
             response,
             cache_status,
             signal,
@@ -161,22 +162,22 @@ async fn look_up(proxy: &Proxy, request: &Arc<FetchRequest>) -> Response<Body> {
             );
             responder.unstored(request, response, cache_status, signal)
         }
-        Obtained::Withheld {
+        CacheResult::Withheld {
             status,
             headers,
             cache_status,
         } => responder.withheld(status, headers, cache_status),
-        Obtained::Error {
+        CacheResult::Error {
             error,
             cache_status,
         } => responder.error(request, &error, cache_status),
-        Obtained::Pass { forward, detail } => {
+        CacheResult::Pass { forward, detail } => {
             Box::pin(pass::relay(proxy, request, forward, detail)).await
         }
-        Obtained::Resend { forward, detail } => {
+        CacheResult::Resend { forward, detail } => {
             Box::pin(pass::resend(proxy, request, forward, detail)).await
         }
-        Obtained::Signal(signal) => responder.signal(signal),
-        Obtained::Done => Response::default(),
+        CacheResult::Signal(signal) => responder.signal(signal),
+        CacheResult::Done => Response::default(),
     }
 }

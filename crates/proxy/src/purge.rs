@@ -58,7 +58,7 @@ pub(crate) async fn catch_up(proxy: &Proxy, request: &FetchRequest) -> CatchUp {
 }
 
 /// The token has been checked by now.
-pub(crate) async fn answer_purge(proxy: &Proxy, request: &FetchRequest) -> Response<Body> {
+pub(crate) async fn handle_purge(proxy: &Proxy, request: &FetchRequest) -> Response<Body> {
     let order = match order_in(request) {
         Ok(order) => order,
         Err(reply) => return proxy.responder.refusal(&reply),
@@ -123,7 +123,7 @@ fn order_in(request: &FetchRequest) -> Result<Order, LocalReply> {
     Ok(order)
 }
 
-pub(crate) async fn answer_sync_message(proxy: Arc<Proxy>, message: Incoming) -> Response<Body> {
+pub(crate) async fn handle_sync_message(proxy: Arc<Proxy>, message: Incoming) -> Response<Body> {
     let apply_write = |write: Write| {
         if let Some(at) = proxy.sites.load().config.site_for(&write.host) {
             writes::invalidate(

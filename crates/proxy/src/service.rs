@@ -27,7 +27,7 @@ impl Handler for ProxyService {
                 return Reply::Now(Response::default());
             }
             if is_sync_message(&request) {
-                return Reply::later(purge::answer_sync_message(
+                return Reply::later(purge::handle_sync_message(
                     Arc::clone(&self.proxy),
                     request.into_body(),
                 ));

@@ -50,23 +50,23 @@ impl Freshness {
     }
 
     /// What it is good for now, for a request with these directives.
-    pub fn reuse(&self, now: Timestamp, wishes: &RequestDirectives) -> Reuse {
+    pub fn reuse(&self, now: Timestamp, directives: &RequestDirectives) -> Reuse {
         let age = self.age(now);
-        if self.is_purged || wishes.max_age.is_some_and(|most| age >= most) {
+        if self.is_purged || directives.max_age.is_some_and(|most| age >= most) {
             return Reuse::MustValidate;
         }
-        if age + wishes.min_fresh < self.lifetime {
+        if age + directives.min_fresh < self.lifetime {
             return Reuse::Fresh;
         }
         let may_ask_for_stale = self.stale_on_request && !self.lifetime.is_zero();
         let max_stale = if may_ask_for_stale {
-            wishes.max_stale
+            directives.max_stale
         } else {
             None
         };
         let allowance = match max_stale {
             Some(asked) => asked.max(self.while_revalidate),
-            None if wishes.max_age.is_some() || !wishes.min_fresh.is_zero() => {
+            None if directives.max_age.is_some() || !directives.min_fresh.is_zero() => {
                 return Reuse::MustValidate;
             }
             None => self.while_revalidate,
@@ -90,13 +90,13 @@ impl Freshness {
     }
 
     /// Whether it may stand in for a response that the origin failed to give (RFC 5861 §4).
-    pub fn covers_failure(&self, now: Timestamp, wishes: &RequestDirectives) -> bool {
+    pub fn covers_failure(&self, now: Timestamp, directives: &RequestDirectives) -> bool {
         // An older record on disk may have the default window although it never had a lifetime.
         if self.lifetime.is_zero() && self.stale_on_request {
             return self.age(now) < self.while_revalidate;
         }
         let asked = if self.stale_on_request {
-            wishes.stale_if_error.unwrap_or_default()
+            directives.stale_if_error.unwrap_or_default()
         } else {
             Duration::ZERO
         };
@@ -149,8 +149,8 @@ mod tests {
 
     #[test]
     fn an_answer_is_fresh_then_usable_then_only_good_for_failures() {
-        let wishes = RequestDirectives::default();
-        let reuse = [59, 60, 69, 70].map(|age| MINUTE.reuse(after(age), &wishes));
+        let directives = RequestDirectives::default();
+        let reuse = [59, 60, 69, 70].map(|age| MINUTE.reuse(after(age), &directives));
         assert_eq!(
             reuse,
             [
@@ -161,8 +161,8 @@ mod tests {
             ]
         );
         assert!(
-            MINUTE.covers_failure(after(159), &wishes)
-                && !MINUTE.covers_failure(after(160), &wishes)
+            MINUTE.covers_failure(after(159), &directives)
+                && !MINUTE.covers_failure(after(160), &directives)
         );
         assert_eq!(MINUTE.ttl(after(65)), -5);
     }
@@ -206,7 +206,7 @@ mod tests {
     #[test]
     fn a_clients_wishes_narrow_or_widen_reuse() {
         let none = RequestDirectives::default();
-        for (wishes, age, expected) in [
+        for (directives, age, expected) in [
             (
                 RequestDirectives {
                     max_age: Some(secs(0)),
@@ -265,9 +265,9 @@ mod tests {
             ),
         ] {
             assert_eq!(
-                MINUTE.reuse(after(age), &wishes),
+                MINUTE.reuse(after(age), &directives),
                 expected,
-                "{wishes:?} at {age}"
+                "{directives:?} at {age}"
             );
         }
         let strict = Freshness {

@@ -27,7 +27,7 @@ impl RequestDirectives {
     /// them.
     fn of(request: &HeaderMap, rule: &Rule) -> Self {
         const ANY: Duration = Duration::from_secs(1 << 31);
-        let mut wishes = Self::default();
+        let mut requested = Self::default();
         let field = if request.contains_key(header::CACHE_CONTROL) {
             header::CACHE_CONTROL
         } else {
@@ -36,24 +36,24 @@ impl RequestDirectives {
         for (name, argument) in list(request, field).map(directives::split) {
             let seconds = argument.and_then(delta_seconds);
             match &*name {
-                "no-store" => wishes.no_store = true,
-                "only-if-cached" => wishes.only_if_cached = true,
+                "no-store" => requested.no_store = true,
+                "only-if-cached" => requested.only_if_cached = true,
                 "max-stale" => {
-                    wishes.max_stale = if argument.is_none() {
+                    requested.max_stale = if argument.is_none() {
                         Some(ANY)
                     } else {
                         seconds
                     }
                 }
-                "stale-if-error" => wishes.stale_if_error = seconds,
+                "stale-if-error" => requested.stale_if_error = seconds,
                 _ if !rule.obey_client_no_cache => {}
-                "no-cache" => wishes.max_age = Some(Duration::ZERO),
-                "max-age" => wishes.max_age = wishes.max_age.or(seconds),
-                "min-fresh" => wishes.min_fresh = seconds.unwrap_or_default(),
+                "no-cache" => requested.max_age = Some(Duration::ZERO),
+                "max-age" => requested.max_age = requested.max_age.or(seconds),
+                "min-fresh" => requested.min_fresh = seconds.unwrap_or_default(),
                 _ => {}
             }
         }
-        wishes
+        requested
     }
 
     /// Whether the client wants a response newer than others would settle for.

@@ -23,7 +23,7 @@ pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u
     match name.as_str() {
         "surrogate-key" | "cache-tag" => {
             line.split(|byte| b", \t".contains(byte))
-                .for_each(|tag| _ = found(tag));
+                .for_each(&mut found);
             let words = line
                 .split(u8::is_ascii_whitespace)
                 .filter(|word| word.contains(&b','));
@@ -31,9 +31,9 @@ pub fn tags_in(name: &HeaderName, value: &HeaderValue, mut found: impl FnMut(&[u
                 .split(|byte| *byte == b',')
                 .map(<[u8]>::trim_ascii)
                 .filter(|item| item.contains(&b' '));
-            words.chain(items).for_each(|tag| _ = found(tag));
+            words.chain(items).for_each(&mut found);
         }
-        "cache-groups" => members(line).for_each(|member| _ = found(&unquoted(member))),
+        "cache-groups" => members(line).for_each(|member| found(&unquoted(member))),
         _ => {}
     }
 }

@@ -30,7 +30,7 @@ pub(crate) enum Sender {
 }
 
 /// Its connection goes back to the pool when the body has been read, and is closed otherwise.
-pub(crate) struct Download {
+pub(crate) struct ConnectionBody {
     /// Present until the body has ended.
     connection: Option<Box<Connection>>,
     received: u64,
@@ -40,7 +40,7 @@ pub(crate) struct Download {
     lease: Option<Lease>,
 }
 
-impl Download {
+impl ConnectionBody {
     pub(crate) fn new(
         connection: Box<Connection>,
         pool: Pool,
@@ -105,7 +105,7 @@ impl Download {
     }
 }
 
-impl BodySource for Download {
+impl BodySource for ConnectionBody {
     fn next(&mut self) -> BoxFuture<'_, Result<Option<Bytes>, UpstreamError>> {
         Box::pin(self.read())
     }

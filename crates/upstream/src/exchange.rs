@@ -9,7 +9,7 @@ use ringcdn_fetch::{ErrorKind, PING, ResponseBody, Source, UpstreamError, Upstre
 use ringcdn_net::Duplex;
 use ringcdn_rules::remove_hop_by_hop;
 
-use crate::download::{Download, Sender};
+use crate::download::{ConnectionBody, Sender};
 use crate::http1::{Connection, RequestHead, ResponseHead};
 use crate::outgoing::Outgoing;
 use crate::pool::{IDLE_TIMEOUT, Pool};
@@ -102,12 +102,12 @@ pub(crate) async fn exchange<S: Server>(
             connection.use_no_more();
         }
         let body = if status == StatusCode::SWITCHING_PROTOCOLS {
-            outgoing.tunnel = Some(accept_upgrade(outgoing, &mut headers, connection)?);
+            outgoing.tunnel = Some(accept_upgrade(outgoing, &mut headers, *connection)?);
             ResponseBody::whole(Bytes::new())
         } else {
             remove_hop_by_hop(&mut headers);
             let sender = server.sender(outgoing, &headers);
-            Download::new(connection, server.pool().clone(), progress, sender)
+            ConnectionBody::new(connection, server.pool().clone(), progress, sender)
                 .into_body(&outgoing.node.buffers)
         };
         outgoing.node.identity.add_via(&mut headers);
@@ -146,7 +146,7 @@ fn signs_in_the_connection(request: &HeaderMap) -> bool {
 fn accept_upgrade(
     outgoing: &Outgoing<'_>,
     headers: &mut HeaderMap,
-    connection: Box<Connection>,
+    connection: Connection,
 ) -> Result<Box<dyn Duplex>, UpstreamError> {
     let protocol = match headers.get(header::UPGRADE) {
         Some(protocol) if outgoing.request.traits.upgrade => protocol.clone(),

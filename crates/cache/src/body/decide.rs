@@ -1,5 +1,5 @@
 //! Decides where a reader's next bytes come from, how far it reads ahead, and what it does after a
-//! setback. These are pure functions.
+//! failed read. These are pure functions.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -17,7 +17,7 @@ const MAX_WINDOW: u64 = 2 * STRIPE;
 /// The window is what the reader takes in this time.
 const SECONDS_AHEAD: f64 = 4.0;
 /// New starts at one offset, after the loss of a slice or of a transfer.
-const MAX_SETBACKS: u32 = 3;
+const MAX_READ_FAILURES: u32 = 3;
 
 /// How a reader has bytes fetched before it needs them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,7 +82,8 @@ pub(super) fn choose_source(
     running: &[Progress],
     is_stored: impl Fn(SliceIndex) -> bool,
 ) -> ByteSource {
-    // An owner never waits for what its own node has asked of another in the region.
+    // A request that is bound for the parent must not wait for a fetch that is bound for another
+    // node of this region. The two nodes could wait for each other.
     let bringing = |offset| {
         running.iter().position(|transfer| {
             transfer.next_hop <= need.next_hop && transfer.will_bring.contains(&offset)
@@ -107,7 +108,7 @@ pub(super) fn choose_source(
 
 /// A reader could not get the byte at its offset.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Setback {
+pub(super) struct ReadFailure {
     /// Why its transfer failed. It is absent if a slice was evicted.
     pub(super) error: Option<ErrorKind>,
     /// How many it has had at this offset, with this one.
@@ -130,7 +131,7 @@ pub(super) enum Recovery {
     Fail,
 }
 
-impl Setback {
+impl ReadFailure {
     pub(super) fn recovery(self) -> Recovery {
         use ErrorKind::{Abandoned, Changed, NoRanges, Rerouted, Status};
         match self.error {
@@ -142,7 +143,7 @@ impl Setback {
                 Recovery::RetryAnonymously
             }
             Some(Changed) => Recovery::ForgetVersion,
-            _ if self.count > MAX_SETBACKS => Recovery::Fail,
+            _ if self.count > MAX_READ_FAILURES => Recovery::Fail,
             // The bytes now belong with the URL's owner, and only an entry node may go there.
             Some(NoRanges) if self.role == Role::Entry => Recovery::RetryUnstriped,
             None | Some(Abandoned | Rerouted) => Recovery::Retry,
@@ -232,9 +233,9 @@ mod tests {
     }
 
     #[test]
-    fn a_setback_is_retried_only_where_a_new_start_can_help() {
+    fn a_failed_read_is_retried_only_where_a_new_start_can_help() {
         use ErrorKind::*;
-        let setback = |error| Setback {
+        let read_failure = |error| ReadFailure {
             error,
             count: 1,
             role: Role::Entry,
@@ -242,43 +243,43 @@ mod tests {
             was_anothers: false,
         };
         let forbidden = Some(Status(StatusCode::FORBIDDEN));
-        for (setback, expected) in [
-            (setback(None), Recovery::Retry),
+        for (read_failure, expected) in [
+            (read_failure(None), Recovery::Retry),
             (
-                Setback {
-                    count: MAX_SETBACKS + 1,
-                    ..setback(None)
+                ReadFailure {
+                    count: MAX_READ_FAILURES + 1,
+                    ..read_failure(None)
                 },
                 Recovery::Fail,
             ),
-            (setback(Some(Abandoned)), Recovery::Retry),
-            (setback(Some(Cut)), Recovery::Fail),
-            (setback(Some(Changed)), Recovery::ForgetVersion),
+            (read_failure(Some(Abandoned)), Recovery::Retry),
+            (read_failure(Some(Cut)), Recovery::Fail),
+            (read_failure(Some(Changed)), Recovery::ForgetVersion),
             (
-                Setback {
+                ReadFailure {
                     can_go_on_anonymously: true,
-                    ..setback(Some(Changed))
+                    ..read_failure(Some(Changed))
                 },
                 Recovery::RetryAnonymously,
             ),
-            (setback(Some(NoRanges)), Recovery::RetryUnstriped),
+            (read_failure(Some(NoRanges)), Recovery::RetryUnstriped),
             (
-                Setback {
+                ReadFailure {
                     role: Role::Owner,
-                    ..setback(Some(NoRanges))
+                    ..read_failure(Some(NoRanges))
                 },
                 Recovery::Fail,
             ),
-            (setback(forbidden), Recovery::Fail),
+            (read_failure(forbidden), Recovery::Fail),
             (
-                Setback {
+                ReadFailure {
                     was_anothers: true,
-                    ..setback(forbidden)
+                    ..read_failure(forbidden)
                 },
                 Recovery::Retry,
             ),
         ] {
-            assert_eq!(setback.recovery(), expected, "{setback:?}");
+            assert_eq!(read_failure.recovery(), expected, "{read_failure:?}");
         }
     }
 }

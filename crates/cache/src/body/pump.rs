@@ -26,7 +26,7 @@ use crate::transfer::{NEAR, Shard, Spool, Transfer};
 const LINGER_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long it goes on toward its goal with no reader, however slowly upstream sends.
 const UNREAD_TIMEOUT: Duration = Duration::from_secs(300);
-/// The requests that waited for a head have all begun to read by then.
+/// How long a new transfer gives the waiters of its fill to attach their readers.
 const FIRST_READER_TIMEOUT: Duration = Duration::from_millis(500);
 /// An object that can only be fetched whole is fetched to its end with no reader, up to this size.
 /// A larger one is given up, unless the fetch is a refresh.

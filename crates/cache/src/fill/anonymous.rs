@@ -18,7 +18,7 @@ use tokio::time::timeout;
 
 use super::ask::{Fetched, ask};
 use super::candidate::{Candidate, Payload};
-use super::decide::{Circumstances, Verdict, judge};
+use super::decide::{NodeFacts, Verdict, judge};
 use super::plan::Plan;
 use crate::predictor::Hint;
 use crate::state::State;
@@ -98,7 +98,7 @@ fn accept(
         // A load balancer gives its cookie to every request that comes without one.
         candidate.headers.remove(header::SET_COOKIE);
     }
-    let node = Circumstances {
+    let node = NodeFacts {
         room: state.store.room(Holding::Owned),
         may_fetch_anonymously: false,
         now: state.now(),

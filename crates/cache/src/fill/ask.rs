@@ -13,7 +13,7 @@ use ringcdn_rules::{initial_age, update_from_304};
 use ringcdn_store::Object;
 
 use super::candidate::{Candidate, Extent, Payload};
-use super::decide::{Meaning, Question, interpret};
+use super::decide::{Meaning, SentRequest, interpret};
 use super::plan::Plan;
 use crate::predictor::Hint;
 use crate::state::State;
@@ -35,19 +35,19 @@ pub(super) async fn ask(
     plan: &Plan,
 ) -> Result<Fetched, UpstreamError> {
     let may_stripe = !state.predictor.has(&request.key, Hint::Unsteady);
-    let mut question = Question {
+    let mut sent_request = SentRequest {
         want: plan.want,
         is_conditional: plan.stale.is_some(),
         may_stripe,
     };
     loop {
-        let stale = if question.is_conditional {
+        let stale = if sent_request.is_conditional {
             plan.stale.as_ref()
         } else {
             None
         };
         let fetch = ObjectFetch {
-            want: question.want,
+            want: sent_request.want,
             have: stale.map(|stale| stale.head.version),
             validated: plan.is_refresh,
             shared: plan.is_shared,
@@ -69,12 +69,12 @@ pub(super) async fn ask(
         } else {
             None
         };
-        // The 304 may have other tags than the copy, and so escape a purge that has killed that
-        // meanwhile.
+        // The stale copy may have been purged during its validation. A 304 with other tags must not
+        // revive it.
         if confirmed
             .is_some_and(|stale| state.store.purge_state(&request.key, stale) == PurgeState::Dead)
         {
-            question.is_conditional = false;
+            sent_request.is_conditional = false;
             continue;
         }
         let requested = match response.source {
@@ -95,8 +95,14 @@ pub(super) async fn ask(
             None => initial_age(&headers, requested, state.now()),
         };
         let stored = confirmed.map(|stale| stale.head.fields.to_map());
-        match interpret(question, stored.as_ref(), status, &headers, body.length()) {
-            Meaning::AskAgain(next) => question = next,
+        match interpret(
+            sent_request,
+            stored.as_ref(),
+            status,
+            &headers,
+            body.length(),
+        ) {
+            Meaning::AskAgain(next) => sent_request = next,
             Meaning::OwnRange => return Ok(Fetched::OwnRange),
             Meaning::Refresh => {
                 let (stale, mut stored) = confirmed.zip(stored).ok_or(ErrorKind::Malformed)?;

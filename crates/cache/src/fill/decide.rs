@@ -17,7 +17,7 @@ const MAX_LENGTH_FOR_A_RANGE: u64 = 4 * STRIPE;
 
 /// What the origin was asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Question {
+pub(super) struct SentRequest {
     /// [`Want::Head`] goes out as a range for the first slice.
     pub(super) want: Want,
     /// Whether it had the validators of a stale copy.
@@ -32,31 +32,31 @@ pub(super) enum Meaning {
     Refresh,
     /// It is new content with this status.
     Content(StatusCode, Extent),
-    /// It is of no use, but the response to this question may be.
-    AskAgain(Question),
+    /// It is of no use, but the response to this other request may be.
+    AskAgain(SentRequest),
     /// No fill can serve a range of this URL, so the client's own has to go to the origin.
     OwnRange,
 }
 
-/// `stale` are the headers of the copy that the question's validators came from.
+/// `stale` are the headers of the copy that the request's validators came from.
 pub(super) fn interpret(
-    question: Question,
+    sent_request: SentRequest,
     stale: Option<&HeaderMap>,
     status: StatusCode,
     headers: &HeaderMap,
     body_length: Option<u64>,
 ) -> Meaning {
     // Without a strong validator, nothing would show that two ranges are of one version.
-    let can_stripe = || question.may_stripe && StrongValidator::of(headers).is_some();
-    let ask_for_body = Question {
+    let can_stripe = || sent_request.may_stripe && StrongValidator::of(headers).is_some();
+    let ask_for_body = SentRequest {
         want: Want::Body,
-        ..question
+        ..sent_request
     };
-    match (status, stale, question.want) {
+    match (status, stale, sent_request.want) {
         (StatusCode::NOT_MODIFIED, Some(stale), _) if confirms(headers, stale) => Meaning::Refresh,
-        (StatusCode::NOT_MODIFIED, Some(_), _) => Meaning::AskAgain(Question {
+        (StatusCode::NOT_MODIFIED, Some(_), _) => Meaning::AskAgain(SentRequest {
             is_conditional: false,
-            ..question
+            ..sent_request
         }),
         // An empty object has no first slice.
         (StatusCode::RANGE_NOT_SATISFIABLE, _, Want::Head) => Meaning::AskAgain(ask_for_body),
@@ -69,7 +69,7 @@ pub(super) fn interpret(
             if part != (0..length.min(SLICE)) || (!striped && length > MAX_LENGTH_FOR_A_RANGE) {
                 Meaning::OwnRange
             } else if !is_usable {
-                Meaning::AskAgain(Question {
+                Meaning::AskAgain(SentRequest {
                     may_stripe: false,
                     ..ask_for_body
                 })
@@ -89,7 +89,7 @@ pub(super) fn interpret(
         _ => {
             // A 200 to a request for the first slice shows that ranges are ignored, whatever the
             // headers say.
-            let takes_ranges = question.want == Want::Body && accepts_ranges(headers);
+            let takes_ranges = sent_request.want == Want::Body && accepts_ranges(headers);
             let striped =
                 status == StatusCode::OK && body_length.is_some() && takes_ranges && can_stripe();
             Meaning::Content(
@@ -115,7 +115,7 @@ pub(super) enum Verdict {
 }
 
 /// What a node brings to its verdict besides the caching rules.
-pub(super) struct Circumstances {
+pub(super) struct NodeFacts {
     /// The longest object that the store could hold.
     pub(super) room: u64,
     /// False if a request without credentials has lately got something else.
@@ -127,7 +127,7 @@ pub(super) fn judge(
     request: &FetchRequest,
     plan: &Plan,
     candidate: &Candidate,
-    node: &Circumstances,
+    node: &NodeFacts,
 ) -> Verdict {
     let exchange = request.exchange(candidate.status, &candidate.headers);
     let by_the_rules = if candidate.is_shared {
@@ -180,19 +180,19 @@ mod tests {
     use super::*;
     use crate::tests::kit::{START, headers, request};
 
-    const FOR_BODY: Question = Question {
+    const FOR_BODY: SentRequest = SentRequest {
         want: Want::Body,
         is_conditional: false,
         may_stripe: true,
     };
-    const FOR_HEAD: Question = Question {
+    const FOR_HEAD: SentRequest = SentRequest {
         want: Want::Head,
         ..FOR_BODY
     };
     const LONG: u64 = 3 * SLICE;
 
     #[test]
-    fn a_response_is_read_in_the_light_of_its_question() {
+    fn a_response_is_read_in_the_light_of_what_was_sent() {
         let content = |length, sent, striped| {
             Meaning::Content(
                 StatusCode::OK,
@@ -206,11 +206,11 @@ mod tests {
         let first_slice_of =
             |length: u64| format!("content-range: bytes 0-{}/{length}\n", SLICE - 1);
         let tagged = "etag: \"a\"\naccept-ranges: bytes";
-        let unsteady = Question {
+        let unsteady = SentRequest {
             may_stripe: false,
             ..FOR_BODY
         };
-        for (question, status, text, body_length, expected) in [
+        for (sent_request, status, text, body_length, expected) in [
             (
                 FOR_BODY,
                 200,
@@ -291,7 +291,7 @@ mod tests {
         ] {
             let status = StatusCode::from_u16(status).unwrap();
             assert_eq!(
-                interpret(question, None, status, &headers(&text), body_length),
+                interpret(sent_request, None, status, &headers(&text), body_length),
                 expected,
                 "{status} {text}"
             );
@@ -300,14 +300,14 @@ mod tests {
 
     #[test]
     fn a_304_refreshes_only_the_copy_that_it_names() {
-        let question = Question {
+        let sent_request = SentRequest {
             is_conditional: true,
             ..FOR_BODY
         };
         let stale = headers("etag: \"a\"");
         let meaning = |text| {
             interpret(
-                question,
+                sent_request,
                 Some(&stale),
                 StatusCode::NOT_MODIFIED,
                 &headers(text),
@@ -337,7 +337,7 @@ mod tests {
             let payload = Payload::Whole(Bytes::new());
             let candidate =
                 Candidate::from_origin(StatusCode::OK, headers(response), Duration::ZERO, payload);
-            let node = Circumstances {
+            let node = NodeFacts {
                 room: SLICE,
                 may_fetch_anonymously,
                 now: START,

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use super::anonymous::{self, BothResponses};
 use super::ask::{Fetched, ask};
-use super::decide::{Circumstances, Verdict, judge};
+use super::decide::{NodeFacts, Verdict, judge};
 use super::plan::Plan;
 use super::share::share;
 use crate::failure::Failure;
@@ -108,10 +108,13 @@ pub(crate) async fn fetch(
             return keep_to_leader(state, request, &plan, permit, Some(unstored)).await;
         }
         Err(error) if error.kind() == ErrorKind::Rerouted => return Outcome::Rerouted.into(),
-        Err(error) => return failed(state, request, &plan, Failure::Error(error)).into(),
+        Err(error) => {
+            debug_step!(request, "verdict: there is no response. {error}");
+            return failed(state, request, &plan, Failure::Error(error)).into();
+        }
     };
 
-    let node = Circumstances {
+    let node = NodeFacts {
         room: state.store.room(Holding::Owned),
         may_fetch_anonymously: request.credentials != Credentials::None
             && !state.predictor.has(&request.key, Hint::MembersOnly),
@@ -186,7 +189,8 @@ async fn keep_to_leader(
         .as_ref()
         .is_some_and(|unstored| is_failure(unstored.response.status()));
     if !has_failed && let Some(stale) = &plan.stale {
-        // The origin has spoken, so the old copy must not come back when it next fails.
+        // The origin has given a real response, so the stale copy is dropped. Otherwise
+        // stale-if-error could serve it later.
         permit.replace(&stale.head.variant, || {
             state.store.remove(&request.key, Some(stale.head.version))
         });
@@ -208,8 +212,8 @@ async fn keep_to_leader(
         response.status()
     );
 
-    // Those who ask together for what is not there yet get one 404, and stay collapsed for when it
-    // is.
+    // The waiters share one 404. The URL is not marked as uncacheable, so requests still collapse
+    // once it exists.
     let is_plainly_missing = response.status() == StatusCode::NOT_FOUND
         && reason == NotStored::NoLifetime
         && Audience::of(request) == Audience::Anonymous
@@ -232,11 +236,6 @@ fn unshared(state: &State, request: &FetchRequest, hint: Hint) -> Outcome {
 }
 
 fn failed(state: &State, request: &FetchRequest, plan: &Plan, failure: Failure) -> Outcome {
-    debug_step!(
-        request,
-        "verdict: the fill has failed with {}",
-        failure.status()
-    );
     outage::note_failure(
         &state.predictor,
         request,

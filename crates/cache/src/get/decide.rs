@@ -141,7 +141,7 @@ pub(super) fn after_fill(
         return AfterFill::ServeStale(status);
     }
     if let ForLeader::Response(own) = &result.for_leader {
-        let is_what_it_asked_for = answers_the_client(request, own.response.status());
+        let is_what_it_asked_for = satisfies_the_client(request, own.response.status());
         return if is_what_it_asked_for {
             AfterFill::Use
         } else {
@@ -188,7 +188,7 @@ pub(super) fn after_fill(
 
 /// Whether the client's own request would have got what its fill did, or a part that can be cut out
 /// of that.
-fn answers_the_client(request: &FetchRequest, status: StatusCode) -> bool {
+fn satisfies_the_client(request: &FetchRequest, status: StatusCode) -> bool {
     if !request.differs_from_its_fill() || is_failure(status) {
         return true;
     }

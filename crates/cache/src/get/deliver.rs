@@ -152,8 +152,9 @@ pub(super) async fn deliver(
                 }
                 Ok(_) => {}
                 Err(error) => {
-                    // No entry node has this head yet, so none would tell the neighbours, and the
-                    // next peek would bring it back.
+                    // An entry node would have the version dropped everywhere, but none has got
+                    // this head yet. So this node does it, or its next peek would copy the version
+                    // back from a neighbour.
                     if error.kind() == ErrorKind::Changed && request.object_fetch().is_some() {
                         Box::pin(invalidate::forget(state, request, object.head.version)).await;
                     }

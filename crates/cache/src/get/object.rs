@@ -9,14 +9,14 @@ use ringcdn_rules::{Reuse, is_failure};
 
 use super::deliver::{Served, deliver};
 use super::wait::{Round, Waiter};
-use crate::delivery::Obtained;
+use crate::delivery::CacheResult;
 use crate::lookup::{self, Found};
 use crate::state::State;
 
 /// How often a request starts again because the file was replaced before its first byte went out.
 const MAX_RESTARTS: u32 = 2;
 
-pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) -> Obtained {
+pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) -> CacheResult {
     let directives = &request.traits.wishes;
     let mut waiter = Waiter::new(state, request);
     let mut restarts = 0;
@@ -36,13 +36,13 @@ pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) 
             }
             // An owner may still have it, and the origin is never asked.
             _ if directives.only_if_cached => {
-                return Obtained::Pass {
+                return CacheResult::Pass {
                     forward,
                     detail: None,
                 };
             }
             _ if directives.no_store => {
-                return Obtained::Pass {
+                return CacheResult::Pass {
                     forward,
                     detail: Some("no-store"),
                 };
@@ -59,16 +59,16 @@ pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) 
                 let waiter = &mut waiter;
                 match boxed(move || waiter.round(stale, forward)).await {
                     Round::Object(served) => served,
-                    Round::Other(obtained) => return obtained,
+                    Round::Other(cache_result) => return cache_result,
                     Round::LookAgain => continue,
                 }
             }
         };
 
         let error = match deliver(state, request, served).await {
-            Ok(Some(delivery)) => return Obtained::Object(delivery),
+            Ok(Some(delivery)) => return CacheResult::Object(delivery),
             Ok(None) => {
-                return Obtained::Pass {
+                return CacheResult::Pass {
                     forward: Forward::Request,
                     detail: Some("precondition"),
                 };
@@ -81,13 +81,13 @@ pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) 
             ErrorKind::Status(status)
                 if !is_failure(status) && request.object_fetch().is_none() =>
             {
-                return Obtained::Resend {
+                return CacheResult::Resend {
                     forward: Forward::Partial,
                     detail: "not-shared",
                 };
             }
             _ => {
-                return Obtained::Error {
+                return CacheResult::Error {
                     error,
                     cache_status: CacheStatus::miss(Forward::Partial),
                 };

@@ -13,7 +13,7 @@ use ringcdn_store::STRIPE;
 
 use super::deliver::{Served, deliver, stored_until};
 use crate::body::Reader;
-use crate::delivery::Obtained;
+use crate::delivery::CacheResult;
 use crate::fill::{self, Plan};
 use crate::invalidate;
 use crate::lookup::{self, Found};
@@ -26,7 +26,7 @@ pub(crate) async fn get_bytes(
     request: &Arc<FetchRequest>,
     version: &VersionRef,
     range: Range<u64>,
-) -> Obtained {
+) -> CacheResult {
     let mut reader = Reader::new(state, request, version.clone(), range);
     let mut headers = HeaderMap::new();
     let cache_status = match reader.prime().await {
@@ -41,16 +41,16 @@ pub(crate) async fn get_bytes(
         }
         Err(error) => {
             return match error.kind() {
-                ErrorKind::Changed => Obtained::Signal(Signal::Changed),
-                ErrorKind::NoRanges => Obtained::Signal(Signal::NoRanges),
-                _ => Obtained::Error {
+                ErrorKind::Changed => CacheResult::Signal(Signal::Changed),
+                ErrorKind::NoRanges => CacheResult::Signal(Signal::NoRanges),
+                _ => CacheResult::Error {
                     error,
                     cache_status: CacheStatus::miss(Forward::Partial),
                 },
             };
         }
     };
-    Obtained::Bytes {
+    CacheResult::Bytes {
         headers,
         body: reader.into_body(),
         cache_status,
@@ -58,8 +58,8 @@ pub(crate) async fn get_bytes(
 }
 
 /// Answers from the store alone. No fill is started or joined, so a peek never waits for anybody.
-pub(crate) async fn peek(state: &Arc<State>, request: &Arc<FetchRequest>) -> Obtained {
-    const ABSENT: Obtained = Obtained::Signal(Signal::Absent);
+pub(crate) async fn peek(state: &Arc<State>, request: &Arc<FetchRequest>) -> CacheResult {
+    const ABSENT: CacheResult = CacheResult::Signal(Signal::Absent);
     match request.peer_kind() {
         Some(FetchKind::Object(fetch)) => {
             let object = match lookup::find(state, request).await {
@@ -74,7 +74,7 @@ pub(crate) async fn peek(state: &Arc<State>, request: &Arc<FetchRequest>) -> Obt
             )
             .await
             {
-                Ok(Some(delivery)) => Obtained::Object(delivery),
+                Ok(Some(delivery)) => CacheResult::Object(delivery),
                 _ => ABSENT,
             }
         }
@@ -91,7 +91,7 @@ pub(crate) async fn peek(state: &Arc<State>, request: &Arc<FetchRequest>) -> Obt
         }
         Some(FetchKind::Forget(version)) => {
             invalidate::drop_replaced(state, &request.key, *version);
-            Obtained::Done
+            CacheResult::Done
         }
         _ => ABSENT,
     }

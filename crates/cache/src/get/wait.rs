@@ -11,7 +11,7 @@ use ringcdn_store::Object;
 
 use super::decide::{AfterFill, BeforeFill, History, Prediction, after_fill, before_fill};
 use super::deliver::Served;
-use crate::delivery::Obtained;
+use crate::delivery::CacheResult;
 use crate::failure::Failure;
 use crate::fill::{self, Plan};
 use crate::lock::{Joiner, Place};
@@ -27,7 +27,7 @@ const STALE_IF_ERROR: &str = "stale-if-error";
 pub(super) enum Round {
     Object(Served),
     /// There is no object for this request.
-    Other(Obtained),
+    Other(CacheResult),
     /// Look in the store again, and come back if need be.
     LookAgain,
 }
@@ -144,8 +144,8 @@ impl<'a> Waiter<'a> {
             }
             AfterFill::LookAgain => Round::LookAgain,
             AfterFill::Pass => Round::Other(pass(request, forward)),
-            AfterFill::Resend(detail) => Round::Other(Obtained::Resend { forward, detail }),
-            AfterFill::ReleasePeer => Round::Other(Obtained::Signal(Signal::Unshared)),
+            AfterFill::Resend(detail) => Round::Other(CacheResult::Resend { forward, detail }),
+            AfterFill::ReleasePeer => Round::Other(CacheResult::Signal(Signal::Unshared)),
         }
     }
 
@@ -250,17 +250,17 @@ impl<'a> Waiter<'a> {
 }
 
 /// For a request that no fill can serve.
-fn pass(request: &FetchRequest, forward: Forward) -> Obtained {
+fn pass(request: &FetchRequest, forward: Forward) -> CacheResult {
     if request.object_fetch().is_some() {
         // Only the entry node has the client's own range and conditions.
-        return Obtained::Signal(Signal::OwnRange);
+        return CacheResult::Signal(Signal::OwnRange);
     }
     let detail = if request.method == Method::HEAD {
         "head"
     } else {
         "not-shared"
     };
-    Obtained::Pass {
+    CacheResult::Pass {
         forward,
         detail: Some(detail),
     }
@@ -275,7 +275,7 @@ fn use_result(request: &FetchRequest, result: FillResult, cache_status: CacheSta
                 Outcome::Unshared(_) | Outcome::Rerouted => None,
             };
             let cache_status = cache_status.with_detail(own.detail);
-            Round::Other(Obtained::Unstored {
+            Round::Other(CacheResult::Unstored {
                 response: own.response,
                 cache_status,
                 signal,
@@ -301,10 +301,14 @@ fn use_result(request: &FetchRequest, result: FillResult, cache_status: CacheSta
     }
 }
 
-fn use_failure(request: &FetchRequest, failure: &Failure, cache_status: CacheStatus) -> Obtained {
+fn use_failure(
+    request: &FetchRequest,
+    failure: &Failure,
+    cache_status: CacheStatus,
+) -> CacheResult {
     let failed = match failure {
         Failure::Error(error) => {
-            return Obtained::Error {
+            return CacheResult::Error {
                 error: error.clone(),
                 cache_status,
             };
@@ -317,7 +321,7 @@ fn use_failure(request: &FetchRequest, failure: &Failure, cache_status: CacheSta
         *response.status_mut() = failed.status;
         *response.headers_mut() = failed.headers.clone();
         failed.upstream_cache_status.write(response.headers_mut());
-        return Obtained::Unstored {
+        return CacheResult::Unstored {
             response,
             cache_status,
             signal: failure.signal(),
@@ -330,7 +334,7 @@ fn use_failure(request: &FetchRequest, failure: &Failure, cache_status: CacheSta
         }
     }
     failed.upstream_cache_status.write(&mut headers);
-    Obtained::Withheld {
+    CacheResult::Withheld {
         status: failed.status,
         headers,
         cache_status,

@@ -13,10 +13,10 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::outcome::{Filled, Outcome};
 
-/// Until its head has come, nobody can tell whether a purge by tag has matched a fill. Later
-/// requests wait for that while it is this young. A fetch for each such purge would let a stream of
-/// them undo the collapsing.
-const DOUBT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Whether a purge by tag has matched a fill is not known until the fill's headers arrive. Requests
+/// that come after such a purge still join a fill that is younger than this, and then check its
+/// tags. Otherwise frequent purges would defeat the collapsing.
+const TAG_PURGE_JOIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A request that would wait for a fill.
 pub(crate) struct Joiner<'a> {
@@ -35,7 +35,7 @@ pub(crate) struct Joiner<'a> {
 
 pub(crate) struct Fill {
     /// The request that it was started for.
-    leader: Arc<FetchRequest>,
+    pub(super) leader: Arc<FetchRequest>,
     next_hop: NextHop,
     pub(super) stamp: Stamp,
     began: Instant,
@@ -86,7 +86,8 @@ impl Fill {
 
     /// Whether it is worth waiting for, as far as can be told now.
     pub(super) fn may_suit(&self, joiner: &Joiner<'_>, store: &Store, ledger: &Ledger) -> bool {
-        // An owner never waits for what its own node has asked of another in the region.
+        // A request that is bound for the parent must not wait for a fetch that is bound for
+        // another node of this region. The two nodes could wait for each other.
         if self.next_hop > joiner.next_hop {
             return false;
         }
@@ -112,7 +113,8 @@ impl Fill {
         let (purge_state, _) =
             ledger.purge_state(self.stamp.position, request.key.as_str(), Vec::new);
         purge_state == PurgeState::Untouched
-            && (!self.may_be_purged_by_tag(joiner, ledger) || self.began.elapsed() < DOUBT_TIMEOUT)
+            && (!self.may_be_purged_by_tag(joiner, ledger)
+                || self.began.elapsed() < TAG_PURGE_JOIN_TIMEOUT)
     }
 
     /// The response to a token is nearly always for its holder alone, and may be a poll that is
@@ -137,7 +139,7 @@ impl Fill {
         if !self.may_be_purged_by_tag(joiner, ledger) {
             return Some(self.outcome.wait().await.clone());
         }
-        let outcome = timeout_at(self.began + DOUBT_TIMEOUT, self.outcome.wait())
+        let outcome = timeout_at(self.began + TAG_PURGE_JOIN_TIMEOUT, self.outcome.wait())
             .await
             .ok()?;
         let is_untouched = match outcome {

@@ -51,12 +51,12 @@ pub(crate) enum Place {
 
 impl Place {
     /// For the log.
-    pub(crate) fn describe(&self) -> &'static str {
+    pub(crate) fn describe(&self) -> String {
         match self {
-            Self::Waiter(_) => "waits for another request's fill",
-            Self::Leader(..) => "starts a fill that others can wait for",
-            Self::Alone(_) => "fetches alone",
-            Self::Late => "a fill has just ended, so it looks again",
+            Self::Waiter(fill) => format!("waits for the fill of request {}", fill.leader.id()),
+            Self::Leader(..) => "starts a fill that others can wait for".into(),
+            Self::Alone(_) => "fetches alone".into(),
+            Self::Late => "a fill has just ended, so it looks again".into(),
         }
     }
 }

@@ -5,7 +5,7 @@ use ringcdn_rules::ContentRange;
 use ringcdn_store::SLICE;
 
 use super::kit::{Got, Rig, pause};
-use crate::{Obtained, Portion};
+use crate::{CacheResult, Portion};
 
 #[tokio::test(start_paused = true)]
 async fn a_304_a_head_and_one_range_take_the_hit_path() {
@@ -32,7 +32,7 @@ async fn a_304_a_head_and_one_range_take_the_hit_path() {
             );
         }
         let hit = rig.try_hit("GET", "range: bytes=-100").unwrap();
-        Got::read(Obtained::Object(hit), 0)
+        Got::read(CacheResult::Object(hit), 0)
             .await
             .is(Hit, 0, length - 100..length);
     }

@@ -20,7 +20,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use super::scripted::{Script, ScriptedUpstream, content};
-use crate::{Cache, Delivery, DeliveryBody, HitRequest, Obtained, Portion};
+use crate::{Cache, CacheResult, Delivery, DeliveryBody, HitRequest, Portion};
 
 pub(crate) const START: Timestamp = Timestamp::from_millis(1_700_000_000_000);
 
@@ -175,9 +175,9 @@ impl Rig {
     }
 
     /// Asks as the proxy does, and does not read the body yet.
-    pub(super) async fn ask(&self, lines: &str) -> Obtained {
+    pub(super) async fn ask(&self, lines: &str) -> CacheResult {
         match self.try_hit("GET", lines) {
-            Some(hit) => Obtained::Object(hit),
+            Some(hit) => CacheResult::Object(hit),
             None => self.cache.get(&request(URL, lines)).await,
         }
     }
@@ -222,7 +222,7 @@ pub(super) struct Got {
 
 impl Got {
     /// Reads the body, with a pause after each piece.
-    pub(super) async fn read(obtained: Obtained, millis_per_piece: u64) -> Self {
+    pub(super) async fn read(cache_result: CacheResult, millis_per_piece: u64) -> Self {
         let mut got = Self {
             cache_status: None,
             status: StatusCode::OK,
@@ -230,8 +230,8 @@ impl Got {
             bytes: 0..0,
             is_cut: false,
         };
-        let (cache_status, status, headers, body) = match obtained {
-            Obtained::Object(Delivery {
+        let (cache_status, status, headers, body) = match cache_result {
+            CacheResult::Object(Delivery {
                 object,
                 headers,
                 portion,
@@ -244,7 +244,7 @@ impl Got {
                 }
                 (cache_status, object.head.status, headers, body)
             }
-            Obtained::Unstored {
+            CacheResult::Unstored {
                 response,
                 cache_status,
                 ..
@@ -252,12 +252,12 @@ impl Got {
                 let (head, body) = response.into_parts();
                 (cache_status, head.status, head.headers, body)
             }
-            Obtained::Withheld {
+            CacheResult::Withheld {
                 status,
                 headers,
                 cache_status,
             } => (cache_status, status, headers, Body::default()),
-            Obtained::Error {
+            CacheResult::Error {
                 error,
                 cache_status,
             } => (
@@ -266,7 +266,7 @@ impl Got {
                 HeaderMap::new(),
                 Body::default(),
             ),
-            Obtained::Pass { .. } | Obtained::Resend { .. } => return got,
+            CacheResult::Pass { .. } | CacheResult::Resend { .. } => return got,
             _ => panic!("this is not for a client that asks for at most one range"),
         };
         got = Self {

@@ -194,21 +194,19 @@ impl Cluster {
     /// False if it is stopping.
     pub async fn set_drained(&self, is_drained: bool) -> bool {
         let change = move |engine: &mut Engine| {
-            let may = matches!(
-                engine.membership.lifecycle(),
-                Lifecycle::Serving | Lifecycle::Drained
-            );
-            if may {
-                Some(engine.membership.set_lifecycle(if is_drained {
-                    Lifecycle::Drained
-                } else {
-                    Lifecycle::Serving
-                }))
-            } else {
-                None
+            let lifecycle = engine.membership.lifecycle();
+            if !matches!(lifecycle, Lifecycle::Serving | Lifecycle::Drained) {
+                return false;
             }
+            let lifecycle = if is_drained {
+                Lifecycle::Drained
+            } else {
+                Lifecycle::Serving
+            };
+            engine.membership.set_lifecycle(lifecycle);
+            true
         };
-        let is_changed = self.with(change).await.is_some();
+        let is_changed = self.with(change).await;
         if is_changed {
             let marker = Arc::clone(&self.drain_marker);
             let _ = tokio::task::spawn_blocking(move || marker.set(is_drained)).await;

@@ -68,7 +68,7 @@ pub(super) fn measure(
         owners
             .iter()
             .for_each(|owner| shares[*owner] += 1.0 / keys.len() as f64);
-        spreads = spreads + owners.len();
+        spreads += owners.len();
         widest = widest.max(owners.len());
     }
     Views {

@@ -51,7 +51,7 @@ impl Limiter {
         slot.store(second << 32 | u64::from(count), Relaxed);
         match count {
             _ if count <= limit => Verdict::Answer,
-            _ if count % 2 == 0 => Verdict::Truncate,
+            _ if count.is_multiple_of(2) => Verdict::Truncate,
             _ => Verdict::Drop,
         }
     }

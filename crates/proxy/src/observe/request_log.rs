@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Response};
 use ringcdn_config::Config;
-use ringcdn_fetch::{CACHE_STATUS, REQUEST_ID, STEP_TARGET, Stage};
+use ringcdn_fetch::{CACHE_STATUS, REQUEST_ID, STEP_TARGET, Signal, Stage};
 use ringcdn_net::{Body, Piece};
 use ringcdn_route::{Downstream, Route};
 use ringcdn_rules::Handling;
@@ -136,28 +136,40 @@ impl RequestLog {
     #[cold]
     fn debug_request(&mut self, downstream: &Downstream, head: &Parts, route: Option<&Route<'_>>) {
         let id = self.id(&head.headers, route);
-        let key = route.map_or("none".into(), |route| {
-            format!("{:?}", route.target.key().as_str())
-        });
+        let subject = match route {
+            Some(route) => format!("key {:?}", route.target.key().as_str()),
+            None => format!("path {:?}, which is refused", head.uri.path()),
+        };
         tracing::debug!(
             target: STEP_TARGET,
             id = %id.to_str().unwrap_or_default(),
-            "request: {} from {} {}, key {key}",
+            "request: {} from {} {}, {subject}",
             head.method,
             if self.stage.is_some() { "node" } else { "client" },
             downstream.address,
         );
     }
 
+    /// The hit path has no [`FetchRequest`](ringcdn_fetch::FetchRequest) to log its step with.
+    pub(crate) fn note_hit(&self) {
+        tracing::debug!(target: STEP_TARGET, id = %self.id_text(), "lookup: a fresh copy, served at once");
+    }
+
     #[cold]
     fn debug_response(&self, response: &Response<Body>) {
-        let id = self
-            .id
-            .as_ref()
-            .and_then(|id| id.to_str().ok())
-            .unwrap_or("-");
+        let id = self.id_text();
+        if let Some(signal) = Signal::take(&mut response.headers().clone()) {
+            tracing::debug!(target: STEP_TARGET, %id, "signal to the node that asked: {signal:?}");
+        }
         let cache_status: Vec<_> = response.headers().get_all(CACHE_STATUS).iter().collect();
         tracing::debug!(target: STEP_TARGET, %id, "response: {}, Cache-Status {cache_status:?}", response.status());
+    }
+
+    fn id_text(&self) -> &str {
+        self.id
+            .as_ref()
+            .and_then(|id| id.to_str().ok())
+            .unwrap_or("-")
     }
 }
 

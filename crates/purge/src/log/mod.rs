@@ -155,7 +155,7 @@ impl Log {
         let issuer = self.resumable.take().unwrap_or(self.issuer);
         self.resting = Some(issuer);
         self.issuer = Issuer(self.issuer.0 ^ self.position);
-        self.edition = self.edition + 1;
+        self.edition += 1;
     }
 
     fn append(&mut self, numbered: Numbered) {

@@ -148,7 +148,7 @@ impl World {
         start.peers.retain(|_| self.flaw != Flaw::TrustsItsOldStore);
         node.log = Some(Log::resume(start, &node.file).0);
         node.saved = None;
-        node.run = node.run + 1;
+        node.run += 1;
         node.save();
         let from = (at, node.run);
         for to in (0..NAMES.len()).filter(|to| *to != at) {
@@ -197,7 +197,7 @@ impl World {
             return;
         };
         purge.unconfirmed.retain(|node| Some(*node) != confirmed);
-        purge.awaited = purge.awaited - 1;
+        purge.awaited -= 1;
         purge.has_progressed = purge.has_progressed || confirmed.is_some();
         let issuer = &mut self.nodes[purge.by.0];
         if purge.awaited > 0 || issuer.log.is_none() || issuer.run != purge.by.1 {

@@ -268,7 +268,7 @@ impl FramingFields {
     }
 }
 
-/// Digits alone, and short of the numbers that stand for an open end.
+/// Parses ASCII digits. It rejects the largest values, which stand for an unknown length here.
 fn number(text: &[u8]) -> Option<u64> {
     if !text.iter().all(u8::is_ascii_digit) {
         return None;

@@ -19,7 +19,8 @@ pub struct CertificateError {
 }
 
 struct Entry {
-    /// While this exists, no other site can have the address by which it is found.
+    /// The table's key is the pointer to the site. This keeps that allocation from being reused for
+    /// another.
     site: Weak<Site>,
     origins: Arc<OriginGroup>,
 }

@@ -19,7 +19,7 @@ use ringcdn_store::{
 };
 use tokio::time::Instant;
 
-use super::decide::{Recovery, Setback};
+use super::decide::{ReadFailure, Recovery};
 use super::range_fetch::without_credentials;
 use crate::invalidate;
 use crate::state::State;
@@ -43,7 +43,7 @@ pub struct Reader {
     planned: u64,
     /// False once the store has failed to give the next slice, whatever it says it has.
     trusts_store: bool,
-    setbacks: u32,
+    failures_here: u32,
     began: Instant,
     bytes_read: u64,
     /// The first piece, which is read before the response begins.
@@ -111,7 +111,7 @@ impl Reader {
             planned: range.start,
             range,
             trusts_store: true,
-            setbacks: 0,
+            failures_here: 0,
             began: Instant::now(),
             bytes_read: 0,
             first_piece: None,
@@ -289,7 +289,7 @@ impl Reader {
         let size = piece.size().min(self.range.end - self.range.start);
         self.range.start += size;
         self.bytes_read += size;
-        self.setbacks = 0;
+        self.failures_here = 0;
         if self.lease.is_none() && !self.range.is_empty() && matches!(piece, Piece::Bytes(_)) {
             self.lease = Some(self.state.store.buffers().lease(3 * BLOCK));
         }
@@ -316,20 +316,20 @@ impl Reader {
 
     /// Prepares a new start at the current offset, if that can help.
     async fn recover(&mut self, error: Option<UpstreamError>) -> Result<(), UpstreamError> {
-        self.setbacks += 1;
+        self.failures_here += 1;
         let anonymous = self
             .object
             .as_ref()
             .and_then(|object| without_credentials(&self.request, object));
-        let setback = Setback {
+        let read_failure = ReadFailure {
             error: error.as_ref().map(UpstreamError::kind),
-            count: self.setbacks,
+            count: self.failures_here,
             role: self.role(),
             can_go_on_anonymously: self.bytes_read > 0 && anonymous.is_some(),
             was_anothers: self.cursors.front().is_some_and(|cursor| !cursor.is_own),
         };
         let error = error.unwrap_or(ErrorKind::Cut.into());
-        match setback.recovery() {
+        match read_failure.recovery() {
             Recovery::Retry => {}
             Recovery::RetryAnonymously => self.request = anonymous.ok_or(error)?,
             Recovery::RetryUnstriped => self.version.striped = false,
