@@ -2,18 +2,23 @@
 //! front of a scripted origin. Unless it says otherwise, a request goes through entry, owner and
 //! core.
 
+mod buckets;
 mod buddies;
 mod caching;
 mod changes;
 mod commands;
+mod compression;
 mod crowds;
 mod disk;
 mod failures;
+mod followed_redirects;
 mod generated_origin;
 mod guards;
 mod harness;
 mod http2;
+mod http2_origins;
 mod https;
+mod keys;
 mod lab;
 mod large_files;
 mod limits;
@@ -23,12 +28,14 @@ mod mapper;
 mod odd_clients;
 mod origins;
 mod own_requests;
+mod pools;
 mod privacy;
 mod proxying;
 mod purge;
 mod purge_failures;
 mod purge_rollouts;
 mod ranges;
+mod routes;
 mod secrets;
 mod site_rules;
 mod stalls;

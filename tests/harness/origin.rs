@@ -151,7 +151,6 @@ impl Origin {
         }
     }
 
-    /// The path `*` stands for all that have no reply of their own.
     /// Each path says how often it has been asked for before, under an `ETag` that never changes.
     pub(crate) async fn counting() -> Self {
         Self::scripted("*", |seen| {
@@ -162,6 +161,11 @@ impl Origin {
         .await
     }
 
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// The path `*` stands for all that have no reply of their own.
     pub(crate) fn serve(&self, path: &str, reply: Reply) {
         self.script(path, move |_| reply.clone());
     }

@@ -103,6 +103,10 @@ impl Reply {
     }
 
     /// Closes the connection instead of answering.
+    pub(crate) fn redirect(location: &str) -> Self {
+        Self::status(302, "").header("location", location)
+    }
+
     pub(crate) fn hang_up() -> Self {
         Self {
             hangs_up: true,

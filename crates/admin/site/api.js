@@ -13,7 +13,9 @@
  *   regions: { name: string, load: number, capacity: number | null, shed: number }[],
  *   networks: { network: string, region: string, basis: string, round_trip_ms: number | null, lookups: number }[] }} Mapping
  * @typedef {{ name: string, tier: string, parents: string[], replicas: number }} Region
- * @typedef {{ cluster: string, time: number, nodes: NodeStatus[], regions: Region[],
+ * @typedef {{ site: string, origin: string, state: string, down_on: string[], requests: number, failures: number,
+ *   remark: string | null }} Origin
+ * @typedef {{ cluster: string, time: number, nodes: NodeStatus[], regions: Region[], origins: Origin[],
  *   sites: { name: string, hosts: string[], origins: string[] }[] }} Survey
  * @typedef {{ node: string, run_by_up: boolean, may_order: boolean }} Up
  */

@@ -9,7 +9,7 @@ import { field, find, html, setText } from './dom.js';
 import { between } from './figures.js';
 import { showMapping } from './mapping.js';
 import './purge.js';
-import { showHottest, showNodes, showTrouble } from './tables.js';
+import { showHottest, showNodes, showOrigins, showTrouble } from './tables.js';
 import { showTopology } from './topology.js';
 import './trace.js';
 
@@ -36,12 +36,13 @@ function show(survey) {
   document.title = `${survey.cluster} · ringcdn`;
   setText(find('#cluster'), survey.cluster);
   setText(find('#footer'), `As seen from ${up?.node}, ringcdn ${survey.nodes.find((node) => node.name === up?.node)?.version ?? ''}`);
-  field('#trace-url').placeholder = `http://${survey.sites[0].hosts[0]}/`;
+  field('#trace-url').placeholder = `http://${survey.sites[0].hosts[0].replace('*', 'www')}/`;
   showTrouble(survey, moment?.all);
   showCharts(history);
   showTopology(survey, rates);
   showHottest(survey);
   showMapping(survey);
+  showOrigins(survey);
   showNodes(survey, rates);
 }
 

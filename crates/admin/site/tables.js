@@ -1,4 +1,4 @@
-// The lists: what needs attention, the hottest URLs and the nodes.
+// The lists: what needs attention, the hottest URLs, the origins and the nodes.
 
 /** @import { Survey } from './api.js' */
 /** @import { Rates } from './figures.js' */
@@ -11,8 +11,8 @@ const FIRST_NUMBER_COLUMN = 4;
  * @param {Survey} survey
  * @param {Rates | undefined} all
  */
-export function showTrouble({ nodes }, all) {
-  const remarks = nodes.flatMap((node) => node.remarks);
+export function showTrouble({ nodes, origins }, all) {
+  const remarks = [...nodes.flatMap((node) => node.remarks), ...origins.flatMap((origin) => origin.remark ?? [])];
   if (all && all.errors > all.clients / 100) remarks.unshift('More than one request in a hundred is failing.');
   find('#trouble').hidden = remarks.length === 0;
   keep(find('#trouble ul'), [...new Set(remarks)], String, (remark) => html('li', {}, remark), () => {});
@@ -63,9 +63,25 @@ export function showNodes({ nodes }, rates) {
       cache && size(cache.disk_bytes),
       node.uptime_seconds === undefined ? null : uptime(node.uptime_seconds),
     ];
-    /** @param {number} column */
-    const make = (column) => html('td', { class: column >= FIRST_NUMBER_COLUMN ? 'number' : column === 1 ? 'state' : '' });
-    row.className = node.state;
-    keep(row, [...cells.keys()], String, make, (cell, column) => setText(cell, cells[column] ?? '–'));
+    fillRow(row, node.state, cells);
   });
+}
+
+/** @param {Survey} survey */
+export function showOrigins({ origins }) {
+  keep(find('#origins'), origins, ({ site, origin }) => `${site} ${origin}`, () => html('tr'), (row, it) => {
+    fillRow(row, it.state, [it.origin, it.state, it.site, it.down_on.join(', ') || null, count(it.requests), count(it.failures)]);
+  });
+}
+
+/**
+ * @param {HTMLElement} row
+ * @param {string} state
+ * @param {(string | null | undefined)[]} cells The second is the state.
+ */
+function fillRow(row, state, cells) {
+  /** @param {number} column */
+  const make = (column) => html('td', { class: column >= FIRST_NUMBER_COLUMN ? 'number' : column === 1 ? 'state' : '' });
+  row.className = state;
+  keep(row, [...cells.keys()], String, make, (cell, column) => setText(cell, cells[column] ?? '–'));
 }

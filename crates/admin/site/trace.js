@@ -4,9 +4,9 @@ import { call } from './api.js';
 import { count, field, find, html } from './dom.js';
 
 /**
- * @typedef {{ site: string, key: string, rule: { line: number, paths: string[] } | null, settings: string[],
+ * @typedef {{ site: string, key: string, rule: { line: number, paths: string[], hosts: string[] } | null, settings: string[],
  *   region: string, reason: string, owner: string, buddy: string | null,
- *   parents: { region: string, owner: string }[], origins: string[], ranking: Ranked[] }} Trace
+ *   parents: { region: string, owner: string }[], origins: string[], route: string, ranking: Ranked[] }} Trace
  * @typedef {{ region: string, distance_km: number | null, round_trip_ms: number | null, passed_over: string | null }} Ranked
  */
 
@@ -20,20 +20,21 @@ function withFigure({ region, distance_km: km, round_trip_ms: millis, passed_ove
 function describe(trace) {
   /** @type {(tone: string, role: string, name: string) => HTMLElement} */
   const hop = (tone, role, name) => html('li', { class: tone }, html('span', {}, role), html('b', {}, name));
-  const hops = [
-    hop('edge', 'region', trace.region),
+  const upstream = [
     hop('edge', 'owner', trace.owner),
     ...trace.parents.map(({ region, owner }) => hop('core', `owner in ${region}`, owner)),
     hop('origin', 'origin of', trace.site),
   ];
+  const hops = [hop('edge', 'region', trace.region), ...(trace.origins.length > 0 ? upstream : [])];
   const facts = [
     ['Region', trace.reason],
     ['Ranking', trace.ranking.map(withFigure).join(', ')],
     ['Buddy', trace.buddy ?? 'none'],
-    ['Rule', trace.rule ? `${trace.rule.paths.join(', ')} (line ${trace.rule.line})` : "the site's own settings"],
+    ['Rule', trace.rule ? `${[...trace.rule.hosts, ...trace.rule.paths].join(', ')} (line ${trace.rule.line})` : "the site's own settings"],
+    ['Route', trace.route],
     ['Settings', trace.settings.join(', ')],
     ['Key', trace.key],
-    ['Origin', trace.origins.join(', then ')],
+    ['Origin', trace.origins.join(', ') || 'none is asked'],
   ];
   return [html('ol', { class: 'hops' }, ...hops), html('dl', {}, ...facts.flatMap(([term, text]) => [html('dt', {}, term), html('dd', {}, text)]))];
 }

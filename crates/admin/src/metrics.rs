@@ -1,12 +1,11 @@
 //! A node's report in Prometheus's text format. Every label comes from a fixed list or from the
 //! file.
 
-use std::fmt::{Display, Write};
-
 use ringcdn_cluster::{State, View};
-use ringcdn_proxy::{Latency, Stats};
+use ringcdn_proxy::{OriginStats, Stats};
 
 use crate::Report;
+use crate::metrics_page::{Page, labels};
 
 const STATES: [State; 6] = [
     State::Up,
@@ -16,83 +15,6 @@ const STATES: [State; 6] = [
     State::Damped,
     State::Down,
 ];
-
-#[derive(Default)]
-struct Page(String);
-
-impl Page {
-    /// A name that ends in `_total` is a counter's. Each sample has its labels, without the braces.
-    fn family<L: Display, V: Display>(
-        &mut self,
-        name: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (L, V)>,
-    ) {
-        self.heading(
-            name,
-            help,
-            if name.ends_with("_total") {
-                "counter"
-            } else {
-                "gauge"
-            },
-        );
-        samples
-            .into_iter()
-            .for_each(|(labels, value)| self.sample(name, &labels.to_string(), value));
-    }
-
-    fn by<V: Display>(
-        &mut self,
-        label: &str,
-        name: &str,
-        help: &str,
-        samples: impl IntoIterator<Item = (impl Display, V)>,
-    ) {
-        self.family(
-            name,
-            help,
-            samples
-                .into_iter()
-                .map(|(word, value)| (format!("{label}=\"{word}\""), value)),
-        );
-    }
-
-    fn one(&mut self, name: &str, help: &str, value: impl Display) {
-        self.family(name, help, [("", value)]);
-    }
-
-    fn histogram(&mut self, name: &str, help: &str, latency: &Latency) {
-        self.heading(name, help, "histogram");
-        let mut total = 0;
-        for (bound, count) in latency
-            .bounds
-            .iter()
-            .map(f64::to_string)
-            .chain(["+Inf".into()])
-            .zip(&latency.counts)
-        {
-            total += count;
-            self.sample(&format!("{name}_bucket"), &format!("le=\"{bound}\""), total);
-        }
-        self.sample(&format!("{name}_sum"), "", latency.sum);
-        self.sample(&format!("{name}_count"), "", total);
-    }
-
-    fn heading(&mut self, name: &str, help: &str, kind: &str) {
-        let _ = writeln!(
-            self.0,
-            "# HELP ringcdn_{name} {help}\n# TYPE ringcdn_{name} {kind}"
-        );
-    }
-
-    fn sample(&mut self, name: &str, labels: &str, value: impl Display) {
-        let _ = match labels {
-            "" => writeln!(self.0, "ringcdn_{name} {value}"),
-            _ => writeln!(self.0, "ringcdn_{name}{{{labels}}} {value}"),
-        };
-    }
-}
 
 pub(crate) fn render(report: &Report, view: &View) -> String {
     let mut page = Page::default();
@@ -104,10 +26,13 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
     let (region, tier) = region.map_or(("", "mapper".into()), |region| {
         (&region.name, region.tier.to_string())
     });
-    let identity = format!(
-        r#"node="{}",region="{region}",tier="{tier}",version="{}",file="{}""#,
-        report.name, report.version, report.file
-    );
+    let identity = labels([
+        ("node", &report.name),
+        ("region", &region),
+        ("tier", &tier),
+        ("version", &report.version),
+        ("file", &report.file),
+    ]);
     page.family(
         "node_info",
         "Which node this is, and the digest of its file.",
@@ -153,7 +78,7 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
         "site",
         "certificate_expiry_timestamp_seconds",
         "When a site's certificate expires.",
-        &report.certificates,
+        report.certificates.iter().map(|(site, time)| (site, *time)),
     );
 
     let cache = report.cache.clone().unwrap_or_default();
@@ -163,6 +88,7 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
         ("miss", cache.misses),
         ("collapsed", cache.collapsed),
         ("pass", cache.passed),
+        ("local", cache.local),
         ("refused", cache.refused),
     ];
     page.by(
@@ -183,6 +109,7 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
             f64::from(report.shed_percent) / 100.0,
         );
         traffic(&mut page, &cache);
+        origins(&mut page, &cache);
         store(&mut page, &cache);
         let purges = &cache.purges;
         page.one(
@@ -252,7 +179,7 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
             shed,
         );
     }
-    page.0
+    page.into_text()
 }
 
 fn traffic(page: &mut Page, cache: &Stats) {
@@ -261,7 +188,12 @@ fn traffic(page: &mut Page, cache: &Stats) {
             .by_class
             .into_iter()
             .zip(1..)
-            .map(move |(count, class)| (format!(r#"site="{site}",code="{class}xx""#), count))
+            .map(move |(count, class)| {
+                (
+                    labels([("site", site), ("code", &format!("{class}xx"))]),
+                    count,
+                )
+            })
     });
     page.family("client_responses_total", "Responses to clients.", responses);
     let sites = || cache.sites.iter();
@@ -334,6 +266,38 @@ fn traffic(page: &mut Page, cache: &Stats) {
     );
 }
 
+fn origins(page: &mut Page, cache: &Stats) {
+    let each = |figure: fn(&OriginStats) -> u64| {
+        let origins = cache.origins.iter();
+        origins.map(move |it| {
+            (
+                labels([("site", &it.site), ("origin", &it.origin)]),
+                figure(it),
+            )
+        })
+    };
+    page.family(
+        "origin_up",
+        "1 if this node takes an origin to be up.",
+        each(|it| u64::from(it.state != "down")),
+    );
+    page.family(
+        "origin_server_requests_total",
+        "Requests to each origin, without health checks.",
+        each(|it| it.requests),
+    );
+    page.family(
+        "origin_server_failures_total",
+        "Those that got no answer, or a 5xx.",
+        each(|it| it.failures),
+    );
+    page.family(
+        "origin_server_active_requests",
+        "Those that are under way.",
+        each(|it| it.in_flight),
+    );
+}
+
 fn store(page: &mut Page, cache: &Stats) {
     page.by(
         "holding",
@@ -360,6 +324,11 @@ fn store(page: &mut Page, cache: &Stats) {
         "copies_given_total",
         "Heads and runs of slices that other nodes have copied by peeking.",
         cache.copies_given,
+    );
+    page.one(
+        "compressions_total",
+        "Compressed variants that this node has made.",
+        cache.compressions,
     );
     page.one(
         "unreplicated",

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use ringcdn_cluster::View;
-use ringcdn_config::{NodeId, RegionId, Rule, SetCookie, format_duration};
+use ringcdn_config::{NodeId, RegionId};
 use ringcdn_mapper::{Explanation, explain_from_file};
 use ringcdn_rules::Url;
 use serde::Serialize;
 
 use crate::client::fetch_ranking;
+use crate::route;
 
 /// The way that a request for one URL would take, as `locate` shows it.
 #[derive(Debug, Serialize)]
@@ -40,8 +41,10 @@ pub struct Trace {
     pub core_owner: Option<String>,
     /// The owner in each parent region, from the bottom up.
     pub parents: Vec<Hop>,
-    /// The site's origins, in order.
+    /// The URL at each of its rule's origins, in the order of the file.
     pub origins: Vec<String>,
+    /// What becomes of the request, in words.
+    pub route: String,
     /// False if all nodes were taken to be up.
     pub live: bool,
 }
@@ -54,6 +57,8 @@ pub struct MatchedRule {
     pub line: usize,
     /// Its path patterns.
     pub paths: Vec<String>,
+    /// The hosts that it is limited to.
+    pub hosts: Vec<String>,
 }
 
 /// One parent region on a request's way.
@@ -121,8 +126,9 @@ impl Trace {
             rule: target.rule.line.map(|line| MatchedRule {
                 line,
                 paths: target.rule.paths.clone(),
+                hosts: target.rule.hosts.clone(),
             }),
-            settings: settings(target.rule),
+            settings: route::settings(&target),
             client,
             mapping,
             owner: name(owners[0]),
@@ -131,57 +137,9 @@ impl Trace {
             buddy: view.buddy(owners[0]).map(name),
             core_owner: parents.last().map(|hop| hop.owner.clone()),
             parents,
-            origins: target
-                .site
-                .origin
-                .servers
-                .iter()
-                .map(|origin| format!("{origin}{}", key.path_and_query()))
-                .collect(),
+            origins: route::origin_urls(&target),
+            route: route::describe(&target),
             live,
         })
     }
-}
-
-/// What a rule does, in the file's own words.
-fn settings(rule: &Rule) -> Vec<String> {
-    let durations = [
-        ("force_ttl", rule.force_ttl),
-        ("default_ttl", rule.default_ttl),
-        ("not_found_ttl", rule.not_found_ttl),
-        ("stale_if_error", Some(rule.stale_if_error)),
-    ];
-    let durations = durations.into_iter().filter(|_| !rule.bypass);
-    let durations =
-        durations.filter_map(|(key, value)| Some(format!("{key} {}", format_duration(value?))));
-    let flags = [
-        ("bypass", rule.bypass),
-        ("bypass_cookies", rule.watches_cookies()),
-        ("obey_client_no_cache", rule.obey_client_no_cache),
-        ("set_cookie strip", rule.set_cookie == SetCookie::Strip),
-        ("set_cookie store", rule.set_cookie == SetCookie::Store),
-        ("filters the query", !rule.query.keeps_all()),
-    ];
-    let flags = flags
-        .into_iter()
-        .filter(|(_, is_set)| *is_set)
-        .map(|(key, _)| key.to_owned());
-    let edits = [
-        ("request", &rule.request_headers),
-        ("response", &rule.response_headers),
-    ]
-    .into_iter()
-    .flat_map(|(side, edits)| {
-        let set = edits
-            .set
-            .iter()
-            .map(move |(name, _)| format!("sets {side} header {name}"));
-        set.chain(
-            edits
-                .remove
-                .iter()
-                .map(move |name| format!("removes {side} header {name}")),
-        )
-    });
-    durations.chain(flags).chain(edits).collect()
 }

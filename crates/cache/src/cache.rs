@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use http::{HeaderMap, Method, StatusCode};
+use http::{HeaderMap, Method, Response, StatusCode};
 use ringcdn_fetch::{FetchKind, FetchRequest, Role, Upstream};
+use ringcdn_net::Body;
 use ringcdn_purge::Ledger;
 use ringcdn_rules::{CacheKey, NotStored, Timestamp};
 use ringcdn_store::{Popularity, Store};
 
+use crate::compress::StreamCompressor;
 use crate::delivery::{CacheResult, Delivery};
 use crate::hit::{self, HitRequest};
 use crate::lock::CacheLock;
@@ -21,6 +23,7 @@ use crate::{get, invalidate};
 /// The cache of one node.
 pub struct Cache {
     pub(crate) state: Arc<State>,
+    streams: StreamCompressor,
 }
 
 impl Cache {
@@ -31,12 +34,14 @@ impl Cache {
         upstream: Arc<dyn Upstream>,
         clock: fn() -> Timestamp,
     ) -> Self {
+        let streams = StreamCompressor::new(&store);
         let state = State {
             store,
             lock: Arc::new(CacheLock::new(Arc::clone(&ledger))),
             ledger,
             upstream,
             transfers: Transfers::default(),
+            compressions: Default::default(),
             predictor: Predictor::new(clock),
             popularity: Popularity::default(),
             waiting: 0.into(),
@@ -44,6 +49,7 @@ impl Cache {
         };
         Self {
             state: Arc::new(state),
+            streams,
         }
     }
 
@@ -122,6 +128,20 @@ impl Cache {
                 Some(exchange.detail(reason, now))
             }
         }
+    }
+
+    /// Gives a response that is not stored the client's coding, if its rule has it compressed.
+    pub async fn compress(
+        &self,
+        request: &FetchRequest,
+        response: Response<Body>,
+    ) -> Response<Body> {
+        self.streams.compress(request, response).await
+    }
+
+    /// How many compressed variants this node has made.
+    pub fn compressions(&self) -> u64 {
+        self.state.compressions.done.load(Ordering::Relaxed)
     }
 
     /// Its store, for upkeep and for figures.

@@ -7,13 +7,13 @@ use std::sync::Arc;
 use http::{HeaderMap, Method, header};
 use ringcdn_fetch::{CacheOutcome, CacheStatus, FetchKind, PeerRequest, Stage};
 use ringcdn_net::{Body, Piece};
-use ringcdn_route::{Route, is_replaced_at_entry};
-use ringcdn_rules::{Handling, Reuse};
+use ringcdn_route::{Coding, Route, is_replaced_at_entry};
+use ringcdn_rules::{Codings, Handling, Reuse};
 use ringcdn_store::{Content, Object, SliceIndex, Store};
 
 use crate::body::piece_at;
 use crate::delivery::{Delivery, DeliveryBody};
-use crate::lookup;
+use crate::outcome::is_open_to;
 use crate::portion::Portion;
 use crate::state::State;
 
@@ -38,7 +38,10 @@ pub(crate) fn try_hit(state: &State, request: &HitRequest<'_>) -> Option<Deliver
     }
     KEY.with_borrow_mut(|key| {
         key.clear();
-        request.route.target.write_key(key);
+        request
+            .route
+            .target
+            .write_key_with_headers(request.headers, key);
         look_up(state, request, key)
     })
 }
@@ -57,8 +60,12 @@ fn can_be_judged_as_it_is(state: &State, request: &HitRequest<'_>) -> bool {
                 && state.ledger.has_been_at(peer.purges)
         }
         None => {
+            let rule = route.target.rule;
+            if rule.key_headers.iter().any(is_replaced_at_entry) {
+                return false;
+            }
             // The rule may remove the very header that makes the request conditional or ranged.
-            let removed = &route.target.rule.request_headers.remove;
+            let removed = &rule.request_headers.remove;
             let is_particular = route.traits.conditional || route.traits.ranged;
             !(is_particular
                 && removed
@@ -71,7 +78,17 @@ fn can_be_judged_as_it_is(state: &State, request: &HitRequest<'_>) -> bool {
 fn look_up(state: &State, request: &HitRequest<'_>, key: &str) -> Option<Delivery> {
     let traits = &request.route.traits;
     let variants = state.store.get(key)?;
-    let object = lookup::select(&variants, request.headers, traits)?;
+    // The entry node has yet to reduce a client's `Accept-Encoding` to the one coding that it gets.
+    let codings = || {
+        if request.route.target.rule.compress {
+            Coding::as_accepted(request.route.coding)
+        } else {
+            Codings::accepted_by(request.headers)
+        }
+    };
+    let object = variants.iter().find(|object| {
+        is_open_to(object, traits) && object.head.variant.fits_with(request.headers, codings)
+    })?;
     let now = state.now();
     if object.head.freshness.reuse(now, &traits.wishes) != Reuse::Fresh {
         return None;

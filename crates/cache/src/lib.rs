@@ -12,11 +12,14 @@
 //! - `fill` is the side of the one fetch that many requests wait for. It belongs to no client.
 //! - `body` moves the bytes of long bodies from a `transfer` into slices, and on to each reader.
 //!
-//! Each of the three makes its hard decisions in a pure module, `decide`. What HTTP allows is in
+//! Each of the three makes its hard decisions in a pure module, `decide`. Beside them, `compress`
+//! makes the variants in other codings. What HTTP allows is in
 //! `ringcdn-rules`.
 
 mod body;
 mod cache;
+mod compress;
+mod compressions;
 mod delivery;
 mod failure;
 mod fill;

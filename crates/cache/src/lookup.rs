@@ -124,7 +124,7 @@ fn needed_slices(key: &CacheKey, object: &Object) -> impl Iterator<Item = SliceK
 }
 
 /// The newest variant that fits a request.
-pub(crate) fn select<'a>(
+fn select<'a>(
     variants: &'a Variants,
     request: &HeaderMap,
     traits: &RequestTraits,

@@ -89,8 +89,12 @@ impl FillResult {
     }
 }
 
+pub(crate) fn fits(object: &Object, request: &HeaderMap, traits: &RequestTraits) -> bool {
+    is_open_to(object, traits) && object.head.variant.fits(request)
+}
+
 /// Someone who sends credentials gets only what is marked as the same for everyone. The RFC would
 /// allow more, but origins rarely say `Vary: Authorization` where they should.
-pub(crate) fn fits(object: &Object, request: &HeaderMap, traits: &RequestTraits) -> bool {
-    (!traits.authorized || object.head.freshness.public) && object.head.variant.fits(request)
+pub(crate) fn is_open_to(object: &Object, traits: &RequestTraits) -> bool {
+    !traits.authorized || object.head.freshness.public
 }

@@ -9,6 +9,7 @@ use ringcdn_purge::Ledger;
 use ringcdn_rules::Timestamp;
 use ringcdn_store::{Holding, Object, Popularity, Store};
 
+use crate::compressions::Compressions;
 use crate::lock::{CacheLock, WritePermit};
 use crate::predictor::Predictor;
 use crate::transfer::Transfers;
@@ -21,6 +22,8 @@ pub(crate) struct State {
     pub(crate) lock: Arc<CacheLock>,
     /// The bodies that are arriving.
     pub(crate) transfers: Transfers,
+    /// The variants that are being made.
+    pub(crate) compressions: Compressions,
     pub(crate) predictor: Predictor,
     /// Of what other nodes own. A hot object gets a copy here too.
     pub(crate) popularity: Popularity,

@@ -45,3 +45,37 @@ pub(crate) fn host_name(text: &str) -> Result<String, Problem> {
         Ok(name)
     }
 }
+
+/// A host name whose first label may be `*`.
+pub(crate) fn host_pattern(text: &str) -> Result<String, Problem> {
+    let parent = text.strip_prefix("*.");
+    if parent.unwrap_or(text).contains('*') {
+        return Err(Problem::new(
+            "has a wildcard that is not its whole first label",
+            "Write it like \"*.example.com\", where * stands for one label.",
+        ));
+    }
+    match parent {
+        Some(parent) => Ok(format!("*.{}", host_name(parent)?)),
+        None => host_name(text),
+    }
+}
+
+/// What follows the first label, if that is one that a `*` can stand for.
+pub(crate) fn parent_of(host: &str) -> Option<&str> {
+    let (label, parent) = host.split_once('.')?;
+    if is_label(label) { Some(parent) } else { None }
+}
+
+/// Whether `pattern` is `host`, or a wildcard that stands for it. Both are in lower case.
+pub(crate) fn covers(pattern: &str, host: &str) -> bool {
+    match pattern.strip_prefix("*.") {
+        Some(parent) => pattern == host || parent_of(host) == Some(parent),
+        None => pattern == host,
+    }
+}
+
+/// A host that `pattern` stands for.
+pub(crate) fn example_of(pattern: &str) -> String {
+    pattern.replacen('*', "default", 1)
+}

@@ -10,6 +10,8 @@ use crate::{Node, NodeId, Site};
 pub(crate) struct Hosts {
     /// A host's site, and its place among that site's hosts.
     pub(crate) listed: HashMap<String, (usize, usize)>,
+    /// The same for wildcards, each under what follows its `*.`.
+    pub(crate) wildcards: HashMap<String, (usize, usize)>,
     pub(crate) sites: HashMap<String, usize>,
     pub(crate) nodes: HashMap<String, NodeId>,
     pub(crate) default: Option<usize>,
@@ -19,12 +21,12 @@ impl Hosts {
     pub(crate) fn new(sites: &[Arc<Site>], nodes: &[Node]) -> Self {
         let mut hosts = Self::default();
         for site in sites {
-            hosts.listed.extend(
-                site.hosts
-                    .iter()
-                    .enumerate()
-                    .map(|(i, host)| (host.clone(), (site.index, i))),
-            );
+            for (place, host) in site.hosts.iter().enumerate() {
+                match host.strip_prefix("*.") {
+                    Some(parent) => hosts.wildcards.insert(parent.into(), (site.index, place)),
+                    None => hosts.listed.insert(host.clone(), (site.index, place)),
+                };
+            }
             hosts
                 .sites
                 .insert(site.name.to_ascii_lowercase(), site.index);
@@ -35,8 +37,12 @@ impl Hosts {
             .collect();
         hosts.default = sites.iter().position(|site| site.default);
         // Clients that the redirector sends by address need not have it parsed.
-        for (node, site) in nodes.iter().filter_map(|node| Some((node, hosts.default?))) {
-            hosts.listed.entry(node.ip.to_string()).or_insert((site, 0));
+        if let Some(site) = hosts.default
+            && sites[site].hosts.first() == Some(&sites[site].main_host)
+        {
+            for node in nodes {
+                hosts.listed.entry(node.ip.to_string()).or_insert((site, 0));
+            }
         }
         hosts
     }

@@ -1,9 +1,10 @@
 //! The topology file: parse it, validate it and explain its mistakes.
 //!
-//! This crate reads the file and the secret files that it names. It knows nothing of sockets,
+//! This crate reads the file and the secrets and error pages that it names. It knows nothing of sockets,
 //! caching or placement. A [`Config`] is valid by construction: every id in it refers to something
 //! that exists.
 
+mod action;
 mod changes;
 mod compat;
 mod dns;
@@ -19,18 +20,23 @@ mod parse;
 mod patterns;
 mod problem;
 mod reader;
+mod rule;
 mod secret;
 mod site;
 mod site_lookup;
+mod template;
 mod text;
 mod units;
 
+#[cfg(test)]
+mod route_tests;
 #[cfg(test)]
 mod tests;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+pub use action::{Action, ErrorPages, Page};
 pub use changes::Changes;
 pub use compat::*;
 pub use dns::{Dns, DnsRecord, RecordData};
@@ -42,10 +48,12 @@ pub use model::{
     WEIGHTS,
 };
 pub use node::Node;
-pub use origin::{Origin, OriginHost, OriginSettings};
+pub use origin::{Balance, HealthCheck, Origin, OriginHost, OriginSettings, S3};
+pub use rule::{HeaderEdits, QueryKey, Rule, SetCookie};
 pub use secret::{Keyring, Secret};
-pub use site::{HeaderEdits, QueryKey, Rule, SetCookie, Site, Tls, TlsSource};
+pub use site::{Site, Tls, TlsSource};
 pub use site_lookup::SiteHost;
+pub use template::{Expansion, Template};
 pub use text::read as read_text;
 pub use units::{format_duration, format_size, parse_duration};
 

@@ -83,18 +83,35 @@ impl Config {
         self.sites.iter().any(|site| site.tls.is_some())
     }
 
-    /// Puts `origin` behind the main site. An origin with a public name is
-    /// sent that name as `Host`, since it will not know the site's.
+    /// Whether any rule lets clients in by their country.
+    pub fn has_country_rules(&self) -> bool {
+        let mut rules = self.sites.iter().flat_map(|site| site.rules());
+        rules.any(|rule| rule.watches_countries())
+    }
+
+    /// Puts `origin` behind the main site, and behind its rules that have the site's servers.
+    ///
+    /// An origin with a public name is sent that name as `Host`, since it will not know the site's.
+    /// Any other is sent the client's own host and port, so that the links in its pages lead back
+    /// to where the browser is.
     pub fn replace_origin(&mut self, origin: Origin) {
         let index = self.main_site().index;
-        let settings = &mut Arc::make_mut(&mut self.sites[index]).origin;
-        if settings.host == OriginHost::Site
-            && origin.host.contains('.')
-            && origin.host.parse::<IpAddr>().is_err()
-        {
-            settings.host = OriginHost::Origin;
+        let site = Arc::make_mut(&mut self.sites[index]);
+        let old_servers = site.origin.servers.clone();
+        let has_public_name = origin.host.contains('.') && origin.host.parse::<IpAddr>().is_err();
+        for settings in [&mut site.origin].into_iter().chain(&mut site.rule_origins) {
+            if settings.servers != old_servers {
+                continue;
+            }
+            if settings.host == OriginHost::Site && !settings.keeps_client_host {
+                if has_public_name {
+                    settings.host = OriginHost::Origin;
+                } else {
+                    settings.keeps_client_host = true;
+                }
+            }
+            settings.servers = vec![origin.clone()];
         }
-        settings.servers = vec![origin];
     }
 
     /// `-` stands for standard output.
@@ -133,6 +150,8 @@ pub struct Cluster {
     pub data_dir: PathBuf,
     /// Proxies in front of the CDN, whose forwarding headers are believed.
     pub(crate) trusted_proxies: Networks,
+    /// Whether they may begin a connection with the PROXY protocol.
+    pub proxy_protocol: bool,
     /// How long a node of the same region may leave heartbeats unanswered.
     pub failure_timeout: Duration,
     /// How long a node that is told to stop, or to hand an address back, lets transfers finish.

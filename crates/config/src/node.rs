@@ -18,7 +18,7 @@ pub struct Node {
     pub ipv6: Option<Ipv6Addr>,
     pub(crate) peer_ip: Option<IpAddr>,
     pub(crate) bind: Option<IpAddr>,
-    /// Where addresses are added under [`Takeover::Interface`], if that is not left to the node.
+    /// Where addresses are added under [`crate::Takeover::Interface`], if that is not left to the node.
     pub interface: Option<String>,
     /// Absent on a node that is only a mapper.
     pub region: Option<RegionId>,

@@ -5,18 +5,36 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use http::StatusCode;
 use http::uri::PathAndQuery;
 
-use crate::Location;
 use crate::host_name::{host_name, split_port};
 use crate::problem::Problem;
+use crate::{Location, Secret};
 
-/// A site's origins, and how they are talked to.
+/// The origins of a site or of a rule, and how they are talked to.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct OriginSettings {
-    /// Tried in order. Never empty.
+    /// Empty only for a site that answers by `redirect` or `respond`, and has no `origin`.
     pub servers: Vec<Origin>,
+    /// How requests are spread over them.
+    pub balance: Balance,
+    /// Whether a stale copy is served before any server but the first is asked.
+    pub prefer_stale: bool,
+    /// How they are probed, if they are.
+    pub health_check: Option<HealthCheck>,
+    /// How long a server that has been down takes to get its full share again.
+    pub slow_start: Duration,
+    /// Whether they speak HTTP/2.
+    pub is_http2: bool,
+    /// Present if they are a bucket.
+    pub s3: Option<S3>,
+    /// Whether their redirects are followed here, and not passed on.
+    pub follow_redirects: bool,
+    /// Whether the client's own host and port stand in the key. They are then what
+    /// [`OriginHost::Site`] sends.
+    pub keeps_client_host: bool,
     /// The `Host` header that they are sent.
     pub host: OriginHost,
     /// A PEM file of certificates to trust instead of the system's.
@@ -35,6 +53,88 @@ pub struct OriginSettings {
     pub max_queue: usize,
 }
 
+impl Default for OriginSettings {
+    fn default() -> Self {
+        Self {
+            servers: Vec::new(),
+            balance: Balance::Failover,
+            prefer_stale: false,
+            health_check: None,
+            slow_start: Duration::ZERO,
+            is_http2: false,
+            s3: None,
+            follow_redirects: false,
+            keeps_client_host: false,
+            host: OriginHost::Site,
+            ca_file: None,
+            location: None,
+            connect_timeout: Duration::from_secs(5),
+            first_byte_timeout: Duration::from_secs(30),
+            stall_timeout: Duration::from_secs(30),
+            max_requests: 256,
+            max_queue: 10_000,
+        }
+    }
+}
+
+/// Which of several origins is asked first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Balance {
+    /// The first in the list that is up.
+    Failover,
+    /// Each in its turn.
+    RoundRobin,
+    /// The one with the fewest requests under way.
+    LeastRequests,
+    /// Always the same one for a URL.
+    Hash,
+}
+
+impl Balance {
+    pub(crate) const WORDS: [(&str, Self); 4] = [
+        ("failover", Self::Failover),
+        ("round-robin", Self::RoundRobin),
+        ("least-requests", Self::LeastRequests),
+        ("hash", Self::Hash),
+    ];
+}
+
+impl fmt::Display for Balance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let word = Self::WORDS.iter().find(|(_, balance)| balance == self);
+        f.write_str(word.map_or("", |(word, _)| word))
+    }
+}
+
+/// A `health_check`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HealthCheck {
+    /// What is asked for. With no path, a probe only connects.
+    pub path: Option<String>,
+    /// The status of a healthy server, if that is not any below 400.
+    pub status: Option<StatusCode>,
+    /// The time from one probe to the next.
+    pub interval: Duration,
+    /// How long a probe may take.
+    pub timeout: Duration,
+}
+
+/// What the requests to a bucket are signed with.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct S3 {
+    /// The bucket's region.
+    pub region: String,
+    /// Names the key.
+    pub access_key_id: Secret,
+    /// The key itself.
+    pub secret_access_key: Secret,
+    /// Present for a temporary key.
+    pub session_token: Option<Secret>,
+}
+
 /// The `Host` that an origin is sent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum OriginHost {
@@ -47,7 +147,7 @@ pub enum OriginHost {
 }
 
 /// One origin server.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Origin {
     /// Whether it speaks HTTPS.

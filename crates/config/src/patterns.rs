@@ -1,14 +1,73 @@
-//! Finds the first of a site's rules that matches a path, without trying them all.
+//! Finds the first of a site's rules that matches a URL, without trying them all.
 //!
 //! Each pattern is filed under its text before the first `*`, or that after the last. A path then
 //! costs a lookup for each length that those texts have, and a match for each pattern that is
-//! found.
+//! found. The rules that name hosts are filed under each of those in the same way.
+
+use std::borrow::Cow;
 
 use foldhash::HashMap;
 use wildmatch::WildMatch;
 
+use crate::host_name::parent_of;
+
+/// The patterns that a rule's `path` stands for. One with no `*` is itself and all below it, except
+/// that `/` is the front page alone.
+pub(crate) fn expand_path(path: &str) -> Vec<String> {
+    if path.contains('*') || path == "/" {
+        return vec![path.to_owned()];
+    }
+    let path = path.trim_end_matches('/');
+    vec![path.to_owned(), format!("{path}/*")]
+}
+
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Patterns {
+pub(crate) struct RuleIndex {
+    any_host: Patterns,
+    by_host: HashMap<String, Patterns>,
+    /// For wildcards, under what follows the `*.`.
+    by_parent: HashMap<String, Patterns>,
+}
+
+impl RuleIndex {
+    /// Rules are to be added in order. With no `hosts`, the rule is for all.
+    pub(crate) fn add(&mut self, hosts: &[String], pattern: &str, rule: usize) {
+        if hosts.is_empty() {
+            self.any_host.add(pattern, rule);
+        }
+        for host in hosts {
+            let entry = match host.strip_prefix("*.") {
+                Some(parent) => self.by_parent.entry(parent.to_owned()),
+                None => self.by_host.entry(host.clone()),
+            };
+            entry.or_default().add(pattern, rule);
+        }
+    }
+
+    pub(crate) fn has_hosts(&self) -> bool {
+        !self.by_host.is_empty() || !self.by_parent.is_empty()
+    }
+
+    pub(crate) fn first_match(&self, host: &str, path: &str) -> Option<usize> {
+        let for_any_host = self.any_host.first_match(path);
+        if !self.has_hosts() {
+            return for_any_host;
+        }
+        let mut host = Cow::Borrowed(host);
+        if host.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            host.to_mut().make_ascii_lowercase();
+        }
+        let by_parent = parent_of(&host).and_then(|parent| self.by_parent.get(parent));
+        let for_this_host = self.by_host.get(&*host).into_iter().chain(by_parent);
+        for_this_host
+            .filter_map(|patterns| patterns.first_match(path))
+            .chain(for_any_host)
+            .min()
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+struct Patterns {
     by_start: PatternGroup,
     by_end: PatternGroup,
 }
@@ -22,8 +81,7 @@ struct PatternGroup {
 }
 
 impl Patterns {
-    /// Rules are to be added in order.
-    pub(crate) fn add(&mut self, pattern: &str, rule: usize) {
+    fn add(&mut self, pattern: &str, rule: usize) {
         let start = pattern.split('*').next();
         let end = pattern.rsplit('*').next();
         let start = start.unwrap_or_default();
@@ -47,7 +105,7 @@ impl Patterns {
         }
     }
 
-    pub(crate) fn first_match(&self, path: &str) -> Option<usize> {
+    fn first_match(&self, path: &str) -> Option<usize> {
         let starts = self.by_start.under(path, |length| path.get(..length));
         let ends = self
             .by_end

@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use http::StatusCode;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -172,6 +173,45 @@ impl<'a> Table<'a> {
         self.list(key).into_iter().filter_map(table).collect()
     }
 
+    /// The table under `key`, if there is one. `example` is a value to show in the fix.
+    pub(crate) fn inline(&self, key: &'static str, example: &str) -> Option<Table<'a>> {
+        let value = self.get(key)?;
+        match value.raw {
+            DeValue::Table(entries) => {
+                Some(Table::new(self.report, key, value.line, Some(entries)))
+            }
+            _ => {
+                let problem = Problem::new("is not a table", format!("Write it like {example}."));
+                value.refuse(problem.withholding_value())
+            }
+        }
+    }
+
+    /// The items of a list that must not be empty.
+    pub(crate) fn required_items(&self, key: &'static str, example: &str) -> Vec<Value<'a>> {
+        let Some(value) = self.require(key, example) else {
+            return Vec::new();
+        };
+        let items = value.items();
+        if items.is_empty() {
+            value.refuse::<()>(Problem::new(
+                "is empty",
+                format!("Give at least one: {key} = {example}"),
+            ));
+        }
+        items
+    }
+
+    /// The items under `key` that `convert` accepts, if the table has that key.
+    pub(crate) fn read_list<T>(
+        &self,
+        key: &'static str,
+        convert: impl Fn(&str) -> Result<T, Problem>,
+    ) -> Option<Vec<T>> {
+        let items = self.get(key)?.items().into_iter();
+        Some(items.filter_map(|item| item.read(&convert)).collect())
+    }
+
     pub(crate) fn list(&self, key: &'static str) -> Vec<Value<'a>> {
         self.get(key).map(|value| value.items()).unwrap_or_default()
     }
@@ -306,6 +346,12 @@ impl<'a> Value<'a> {
         self.read(|text| Ok(text.to_owned()))
     }
 
+    /// A string with the spaces and line breaks at its ends.
+    pub(crate) fn untrimmed_text(self) -> Option<String> {
+        let trimmed = self.text()?;
+        Some(self.raw.as_str().map_or(trimmed, str::to_owned))
+    }
+
     /// The name of a file of certificates or keys.
     pub(crate) fn pem_path(self) -> Option<PathBuf> {
         self.read(|text| {
@@ -315,6 +361,15 @@ impl<'a> Value<'a> {
             }
             Ok(self.report.beside_file(text))
         })
+    }
+
+    /// Whether it is `false`, by which a rule turns off what it would have from its site.
+    pub(crate) fn is_off(self) -> bool {
+        self.raw.as_bool() == Some(false)
+    }
+
+    pub(crate) fn status(self, least: u16, most: u16) -> Option<StatusCode> {
+        StatusCode::from_u16(self.count(least.into(), most.into())? as u16).ok()
     }
 
     pub(crate) fn flag(self) -> Option<bool> {

@@ -1,16 +1,12 @@
 //! What a valid topology file says about a site and its rules.
 
-use std::net::IpAddr;
+use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use http::{HeaderName, HeaderValue};
-use wildmatch::WildMatch;
-
-use crate::networks::Networks;
-use crate::patterns::Patterns;
-use crate::{OriginSettings, RegionId, Secret};
+use crate::host_name::example_of;
+use crate::patterns::RuleIndex;
+use crate::{Origin, OriginSettings, RegionId, Rule, Secret};
 
 /// One `[[site]]`.
 #[derive(Clone, Debug)]
@@ -21,21 +17,25 @@ pub struct Site {
     pub(crate) line: usize,
     /// Its name, which is a part of every cache key.
     pub name: String,
-    /// Lower case, with no final dot. Never empty.
+    /// Lower case, with no final dot. Never empty. Wildcards come last.
     pub hosts: Vec<String>,
+    /// The host that an address or a per-node name stands for: the first, unless all are wildcards.
+    pub main_host: String,
     /// Whether it serves requests that name an address or no host.
     pub default: bool,
     /// The edge regions that clients are sent to for it, if not all.
     pub regions: Option<Vec<RegionId>>,
     /// Where its content comes from.
     pub origin: OriginSettings,
+    /// The origins of the rules that differ from the site in a key about them.
+    pub(crate) rule_origins: Vec<OriginSettings>,
     /// Absent if it has no certificate.
     pub tls: Option<Tls>,
     /// Whether plain HTTP is redirected.
     pub redirects_to_https: bool,
     /// The first signs, and each is accepted.
     pub signing_keys: Vec<Secret>,
-    /// Whether any path needs a signature, or is closed to some networks.
+    /// Whether any path needs a signature, or is closed to some clients.
     pub is_guarded: bool,
     pub(crate) rules: Rules,
 }
@@ -43,7 +43,7 @@ pub struct Site {
 #[derive(Clone, Debug)]
 pub(crate) struct Rules {
     pub(crate) listed: Vec<Arc<Rule>>,
-    pub(crate) patterns: Patterns,
+    pub(crate) index: RuleIndex,
     /// The site's own settings, for a path that no rule matches.
     pub(crate) base: Arc<Rule>,
 }
@@ -88,165 +88,66 @@ impl Site {
             .iter()
             .rposition(|rule| rule.query.describe() != base);
         let deciding = &listed[..last_special.map_or(0, |last| last + 1)];
-        let rules = deciding
-            .iter()
-            .map(|rule| format!("{} {}\n", rule.paths.join(" "), rule.query.describe()));
+        let rules = deciding.iter().map(|rule| {
+            let conditions = [&rule.hosts[..], &rule.paths[..]].concat().join(" ");
+            format!("{conditions} {}\n", rule.query.describe())
+        });
         rules.chain([base.clone()]).collect()
     }
 
-    /// The first rule that matches a decoded path, or else the site's own settings.
+    /// The first rule that matches a decoded path on the main host, or else the site's own
+    /// settings.
     pub fn rule_for(&self, path: &str) -> &Arc<Rule> {
-        self.rules
-            .patterns
-            .first_match(path)
-            .map_or(&self.rules.base, |rule| &self.rules.listed[rule])
+        self.rule_at(&self.main_host, path)
     }
-}
 
-/// How a set of paths is cached. What a rule leaves out, it has from its site.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Rule {
-    /// The line of the `[[site.rule]]`, or nothing for a site's own settings.
-    pub line: Option<usize>,
-    /// The patterns that it matches.
-    pub paths: Vec<String>,
-    /// The lifetime, whatever the origin says.
-    pub force_ttl: Option<Duration>,
-    /// The lifetime where the origin gives none.
-    pub default_ttl: Option<Duration>,
-    /// The lifetime of a 404 or 410 where the origin gives none.
-    pub not_found_ttl: Option<Duration>,
-    /// How long after its expiry a copy may cover for a failing origin.
-    pub stale_if_error: Duration,
-    /// Whether requests skip the cache.
-    pub bypass: bool,
-    pub(crate) bypass_cookies: Vec<WildMatch>,
-    /// Patterns for header names, in lower case.
-    pub(crate) not_credentials: Vec<WildMatch>,
-    /// Whether a client can force a fetch.
-    pub obey_client_no_cache: bool,
-    /// What becomes of a response that sets a cookie.
-    pub set_cookie: SetCookie,
-    /// Which query parameters count in the key.
-    pub query: QueryKey,
-    /// The edits of requests, on their way to the origin.
-    pub request_headers: HeaderEdits,
-    /// The edits of responses, on their way to the client.
-    pub response_headers: HeaderEdits,
-    /// Whether a URL needs a signature.
-    pub signed: bool,
-    pub(crate) allow: Option<Networks>,
-    /// The site's, and the rule's own.
-    pub(crate) deny: Vec<Networks>,
-}
-
-impl Default for Rule {
-    fn default() -> Self {
-        Self {
-            line: None,
-            paths: Vec::new(),
-            force_ttl: None,
-            default_ttl: None,
-            not_found_ttl: None,
-            stale_if_error: Duration::from_secs(3600),
-            bypass: false,
-            bypass_cookies: Vec::new(),
-            not_credentials: Vec::new(),
-            obey_client_no_cache: false,
-            set_cookie: SetCookie::Bypass,
-            query: QueryKey::default(),
-            request_headers: HeaderEdits::default(),
-            response_headers: HeaderEdits::default(),
-            signed: false,
-            allow: None,
-            deny: Vec::new(),
+    /// The first rule that matches a host and a decoded path, or else the site's own settings.
+    pub fn rule_at(&self, host: &str, path: &str) -> &Arc<Rule> {
+        match self.rules.index.first_match(host, path) {
+            Some(rule) => &self.rules.listed[rule],
+            None => &self.rules.base,
         }
     }
-}
 
-impl Rule {
-    pub(crate) fn is_guarded(&self) -> bool {
-        self.signed || self.allow.is_some() || !self.deny.is_empty()
+    /// The site's own settings, and then its rules.
+    pub fn rules(&self) -> impl Iterator<Item = &Arc<Rule>> {
+        [&self.rules.base].into_iter().chain(&self.rules.listed)
     }
 
-    /// Whether `allow` and `deny` let this client in.
-    pub fn admits(&self, client: IpAddr) -> bool {
-        let among = |networks: &Networks| networks.contains(client);
-        self.allow.as_ref().is_none_or(among) && !self.deny.iter().any(among)
+    /// Whether a request for one of its hosts may get something else than a request for another.
+    pub fn tells_hosts_apart(&self) -> bool {
+        self.rules.index.has_hosts() || self.hosts.last().is_some_and(|it| it.starts_with('*'))
     }
 
-    /// Whether any cookie can make a request bypass the cache.
-    pub fn watches_cookies(&self) -> bool {
-        !self.bypass_cookies.is_empty()
+    /// Hosts that between them match every rule for the query. A purge is worked out for each.
+    pub fn hosts_with_own_keys(&self) -> Vec<String> {
+        let mut hosts = vec![self.main_host.clone()];
+        if self.rules.index.has_hosts() && self.rules().any(|rule| !rule.query.keeps_all()) {
+            let named = self.rules().flat_map(|rule| &rule.hosts);
+            hosts.extend(named.chain(&self.hosts).map(|host| example_of(host)));
+            hosts.sort();
+            hosts.dedup();
+        }
+        hosts
     }
 
-    /// Whether a cookie of this name makes a request skip the cache.
-    pub fn bypasses_cookie(&self, name: &str) -> bool {
-        self.bypass_cookies
-            .iter()
-            .any(|pattern| pattern.matches(name))
+    /// The site's own origins, and then those of its rules.
+    pub fn origins(&self) -> impl Iterator<Item = &OriginSettings> {
+        [&self.origin].into_iter().chain(&self.rule_origins)
     }
 
-    /// Whether the operator has said that this request header does not make a response personal.
-    pub fn is_not_a_credential(&self, name: &HeaderName) -> bool {
-        self.not_credentials
-            .iter()
-            .any(|pattern| pattern.matches(name.as_str()))
-    }
-}
-
-/// What becomes of a cacheable response that sets a cookie.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SetCookie {
-    /// It is not stored.
-    Bypass,
-    /// It is stored without the cookie.
-    Strip,
-    /// It is stored with the cookie.
-    Store,
-}
-
-/// Which query parameters count in the key.
-#[derive(Clone, Debug, Default)]
-pub struct QueryKey {
-    pub(crate) keep: Option<Vec<WildMatch>>,
-    pub(crate) ignore: Vec<WildMatch>,
-}
-
-impl QueryKey {
-    fn describe(&self) -> String {
-        let join = |patterns: &[WildMatch]| {
-            patterns
-                .iter()
-                .map(|it| format!("{it}&"))
-                .collect::<String>()
-        };
-        format!(
-            "keep {} ignore {}",
-            self.keep.as_deref().map_or("all".into(), join),
-            join(&self.ignore)
-        )
+    /// Every server among [`Self::origins`], each once.
+    pub fn origin_servers(&self) -> Vec<&Origin> {
+        let mut seen = HashSet::new();
+        let servers = self.origins().flat_map(|settings| &settings.servers);
+        servers.filter(|server| seen.insert(*server)).collect()
     }
 
-    /// Whether every parameter counts.
-    pub fn keeps_all(&self) -> bool {
-        self.keep.is_none() && self.ignore.is_empty()
+    /// The origins of one of its rules.
+    pub fn origin_of(&self, rule: &Rule) -> &OriginSettings {
+        match rule.origin_index {
+            0 => &self.origin,
+            index => &self.rule_origins[index - 1],
+        }
     }
-
-    /// Whether a parameter of this name counts.
-    pub fn keeps(&self, name: &str) -> bool {
-        let among =
-            |patterns: &Vec<WildMatch>| patterns.iter().any(|pattern| pattern.matches(name));
-        self.keep.as_ref().is_none_or(among) && !among(&self.ignore)
-    }
-}
-
-/// Headers to set and to remove. No name is in both lists.
-#[derive(Clone, Debug, Default)]
-pub struct HeaderEdits {
-    /// Each replaces any header of its name.
-    pub set: Vec<(HeaderName, HeaderValue)>,
-    /// The names to remove.
-    pub remove: Vec<HeaderName>,
 }

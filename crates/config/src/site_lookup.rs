@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use crate::host_name::parent_of;
 use crate::{Config, NodeId, Site, split_port};
 
 /// The site that a request is for, and the host that stands in its key.
@@ -16,27 +17,53 @@ pub struct SiteHost<'a> {
 
 impl Config {
     /// Finds the site for a `Host` header. A bare address, no host at all, or a per-node name
-    /// stands for its site's first host.
+    /// stands for its site's main host. A name that only a wildcard matches gives that wildcard:
+    /// [`Self::site_at`] gives the name itself.
     pub fn site_for(&self, authority: &str) -> Option<SiteHost<'_>> {
-        let at = |(site, host): (usize, usize)| {
+        let listed = |(site, host): &(usize, usize)| {
+            let site = &self.sites[*site];
+            SiteHost {
+                site,
+                host: &site.hosts[*host],
+            }
+        };
+        let main = |site: usize| {
             let site = &self.sites[site];
             SiteHost {
                 site,
-                host: &site.hosts[host],
+                host: &site.main_host,
             }
         };
         let host = split_port(authority).0;
         if let Some(found) = self.hosts.listed.get(host) {
-            return Some(at(*found));
+            return Some(listed(found));
         }
         if host.is_empty() || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok() {
-            return self.hosts.default.map(|site| at((site, 0)));
+            return self.hosts.default.map(main);
         }
         let host = host.strip_suffix('.').unwrap_or(host).to_ascii_lowercase();
-        let listed = self.hosts.listed.get(&host).copied();
-        listed
-            .or_else(|| self.node_for_name(&host).map(|(_, site)| (site.index, 0)))
-            .map(at)
+        if let Some(found) = self.hosts.listed.get(&host) {
+            return Some(listed(found));
+        }
+        if let Some((_, site)) = self.node_for_name(&host) {
+            return Some(main(site.index));
+        }
+        let parent = host.strip_prefix("*.").or_else(|| parent_of(&host))?;
+        self.hosts.wildcards.get(parent).map(listed)
+    }
+
+    /// Finds the site for a request. A name that a wildcard matches is the host in its own key, in
+    /// the letter case that it was given in.
+    pub fn site_at<'a>(&'a self, authority: &'a str) -> Option<SiteHost<'a>> {
+        let mut found = self.site_for(authority)?;
+        if found.host.starts_with('*') {
+            let host = split_port(authority).0;
+            if host.starts_with('*') {
+                return None;
+            }
+            found.host = host.strip_suffix('.').unwrap_or(host);
+        }
+        Some(found)
     }
 
     /// The name that reaches `site` on one particular node: `<node>.<site>.<zone>`.

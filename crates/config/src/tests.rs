@@ -155,15 +155,21 @@ fn a_dns_ttl_that_outlasts_a_drain_gets_a_warning() {
 }
 
 #[test]
-fn authorization_is_always_a_credential() {
-    let found = mistakes(&VALID.replace(
-        "default = true",
-        "not_credentials = ['X-App-*', 'Authorization']",
-    ));
-    assert!(
-        found.len() == 1 && found[0].contains("is always a credential"),
-        "{found:?}"
-    );
+fn authorization_is_a_credential_unless_it_is_spelled_out_which_gets_a_warning() {
+    for (listed, is_spelled_out) in [("*", false), ("Authorization", true)] {
+        let text = VALID.replace("default = true", &format!("not_credentials = '{listed}'"));
+        let loaded = parse(&text, Path::new("cdn.toml")).unwrap();
+        let rule = loaded.config.sites[0].rule_for("/");
+        let has_warning = loaded
+            .warnings
+            .iter()
+            .any(|it| it.cause.contains("served to all"));
+        assert_eq!(
+            rule.is_not_a_credential(&http::header::AUTHORIZATION),
+            is_spelled_out
+        );
+        assert_eq!(has_warning, is_spelled_out);
+    }
 }
 
 #[test]

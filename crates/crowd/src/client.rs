@@ -192,7 +192,7 @@ impl Client {
                 url,
                 tls,
             }),
-            Way::Origin => Ok(at_origin(shared, site, host, &url)),
+            Way::Origin => at_origin(shared, site, host, &url).ok_or(Failure::Dns),
             Way::Redirect => {
                 let redirector = Destination {
                     addresses: client_region.redirectors.clone(),
@@ -345,20 +345,26 @@ impl Client {
     }
 }
 
-fn at_origin<'a>(shared: &'a Shared, site: &Site, host: String, url: &str) -> Destination<'a> {
-    let origin = &site.origin.servers[0];
+/// Nothing for a site that has no origin.
+fn at_origin<'a>(
+    shared: &'a Shared,
+    site: &Site,
+    host: String,
+    url: &str,
+) -> Option<Destination<'a>> {
+    let origin = site.origin.servers.first()?;
     let (addresses, tls) = &shared.origins[site.index];
     let host = match &site.origin.host {
         OriginHost::Site => host,
         OriginHost::Origin => origin.authority(),
         OriginHost::Fixed(host) => host.clone(),
     };
-    Destination {
+    Some(Destination {
         addresses: addresses.clone(),
         host,
         url: [&origin.prefix, url].concat(),
         tls: tls.as_ref(),
-    }
+    })
 }
 
 async fn connect_from(

@@ -53,7 +53,9 @@ impl Crowd {
     pub fn start(config: &Arc<Config>, plan: Plan, workers: &Workers) -> Result<Self, String> {
         let mut trust = Trust::default();
         let origin = |site: &Arc<Site>| {
-            let first = &site.origin.servers[0];
+            let Some(first) = site.origin.servers.first() else {
+                return Ok((Default::default(), None));
+            };
             let addresses = (&*first.host, first.port)
                 .to_socket_addrs()
                 .into_iter()
@@ -77,7 +79,7 @@ impl Crowd {
         let https = |site: &Arc<Site>| {
             site.tls
                 .as_ref()
-                .map(|_| TlsClient::trusting_anyone(&site.hosts[0]))
+                .map(|_| TlsClient::trusting_anyone(&site.main_host))
                 .transpose()
         };
         let https = config

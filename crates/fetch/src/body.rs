@@ -1,15 +1,19 @@
 //! The body of an upstream response.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream;
-use ringcdn_net::{Body, Piece};
+use ringcdn_net::{Body, Piece, Trailers};
+use ringcdn_store::BLOCK;
+use tokio::time::{Instant, timeout_at};
 
 use crate::error::{ErrorKind, UpstreamError};
 
 /// Where the bytes of a body come from while it is still arriving.
 pub trait BodySource: Send {
-    /// The next bytes, of which there is at least one, or nothing at the end.
+    /// The next bytes, of which there is at least one, or nothing at the end. It can be cancelled.
     fn next(&mut self) -> BoxFuture<'_, Result<Option<Bytes>, UpstreamError>>;
 
     /// For a body that broke off: whether it came from a peer that has died. Asking again would
@@ -24,6 +28,8 @@ pub struct ResponseBody {
     unread: Bytes,
     /// Absent if all of it came with the head.
     source: Option<Box<dyn BodySource>>,
+    /// Present if its source fills in the fields that follow it.
+    trailers: Option<Trailers>,
 }
 
 impl ResponseBody {
@@ -33,6 +39,7 @@ impl ResponseBody {
             length: Some(bytes.len() as u64),
             unread: bytes,
             source: None,
+            trailers: None,
         }
     }
 
@@ -42,7 +49,49 @@ impl ResponseBody {
             length,
             unread: Bytes::new(),
             source: Some(Box::new(source)),
+            trailers: None,
         }
+    }
+
+    /// A body that is followed by `trailers`. It cannot be passed on under a length.
+    pub fn with_trailers(trailers: Trailers, source: impl BodySource + 'static) -> Self {
+        Self {
+            trailers: Some(trailers),
+            ..Self::arriving(None, source)
+        }
+    }
+
+    /// The fields that will follow it.
+    pub fn trailers(&self) -> Option<Trailers> {
+        self.trailers.clone()
+    }
+
+    /// Reads ahead for up to `limit`, so that a short body is whole or has shown that it is cut.
+    pub async fn gather(&mut self, limit: Duration) -> Result<(), UpstreamError> {
+        let Some(source) = &mut self.source else {
+            return Ok(());
+        };
+        if self.length > Some(BLOCK) {
+            return Ok(());
+        }
+        let deadline = Instant::now() + limit;
+        let mut gathered = Vec::from(std::mem::take(&mut self.unread));
+        let mut has_ended = false;
+        while !has_ended && gathered.len() as u64 <= BLOCK {
+            let Ok(next) = timeout_at(deadline, source.next()).await else {
+                break;
+            };
+            match next? {
+                Some(bytes) => gathered.extend_from_slice(&bytes),
+                None => has_ended = true,
+            }
+        }
+        self.unread = gathered.into();
+        if has_ended && self.trailers.is_none() {
+            self.length = Some(self.unread.len() as u64);
+            self.source = None;
+        }
+        Ok(())
     }
 
     /// Its length, if the head gave one.

@@ -24,6 +24,8 @@ pub enum CacheOutcome {
     Pass,
     /// It turned the request away.
     Refused,
+    /// By a rule's own `redirect` or `respond`.
+    Local,
     /// From its store, for a neighbour that wants a copy.
     Peek,
 }
@@ -125,7 +127,7 @@ impl CacheStatus {
         member.push_str(node.member);
         if let Some(forward) = self.forward {
             member.extend(["; fwd=", forward.as_str()]);
-        } else if self.outcome != CacheOutcome::Refused {
+        } else if !matches!(self.outcome, CacheOutcome::Refused | CacheOutcome::Local) {
             member.push_str("; hit");
         }
         if let Some(upstream_status) = self.upstream_status

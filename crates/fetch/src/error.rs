@@ -43,6 +43,12 @@ pub enum ErrorKind {
     Cut,
     /// A request for a part of a file got this status.
     Status(StatusCode),
+    /// A bucket has refused the signature, or does not exist.
+    Bucket,
+    /// A redirect that was to be followed leads nowhere that may be asked, or has no end.
+    Redirect,
+    /// The origin is down, and the rule prefers a stale copy to its backup.
+    Down,
     /// The origin's `max_queue` is full.
     QueueFull,
     /// The file is no longer the version whose bytes were asked for.
@@ -63,6 +69,8 @@ pub enum ErrorKind {
     UploadStalled,
     /// The client's body is malformed or broke off.
     UploadBroken,
+    /// The client's body has passed `max_body_size`.
+    UploadTooLarge,
     /// The client's path cannot be sent to this origin safely.
     BadPath,
     /// The client wants only a stored response, and there is none.
@@ -130,12 +138,11 @@ impl UpstreamError {
         use ErrorKind::*;
         match self.kind {
             Unresolved | Refused | Unreachable(_) | ConnectTimeout | Tls | FirstByteTimeout
-            | Closed | Malformed | Stalled | Cut | Status(_) | QueueFull | Changed | NoRanges => {
-                Side::Origin
-            }
+            | Closed | Malformed | Stalled | Cut | Status(_) | QueueFull | Changed | NoRanges
+            | Bucket | Redirect | Down => Side::Origin,
             PeerLost | Rerouted => Side::Peer,
             OutOfFiles | Shed | Abandoned => Side::ThisNode,
-            UploadStalled | UploadBroken | BadPath | NotCached => Side::Client,
+            UploadStalled | UploadBroken | UploadTooLarge | BadPath | NotCached => Side::Client,
         }
     }
 
@@ -150,11 +157,14 @@ impl UpstreamError {
         use ErrorKind::*;
         match self.kind {
             Unresolved | Refused | Unreachable(_) | Tls | Closed | Malformed | Cut | Changed
-            | NoRanges | PeerLost | Rerouted | Abandoned => StatusCode::BAD_GATEWAY,
+            | NoRanges | PeerLost | Rerouted | Abandoned | Bucket | Redirect | Down => {
+                StatusCode::BAD_GATEWAY
+            }
             ConnectTimeout | FirstByteTimeout | Stalled | NotCached => StatusCode::GATEWAY_TIMEOUT,
             QueueFull | OutOfFiles | Shed => StatusCode::SERVICE_UNAVAILABLE,
             UploadStalled => StatusCode::REQUEST_TIMEOUT,
             UploadBroken | BadPath => StatusCode::BAD_REQUEST,
+            UploadTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Status(status) => status,
         }
     }
@@ -172,6 +182,10 @@ impl UpstreamError {
             ConnectTimeout | FirstByteTimeout | Stalled => "origin-timeout",
             Cut | Abandoned | NoRanges => "cut",
             Status(_) => "origin-status",
+            Bucket => "origin-bucket",
+            Redirect => "origin-redirect",
+            Down => "origin-down",
+            UploadTooLarge => "body-too-large",
             QueueFull => "origin-queue-full",
             OutOfFiles | Shed => "overloaded",
             PeerLost | Rerouted => "peer-lost",
@@ -235,6 +249,10 @@ impl fmt::Display for UpstreamError {
             Malformed => "The origin's answer is not valid HTTP.",
             Stalled => "The origin timed out in the middle of its answer.",
             Cut => "The answer broke off before its end.",
+            Bucket => "The origin does not let the CDN read its files.",
+            Redirect => "The origin's redirect cannot be followed.",
+            Down => "The origin is down.",
+            UploadTooLarge => "The request's body is longer than this site takes.",
             QueueFull => "Too many requests are waiting for the origin.",
             Changed => "The file changed at the origin while it was being fetched.",
             NoRanges => "The origin does not answer range requests.",

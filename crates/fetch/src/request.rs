@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, Method, StatusCode};
-use ringcdn_config::{Rule, Site, SiteHost};
-use ringcdn_route::Route;
+use http::{HeaderMap, HeaderName, Method, StatusCode, header};
+use ringcdn_config::{Rule, Site};
+use ringcdn_route::{Coding, Route};
 use ringcdn_rules::{
     CacheKey, Credentials, Exchange, Handling, RangeRequest, RequestTraits, Scheme,
 };
@@ -60,6 +60,10 @@ pub struct FetchRequest {
     pub traits: RequestTraits,
     /// What in it could make a response personal. This is worked out only for [`Handling::Lookup`].
     pub credentials: Credentials,
+    /// The coding in which the client gets text, if the rule compresses.
+    pub coding: Option<Coding>,
+    /// The client has said `TE: trailers`.
+    pub takes_trailers: bool,
     /// Whether the cache is looked in, invalidated or bypassed.
     pub handling: Handling,
     /// What another node asks for. It is absent for a client's request.
@@ -81,7 +85,7 @@ impl FetchRequest {
             rule: Arc::clone(target.rule),
             key: target.key(),
             scheme: target.scheme,
-            host: target.host.to_owned(),
+            host: target.host.to_ascii_lowercase(),
             url: target.path_and_query(),
             hides_dot_segments: target.hides_dot_segments,
             method,
@@ -89,6 +93,8 @@ impl FetchRequest {
             headers: HeaderMap::new(),
             traits: route.traits,
             credentials: Credentials::None,
+            coding: route.coding,
+            takes_trailers: false,
             handling: route.handling,
             peer,
         }
@@ -97,18 +103,33 @@ impl FetchRequest {
     /// The same request with other headers, for a fetch that no client gets as it is.
     pub fn with_headers(&self, headers: HeaderMap) -> Arc<Self> {
         Arc::new(Self {
+            traits: RequestTraits::of(&headers, &self.rule),
+            credentials: Credentials::of(&headers, &self.rule),
+            ..self.copy_with(headers)
+        })
+    }
+
+    /// The same request for the object in no coding, from which the others are made.
+    pub fn for_plain_copy(&self) -> Arc<Self> {
+        let mut plain = self.copy_with(self.headers.clone());
+        plain.coding = None;
+        let identity = Coding::as_accepted(None).to_header();
+        plain.headers.insert(header::ACCEPT_ENCODING, identity);
+        Arc::new(plain)
+    }
+
+    fn copy_with(&self, headers: HeaderMap) -> Self {
+        Self {
             site: Arc::clone(&self.site),
             rule: Arc::clone(&self.rule),
             key: self.key.clone(),
             host: self.host.clone(),
             url: self.url.clone(),
             method: self.method.clone(),
-            traits: RequestTraits::of(&headers, &self.rule),
-            credentials: Credentials::of(&headers, &self.rule),
             headers,
             peer: self.peer.clone(),
             ..*self
-        })
+        }
     }
 
     /// Its `X-Request-Id`.
@@ -180,14 +201,6 @@ impl FetchRequest {
             request: &self.headers,
             status,
             response,
-        }
-    }
-
-    /// Its site, with the host in the key.
-    pub fn site_host(&self) -> SiteHost<'_> {
-        SiteHost {
-            site: &self.site,
-            host: &self.host,
         }
     }
 }

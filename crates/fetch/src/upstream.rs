@@ -21,6 +21,9 @@ pub trait Upstream: Send + Sync + 'static {
     /// Whom a node in this role asks for what is at `placement_key`.
     fn next_hop(&self, role: Role, placement_key: &str) -> NextHop;
 
+    /// Whether [`NextHop::Parent`] is the origin itself, since this region has no parent.
+    fn is_next_to_origin(&self) -> bool;
+
     /// Whether what comes from `next_hop` is kept as one of the region's copies, and not only if it
     /// is hot.
     fn keeps_for_region(&self, role: Role, next_hop: NextHop, placement_key: &str) -> bool;
@@ -123,7 +126,11 @@ pub enum Source {
 impl UpstreamResponse {
     /// The response as it is passed on.
     pub fn into_response(self) -> Response<Body> {
+        let trailers = self.body.trailers();
         let mut response = Response::new(self.body.into_body());
+        if let Some(trailers) = trailers {
+            response.extensions_mut().insert(trailers);
+        }
         *response.status_mut() = self.status;
         *response.headers_mut() = self.headers;
         response

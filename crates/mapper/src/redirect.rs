@@ -47,7 +47,7 @@ impl Redirector {
         let authority =
             ringcdn_net::authority(request.uri(), request.version(), request.headers())?;
         let SiteHost { site, host: asked } = config
-            .site_for(authority)
+            .site_at(authority)
             .ok_or_else(|| LocalReply::unknown_host(authority))?;
         let path = request
             .uri()
@@ -71,11 +71,17 @@ impl Redirector {
         };
         let unsigned = Signature::take_on(site, path);
         let url = unsigned.as_ref().map_or(path, |(_, url)| url);
-        // The node will read either form of its own name as the site's first host.
+        let needs_its_host =
+            site.tells_hosts_apart() && !asked.eq_ignore_ascii_case(&site.main_host);
+        // The node will read either form of its own name as the site's main host.
         let key = Target::new(
             SiteHost {
                 site,
-                host: &site.hosts[0],
+                host: if needs_its_host {
+                    asked
+                } else {
+                    &site.main_host
+                },
             },
             scheme,
             url,
@@ -121,9 +127,9 @@ impl Redirector {
                     IpAddr::V6(v6) => format!("[{v6}]"),
                 }
             });
-        // Under a name that the certificate lacks the client would fail, so DNS has to choose its
-        // node.
-        let is_usable = !is_https || self.certificates.covers(&destination);
+        // Under a name that the certificate lacks the client would fail, and under one that stands
+        // for another host it would get that host's content. DNS then has to choose its node.
+        let is_usable = !needs_its_host && (!is_https || self.certificates.covers(&destination));
         let host = if is_usable { &destination } else { asked };
         let location = scheme.base_url(host, scheme.port(&config.ports)) + path;
 
@@ -169,5 +175,10 @@ impl Handler for Redirector {
             .view
             .config()
             .is_trusted_proxy(ip)
+    }
+
+    fn takes_proxy_protocol(&self, ip: IpAddr) -> bool {
+        let region_map = self.mapper.region_map.load();
+        region_map.view.config().cluster.proxy_protocol && self.is_proxy(ip)
     }
 }

@@ -203,6 +203,20 @@ impl Zone {
         self.sites.get(name).copied()
     }
 
+    /// The site whose wildcard stands for a name. It stands for none that the zone has otherwise.
+    pub(crate) fn wildcard_site(&self, config: &Config, name: &str) -> Option<usize> {
+        if self.fixed.contains_key(name) {
+            return None;
+        }
+        let found = config.site_for(name)?;
+        let parent = found.host.strip_prefix("*.")?;
+        if is_within(parent, &self.apex) {
+            Some(found.site.index)
+        } else {
+            None
+        }
+    }
+
     pub(crate) fn has_edges_in(&self, family: Family) -> bool {
         self.edge_families[family as usize]
     }

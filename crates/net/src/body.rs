@@ -4,10 +4,11 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, Stream, StreamExt};
+use http::HeaderMap;
 
 /// Part of a body.
 #[derive(Debug)]
@@ -126,5 +127,21 @@ impl Default for Body {
 impl<T: Into<Bytes>> From<T> for Body {
     fn from(bytes: T) -> Self {
         Self::Whole(bytes.into())
+    }
+}
+
+/// The fields that follow a body of unknown length. A response has this among its extensions, and
+/// whatever makes its body fills it in before that ends.
+#[derive(Clone, Debug, Default)]
+pub struct Trailers(Arc<OnceLock<HeaderMap>>);
+
+impl Trailers {
+    /// Only the first call has an effect.
+    pub fn set(&self, fields: HeaderMap) {
+        let _ = self.0.set(fields);
+    }
+
+    pub(crate) fn get(&self) -> Option<HeaderMap> {
+        self.0.get().cloned()
     }
 }

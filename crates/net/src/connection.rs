@@ -156,7 +156,7 @@ impl Future for PendingResponse<'_> {
                 is_encrypted: self.is_encrypted,
             }),
         };
-        Poll::Ready(Ok(response.map(|body| Outgoing::new(body, streaming))))
+        Poll::Ready(Ok(Outgoing::wrap(response, streaming)))
     }
 }
 

@@ -18,6 +18,8 @@ mod listen;
 mod local_reply;
 mod outgoing;
 mod permit;
+mod preface;
+mod proxy_protocol;
 mod round_trip;
 mod server;
 mod service;
@@ -34,7 +36,7 @@ use http::{Request, Response};
 use hyper::body::Incoming;
 use subtle::ConstantTimeEq;
 
-pub use body::{Body, FileSpan, Piece};
+pub use body::{Body, FileSpan, Piece, Trailers};
 pub use clients::RateLimiter;
 pub use compat::*;
 pub use connections::{Activity, Connections, Listening};
@@ -63,6 +65,17 @@ pub trait Handler: Send + Sync + 'static {
     /// Whether this address stands for many clients, so that the limit on one client's connections
     /// spares it.
     fn is_proxy(&self, _: IpAddr) -> bool {
+        false
+    }
+
+    /// Whether a connection from this address may begin with the PROXY protocol.
+    fn takes_proxy_protocol(&self, _: IpAddr) -> bool {
+        false
+    }
+
+    /// Whether a client may speak HTTP/2 without TLS. Finding that out costs each connection a call
+    /// into the kernel.
+    fn takes_plain_http2(&self) -> bool {
         false
     }
 }

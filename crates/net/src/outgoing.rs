@@ -5,9 +5,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use http::Response;
 use hyper::body::{Frame, SizeHint};
 
-use crate::{Body, FileSpan, Piece};
+use crate::{Body, FileSpan, Piece, Trailers};
 
 /// What is read and encrypted at a time. A slow client holds about three times this.
 pub(crate) const CHUNK: usize = 64 << 10;
@@ -31,16 +32,23 @@ pub(crate) struct Outgoing<F> {
     /// What is left of a stream of known length. The body ends with its last byte, whenever the
     /// stream does.
     left: Option<u64>,
+    trailers: Option<Trailers>,
 }
 
 impl<F: Follower> Outgoing<F> {
-    pub(crate) fn new(body: Body, follower: Option<F>) -> Self {
-        Self {
-            left: body.length(),
+    pub(crate) fn wrap(mut response: Response<Body>, follower: Option<F>) -> Response<Self> {
+        let left = response.body().length();
+        let trailers = match left {
+            None => response.extensions_mut().remove(),
+            Some(_) => None,
+        };
+        response.map(|body| Self {
+            left,
             body,
             follower,
             next: None,
-        }
+            trailers,
+        })
     }
 
     fn chunk_of(&mut self, mut piece: Piece) -> io::Result<Bytes> {
@@ -93,7 +101,11 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
             _ if this.left == Some(0) => return Poll::Ready(None),
             (Body::Stream { pieces, .. }, None) => match pieces.as_mut().poll_next(cx) {
                 Poll::Ready(Some(Ok(piece))) => piece,
-                Poll::Ready(None) => return Poll::Ready(None),
+                Poll::Ready(None) => {
+                    this.left = Some(0);
+                    let fields = this.trailers.as_ref().and_then(Trailers::get);
+                    return Poll::Ready(fields.map(|fields| Ok(Frame::trailers(fields))));
+                }
                 Poll::Ready(failure) => {
                     // hyper drops what it has buffered when a body fails. One more turn lets it
                     // send that.

@@ -18,6 +18,8 @@ use tokio_rustls::TlsAcceptor;
 use crate::clients::ClientSlots;
 use crate::handshake::accept_peer;
 use crate::permit::Permit;
+use crate::preface::begins_with;
+use crate::proxy_protocol::take_client;
 use crate::round_trip::round_trip;
 use crate::service::Service;
 use crate::socket::{Tracker, Wire};
@@ -34,6 +36,8 @@ const PEER_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const PEER_HEADROOM: usize = 8 << 10;
 /// The first byte of a TLS handshake.
 const TLS_RECORD: u8 = 22;
+/// How an HTTP/2 connection begins.
+const HTTP2_PREFACE: &[u8] = b"PRI * ";
 
 /// What a listener expects of its clients.
 #[derive(Clone)]
@@ -190,6 +194,18 @@ impl<H: Handler> Server<H> {
         })
     }
 
+    /// The client that a load balancer names in the PROXY protocol, if it names one.
+    async fn client_behind(
+        &self,
+        stream: &mut TcpStream,
+        balancer: SocketAddr,
+    ) -> io::Result<Option<SocketAddr>> {
+        let _permit = self.open.try_acquire().map_err(io::Error::other)?;
+        timeout(self.service.limits.header_timeout, take_client(stream))
+            .await?
+            .inspect_err(|error| tracing::debug!("no valid PROXY header from {balancer}: {error}"))
+    }
+
     async fn turn_away(&self, stream: TcpStream, refusal: LocalReply) {
         if let Ok(_permit) = self.refusing.try_acquire() {
             // Some clients take a response that comes before their request for a broken connection.
@@ -241,9 +257,15 @@ impl<H: Handler> AcceptLoop<H> {
         }
     }
 
-    async fn admit(self: Arc<Self>, stream: TcpStream, client: SocketAddr) -> io::Result<()> {
+    async fn admit(self: Arc<Self>, mut stream: TcpStream, caller: SocketAddr) -> io::Result<()> {
         let server = &self.server;
-        let client = SocketAddr::new(client.ip().to_canonical(), client.port());
+        let canonical = |it: SocketAddr| SocketAddr::new(it.ip().to_canonical(), it.port());
+        let caller = canonical(caller);
+        let mut client = caller;
+        if server.service.handler.takes_proxy_protocol(caller.ip()) {
+            let behind = Box::pin(server.client_behind(&mut stream, caller)).await?;
+            client = behind.map_or(caller, canonical);
+        }
         let permit = match server.permit(client.ip()) {
             Ok(permit) => permit,
             Err(refusal) if self.protocols.plain => {
@@ -255,6 +277,7 @@ impl<H: Handler> AcceptLoop<H> {
         };
         let own = stream.local_addr()?;
         if let Some(gauge) = server.gauge.get()
+            && client == caller
             && let Some(time) = round_trip(&stream)
         {
             gauge(client.ip(), time);
@@ -274,6 +297,14 @@ impl<H: Handler> AcceptLoop<H> {
                 }
             },
         };
+        let is_http2 = match &wire {
+            Wire::Tls(tls) => tls.get_ref().1.alpn_protocol() == Some(b"h2"),
+            Wire::Plain(stream) if server.service.handler.takes_plain_http2() => {
+                let looking = begins_with(stream, &[HTTP2_PREFACE]);
+                Box::pin(timeout(server.service.limits.header_timeout, looking)).await??
+            }
+            Wire::Plain(_) => false,
+        };
         let ends = Endpoints {
             client,
             server: own,
@@ -285,11 +316,10 @@ impl<H: Handler> AcceptLoop<H> {
             permit,
             self.listening.clone(),
         );
-        match wire {
-            Wire::Tls(tls) if tls.get_ref().1.alpn_protocol() == Some(b"h2") => {
-                Box::pin(http2::serve(&server.service, tls, ends, tracker)).await;
-            }
-            wire => connection::serve(&server.service, wire, ends, tracker, secret).await,
+        if is_http2 {
+            Box::pin(http2::serve(&server.service, wire, ends, tracker)).await;
+        } else {
+            connection::serve(&server.service, wire, ends, tracker, secret).await;
         }
         Ok(())
     }

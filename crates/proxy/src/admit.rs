@@ -5,7 +5,7 @@ use http::{HeaderMap, StatusCode};
 use ringcdn_config::Config;
 use ringcdn_fetch::{PeerRequest, Stage, now};
 use ringcdn_net::{LocalReply, has_token};
-use ringcdn_route::{Downstream, Ingress, Rejection, Route, SignedUrl, is_purge};
+use ringcdn_route::{Downstream, Ingress, Rejection, Route, RuleResponse, SignedUrl, is_purge};
 
 use crate::observe::Counter;
 use crate::proxy::Proxy;
@@ -53,7 +53,8 @@ impl Caller {
     }
 }
 
-pub(crate) fn admit<'a>(
+/// Finds what a request is for.
+pub(crate) fn resolve<'a>(
     proxy: &Proxy,
     config: &'a Config,
     caller: &Caller,
@@ -82,15 +83,31 @@ pub(crate) fn admit<'a>(
 
     let authority = ringcdn_net::authority(&head.uri, head.version, &head.headers)?;
     let peer_decision = caller.peer.as_ref().map(PeerRequest::decision);
-    let route = Route::resolve(config, &caller.downstream, head, authority, peer_decision)
-        .map_err(reply_for)?;
+    Route::resolve(config, &caller.downstream, head, authority, peer_decision).map_err(reply_for)
+}
+
+/// Checks that the caller may have it, and gives the rule's own response if there is one. Only the
+/// entry node does either, since only it has seen the client.
+pub(crate) fn admit(
+    proxy: &Proxy,
+    config: &Config,
+    caller: &Caller,
+    head: &Parts,
+    route: &Route<'_>,
+) -> Result<Option<RuleResponse>, LocalReply> {
     if is_purge(&head.method) {
-        check_token(config, &head.headers)?;
-    } else if matches!(ingress, Ingress::Http | Ingress::Https) {
-        // Only the entry node checks, since only it has seen the client.
-        check_access(proxy, config, caller, head, &route)?;
+        return check_token(config, &head.headers).map(|()| None);
     }
-    Ok(route)
+    match caller.downstream.ingress {
+        Ingress::Peer => return Ok(None),
+        Ingress::Internal => {}
+        Ingress::Http | Ingress::Https => check_access(proxy, config, caller, head, route)?,
+    }
+    ringcdn_route::check_body(route, head, caller.downstream.has_body).map_err(reply_for)?;
+    if route.target.rule.action.is_none() {
+        return Ok(None);
+    }
+    RuleResponse::of(&route.target).map_err(reply_for)
 }
 
 fn check_access(
@@ -108,6 +125,7 @@ fn check_access(
         .client(config, &head.headers)
         .to_canonical();
     ringcdn_route::check_network(route, client).map_err(reply_for)?;
+    ringcdn_route::check_country(route, || proxy.countries.of(client)).map_err(reply_for)?;
     if let Some(rate) = config.client_rate
         && let Err(reply) = proxy.rate_limiter.check(client, rate)
     {

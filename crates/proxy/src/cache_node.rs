@@ -35,6 +35,10 @@ impl CacheNode {
                 tokio::time::sleep(UPKEEP_INTERVAL).await;
                 proxy.cache.store().tidy();
                 proxy.upstreams.close_idle();
+                if proxy.countries.is_in_use() {
+                    let proxy = Arc::clone(&proxy);
+                    let _ = tokio::task::spawn_blocking(move || proxy.countries.refresh()).await;
+                }
             }
         });
         Ok(node)
@@ -43,8 +47,10 @@ impl CacheNode {
     /// Serves the sites and rules of another file from now on, in which this node is `id`.
     pub fn reload(&self, config: &Arc<Config>, id: NodeId) -> Result<(), StartError> {
         // What can fail comes first, and changes nothing for requests.
+        let access_log = AccessLog::open(config, id)?;
         self.0.upstreams.reload(config, id)?;
-        self.reopen_log(config, id)?;
+        self.0.observer.access_log.switch_to(access_log);
+        self.0.countries.follow(config, id);
         self.0.purges.follow_file(config);
         self.0
             .sites

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue, Method, Response, header};
 use ringcdn_config::Config;
 use ringcdn_fetch::{FetchRequest, REQUEST_ID};
-use ringcdn_net::Body;
-use ringcdn_route::{Downstream, Forwarding, Recipient, Route, SignedUrl, remove_all};
+use ringcdn_net::{Body, Trailers};
+use ringcdn_route::{Coding, Downstream, Forwarding, Recipient, Route, SignedUrl, remove_all};
 use ringcdn_rules::{
-    Codings, Credentials, FOR_THE_CDN, Handling, RequestTraits, remove_hop_by_hop,
+    Codings, Credentials, FOR_THE_CDN, Handling, RequestTraits, list, remove_hop_by_hop,
 };
+use ringcdn_upstream::PACKED_TRAILERS;
 
 use crate::admit::Caller;
+use crate::respond::use_error_page;
 
 /// It ends with its response's head. Only `request` is shared with fills, which may outlive the
 /// client.
@@ -70,6 +72,8 @@ impl PartialCtx {
         } else {
             None
         };
+        request.takes_trailers =
+            list(&headers, header::TE).any(|it| it.eq_ignore_ascii_case("trailers"));
         remove_hop_by_hop(&mut headers);
         if is_entry {
             for name in &request.rule.request_headers.remove {
@@ -91,16 +95,22 @@ impl PartialCtx {
             request.credentials = Credentials::of(&headers, &request.rule);
             // One spelling keeps the variants few. But a token may be a signature that covers this
             // header.
-            if is_entry && request.credentials != Credentials::Token {
-                headers.insert(
-                    header::ACCEPT_ENCODING,
-                    Codings::accepted_by(&headers).to_header(),
-                );
+            if request.rule.compress {
+                let chosen = Coding::as_accepted(request.coding);
+                headers.insert(header::ACCEPT_ENCODING, chosen.to_header());
+            } else if is_entry && request.credentials != Credentials::Token {
+                let accepted = Codings::accepted_by(&headers);
+                headers.insert(header::ACCEPT_ENCODING, accepted.to_header());
             }
         }
+        // Only now is it sure which headers the origin will see.
+        request.key = request.key.with_headers(&request.rule, &headers);
         if let Some(protocol) = upgrade {
             headers.insert(header::UPGRADE, protocol);
             headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+        } else if request.takes_trailers {
+            headers.insert(header::TE, HeaderValue::from_static("trailers"));
+            headers.insert(header::CONNECTION, HeaderValue::from_static("te"));
         }
         headers.insert(REQUEST_ID, id);
         request.headers = headers;
@@ -117,8 +127,14 @@ impl RequestCtx {
     pub(crate) fn finish(&self, response: &mut Response<Body>) {
         let request = &*self.request;
         if request.peer.is_some() {
+            if response.extensions().get::<Trailers>().is_some() {
+                response
+                    .headers_mut()
+                    .append(header::TRAILER, PACKED_TRAILERS.into());
+            }
             return;
         }
+        use_error_page(&request.rule, response);
         remove_all(response.headers_mut(), |name| FOR_THE_CDN.contains(name));
         let recipient = Recipient {
             rule: &request.rule,

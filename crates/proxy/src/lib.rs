@@ -10,6 +10,7 @@ mod admit;
 mod cache_node;
 mod compat;
 mod context;
+mod countries;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub mod fuzz;
@@ -27,7 +28,8 @@ mod writes;
 
 pub use cache_node::CacheNode;
 pub use compat::*;
+pub use countries::{CountriesError, check_countries};
 pub use observe::{Latency, Traffic};
 pub use service::ProxyService;
 pub use start::{Options, StartError};
-pub use stats::{HotUrl, Stats};
+pub use stats::{HotUrl, OriginStats, Stats};

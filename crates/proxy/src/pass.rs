@@ -40,6 +40,7 @@ pub(crate) async fn relay(
             ..CacheStatus::pass(forward)
         },
     )
+    .await
 }
 
 /// A GET for which a fill has just brought a response that is not shared. No node on its way may
@@ -60,6 +61,7 @@ pub(crate) async fn resend(
         result,
         CacheStatus::pass(forward).with_detail(detail),
     )
+    .await
 }
 
 /// An unsafe method. Each node on the way drops the URL before the response moves down.
@@ -82,7 +84,7 @@ pub(crate) async fn write(
         )
         .await;
     }
-    respond(proxy, request, result, CacheStatus::pass(Forward::Method))
+    respond(proxy, request, result, CacheStatus::pass(Forward::Method)).await
 }
 
 /// A request that concerns no store. It goes to any node of the parent region, and on to the
@@ -119,10 +121,10 @@ pub(crate) async fn bypass(
         Bypass::Asked => bypassed,
         Bypass::Method => CacheStatus::pass(Forward::Method),
     };
-    respond(proxy, request, result, cache_status)
+    respond(proxy, request, result, cache_status).await
 }
 
-fn respond(
+async fn respond(
     proxy: &Proxy,
     request: &Arc<FetchRequest>,
     result: Result<Passed, UpstreamError>,
@@ -130,9 +132,24 @@ fn respond(
 ) -> Response<Body> {
     match result {
         Ok(passed) => {
-            let response = resumable(&proxy.upstreams, request, passed.response.into_response());
+            let response = for_its_client(proxy, request, passed.response.into_response()).await;
             proxy.responder.with_status(response, cache_status)
         }
         Err(error) => proxy.responder.error(request, &error, cache_status),
+    }
+}
+
+/// What the entry node does for a response that is not stored: it resumes a body that breaks off,
+/// and compresses text.
+pub(crate) async fn for_its_client(
+    proxy: &Proxy,
+    request: &Arc<FetchRequest>,
+    response: Response<Body>,
+) -> Response<Body> {
+    let response = resumable(&proxy.upstreams, request, response);
+    if request.rule.compress && request.peer.is_none() {
+        Box::pin(proxy.cache.compress(request, response)).await
+    } else {
+        response
     }
 }

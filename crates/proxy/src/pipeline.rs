@@ -12,9 +12,9 @@ use ringcdn_fetch::{CacheStatus, FetchRequest, Forward, Role, Signal, boxed, deb
 use ringcdn_net::{Body, Reply};
 use ringcdn_route::{Downstream, Recipient, Route, is_purge};
 use ringcdn_rules::Handling;
-use ringcdn_upstream::{Upload, resumable};
+use ringcdn_upstream::Upload;
 
-use crate::admit::{Caller, admit};
+use crate::admit::{Caller, admit, resolve};
 use crate::context::PartialCtx;
 use crate::observe::RequestLog;
 use crate::proxy::Proxy;
@@ -31,16 +31,16 @@ pub(crate) fn handle(
     let sites = proxy.sites.load();
     let config = &*sites.config;
     let caller = Caller::take(&sites, downstream, &mut head);
-    let admitted = admit(proxy, config, &caller, &head);
+    let resolved = resolve(proxy, config, &caller, &head);
     log.note_request(
         &proxy.observer,
         config,
         &downstream,
         caller.stage(),
         &head,
-        admitted.as_ref().ok(),
+        resolved.as_ref().ok(),
     );
-    let route = match admitted {
+    let route = match resolved {
         Ok(route) => route,
         Err(reply) => {
             let response = proxy.responder.not_admitted(&reply, downstream.ingress);
@@ -49,8 +49,20 @@ pub(crate) fn handle(
     };
     let traffic = sites.traffic(route.target.site);
 
-    if let Some(response) = try_hit(proxy, &caller, &route, &head) {
-        log.note_hit();
+    let at_once = match admit(proxy, config, &caller, &head, &route) {
+        Ok(None) => try_hit(proxy, &caller, &route, &head).inspect(|_| log.note_hit()),
+        Ok(Some(by_rule)) => Some(proxy.responder.by_rule(by_rule)),
+        Err(reply) => {
+            let mut response = proxy.responder.refusal(&reply);
+            respond::use_error_page(route.target.rule, &mut response);
+            return Reply::Now(log.end(&proxy.observer, None, response));
+        }
+    };
+    if let Some(mut response) = at_once {
+        if caller.peer.is_none() {
+            respond::use_error_page(route.target.rule, &mut response);
+            Recipient::of(&route, caller.signed.as_deref()).edit(response.headers_mut());
+        }
         return Reply::Now(log.end(&proxy.observer, Some(traffic), response));
     }
 
@@ -89,11 +101,7 @@ fn try_hit(
         headers: &head.headers,
         peer,
     })?;
-    let mut response = proxy.responder.object(delivery, peer);
-    if peer.is_none() {
-        Recipient::of(route, caller.signed.as_deref()).edit(response.headers_mut());
-    }
-    Some(response)
+    Some(proxy.responder.object(delivery, peer))
 }
 
 /// The rare cases are boxed, so that they do not add to the size of every miss's future.
@@ -155,11 +163,8 @@ async fn look_up(proxy: &Proxy, request: &Arc<FetchRequest>) -> Response<Body> {
             cache_status,
             signal,
         } => {
-            let response = resumable(
-                &proxy.upstreams,
-                request,
-                respond::cut_to_range(request, response),
-            );
+            let response = respond::cut_to_range(request, response);
+            let response = pass::for_its_client(proxy, request, response).await;
             responder.unstored(request, response, cache_status, signal)
         }
         CacheResult::Withheld {

@@ -12,6 +12,7 @@ use ringcdn_route::Identity;
 use ringcdn_store::{Capacity, Store};
 use ringcdn_upstream::{Settings, Upstreams};
 
+use crate::countries::Countries;
 use crate::observe::{AccessLog, Observer};
 use crate::respond::Responder;
 use crate::sites::Sites;
@@ -21,6 +22,7 @@ pub(crate) struct Proxy {
     /// A request keeps the sites that it began under.
     pub(crate) sites: ArcSwap<Sites>,
     pub(crate) rate_limiter: RateLimiter,
+    pub(crate) countries: Countries,
     pub(crate) cache: Cache,
     pub(crate) upstreams: Arc<Upstreams>,
     pub(crate) purges: Purges,
@@ -65,10 +67,13 @@ impl Proxy {
         );
         let upstreams = Arc::new(upstreams.ok_or_else(no_region)?);
         upstreams.reload(config, id)?;
+        let countries = Countries::default();
+        countries.follow(config, id);
 
         Ok(Self {
             sites: ArcSwap::from_pointee(Sites::new(config, &observer.counters)),
             rate_limiter: RateLimiter::default(),
+            countries,
             cache: Cache::new(
                 store,
                 Arc::clone(purges.ledger()),

@@ -45,7 +45,8 @@ pub(crate) async fn catch_up(proxy: &Proxy, request: &FetchRequest) -> CatchUp {
         writes::invalidate(
             &proxy.cache,
             purges,
-            request.site_host(),
+            &request.site,
+            request.key.authority(),
             request.key.path_and_query(),
             id,
         );
@@ -125,11 +126,17 @@ fn order_in(request: &FetchRequest) -> Result<Order, LocalReply> {
 
 pub(crate) async fn handle_sync_message(proxy: Arc<Proxy>, message: Incoming) -> Response<Body> {
     let apply_write = |write: Write| {
-        if let Some(at) = proxy.sites.load().config.site_for(&write.host) {
+        if let Some(at) = proxy
+            .sites
+            .load()
+            .config
+            .site_for(writes::host_in(&write.host))
+        {
             writes::invalidate(
                 &proxy.cache,
                 &proxy.purges,
-                at,
+                at.site,
+                &write.host,
                 &write.path_and_query,
                 write.id,
             );

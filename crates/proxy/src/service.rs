@@ -63,4 +63,13 @@ impl Handler for ProxyService {
     fn is_proxy(&self, ip: IpAddr) -> bool {
         self.proxy.sites.load().config.is_trusted_proxy(ip)
     }
+
+    fn takes_proxy_protocol(&self, ip: IpAddr) -> bool {
+        let config = &self.proxy.sites.load().config;
+        !self.is_for_peers && config.cluster.proxy_protocol && config.is_trusted_proxy(ip)
+    }
+
+    fn takes_plain_http2(&self) -> bool {
+        !self.is_for_peers && self.proxy.sites.load().has_http2_origin
+    }
 }

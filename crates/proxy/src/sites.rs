@@ -10,6 +10,8 @@ pub(crate) struct Sites {
     pub(crate) config: Arc<Config>,
     /// Whether any site takes signed URLs. If none does, a hit need not look for a signature.
     pub(crate) has_signing: bool,
+    /// Whether any origin speaks HTTP/2. Only then may a client do so without TLS, as gRPC's do.
+    pub(crate) has_http2_origin: bool,
     traffic: Vec<Arc<TrafficCounters>>,
 }
 
@@ -21,6 +23,11 @@ impl Sites {
                 .sites
                 .iter()
                 .any(|site| !site.signing_keys.is_empty()),
+            has_http2_origin: config
+                .sites
+                .iter()
+                .flat_map(|site| site.origins())
+                .any(|origin| origin.is_http2),
             traffic: config
                 .sites
                 .iter()

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use ringcdn_fetch::CacheOutcome::{Collapsed, Hit, Miss, Pass, Peek, Refused, Stale};
+use ringcdn_fetch::CacheOutcome::{Collapsed, Hit, Local, Miss, Pass, Peek, Refused, Stale};
+use ringcdn_upstream::OriginReport;
 use serde::{Deserialize, Serialize};
 
 use crate::observe::{Counter, Latency, Traffic};
@@ -14,7 +15,7 @@ use crate::proxy::Proxy;
 #[serde(default)]
 #[non_exhaustive]
 pub struct Stats {
-    /// The sum of the next six.
+    /// The sum of the next seven.
     pub requests: u64,
     /// Answered from a fresh copy.
     pub hits: u64,
@@ -26,6 +27,8 @@ pub struct Stats {
     pub collapsed: u64,
     /// Sent upstream as they were.
     pub passed: u64,
+    /// Answered by a rule's `redirect` or `respond`.
+    pub local: u64,
     /// Turned away.
     pub refused: u64,
     /// Those of the refused that were past their client's rate.
@@ -38,6 +41,10 @@ pub struct Stats {
     pub origin_failures: u64,
     /// Of bodies.
     pub origin_bytes: u64,
+    /// Each origin that this node talks to.
+    pub origins: Vec<OriginStats>,
+    /// The compressed variants that it has made.
+    pub compressions: u64,
     /// Requests to other nodes.
     pub peer_requests: u64,
     /// Those of the peer requests that went to another region.
@@ -74,6 +81,47 @@ pub struct Stats {
     pub purges: ringcdn_purge::Stats,
 }
 
+/// What one node knows of one origin of one site.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OriginStats {
+    /// The site's name.
+    pub site: String,
+    /// The origin's URL.
+    pub origin: String,
+    /// `up`, `down`, or `returning` while it has less than its share of the requests.
+    pub state: String,
+    /// Why it is down.
+    pub error: Option<String>,
+    /// The requests that it was sent, without health checks.
+    pub requests: u64,
+    /// Those that got no response, or a 5xx.
+    pub failures: u64,
+    /// Those that are under way.
+    pub in_flight: u64,
+}
+
+impl OriginStats {
+    /// One entry for each site and origin, however many rules name it. The worst state counts.
+    fn merged(reports: Vec<OriginReport>) -> Vec<Self> {
+        let mut merged: BTreeMap<(String, String), Self> = BTreeMap::new();
+        for report in reports {
+            let key = (report.site.clone(), report.origin.clone());
+            let stats = merged.entry(key).or_default();
+            if stats.error.is_none() && (report.state != "up" || stats.state.is_empty()) {
+                stats.state = report.state.into();
+                stats.error = report.error;
+            }
+            stats.site = report.site;
+            stats.origin = report.origin;
+            stats.requests += report.requests;
+            stats.failures += report.failures;
+            stats.in_flight += report.in_flight;
+        }
+        merged.into_values().collect()
+    }
+}
+
 /// One of the URLs that clients ask for most.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -87,9 +135,9 @@ pub struct HotUrl {
 impl Stats {
     pub(crate) fn of(proxy: &Proxy) -> Self {
         let counters = &proxy.observer.counters;
-        let outcomes =
-            [Hit, Stale, Miss, Collapsed, Pass, Refused].map(|outcome| counters.outcomes(outcome));
-        let [hits, stale, misses, collapsed, passed, refused] = outcomes;
+        let outcomes = [Hit, Stale, Miss, Collapsed, Pass, Local, Refused]
+            .map(|outcome| counters.outcomes(outcome));
+        let [hits, stale, misses, collapsed, passed, local, refused] = outcomes;
         let upstream = proxy.upstreams.totals();
         let usage = proxy.cache.store().usage();
         let sites = counters.traffic_by_site();
@@ -101,12 +149,15 @@ impl Stats {
             misses,
             collapsed,
             passed,
+            local,
             refused,
             rate_limited: counters.total(Counter::RateLimited),
             shed_misses: upstream.shed,
             origin_requests: upstream.origin_requests,
             origin_failures: upstream.origin_failures,
             origin_bytes: upstream.origin_bytes,
+            origins: OriginStats::merged(proxy.upstreams.origin_reports()),
+            compressions: proxy.cache.compressions(),
             peer_requests: upstream.peer_requests,
             parent_requests: upstream.parent_requests,
             copies_given: counters.outcomes(Peek),

@@ -1,9 +1,11 @@
 //! Drops a URL that a PUT, POST or DELETE has written to.
 
+use std::sync::Arc;
+
 use futures_util::future::join_all;
 use http::{HeaderMap, StatusCode};
 use ringcdn_cache::Cache;
-use ringcdn_config::{SiteHost, split_port};
+use ringcdn_config::{Site, SiteHost, split_port};
 use ringcdn_fetch::{FetchRequest, take_write_id, write_write_id};
 use ringcdn_purge::{Purges, Write, WriteId};
 use ringcdn_rules::{CacheKey, Scheme, Target, invalidated_with};
@@ -17,41 +19,39 @@ pub(crate) struct Invalidated {
 }
 
 /// Drops a URL on this node, with its fills in flight, unless that has been done for the write
-/// `id`.
+/// `id`. `authority` is that of the writer's own key. Where headers count in the key, the copies
+/// for other values than the writer's stay.
 pub(crate) fn invalidate(
     cache: &Cache,
     purges: &Purges,
-    at: SiteHost<'_>,
+    site: &Arc<Site>,
+    authority: &str,
     url: &str,
     id: WriteId,
 ) -> Invalidated {
-    let key_at = |host, scheme| {
-        Target::new(
-            SiteHost {
-                site: at.site,
-                host,
-            },
-            scheme,
-            url,
-        )
-        .key()
+    let key_at = |authority: &str, scheme| {
+        let host = host_in(authority);
+        let mut target = Target::new(SiteHost { site, host }, scheme, url);
+        target.host = authority;
+        target.key()
     };
-    let key = key_at(at.host, Scheme::Http);
+    let key = key_at(authority, Scheme::Http);
     let mut was_stored = false;
     purges.apply_write(&key, id, || {
-        let other_hosts = at
-            .site
-            .hosts
-            .iter()
-            .map(String::as_str)
-            .filter(|host| *host != at.host);
-        for host in other_hosts.take(MAX_OTHER_HOSTS).chain([at.host]) {
+        let hosts = site.hosts.iter().map(String::as_str);
+        let others = hosts.filter(|host| *host != authority && !host.starts_with('*'));
+        for host in others.take(MAX_OTHER_HOSTS).chain([authority]) {
             for scheme in [Scheme::Http, Scheme::Https] {
                 was_stored |= cache.invalidate(&key_at(host, scheme));
             }
         }
     });
     Invalidated { key, was_stored }
+}
+
+/// The authority of a key, without a digest and a port.
+pub(crate) fn host_in(authority: &str) -> &str {
+    split_port(authority.rsplit('@').next().unwrap_or_default()).0
 }
 
 /// Drops what the response to an unsafe `request` has made out of date. The node next to the origin
@@ -63,7 +63,8 @@ pub(crate) async fn invalidate_after(
     status: StatusCode,
     headers: &mut HeaderMap,
 ) {
-    let is_own_host = |authority: &str| split_port(authority).0.eq_ignore_ascii_case(&request.host);
+    let is_own_host =
+        |authority: &str| host_in(authority).eq_ignore_ascii_case(host_in(&request.host));
     let Some(other_urls) = invalidated_with(&request.url, status, headers, is_own_host) else {
         return;
     };
@@ -73,12 +74,18 @@ pub(crate) async fn invalidate_after(
     let mut spreading = Vec::new();
     for (url, place) in [&request.url].into_iter().chain(&other_urls).zip(0..) {
         let id = WriteId(first_id.0.wrapping_add(place));
-        let Invalidated { key, was_stored } =
-            invalidate(cache, purges, request.site_host(), url, id);
+        let Invalidated { key, was_stored } = invalidate(
+            cache,
+            purges,
+            &request.site,
+            request.key.authority(),
+            url,
+            id,
+        );
         if id_from_above.is_none() {
             let write = Write {
                 id,
-                host: request.host.clone(),
+                host: request.key.authority().to_owned(),
                 path_and_query: key.path_and_query().to_owned(),
             };
             spreading.push(async move { purges.spread_write(&key, write, was_stored).await });

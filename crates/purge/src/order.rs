@@ -179,14 +179,14 @@ impl Subject {
                 let other_hosts = sites
                     .into_iter()
                     .flatten()
-                    .map(|site| &site.hosts[0])
-                    .filter(|it| *it != authority);
+                    .flat_map(|site| site.hosts_with_own_keys())
+                    .filter(|it| it != authority);
                 let mut purges = Vec::new();
-                for host in [authority].into_iter().chain(other_hosts) {
+                for host in [authority.clone()].into_iter().chain(other_hosts) {
                     // A purge covers both schemes.
                     let url = Url {
                         scheme: Scheme::Http,
-                        authority: host.clone(),
+                        authority: host,
                         path_and_query: path_and_query.clone(),
                     };
                     purges.extend(

@@ -142,9 +142,11 @@ impl Forwarding<'_> {
             text.push_str(", ");
         }
         push_for_parameter(&mut text, self.caller);
-        text.push_str(";host=");
+        // A colon cannot stand in a token.
+        let quote = if self.host.contains(':') { "\"" } else { "" };
+        text.extend([";host=", quote]);
         let host_start = text.len();
-        text.extend([self.host, ";proto=", self.scheme.as_str()]);
+        text.extend([self.host, quote, ";proto=", self.scheme.as_str()]);
 
         let text = Bytes::from(text);
         let host = ascii_value(text.slice(host_start..host_start + self.host.len()));

@@ -93,6 +93,13 @@ pub(crate) fn overrides_method(name: &HeaderName) -> bool {
     })
 }
 
+/// Whether these are the headers of a gRPC call, or of its response.
+pub fn is_grpc(headers: &HeaderMap) -> bool {
+    let media_type = headers.get(header::CONTENT_TYPE).map(HeaderValue::as_bytes);
+    let rest = media_type.and_then(|it| it.strip_prefix(b"application/grpc"));
+    rest.is_some_and(|rest| matches!(rest.first(), None | Some(b'+' | b';')))
+}
+
 /// Removes every header whose name is `unwanted`.
 pub fn remove_all(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
     let names: Vec<HeaderName> = headers

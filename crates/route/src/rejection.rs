@@ -24,6 +24,21 @@ pub enum Rejection {
     /// The site's `allow` or `deny` excludes the client.
     #[error("This is not served to your network.")]
     Network,
+    /// `allow_countries` or `deny_countries` excludes the client.
+    #[error("This is not served to your country.")]
+    Country,
+    /// `allow_referers` does not have the page that links to it.
+    #[error("This is not served to the page that links to it.")]
+    Referer,
+    /// With the rule's `max_body_size`.
+    #[error("The request's body is longer than {0} bytes.")]
+    BodyTooLarge(u64),
+    /// The origin is a bucket, and the request would do more than read from it.
+    #[error("This can only be read, with GET or HEAD.")]
+    ReadOnly,
+    /// What a `*` has matched would lead out of a redirect's target.
+    #[error("The path leads outside the site.")]
+    Climbing,
     /// Origins disagree on what the path means, so no access rule can be trusted to fit it.
     #[error("The path hides a .. that could lead into a closed part of the site.")]
     UnclearPath,
@@ -47,13 +62,17 @@ impl Rejection {
     /// The status of the response.
     pub fn status(&self) -> StatusCode {
         match self {
-            Self::NoPath => StatusCode::BAD_REQUEST,
-            Self::Connect | Self::Trace => StatusCode::METHOD_NOT_ALLOWED,
+            Self::NoPath | Self::Climbing => StatusCode::BAD_REQUEST,
+            Self::BodyTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Connect | Self::Trace | Self::ReadOnly => StatusCode::METHOD_NOT_ALLOWED,
             Self::UnknownHost(_) => StatusCode::NOT_FOUND,
             Self::NoTls => StatusCode::MISDIRECTED_REQUEST,
-            Self::Network | Self::UnclearPath | Self::Signature(_) | Self::SignedWrite => {
-                StatusCode::FORBIDDEN
-            }
+            Self::Network
+            | Self::Country
+            | Self::Referer
+            | Self::UnclearPath
+            | Self::Signature(_)
+            | Self::SignedWrite => StatusCode::FORBIDDEN,
             Self::RedirectToHttps { status, .. } => *status,
         }
     }
@@ -61,7 +80,11 @@ impl Rejection {
     /// The word for `detail` in `Cache-Status`.
     pub fn detail(&self) -> &'static str {
         match self {
-            Self::NoPath => "malformed",
+            Self::NoPath | Self::Climbing => "malformed",
+            Self::Country => "country",
+            Self::Referer => "referer",
+            Self::BodyTooLarge(_) => "body-too-large",
+            Self::ReadOnly => "read-only",
             Self::Connect => "connect",
             Self::Trace => "trace",
             Self::UnknownHost(_) => "unknown-host",
@@ -81,6 +104,7 @@ impl Rejection {
                     HeaderValue::from_static("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS");
                 Some((header::ALLOW, methods))
             }
+            Self::ReadOnly => Some((header::ALLOW, HeaderValue::from_static("GET, HEAD"))),
             Self::RedirectToHttps { location, .. } => Some((header::LOCATION, location.clone())),
             _ => None,
         }

@@ -3,11 +3,12 @@
 use http::request::Parts;
 use http::{HeaderMap, Method, Uri};
 use ringcdn_config::Config;
-use ringcdn_rules::{Handling, RequestTraits, Scheme, Target};
+use ringcdn_rules::{Bypass, Handling, RequestTraits, Scheme, Target};
 
+use crate::coding::{Coding, forbids_transforms};
 use crate::downstream::{Downstream, Ingress};
 use crate::forwarding::stated_scheme;
-use crate::headers::overrides_method;
+use crate::headers::{is_grpc, overrides_method};
 use crate::rejection::Rejection;
 
 /// What an earlier node has already decided about a request that it passes on.
@@ -27,6 +28,8 @@ pub struct Route<'a> {
     pub traits: RequestTraits,
     /// Whether the cache is looked in, invalidated or bypassed.
     pub handling: Handling,
+    /// The coding in which it gets text, if its rule compresses.
+    pub coding: Option<Coding>,
     /// The caller is a proxy whose forwarding headers are believed.
     pub is_from_trusted_proxy: bool,
     /// The host and port as the caller wrote them.
@@ -50,7 +53,7 @@ impl<'a> Route<'a> {
         } = request;
         check_method(method, headers)?;
         let path_and_query = path_and_query(method, uri)?;
-        let Some(site_host) = config.site_for(authority) else {
+        let Some(site_host) = config.site_at(authority) else {
             return Err(Rejection::UnknownHost(authority.to_owned()));
         };
         if downstream.ingress == Ingress::Https && site_host.site.tls.is_none() {
@@ -72,13 +75,25 @@ impl<'a> Route<'a> {
             None if is_from_trusted_proxy => stated_scheme(headers),
             None => None,
         };
-        let target = Target::new(site_host, stated.unwrap_or(own_scheme), path_and_query);
+        let mut target = Target::new(site_host, stated.unwrap_or(own_scheme), path_and_query);
+        target.keep_client_host(authority);
         let traits = RequestTraits::of(headers, target.rule);
-        let handling = match peer.and_then(|peer| peer.handling) {
+        let mut handling = match peer.and_then(|peer| peer.handling) {
             Some(handling) => handling,
             None => Handling::of(method, downstream.has_body, &target, headers, &traits),
         };
+        // A call writes to no URL, and all calls of one method would otherwise go to one owner.
+        if handling == Handling::Write && is_grpc(headers) {
+            handling = Handling::Bypass(Bypass::Method);
+        }
+        // A range is always one of the plain bytes.
+        let coding = if target.rule.compress && !traits.ranged && !forbids_transforms(headers) {
+            Coding::preferred_by(headers)
+        } else {
+            None
+        };
         Ok(Self {
+            coding,
             target,
             traits,
             handling,

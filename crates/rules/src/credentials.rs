@@ -6,6 +6,8 @@
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use ringcdn_config::Rule;
 
+use crate::selector::has_only_key_cookies;
+
 /// How much a request may say about its sender, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
@@ -25,7 +27,7 @@ impl Credentials {
     pub fn of(request: &HeaderMap, rule: &Rule) -> Self {
         request
             .keys()
-            .map(|name| Self::in_header(name, rule))
+            .map(|name| Self::in_request(name, request, rule))
             .max()
             .unwrap_or(Self::None)
     }
@@ -40,7 +42,15 @@ impl Credentials {
             && second.iter().all(|field| is_in(first, field))
     }
 
-    pub(crate) fn in_header(name: &HeaderName, rule: &Rule) -> Self {
+    /// The kind of one header of `request`.
+    pub(crate) fn in_request(name: &HeaderName, request: &HeaderMap, rule: &Rule) -> Self {
+        if name == header::COOKIE && has_only_key_cookies(request, rule) {
+            return Self::None;
+        }
+        Self::in_header(name, rule)
+    }
+
+    fn in_header(name: &HeaderName, rule: &Rule) -> Self {
         const TOKEN_WORDS: [&str; 9] = [
             "auth",
             "credential",
@@ -52,9 +62,7 @@ impl Credentials {
             "signature",
             "token",
         ];
-        if name == header::AUTHORIZATION {
-            Self::Token
-        } else if is_ordinary(name.as_str()) || rule.is_not_a_credential(name) {
+        if is_ordinary(name.as_str()) || rule.is_not_a_credential(name) {
             Self::None
         } else if name == header::COOKIE {
             Self::Cookie

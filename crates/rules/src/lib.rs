@@ -11,6 +11,7 @@ mod fields;
 mod freshness;
 mod range;
 mod request;
+mod selector;
 mod signature;
 mod tags;
 mod target;

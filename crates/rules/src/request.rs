@@ -70,7 +70,7 @@ impl RequestDirectives {
 /// Which of the headers that matter to a cache a request has. One pass finds them all.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RequestTraits {
-    /// It has `Authorization`.
+    /// It has `Authorization`, and its rule takes that for a credential.
     pub authorized: bool,
     /// It has `Cookie`.
     pub has_cookie: bool,
@@ -90,7 +90,7 @@ impl RequestTraits {
         let mut traits = Self::default();
         for name in request.keys() {
             match *name {
-                header::AUTHORIZATION => traits.authorized = true,
+                header::AUTHORIZATION => traits.authorized = !rule.is_not_a_credential(name),
                 header::COOKIE => traits.has_cookie = true,
                 header::RANGE => traits.ranged = true,
                 header::IF_NONE_MATCH

@@ -4,8 +4,11 @@ use std::borrow::{Borrow, Cow};
 use std::fmt;
 use std::sync::Arc;
 
+use http::HeaderMap;
 use percent_encoding::percent_decode_str;
-use ringcdn_config::{Ports, Rule, Site, SiteHost};
+use ringcdn_config::{Ports, Rule, Site, SiteHost, split_port};
+
+use crate::selector;
 
 /// The scheme by which the client came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +52,8 @@ impl Scheme {
     }
 }
 
-/// `<site> <scheme>://<host><path>?<kept query>`. It has exactly one space.
+/// `<site> <scheme>://<host><path>?<kept query>`. It has exactly one space. Where headers count in
+/// it, their digest and an `@` stand before the host.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct CacheKey(Arc<str>);
 
@@ -57,6 +61,21 @@ impl CacheKey {
     /// The key's text.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The key for a request with these headers, of which `rule` may count some.
+    pub fn with_headers(self, rule: &Rule, request: &HeaderMap) -> Self {
+        if !rule.keys_on_headers() {
+            return self;
+        }
+        let mut key = self.0.to_string();
+        selector::add_to_key(&mut key, rule, request);
+        Self(key.into())
+    }
+
+    /// The host, with the digest before it if there is one.
+    pub fn authority(&self) -> &str {
+        self.0.split('/').nth(2).unwrap_or_default()
     }
 
     /// The path and the kept query, which is all that a fill may ask for.
@@ -131,7 +150,7 @@ impl<'a> Target<'a> {
             hides_dot_segments,
         };
         if is_plain(path) {
-            return target(path.into(), at.site.rule_for(path), false);
+            return target(path.into(), at.site.rule_at(at.host, path), false);
         }
         let path = without_dot_segments(path);
         // Rules see the path as a server would, so that `/%61dmin` and `//admin` are `/admin` to
@@ -145,21 +164,44 @@ impl<'a> Target<'a> {
         let hides = decoded
             .split('/')
             .any(|segment| segment.split(';').next() == Some(".."));
-        target(path.into(), at.site.rule_for(&decoded), hides)
+        target(path.into(), at.site.rule_at(at.host, &decoded), hides)
+    }
+
+    /// Makes the host and port that the client named the host in the key, if the rule's origin is
+    /// to be given those. `authority` is the one by which the site was found.
+    pub fn keep_client_host(&mut self, authority: &'a str) {
+        if !self.site.origin_of(self.rule).keeps_client_host || authority.is_empty() {
+            return;
+        }
+        let (host, port) = split_port(authority);
+        let default_port = match self.scheme {
+            Scheme::Http => "80",
+            Scheme::Https => "443",
+        };
+        let is_port = |port: &str| port.parse::<u16>().is_ok() && !port.starts_with(['+', '0']);
+        self.host = match port {
+            Some(port) if port != default_port && is_port(port) => authority,
+            _ => host,
+        };
+    }
+
+    /// Like [`Self::write_key`], with the headers that the rule counts.
+    pub fn write_key_with_headers(&self, request: &HeaderMap, out: &mut String) {
+        self.write_key(out);
+        if self.rule.keys_on_headers() {
+            selector::add_to_key(out, self.rule, request);
+        }
     }
 
     /// Appends the key to `out`, which lets a hit reuse a buffer.
     pub fn write_key(&self, out: &mut String) {
-        for part in [
-            &self.site.name,
-            " ",
-            self.scheme.as_str(),
-            "://",
-            self.host,
-            &self.path,
-        ] {
+        for part in [&self.site.name, " ", self.scheme.as_str(), "://"] {
             out.push_str(part);
         }
+        let host_start = out.len();
+        out.push_str(self.host);
+        out[host_start..].make_ascii_lowercase();
+        out.push_str(&self.path);
         let Some(query) = self.query else { return };
         let kept = &self.rule.query;
         if kept.keeps_all() {

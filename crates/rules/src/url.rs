@@ -89,13 +89,13 @@ impl Url {
     }
 
     /// A path is on the default site, or on the only one.
-    fn site<'a>(&self, config: &'a Config) -> Option<SiteHost<'a>> {
+    fn site<'a>(&'a self, config: &'a Config) -> Option<SiteHost<'a>> {
         match &config.sites[..] {
             [site] if self.authority.is_empty() => Some(SiteHost {
                 site,
-                host: &site.hosts[0],
+                host: &site.main_host,
             }),
-            _ => config.site_for(&self.authority),
+            _ => config.site_at(&self.authority),
         }
     }
 
@@ -162,7 +162,9 @@ impl Url {
         } else {
             self.scheme
         };
-        Ok(Target::new(at, scheme, &self.path_and_query))
+        let mut target = Target::new(at, scheme, &self.path_and_query);
+        target.keep_client_host(&self.authority);
+        Ok(target)
     }
 }
 

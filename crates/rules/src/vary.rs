@@ -22,6 +22,15 @@ impl Codings {
         "gzip, br, zstd",
     ];
 
+    /// None at all.
+    pub const IDENTITY: Self = Self(0);
+    /// gzip alone.
+    pub const GZIP: Self = Self(1);
+    /// Brotli alone.
+    pub const BROTLI: Self = Self(2);
+    /// Zstandard alone.
+    pub const ZSTD: Self = Self(4);
+
     /// Reads a request's `Accept-Encoding`.
     pub fn accepted_by(request: &HeaderMap) -> Self {
         const KNOWN: [(&str, usize); 4] = [("gzip", 1), ("br", 2), ("zstd", 4), ("x-gzip", 1)];
@@ -120,11 +129,15 @@ impl Variant {
 
     /// Whether a request has the same values for the headers that it varies on.
     pub fn fits(&self, request: &HeaderMap) -> bool {
+        self.fits_with(request, || Codings::accepted_by(request))
+    }
+
+    /// Like [`Self::fits`], for a request that is taken to accept what `codings` gives.
+    pub fn fits_with(&self, request: &HeaderMap, codings: impl Fn() -> Codings) -> bool {
         self.0.iter().all(|(name, value)| match *name {
             // Nearly every page varies on this one, so it is compared without an allocation.
             header::ACCEPT_ENCODING => {
-                value.as_deref()
-                    == Some(Codings::SPELLINGS[Codings::accepted_by(request).0].as_bytes())
+                value.as_deref() == Some(Codings::SPELLINGS[codings().0].as_bytes())
             }
             _ => *value == normalised(name, request),
         })

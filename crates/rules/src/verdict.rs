@@ -7,6 +7,7 @@ use ringcdn_config::{Rule, SetCookie};
 
 use crate::directives::Directives;
 use crate::fields::list;
+use crate::selector::key_cookies;
 use crate::{Codings, Credentials, Freshness, Timestamp, Variant};
 
 /// The heuristic gives a tenth of the time since the last change (§4.2.2), within these bounds.
@@ -149,6 +150,11 @@ impl Exchange<'_> {
         for name in credentials {
             request.remove(name);
         }
+        if !request.contains_key(header::COOKIE)
+            && let Some(cookies) = key_cookies(self.request, self.rule)
+        {
+            request.insert(header::COOKIE, cookies);
+        }
         request.insert(
             header::ACCEPT_ENCODING,
             Codings::accepted_by(self.request).to_header(),
@@ -168,13 +174,13 @@ impl Exchange<'_> {
     /// The request's credentials. An unknown header that the response varies on is just a choice of
     /// variant.
     fn credentials_besides(&self, variant: &Variant) -> impl Iterator<Item = &HeaderName> {
-        self.request
-            .keys()
-            .filter(|name| match Credentials::in_header(name, self.rule) {
+        self.request.keys().filter(|name| {
+            match Credentials::in_request(name, self.request, self.rule) {
                 Credentials::None => false,
                 Credentials::Possible => !variant.names(name),
                 Credentials::Cookie | Credentials::Token => true,
-            })
+            }
+        })
     }
 
     fn terms(
@@ -290,7 +296,10 @@ impl Exchange<'_> {
         ) || directives.must_understand && !is_understood
         {
             Err(NotStored::Status)
-        } else if self.request.contains_key(header::AUTHORIZATION) && !public {
+        } else if self.request.contains_key(header::AUTHORIZATION)
+            && !public
+            && !self.rule.is_not_a_credential(&header::AUTHORIZATION)
+        {
             Err(NotStored::Authorization)
         } else if media_type()
             .is_some_and(|media_type| media_type.trim().eq_ignore_ascii_case("text/event-stream"))

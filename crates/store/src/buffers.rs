@@ -44,6 +44,11 @@ impl Buffers {
         }
     }
 
+    /// How much of the memory may be spooled: about half of it.
+    pub fn allowance(&self) -> u64 {
+        self.allowance
+    }
+
     /// `for_connections` is what the holder's connections buffer, for as long as it lives.
     pub fn lease(self: &Arc<Self>, for_connections: u64) -> Lease {
         self.add_to_total(for_connections);

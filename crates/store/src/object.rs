@@ -168,6 +168,22 @@ impl Version {
         Self(fastrand::u128(..))
     }
 
+    /// The version of `bytes`, which were made from this version's by the transformation `kind`.
+    pub fn derive(self, kind: u8, bytes: &[u8]) -> Self {
+        // Another encoder may make other bytes of the same source, and those must not be joined.
+        let checksum = twox_hash::XxHash3_64::oneshot(bytes) as u32;
+        Self(self.derived_part(kind) << 32 | u128::from(checksum))
+    }
+
+    /// Whether [`Self::derive`] has made this version from `source`.
+    pub fn is_derived_from(self, source: Self, kind: u8) -> bool {
+        self.0 >> 32 == source.derived_part(kind)
+    }
+
+    fn derived_part(self, kind: u8) -> u128 {
+        (self.0 >> 32) ^ (u128::from(kind) + 1)
+    }
+
     /// Reads what `Display` writes.
     pub fn parse(hex: &str) -> Option<Self> {
         u128::from_str_radix(hex, 16).ok().map(Self)

@@ -118,6 +118,17 @@ impl TlsClient {
             .await
             .map_err(|error| explain(&error))
     }
+
+    /// Like [`Self::connect`], for a connection that is to speak HTTP/2.
+    pub async fn connect_http2(&self, stream: TcpStream) -> Result<TlsStream<TcpStream>, String> {
+        let connector = self.connector.with_alpn(vec![b"h2".to_vec()]);
+        let handshake = connector.connect(self.name.clone(), stream).await;
+        let stream = handshake.map_err(|error| explain(&error))?;
+        if stream.get_ref().1.alpn_protocol().is_none() {
+            return Err("it does not offer HTTP/2".into());
+        }
+        Ok(stream)
+    }
 }
 
 /// The cause, without the names in the certificate.

@@ -12,6 +12,7 @@ use crate::http1::{Connection, READ_BUFFER};
 use crate::metrics::{Counter, Metrics};
 use crate::peer_link::PeerLink;
 use crate::pool::Pool;
+use crate::trailers::{self, TrailerRelay};
 use crate::upload::Progress;
 
 /// A long body has a few read buffers in use at any time, here and in the client's connection.
@@ -22,10 +23,12 @@ pub(crate) enum Sender {
     /// A peer is silent whenever its origin is, so it is asked whether it lives.
     Peer(Arc<PeerLink>),
     Origin {
-        /// Absent for a stream of events, which may be far apart. TCP keep-alive then notices a
-        /// dead origin.
+        /// Absent for a stream of events or messages, which may be far apart. TCP keep-alive then
+        /// notices a dead origin.
         stall_timeout: Option<Duration>,
         metrics: Arc<Metrics>,
+        /// The origin counts as busy with this request until its body is dropped.
+        _in_flight: Arc<()>,
     },
 }
 
@@ -37,6 +40,7 @@ pub(crate) struct ConnectionBody {
     pool: Pool,
     upload: Option<Arc<Progress>>,
     sender: Sender,
+    trailers: Option<Box<TrailerRelay>>,
     lease: Option<Lease>,
 }
 
@@ -46,6 +50,7 @@ impl ConnectionBody {
         pool: Pool,
         upload: Option<Arc<Progress>>,
         sender: Sender,
+        trailers: Option<Box<TrailerRelay>>,
     ) -> Self {
         Self {
             connection: Some(connection),
@@ -53,6 +58,7 @@ impl ConnectionBody {
             pool,
             upload,
             sender,
+            trailers,
             lease: None,
         }
     }
@@ -75,7 +81,10 @@ impl ConnectionBody {
         if length.is_none_or(|length| length > BUFFERS_IN_USE) {
             self.lease = Some(buffers.lease(BUFFERS_IN_USE));
         }
-        ResponseBody::arriving(length, self)
+        match &self.trailers {
+            Some(relay) => ResponseBody::with_trailers(relay.trailers.clone(), self),
+            None => ResponseBody::arriving(length, self),
+        }
     }
 
     async fn read(&mut self) -> Result<Option<Bytes>, UpstreamError> {
@@ -87,15 +96,18 @@ impl ConnectionBody {
             bytes = connection.next() => bytes?,
             error = self.sender.until_dead(self.upload.as_deref()) => return Err(error),
         };
+        if let Some(lines) = connection.trailers.take()
+            && let Some(relay) = &self.trailers
+        {
+            relay.pass_on(trailers::parse(&lines));
+        }
         self.note_received(bytes.as_ref().map_or(0, Bytes::len));
         Ok(bytes)
     }
 
     fn note_received(&mut self, count: usize) {
         self.received += count as u64;
-        if let Sender::Origin { metrics, .. } = &self.sender {
-            metrics.add(Counter::OriginBytes, count as u64);
-        }
+        self.sender.note_received(count);
         if let Some(connection) = self
             .connection
             .take_if(|connection| connection.remaining() == Some(0))
@@ -122,7 +134,13 @@ impl BodySource for ConnectionBody {
 }
 
 impl Sender {
-    async fn until_dead(&self, upload: Option<&Progress>) -> UpstreamError {
+    pub(crate) fn note_received(&self, count: usize) {
+        if let Self::Origin { metrics, .. } = self {
+            metrics.add(Counter::OriginBytes, count as u64);
+        }
+    }
+
+    pub(crate) async fn until_dead(&self, upload: Option<&Progress>) -> UpstreamError {
         match self {
             Self::Peer(peer) => {
                 peer.until_down().await;

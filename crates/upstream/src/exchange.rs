@@ -1,4 +1,4 @@
-//! One request to one server, over a connection from its pool or a new one.
+//! One HTTP/1.1 request to one server, over a connection from its pool or a new one.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -13,6 +13,7 @@ use crate::download::{ConnectionBody, Sender};
 use crate::http1::{Connection, RequestHead, ResponseHead};
 use crate::outgoing::Outgoing;
 use crate::pool::{IDLE_TIMEOUT, Pool};
+use crate::trailers::TrailerRelay;
 use crate::upload::Upload;
 
 /// What differs between a peer and an origin.
@@ -105,10 +106,23 @@ pub(crate) async fn exchange<S: Server>(
             outgoing.tunnel = Some(accept_upgrade(outgoing, &mut headers, *connection)?);
             ResponseBody::whole(Bytes::new())
         } else {
+            let trailers = match connection.remaining() {
+                None => TrailerRelay::new(outgoing.request, source, &headers).map(Box::new),
+                Some(_) => None,
+            };
             remove_hop_by_hop(&mut headers);
+            if let Some(trailers) = &trailers {
+                trailers.announce(&mut headers);
+            }
             let sender = server.sender(outgoing, &headers);
-            ConnectionBody::new(connection, server.pool().clone(), progress, sender)
-                .into_body(&outgoing.node.buffers)
+            ConnectionBody::new(
+                connection,
+                server.pool().clone(),
+                progress,
+                sender,
+                trailers,
+            )
+            .into_body(&outgoing.node.buffers)
         };
         outgoing.node.identity.add_via(&mut headers);
         return Ok(UpstreamResponse {

@@ -1,13 +1,7 @@
-//! Decides who is asked next, whether a retry is safe, and whether an origin is up. These are pure
-//! functions.
-
-use std::time::{Duration, Instant};
+//! Decides who is asked next, and whether a retry is safe. These are pure functions.
 
 use http::StatusCode;
 use ringcdn_fetch::{NextHop, Role, UpstreamError};
-
-/// How long an origin that failed goes to the end of the list.
-const DEMOTION_TIME: Duration = Duration::from_secs(3);
 
 /// The direction in which a node asks. The ring is consulted through the closures, and only where
 /// it matters.
@@ -62,25 +56,6 @@ impl Attempt<'_> {
             Self::OriginPart { has_the_version } => !has_the_version,
             Self::Failed(error) => !error.is_local() && error.is_safe_to_retry(),
         }
-    }
-}
-
-/// What recent requests have shown of one origin.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct OriginHealth {
-    failed_at: Option<Instant>,
-}
-
-impl OriginHealth {
-    /// For a request that got no response.
-    pub(crate) fn note_failure(&mut self, now: Instant) {
-        self.failed_at = Some(now);
-    }
-
-    /// An origin that is not up is still asked, but only after all that are.
-    pub(crate) fn is_up(self, now: Instant) -> bool {
-        self.failed_at
-            .is_none_or(|failed_at| now - failed_at >= DEMOTION_TIME)
     }
 }
 
@@ -147,15 +122,5 @@ mod tests {
         ] {
             assert_eq!(attempt.calls_for_another(), expected, "{attempt:?}");
         }
-    }
-
-    #[test]
-    fn an_origin_that_failed_is_up_again_after_a_while() {
-        let start = Instant::now();
-        let mut health = OriginHealth::default();
-        assert!(health.is_up(start));
-        health.note_failure(start);
-        assert!(!health.is_up(start + DEMOTION_TIME / 2));
-        assert!(health.is_up(start + DEMOTION_TIME));
     }
 }

@@ -28,6 +28,7 @@ fn read_response(bytes: &[u8], part: usize) -> Option<(HeaderMap, Vec<u8>, Vec<u
     loop {
         match framing.step(&mut input) {
             Step::Bytes(bytes) => body.extend(bytes),
+            Step::Trailers(lines) => drop(crate::trailers::parse(&lines)),
             Step::More => match parts.next() {
                 Some(part) => input.extend(part),
                 None if framing.close() => {}

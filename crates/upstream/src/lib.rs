@@ -28,12 +28,14 @@ mod peer_set;
 mod pool;
 mod replicas;
 mod resume;
+mod trailers;
 mod upload;
 mod upstreams;
 
 pub use distance::Settings;
 pub use metrics::{PerWorker, Totals};
-pub use origin::CertificateError;
+pub use origin::{CertificateError, OriginReport};
 pub use resume::resumable;
+pub use trailers::PACKED_TRAILERS;
 pub use upload::Upload;
 pub use upstreams::{PassRoute, Passed, Upstreams};

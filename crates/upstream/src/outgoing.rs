@@ -3,21 +3,16 @@
 use std::ops::Range;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
-use ringcdn_config::{Origin, OriginHost};
 use ringcdn_fetch::{
-    ErrorKind, FetchKind, FetchRequest, OPEN_END, PeerRequest, RangeSupport, Role, Stage,
-    UpstreamError, Want,
+    FetchKind, FetchRequest, OPEN_END, PeerRequest, RangeSupport, Role, Stage, UpstreamError, Want,
 };
 use ringcdn_net::Duplex;
-use ringcdn_route::CDN_LOOP;
 use ringcdn_rules::{Credentials, Handling, StrongValidator, ask_if_changed};
 use ringcdn_store::{Object, SLICE};
 
 use crate::http1::RequestHead;
 use crate::local_node::LocalNode;
 use crate::upload::Upload;
-
-const SURROGATE_CAPABILITY: HeaderName = HeaderName::from_static("surrogate-capability");
 
 /// What one client asks of a response, and a fill must not.
 fn is_particular(name: &HeaderName) -> bool {
@@ -71,13 +66,18 @@ impl<'a> Outgoing<'a> {
 
     /// Whether it is the client's request as it is. Otherwise it is a GET of this node's own, which
     /// asks for no more than is in the cache key.
-    fn is_passed(&self) -> bool {
+    pub(crate) fn is_passed(&self) -> bool {
         matches!(self.kind, FetchKind::Relay | FetchKind::Bypass)
     }
 
     /// Whether it does no harm if two servers act on it.
     pub(crate) fn is_repeatable(&self) -> bool {
         !self.is_passed() || (self.request.method.is_safe() && !self.request.has_body)
+    }
+
+    /// Whether it only asks for a file, so that it can as well be asked of another URL.
+    pub(crate) fn is_a_read(&self) -> bool {
+        self.is_repeatable() && matches!(*self.method(), Method::GET | Method::HEAD)
     }
 
     /// Gives `error` the knowledge whether this request may be sent again.
@@ -123,7 +123,7 @@ impl<'a> Outgoing<'a> {
         }
     }
 
-    fn url(&self) -> &'a str {
+    pub(crate) fn url(&self) -> &'a str {
         if self.is_passed() {
             &self.request.url
         } else {
@@ -132,11 +132,11 @@ impl<'a> Outgoing<'a> {
     }
 
     /// What the heads for peers and for origins have in common.
-    fn head(&self, prefix: &'a str) -> RequestHead<'a> {
+    pub(crate) fn head(&self, url: [&'a str; 2]) -> RequestHead<'a> {
         let given = &self.request.headers;
         let mut head = RequestHead {
             method: self.method(),
-            url: [prefix, self.url()],
+            url,
             given,
             left_out: Vec::new(),
             added: HeaderMap::new(),
@@ -183,51 +183,13 @@ impl<'a> Outgoing<'a> {
             }
             peer_request.written = self.node.purges.last_write(&request.key);
         }
-        let mut head = self.head("");
+        let mut head = self.head(["", self.url()]);
         peer_request.write(&mut head.added);
         head
     }
 
-    pub(crate) fn for_origin(&self, origin: &'a Origin) -> Result<RequestHead<'a>, UpstreamError> {
-        let request = self.request;
-        if request.hides_dot_segments && !origin.prefix.is_empty() {
-            // The origin might take the path to lead out of the prefix.
-            return Err(ErrorKind::BadPath.into());
-        }
-        let mut head = self.head(if self.url() == "*" {
-            ""
-        } else {
-            &origin.prefix
-        });
-        self.node.identity.add_cdn_loop(head.with_list(CDN_LOOP));
-        let host = match &request.site.origin.host {
-            OriginHost::Site => None,
-            OriginHost::Origin => Some(origin.authority()),
-            OriginHost::Fixed(host) => Some(host.clone()),
-        };
-        if let Some(host) = host.and_then(|host| HeaderValue::try_from(host).ok()) {
-            head.added.insert(header::HOST, host);
-        }
-        head.added.insert(
-            SURROGATE_CAPABILITY,
-            HeaderValue::from_static("ringcdn=\"Surrogate/1.0\""),
-        );
-        self.add_conditions_and_range(&mut head.added);
-
-        // The operator's edits come last, so that they win.
-        let edits = &request.rule.request_headers;
-        for name in &edits.remove {
-            head.added.remove(name);
-            head.left_out.push(name.clone());
-        }
-        for (name, value) in &edits.set {
-            head.added.insert(name, value.clone());
-        }
-        Ok(head)
-    }
-
     /// Says in HTTP what a peer would be told in a [`PeerRequest`].
-    fn add_conditions_and_range(&self, headers: &mut HeaderMap) {
+    pub(crate) fn add_conditions_and_range(&self, headers: &mut HeaderMap) {
         match &self.kind {
             FetchKind::Object(fetch) => {
                 if let Some(stale) = self.stale {

@@ -4,13 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use futures_util::FutureExt;
-use http::header;
+use futures_util::{FutureExt, Stream, stream};
+use http::{HeaderMap, header};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::body::{Body, Frame, Incoming};
 use parking_lot::Mutex;
 use ringcdn_fetch::{ErrorKind, FetchRequest, Role, UpstreamError};
 use ringcdn_net::Duplex;
+use ringcdn_route::{is_grpc, is_replaced_at_entry, remove_all};
+use ringcdn_rules::remove_hop_by_hop;
 use ringcdn_store::{BLOCK, Buffers, Lease};
 use tokio::io::{AsyncWriteExt, WriteHalf};
 use tokio::sync::SetOnce;
@@ -37,6 +39,12 @@ struct Unsent {
     body: Incoming,
     progress: Arc<Progress>,
     stall_timeout: Duration,
+    /// How many more bytes `max_body_size` allows.
+    allowance: u64,
+    /// The fields that have followed the body. It is `None` if they are not passed on.
+    trailers: Option<HeaderMap>,
+    /// It is a gRPC call, each of whose messages has to go on at once.
+    is_a_call: bool,
 }
 
 /// What the sender of a request can see of its body.
@@ -65,11 +73,13 @@ impl Upload {
             last_moved: Mutex::new(Some(Instant::now())),
             outcome: SetOnce::new(),
         });
-        // The entry node times out first, since only it can tell the client.
-        let stall_timeout = if request.role() == Role::Entry {
-            idle_timeout
-        } else {
-            2 * idle_timeout
+        let is_a_call = is_grpc(&request.headers);
+        let stall_timeout = match request.role() {
+            // The messages of a call may be far apart, and it has a deadline of its own.
+            _ if is_a_call => Duration::MAX,
+            // The entry node times out first, since only it can tell the client.
+            Role::Entry => idle_timeout,
+            _ => 2 * idle_timeout,
         };
         Self(Box::new(Unsent {
             gathered: Vec::new(),
@@ -78,12 +88,15 @@ impl Upload {
             body,
             progress,
             stall_timeout,
+            allowance: request.rule.max_body_size.unwrap_or(u64::MAX),
+            trailers: request.takes_trailers.then(HeaderMap::new),
+            is_a_call,
         }))
     }
 
     /// Reads ahead in a body of unknown length, to see whether it is short.
     pub async fn find_length(&mut self, buffers: &Arc<Buffers>) -> Result<(), UpstreamError> {
-        if self.length().is_some() {
+        if self.length().is_some() || self.0.is_a_call {
             return Ok(());
         }
         let deadline = Instant::now() + GATHER_TIMEOUT;
@@ -117,6 +130,7 @@ impl Upload {
 
     pub(crate) fn length(&self) -> Option<u64> {
         match self.0.gathered.len() as u64 {
+            _ if self.0.trailers.as_ref().is_some_and(|it| !it.is_empty()) => None,
             length if self.0.is_all_here => Some(length),
             0 => self.0.body.size_hint().exact(),
             _ => None,
@@ -166,14 +180,37 @@ impl Upload {
             writer.flush().await.ok()?;
         }
         if is_chunked {
-            writer.write_all(b"0\r\n\r\n").await.ok()?;
+            let mut end = b"0\r\n".to_vec();
+            for (name, value) in self.0.trailers.iter().flatten() {
+                end.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+            }
+            end.extend(b"\r\n");
+            writer.write_all(&end).await.ok()?;
             writer.flush().await.ok()?;
         }
         let _ = progress.outcome.set(Ok(()));
         Some(writer)
     }
 
-    /// At least one byte. Trailers are dropped.
+    /// Its frames, for HTTP/2. A failure is also left for [`Progress::failure`].
+    pub(crate) fn into_frames(self) -> impl Stream<Item = Result<Frame<Bytes>, UpstreamError>> {
+        stream::try_unfold(self, |mut upload| async move {
+            let frame = match upload.next().await {
+                Ok(Some(bytes)) => Some(Frame::data(bytes)),
+                Ok(None) => {
+                    let trailers = upload.0.trailers.take();
+                    trailers.filter(|it| !it.is_empty()).map(Frame::trailers)
+                }
+                Err(error) => {
+                    let _ = upload.0.progress.outcome.set(Err(error.clone()));
+                    return Err(error);
+                }
+            };
+            Ok(frame.map(|frame| (frame, upload)))
+        })
+    }
+
+    /// At least one byte.
     async fn next(&mut self) -> Result<Option<Bytes>, UpstreamError> {
         let Unsent {
             gathered,
@@ -182,6 +219,9 @@ impl Upload {
             body,
             progress,
             stall_timeout,
+            allowance,
+            trailers,
+            ..
         } = &mut *self.0;
         if !gathered.is_empty() {
             return Ok(Some(std::mem::take(gathered).into()));
@@ -197,13 +237,36 @@ impl Upload {
                 .transpose()
                 .map_err(|cause| UpstreamError::caused_by(ErrorKind::UploadBroken, cause))?;
             match frame.map(|frame| frame.into_data()) {
-                Some(Ok(bytes)) if !bytes.is_empty() => return Ok(Some(bytes)),
-                Some(_) => {}
+                Some(Ok(bytes)) if bytes.is_empty() => {}
+                Some(Ok(bytes)) => {
+                    let left = allowance.checked_sub(bytes.len() as u64);
+                    *allowance = left.ok_or(ErrorKind::UploadTooLarge)?;
+                    return Ok(Some(bytes));
+                }
+                Some(Err(frame)) => {
+                    if let (Some(trailers), Ok(fields)) = (&mut *trailers, frame.into_trailers()) {
+                        *trailers = without_what_belongs_in_a_head(fields);
+                    }
+                }
                 None => break,
             }
         }
         Ok(None)
     }
+}
+
+/// Some servers merge trailers into the head, where these would undo what the entry node has seen.
+fn without_what_belongs_in_a_head(mut trailers: HeaderMap) -> HeaderMap {
+    remove_hop_by_hop(&mut trailers);
+    remove_all(&mut trailers, |name| {
+        let is_of_the_head = [
+            header::AUTHORIZATION,
+            header::CONTENT_LENGTH,
+            header::COOKIE,
+        ];
+        is_replaced_at_entry(name) || is_of_the_head.contains(name)
+    });
+    trailers
 }
 
 /// An upload that has started. Dropping this ends it.
@@ -240,6 +303,11 @@ impl Drop for Uploading {
 }
 
 impl Progress {
+    /// What the client has done wrong, if its body has failed.
+    pub(crate) fn failure(&self) -> Option<UpstreamError> {
+        self.outcome.get()?.clone().err()
+    }
+
     /// Returns after `limit`, not counting the time in which `upload` moves or waits for its
     /// client.
     pub(crate) async fn silence(upload: Option<&Self>, limit: Duration) {

@@ -24,7 +24,7 @@ use crate::distance::Settings;
 use crate::failover::{self, Attempt};
 use crate::local_node::LocalNode;
 use crate::metrics::{Counter, Metrics, Totals};
-use crate::origin::{CertificateError, OriginTable};
+use crate::origin::{CertificateError, OriginReport, OriginTable};
 use crate::outgoing::Outgoing;
 use crate::overload::{self, PendingMiss, PendingMisses};
 use crate::peeking::Peeking;
@@ -109,7 +109,10 @@ impl Upstreams {
     /// Gets ready for requests under `config`. Those that began under another file keep its
     /// origins.
     pub fn reload(&self, config: &Config, own: NodeId) -> Result<(), CertificateError> {
-        let origins = self.origins.load().reload(config, own, self.settings)?;
+        let origins = self
+            .origins
+            .load()
+            .reload(config, own, self.settings, &self.node)?;
         self.origins.store(Arc::new(origins));
         Ok(())
     }
@@ -157,6 +160,11 @@ impl Upstreams {
     /// What has been sent since the node's start.
     pub fn totals(&self) -> Totals {
         self.node.metrics.totals()
+    }
+
+    /// What this node knows of each origin that it talks to.
+    pub fn origin_reports(&self) -> Vec<OriginReport> {
+        self.origins.load().reports()
     }
 
     /// Sends the client's request as it is.
@@ -266,7 +274,7 @@ impl Upstreams {
         let origins = self
             .origins
             .load()
-            .get(&outgoing.request.site)
+            .get(outgoing.request)
             .ok_or(ErrorKind::Unresolved)?;
         origins.send(outgoing).await
     }
@@ -365,6 +373,10 @@ impl Upstream for Upstreams {
             || peers.is_owner(placement_key),
             || peers.draws_overflow(peers.region, placement_key),
         )
+    }
+
+    fn is_next_to_origin(&self) -> bool {
+        self.origins.load().is_next_to_origin
     }
 
     fn keeps_for_region(&self, role: Role, next_hop: NextHop, placement_key: &str) -> bool {

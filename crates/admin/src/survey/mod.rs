@@ -1,5 +1,6 @@
 //! The state of the whole cluster, put together from every node's own report.
 
+mod origins;
 mod remarks;
 
 use std::io::ErrorKind;
@@ -12,6 +13,8 @@ use futures_util::stream::FuturesUnordered;
 use ringcdn_cluster::{Member, State, View};
 use ringcdn_config::{Config, Node, Region, Site};
 use serde::Serialize;
+
+pub use origins::OriginStatus;
 
 use crate::report::digest;
 use crate::{Report, fetch_report};
@@ -35,6 +38,8 @@ pub struct ClusterStatus {
     pub regions: Vec<RegionStatus>,
     /// Every site.
     pub sites: Vec<SiteStatus>,
+    /// Every origin of every site, and of its rules.
+    pub origins: Vec<OriginStatus>,
 }
 
 /// One region of a [`ClusterStatus`].
@@ -249,6 +254,7 @@ impl ClusterStatus {
             nodes,
             regions,
             sites,
+            origins: origins::all(config, reports(&answers)),
             file,
         };
         for index in 0..survey.nodes.len() {

@@ -15,6 +15,7 @@ use ringcdn_store::Object;
 use super::candidate::{Candidate, Extent, Payload};
 use super::decide::{Meaning, SentRequest, interpret};
 use super::plan::Plan;
+use crate::compress::mark_variants;
 use crate::predictor::Hint;
 use crate::state::State;
 
@@ -107,6 +108,9 @@ pub(super) async fn ask(
             Meaning::Refresh => {
                 let (stale, mut stored) = confirmed.zip(stored).ok_or(ErrorKind::Malformed)?;
                 update_from_304(&mut stored, &headers);
+                if request.rule.compress {
+                    mark_variants(stale.head.status, &mut stored, stale.length());
+                }
                 let payload = Payload::Unchanged(Arc::clone(stale));
                 return Ok(Fetched::Candidate(Candidate::from_origin(
                     stale.head.status,
@@ -119,6 +123,9 @@ pub(super) async fn ask(
                 if object_status != status {
                     // The first slice stands for the whole object.
                     headers.remove(header::CONTENT_RANGE);
+                }
+                if request.rule.compress {
+                    mark_variants(object_status, &mut headers, extent.length);
                 }
                 let payload = Payload::of(body, extent);
                 return Ok(Fetched::Candidate(Candidate::from_origin(

@@ -98,9 +98,13 @@ impl Candidate {
         state: &Arc<State>,
         request: &Arc<FetchRequest>,
     ) -> Option<Response<Body>> {
+        let mut trailers = None;
         let body = match self.payload {
             Payload::Whole(bytes) => Body::Whole(bytes),
-            Payload::Arriving(body, extent) if extent.is_whole() => body.into_body(),
+            Payload::Arriving(body, extent) if extent.is_whole() => {
+                trailers = body.trailers();
+                body.into_body()
+            }
             Payload::Arriving(..) => return None,
             Payload::Unchanged(stale) => {
                 let whole = 0..stale.length().unwrap_or(OPEN_END);
@@ -110,6 +114,9 @@ impl Candidate {
         let mut response = Response::new(body);
         *response.status_mut() = self.status;
         *response.headers_mut() = self.headers;
+        if let Some(trailers) = trailers {
+            response.extensions_mut().insert(trailers);
+        }
         Some(response)
     }
 }

@@ -64,11 +64,11 @@ pub(super) fn share(
                 .map(|value| (name.clone(), value.clone())),
         );
     }
-    for name in personal_fields
-        .into_iter()
-        .chain(dropped_fields)
-        .chain([header::AGE, REQUEST_ID])
-    {
+    for name in personal_fields.into_iter().chain(dropped_fields).chain([
+        header::AGE,
+        header::TRAILER,
+        REQUEST_ID,
+    ]) {
         headers.remove(name);
     }
     let version = version.unwrap_or_else(Version::unique);

@@ -1,10 +1,13 @@
 //! A request that was not a simple hit, on its way through the cache.
 //!
-//! `object` reads top to bottom: look up, `wait` at the cache lock, and `deliver`. What to do
-//! before and after a wait is in `decide`. `peer` has the requests that only other nodes make.
+//! `object` has two steps: `find` and `deliver`. Finding may have to `wait` at the cache lock, and
+//! what to do before and after that is in `decide`. `compressed` finds a variant that this node
+//! makes itself. `peer` has the requests that only other nodes make.
 
+mod compressed;
 mod decide;
 mod deliver;
+mod find;
 mod object;
 mod peer;
 mod wait;

@@ -1,68 +1,29 @@
-//! The way to an object: look it up, fill it if need be, and deliver it.
+//! The way to an object: find it, and deliver it.
 
 use std::sync::Arc;
 
-use ringcdn_fetch::{
-    CacheOutcome, CacheStatus, ErrorKind, FetchRequest, Forward, boxed, debug_step,
-};
-use ringcdn_rules::{Reuse, is_failure};
+use ringcdn_fetch::{CacheStatus, ErrorKind, FetchRequest, Forward};
+use ringcdn_rules::is_failure;
 
-use super::deliver::{Served, deliver};
-use super::wait::{Round, Waiter};
+use super::compressed::{self, coding_to_make};
+use super::deliver::deliver;
+use super::find::find;
 use crate::delivery::CacheResult;
-use crate::lookup::{self, Found};
 use crate::state::State;
 
 /// How often a request starts again because the file was replaced before its first byte went out.
 const MAX_RESTARTS: u32 = 2;
 
 pub(crate) async fn get_object(state: &Arc<State>, request: &Arc<FetchRequest>) -> CacheResult {
-    let directives = &request.traits.wishes;
-    let mut waiter = Waiter::new(state, request);
     let mut restarts = 0;
     loop {
-        let found = lookup::find(state, request).await;
-        debug_step!(request, "lookup: {}", found.describe());
-        let forward = found.forward(state.now());
-        let served = match found {
-            Found::Usable(object, Reuse::Fresh) => {
-                Served::stored(object, CacheStatus::new(CacheOutcome::Hit))
-            }
-            Found::Usable(object, reuse) => {
-                if reuse == Reuse::StaleUsable && !directives.only_if_cached {
-                    waiter.refresh(&object);
-                }
-                Served::stale(object, CacheStatus::new(CacheOutcome::Stale), state.now())
-            }
-            // An owner may still have it, and the origin is never asked.
-            _ if directives.only_if_cached => {
-                return CacheResult::Pass {
-                    forward,
-                    detail: None,
-                };
-            }
-            _ if directives.no_store => {
-                return CacheResult::Pass {
-                    forward,
-                    detail: Some("no-store"),
-                };
-            }
-            unusable => {
-                let mut stale = None;
-                match unusable {
-                    Found::Stale(object) => stale = Some(object),
-                    Found::OtherVariant(variant) => {
-                        _ = waiter.history.varies.get_or_insert(variant)
-                    }
-                    _ => {}
-                }
-                let waiter = &mut waiter;
-                match boxed(move || waiter.round(stale, forward)).await {
-                    Round::Object(served) => served,
-                    Round::Other(cache_result) => return cache_result,
-                    Round::LookAgain => continue,
-                }
-            }
+        let finding = match coding_to_make(state, request) {
+            Some(coding) => Box::pin(compressed::find(state, request, coding)).await,
+            None => find(state, request).await,
+        };
+        let served = match finding {
+            Ok(served) => served,
+            Err(cache_result) => return cache_result,
         };
 
         let error = match deliver(state, request, served).await {

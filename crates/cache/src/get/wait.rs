@@ -21,7 +21,7 @@ use crate::outcome::{FillResult, ForLeader, Outcome};
 use crate::predictor::Hint;
 use crate::state::State;
 
-const STALE_IF_ERROR: &str = "stale-if-error";
+pub(super) const STALE_IF_ERROR: &str = "stale-if-error";
 
 /// How a round ends.
 pub(super) enum Round {

@@ -189,6 +189,10 @@ impl Upstream for ScriptedUpstream {
         NextHop::Parent
     }
 
+    fn is_next_to_origin(&self) -> bool {
+        true
+    }
+
     fn keeps_for_region(&self, _: Role, _: NextHop, _: &str) -> bool {
         true
     }

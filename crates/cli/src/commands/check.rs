@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use ringcdn_config::{Config, ConfigErrors, Finding, Loaded, Site, TlsSource};
+use ringcdn_config::{Balance, Config, ConfigErrors, Finding, Loaded, Site, TlsSource};
 use ringcdn_tls::{Inspection, Unusable};
 use serde_json::{Value, json};
 
@@ -37,8 +37,7 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
         output::note(format_args!("warning: {error}"));
     }
     let origins = |site: &Site| {
-        site.origin
-            .servers
+        site.origin_servers()
             .iter()
             .map(ToString::to_string)
             .collect::<Vec<_>>()
@@ -76,7 +75,7 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
             site.name.clone(),
             site.hosts.join(", "),
             https,
-            origins(site).join(", then "),
+            origins_in_words(site),
         ]);
     }
     sites.print("  ");
@@ -207,4 +206,23 @@ pub(super) fn regions(config: &Config) -> Table {
         table.row(["-".into(), "mapper".into(), "-".into(), mappers.join(", ")]);
     }
     table
+}
+
+/// The site's own origins, and how many more its rules have.
+pub(crate) fn origins_in_words(site: &Site) -> String {
+    let own: Vec<String> = site
+        .origin
+        .servers
+        .iter()
+        .map(ToString::to_string)
+        .collect();
+    let words = match site.origin.balance {
+        _ if own.is_empty() => "none".into(),
+        Balance::Failover => own.join(", then "),
+        _ => own.join(" or "),
+    };
+    match site.origin_servers().len().saturating_sub(own.len()) {
+        0 => words,
+        more => format!("{words}, and {more} more in its rules"),
+    }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use ringcdn_admin::{Trace, live_view, why_refused};
 use ringcdn_cluster::View;
+use ringcdn_config::Balance;
 use ringcdn_mapper::RankedRegion;
 use ringcdn_rules::Url;
 
@@ -17,7 +18,7 @@ pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<
     let url = Url::parse(
         args.url
             .as_ref()
-            .unwrap_or(&assumed.config().main_site().hosts[0]),
+            .unwrap_or(&assumed.config().main_site().main_host),
     )?;
     let live = live_view(&assumed).await.map(Arc::new);
     let assumed = Arc::new(assumed);
@@ -40,12 +41,17 @@ pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<
             .map_or(name.clone(), |node| format!("{name} at {}", node.ip))
     };
     let rule = match &trace.rule {
-        Some(rule) => format!("{} (line {})", rule.paths.join(", "), rule.line),
+        Some(rule) => format!(
+            "{} (line {})",
+            [&rule.hosts[..], &rule.paths[..]].concat().join(", "),
+            rule.line
+        ),
         None => "none matches, so the site's own settings apply".into(),
     };
     let mut table = Table::default();
     table.row(["site", &trace.site]);
     table.row(["rule", &rule]);
+    table.row(["route", &trace.route]);
     table.row(["settings", &trace.settings.join(", ")]);
     table.row(["key", &trace.key]);
     table.row([
@@ -76,7 +82,12 @@ pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<
             &format!("{}, in region {}", placed(&hop.owner), hop.region),
         ]);
     }
-    table.row(["origin", &trace.origins.join(", then ")]);
+    if !trace.origins.is_empty() {
+        let target = url.target(assumed.config())?;
+        let is_in_order = target.site.origin_of(target.rule).balance == Balance::Failover;
+        let between = if is_in_order { ", then " } else { " or " };
+        table.row(["origin", &trace.origins.join(between)]);
+    }
     table.print("");
     if args.client.is_some() {
         output::print("");

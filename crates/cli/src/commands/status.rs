@@ -25,6 +25,10 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
         ]);
         survey.nodes.iter().for_each(|node| table.row(cells(node)));
         table.print("");
+        if !survey.origins.is_empty() {
+            output::print("");
+            origins(&survey).print("");
+        }
         let up = survey
             .nodes
             .iter()
@@ -38,6 +42,12 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
             .nodes
             .iter()
             .flat_map(|node| &node.remarks)
+            .chain(
+                survey
+                    .origins
+                    .iter()
+                    .filter_map(|origin| origin.remark.as_ref()),
+            )
             .for_each(output::print);
     }
     if survey.up == 0 {
@@ -45,6 +55,21 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
     } else {
         Ok(())
     }
+}
+
+fn origins(survey: &ClusterStatus) -> Table {
+    let mut table = Table::default();
+    table.row(["ORIGIN", "SITE", "STATE", "REQUESTS", "FAILURES"]);
+    for origin in &survey.origins {
+        table.row([
+            origin.origin.clone(),
+            origin.site.clone(),
+            origin.state.to_owned(),
+            origin.requests.to_string(),
+            origin.failures.to_string(),
+        ]);
+    }
+    table
 }
 
 fn cells(node: &NodeStatus) -> Vec<String> {

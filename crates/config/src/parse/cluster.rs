@@ -3,11 +3,11 @@
 
 use std::time::Duration;
 
+use super::secret::secret_keys;
 use super::{Seen, network};
 use crate::reader::{Problem, Table, Value};
-use crate::{Cluster, Keyring, Limits, Log, LogFormat, Ports, Rate, Secret, text};
+use crate::{Cluster, Keyring, Limits, Log, LogFormat, Ports, Rate};
 
-const MIN_SECRET_LENGTH: usize = 16;
 /// Three heartbeats.
 const MIN_FAILURE_TIMEOUT: Duration = Duration::from_millis(300);
 
@@ -16,7 +16,7 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
         .get("name")
         .and_then(Value::text)
         .unwrap_or_else(|| "ringcdn".into());
-    if table.get("secret").or(table.get("secret_file")).is_none() {
+    if !secret_keys!("secret").is_in(table) {
         let fix = "Add secret = \"...\" with 16 characters or more, or secret_file; `ringcdn init` makes one.";
         table
             .report
@@ -44,7 +44,19 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
                 }
                 timeout => Some(timeout),
             });
+    let proxy_protocol = table
+        .get("proxy_protocol")
+        .filter(|value| value.flag() == Some(true));
+    if let Some(value) = proxy_protocol
+        && table.list("trusted_proxies").is_empty()
+    {
+        value.refuse::<()>(Problem::new(
+            "has no effect, since only trusted proxies may use it",
+            "Add trusted_proxies with the addresses of the load balancers.",
+        ));
+    }
     Cluster {
+        proxy_protocol: proxy_protocol.is_some(),
         failure_timeout: failure_timeout.unwrap_or(Duration::from_millis(600)),
         drain_timeout: table
             .get("drain_timeout")
@@ -60,7 +72,7 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
             .unwrap_or(100_000),
         name,
         keyring: keyring(table),
-        admin_token: secret(table, "admin_token", "admin_token_file"),
+        admin_token: secret_keys!("admin_token").read(table),
         data_dir: table.report.beside_file(&data_dir),
         trusted_proxies: table
             .list("trusted_proxies")
@@ -71,8 +83,9 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
 }
 
 fn keyring(table: &Table<'_>) -> Keyring {
-    let current = secret(table, "secret", "secret_file").unwrap_or_default();
-    let previous = secret(table, "previous_secret", "previous_secret_file")
+    let current = secret_keys!("secret").read(table).unwrap_or_default();
+    let previous = secret_keys!("previous_secret")
+        .read(table)
         .filter(|previous| *previous != current);
     Keyring {
         secrets: [current].into_iter().chain(previous).collect(),
@@ -81,42 +94,6 @@ fn keyring(table: &Table<'_>) -> Keyring {
             .and_then(Value::flag)
             .unwrap_or(false),
     }
-}
-
-pub(super) fn secret(
-    table: &Table<'_>,
-    key: &'static str,
-    file_key: &'static str,
-) -> Option<Secret> {
-    let (value, secret) = match (table.get(key), table.get(file_key)) {
-        (None, None) => return None,
-        // What stands under the key for a file may be the secret itself, so no message shows it.
-        (Some(_), Some(file)) => {
-            let problem = Problem::new(format!("is given beside {key}"), "Keep one of the two.");
-            return file.refuse(problem.withholding_value());
-        }
-        (Some(inline), None) => (inline, inline.text()?),
-        (None, Some(file)) => {
-            let contents = file.read(|name| {
-                let fix = format!(
-                    "Give a path, which is relative to this file. The secret itself goes under {key}."
-                );
-                let unreadable =
-                    |error| Problem::new(format!("cannot be read: {error}"), fix).withholding_value();
-                text::read(&table.report.beside_file(name)).map_err(unreadable)
-            })?;
-            (file, contents.trim().to_owned())
-        }
-    };
-    let length = secret.chars().count();
-    if length < MIN_SECRET_LENGTH {
-        let cause = format!("is too short: it has {length} characters");
-        let fix = format!(
-            "Use {MIN_SECRET_LENGTH} or more, such as the output of `openssl rand -hex 24`."
-        );
-        return value.refuse(Problem::new(cause, fix).withholding_value());
-    }
-    Some(Secret(secret.into()))
 }
 
 pub(super) fn ports(table: &Table<'_>) -> Ports {

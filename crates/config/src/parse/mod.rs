@@ -1,8 +1,14 @@
 //! Reads the sections of the file into a [`Config`].
 
+mod access;
+mod action;
+mod caching;
 mod cluster;
 mod dns;
+mod origin;
+mod redirect_loops;
 mod rule;
+mod secret;
 mod site;
 mod takeover;
 mod topology;
@@ -11,15 +17,16 @@ use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use toml::de::{DeTable, DeValue};
 use twox_hash::XxHash3_64;
 
-use crate::host_name::is_label;
+use crate::host_name::{host_pattern, is_label, split_port};
 use crate::hosts::Hosts;
 use crate::reader::{At, Problem, Report, Table, Value};
-use crate::{Config, ConfigErrors, Loaded, Location, text};
+use crate::{Config, ConfigErrors, Loaded, Location, Secret, text};
 
 pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
     let text = text::plain_spaces(text);
@@ -121,18 +128,25 @@ fn digest(root: &DeTable<'_>) -> u32 {
     of_table(root) as u32
 }
 
-/// So that a secret which has changed in a file of its own makes the topology differ too.
-fn secrets_digest(config: &Config) -> u32 {
-    let cluster = config
-        .cluster
-        .keyring
-        .secrets()
-        .iter()
-        .chain(&config.cluster.admin_token);
-    let secrets = cluster.chain(config.sites.iter().flat_map(|site| &site.signing_keys));
-    secrets.fold(0, |seed, secret| {
-        XxHash3_64::oneshot_with_seed(seed, secret.expose().as_bytes())
-    }) as u32
+/// So that a secret or a page which has changed in a file of its own makes the topology differ too.
+fn digest_of_other_files(config: &Config) -> u32 {
+    let mut secrets: Vec<&Secret> = config.cluster.keyring.secrets().iter().collect();
+    secrets.extend(&config.cluster.admin_token);
+    secrets.extend(config.sites.iter().flat_map(|site| &site.signing_keys));
+    let origins = config.sites.iter().flat_map(|site| site.origins());
+    for s3 in origins.filter_map(|origin| origin.s3.as_ref()) {
+        secrets.extend([&s3.access_key_id, &s3.secret_access_key]);
+        secrets.extend(&s3.session_token);
+    }
+    let rules = config.sites.iter().flat_map(|site| site.rules());
+    let mut error_pages: Vec<_> = rules.filter_map(|it| it.error_pages.as_ref()).collect();
+    error_pages.dedup_by(|a, b| Arc::ptr_eq(a, b));
+    let pages = error_pages.into_iter().flat_map(|it| it.pages.values());
+    secrets
+        .into_iter()
+        .map(|secret| secret.expose().as_bytes())
+        .chain(pages.map(|page| &page.body[..]))
+        .fold(0, XxHash3_64::oneshot_with_seed) as u32
 }
 
 fn config(root: &Table<'_>, digest: u32) -> Config {
@@ -168,10 +182,12 @@ fn config(root: &Table<'_>, digest: u32) -> Config {
         digest,
         hosts,
     };
-    config.digest ^= secrets_digest(&config);
+    config.digest ^= digest_of_other_files(&config);
     config.dns.records = dns::records(&dns_table, &config);
     dns::check_names(&config, root.report);
     dns::check_ttl(&config, &dns_table);
+    access::check_geoip(&config, root.report);
+    redirect_loops::check(&config, root.report);
     config
 }
 
@@ -213,6 +229,16 @@ fn name(table: &Table<'_>, kind: &str, example: &str, names: &mut Seen<String>) 
             .mistake(value.line, cause, "Rename one of them.");
     }
     name
+}
+
+/// A host or a wildcard. It is often pasted from the address bar.
+fn pasted_host(text: &str) -> Result<String, Problem> {
+    let text = text.split_once("://").map_or(text, |(_, rest)| rest);
+    let text = text.trim_end_matches('/');
+    match split_port(text) {
+        (host, Some(port)) if port.parse::<u16>().is_ok() => host_pattern(host),
+        _ => host_pattern(text),
+    }
 }
 
 fn address(text: &str) -> Result<IpAddr, Problem> {

@@ -1,14 +1,13 @@
-//! `[[site]]`: its hosts and its origins.
+//! `[[site]]`: its name, its hosts and its certificate.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::cluster::secret;
+use super::secret::secret_keys;
 use super::topology::find_region;
-use super::{Seen, location, name, rule};
-use crate::host_name::{host_name, split_port};
+use super::{Seen, name, pasted_host, rule};
+use crate::host_name::example_of;
 use crate::reader::{At, Problem, Table, Value};
-use crate::{Origin, OriginHost, OriginSettings, Region, RegionId, Site, Tier, Tls, TlsSource};
+use crate::{Region, RegionId, Site, Tier, Tls, TlsSource};
 
 pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> Vec<Arc<Site>> {
     let tables = root.sections("site", "[[site]]");
@@ -52,29 +51,24 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             ));
         }
         let keys = [
-            ("signing_key", "signing_key_file"),
-            ("previous_signing_key", "previous_signing_key_file"),
+            secret_keys!("signing_key"),
+            secret_keys!("previous_signing_key"),
         ];
-        let signing_keys: Vec<_> = keys
-            .into_iter()
-            .filter_map(|(key, file)| secret(table, key, file))
-            .collect();
+        let signing_keys: Vec<_> = keys.iter().filter_map(|it| it.read(table)).collect();
         let regions = table
             .get("regions")
             .map(|value| carriers(table, value, &name, regions));
-        let origin = origin_settings(table);
-        let rules = rule::rules(
-            table,
-            table.get(keys[0].0).or(table.get(keys[0].1)).is_some(),
-        );
+        let (rules, mut origins) = rule::rules(table, &hosts, keys[0].is_in(table));
         Arc::new(Site {
             index,
             line: table.line,
             name,
+            main_host: hosts.first().map(|it| example_of(it)).unwrap_or_default(),
             hosts,
             default: default.is_some(),
             regions,
-            origin,
+            origin: origins.remove(0),
+            rule_origins: origins,
             tls: tls(table),
             redirects_to_https: redirect.is_some(),
             signing_keys,
@@ -137,33 +131,13 @@ fn carriers(table: &Table<'_>, value: Value<'_>, site: &str, regions: &[Region])
     carriers
 }
 
-/// The items of a list that must not be empty.
-fn required_items<'a>(table: &Table<'a>, key: &'static str, example: &str) -> Vec<Value<'a>> {
-    let Some(value) = table.require(key, example) else {
-        return Vec::new();
-    };
-    let items = value.items();
-    if items.is_empty() {
-        value.refuse::<()>(Problem::new(
-            "is empty",
-            format!("Give at least one: {key} = {example}"),
-        ));
-    }
-    items
-}
-
 fn hosts(table: &Table<'_>, site: &str, all_hosts: &mut Seen<String>) -> Vec<String> {
-    // A host is often pasted from the address bar.
-    let pasted = |text: &str| {
-        let text = text.split_once("://").map_or(text, |(_, rest)| rest);
-        match split_port(text.trim_end_matches('/')) {
-            (host, Some(port)) if port.parse::<u16>().is_ok() => host_name(host),
-            _ => host_name(text.trim_end_matches('/')),
-        }
-    };
     let mut hosts = Vec::new();
-    let items = required_items(table, "hosts", "[\"www.example.com\"]");
-    for At { value: host, line } in items.into_iter().filter_map(|item| item.located(pasted)) {
+    let items = table.required_items("hosts", "[\"www.example.com\"]");
+    for At { value: host, line } in items
+        .into_iter()
+        .filter_map(|item| item.located(pasted_host))
+    {
         if hosts.contains(&host) {
             continue;
         }
@@ -178,65 +152,6 @@ fn hosts(table: &Table<'_>, site: &str, all_hosts: &mut Seen<String>) -> Vec<Str
         }
         hosts.push(host);
     }
+    hosts.sort_by_key(|host| host.starts_with('*'));
     hosts
-}
-
-fn origin_settings(table: &Table<'_>) -> OriginSettings {
-    let servers = required_items(table, "origin", "\"http://10.0.0.5:8080\"");
-    let timeout = |key, seconds| {
-        table
-            .get(key)
-            .and_then(Value::timeout)
-            .unwrap_or(Duration::from_secs(seconds))
-    };
-    let count = |key, least, default| {
-        table
-            .get(key)
-            .and_then(|v| v.count(least, 1_000_000))
-            .unwrap_or(default)
-    };
-    let ca_file = |name: &str| {
-        let path = table.report.beside_file(name);
-        match std::fs::read(&path) {
-            Ok(pem) if String::from_utf8_lossy(&pem).contains("BEGIN CERTIFICATE") => Ok(path),
-            Ok(_) => Err(Problem::new(
-                "holds no certificate",
-                "Name a PEM file with the authority's certificate.",
-            )),
-            Err(error) => Err(Problem::new(
-                format!("cannot be read: {error}"),
-                "The path is relative to this file.",
-            )),
-        }
-    };
-    OriginSettings {
-        servers: servers
-            .into_iter()
-            .filter_map(|item| item.read(Origin::read))
-            .collect(),
-        host: table
-            .get("origin_host")
-            .and_then(|value| value.read(origin_host))
-            .unwrap_or(OriginHost::Site),
-        ca_file: table
-            .get("origin_ca")
-            .filter(|value| value.pem_path().is_some())
-            .and_then(|value| value.read(ca_file)),
-        location: table.get("origin_location").and_then(location),
-        connect_timeout: timeout("connect_timeout", 5),
-        first_byte_timeout: timeout("first_byte_timeout", 30),
-        stall_timeout: timeout("stall_timeout", 30),
-        max_requests: count("origin_max_requests", 1, 256),
-        max_queue: count("origin_max_queue", 0, 10_000),
-    }
-}
-
-fn origin_host(text: &str) -> Result<OriginHost, Problem> {
-    let fixed = |host: &str, port: &str| Ok(OriginHost::Fixed(host_name(host)? + port));
-    match split_port(text) {
-        (word, None) if word.eq_ignore_ascii_case("site") => Ok(OriginHost::Site),
-        (word, None) if word.eq_ignore_ascii_case("origin") => Ok(OriginHost::Origin),
-        (host, Some(port)) if port.parse::<u16>().is_ok() => fixed(host, &format!(":{port}")),
-        _ => fixed(text, ""),
-    }
 }

@@ -67,7 +67,8 @@ fn rank_all(config: &Config, reader: &Reader<Vec<u8>>) -> Result<Layer, String> 
             return Err("its networks overlap".into());
         }
     }
-    if layer.ranks.is_empty() {
+    // A database of countries alone is good for the rules about them.
+    if layer.ranks.is_empty() && !config.has_country_rules() {
         return Err(
             "it has no coordinates. Use a City database, not one of countries or of AS numbers."
                 .into(),

@@ -77,8 +77,10 @@ impl Zone {
                         .map(as_asked),
                 );
             }
+            let config = ctx.region_map.view.config();
             if !self.existing.contains(lower)
-                && ctx.region_map.view.config().node_for_name(lower).is_none()
+                && config.node_for_name(lower).is_none()
+                && self.wildcard_site(config, lower).is_none()
             {
                 answer.code = ResponseCode::NXDomain;
             }
@@ -113,7 +115,8 @@ impl Zone {
         let region_map = ctx.region_map;
         let config = ctx.region_map.view.config();
         let (region, scope) = match (
-            self.site_of(&on_the_wire(name)),
+            self.site_of(&on_the_wire(name))
+                .or_else(|| self.wildcard_site(config, lower)),
             config.node_for_name(lower),
         ) {
             (Some(site), _) if self.has_edges_in(family) => {

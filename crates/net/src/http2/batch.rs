@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::outgoing::CHUNK;
-use crate::socket::Encrypted;
+use crate::socket::Wire;
 
 /// The most of its buffer that a quiet connection keeps.
 const KEPT: usize = 4096;
@@ -20,7 +20,7 @@ const KEPT: usize = 4096;
 pub(super) struct Batch(Arc<Mutex<Gathered>>);
 
 struct Gathered {
-    stream: Encrypted,
+    stream: Wire,
     frames: Vec<u8>,
     sent: usize,
     is_unflushed: bool,
@@ -32,7 +32,7 @@ impl Gathered {
     fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.sent < self.frames.len() {
             self.is_unflushed = true;
-            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.frames[self.sent..]))? {
+            match ready!(self.stream.io().poll_write(cx, &self.frames[self.sent..]))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => self.sent += written,
             }
@@ -49,7 +49,7 @@ impl Gathered {
             self.frames = Vec::new();
         }
         if self.is_unflushed {
-            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+            ready!(self.stream.io().poll_flush(cx))?;
             self.is_unflushed = false;
         }
         Poll::Ready(Ok(()))
@@ -57,7 +57,7 @@ impl Gathered {
 }
 
 impl Batch {
-    pub(super) fn new(stream: Encrypted) -> Self {
+    pub(super) fn new(stream: Wire) -> Self {
         Self(Arc::new(
             Gathered {
                 stream,
@@ -107,7 +107,7 @@ impl AsyncRead for Batch {
     ) -> Poll<io::Result<()>> {
         let mut gathered = self.0.lock();
         let before = buf.filled().len();
-        ready!(Pin::new(&mut gathered.stream).poll_read(cx, buf))?;
+        ready!(gathered.stream.io().poll_read(cx, buf))?;
         gathered.traffic += (buf.filled().len() - before) as u64;
         Poll::Ready(Ok(()))
     }
@@ -151,6 +151,6 @@ impl AsyncWrite for Batch {
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut gathered = self.0.lock();
         ready!(gathered.poll_send(cx))?;
-        Pin::new(&mut gathered.stream).poll_shutdown(cx)
+        gathered.stream.io().poll_shutdown(cx)
     }
 }

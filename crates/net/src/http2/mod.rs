@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use crate::dormant::dormant;
 use crate::outgoing::{CHUNK, Follower, Outgoing};
 use crate::service::Service;
-use crate::socket::{Encrypted, Tracker};
+use crate::socket::{Tracker, Wire};
 use crate::streams::{Stream, Streams, Verdict};
 use crate::{Body, Endpoints, Handler, LocalReply, Reply};
 use at_once::AtOnce;
@@ -31,7 +31,7 @@ const MAX_HEADERS: usize = 100;
 
 pub(crate) async fn serve<H: Handler>(
     server: &Service<H>,
-    stream: Encrypted,
+    wire: Wire,
     ends: Endpoints,
     tracker: Arc<Tracker>,
 ) {
@@ -62,9 +62,7 @@ pub(crate) async fn serve<H: Handler>(
             if let Some(stream) = &mut stream {
                 stream.body_length = response.body().length();
             }
-            Poll::Ready(Ok::<_, Infallible>(
-                response.map(|body| Outgoing::new(body, stream.take())),
-            ))
+            Poll::Ready(Ok::<_, Infallible>(Outgoing::wrap(response, stream.take())))
         })
     });
     let (executor, waker) = AtOnce::for_this_task().await;
@@ -76,7 +74,7 @@ pub(crate) async fn serve<H: Handler>(
     // limit.
     builder
         .max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
-    let batch = Batch::new(stream);
+    let batch = Batch::new(wire);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(batch.clone()), service));
     let mut has_ended = false;
     let mut traffic = 0;

@@ -18,7 +18,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub(crate) use tracker::{Ending, Tracker};
 pub use wire::Duplex;
-pub(crate) use wire::{Encrypted, LINGER, Wire, linger};
+pub(crate) use wire::{LINGER, Wire, linger};
 
 use crate::spelling::spell_head;
 

@@ -16,11 +16,9 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
-pub(crate) type Encrypted = Box<TlsStream<Records>>;
-
 pub(crate) enum Wire {
     Plain(TcpStream),
-    Tls(Encrypted),
+    Tls(Box<TlsStream<Records>>),
 }
 
 impl Wire {

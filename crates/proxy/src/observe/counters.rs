@@ -150,8 +150,8 @@ impl Counters {
     }
 
     pub(crate) fn work(&self) -> Work {
-        use CacheOutcome::{Collapsed, Hit, Miss, Pass, Refused, Stale};
-        let requests: u64 = [Hit, Stale, Miss, Collapsed, Pass, Refused]
+        use CacheOutcome::{Collapsed, Hit, Local, Miss, Pass, Refused, Stale};
+        let requests: u64 = [Hit, Stale, Miss, Collapsed, Pass, Refused, Local]
             .map(|outcome| self.outcomes(outcome))
             .iter()
             .sum();

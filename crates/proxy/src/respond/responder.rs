@@ -9,7 +9,7 @@ use ringcdn_fetch::{
     UpstreamError,
 };
 use ringcdn_net::{Body, LocalReply};
-use ringcdn_route::{Identity, Ingress};
+use ringcdn_route::{Identity, Ingress, RuleResponse};
 
 use super::{multipart, portion};
 use crate::observe::Observer;
@@ -119,6 +119,12 @@ impl Responder {
         );
         tell_filling_peer(request, Signal::ErrorPage, &mut page);
         page
+    }
+
+    /// For a rule's `redirect` or `respond`.
+    pub(crate) fn by_rule(&self, by_rule: RuleResponse) -> Response<Body> {
+        let cache_status = CacheStatus::new(CacheOutcome::Local).with_detail(by_rule.detail);
+        self.with_status(by_rule.response.map(Body::Whole), cache_status)
     }
 
     pub(crate) fn refusal(&self, reply: &LocalReply) -> Response<Body> {

@@ -18,6 +18,8 @@ pub(crate) enum Framing {
 pub(crate) enum Step {
     /// At least one.
     Bytes(Bytes),
+    /// The lines after the last chunk, with the empty line that ends them.
+    Trailers(Bytes),
     More,
     End,
     Malformed,
@@ -34,7 +36,7 @@ impl Framing {
         }
     }
 
-    /// Takes what it can from the start of `input`. Chunk extensions and trailers are dropped.
+    /// Takes what it can from the start of `input`. Chunk extensions are dropped.
     pub(crate) fn step(&mut self, input: &mut BytesMut) -> Step {
         loop {
             let (length, next) = match self {
@@ -65,7 +67,10 @@ impl Framing {
                 },
                 Self::Trailers if input.starts_with(b"\r\n") => (2, Self::ENDED),
                 Self::Trailers => match input.windows(4).position(|four| four == b"\r\n\r\n") {
-                    Some(at) => (at + 4, Self::ENDED),
+                    Some(at) => {
+                        *self = Self::ENDED;
+                        return Step::Trailers(input.split_to(at + 4).freeze());
+                    }
                     None => return Step::More,
                 },
             };

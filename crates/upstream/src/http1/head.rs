@@ -46,7 +46,7 @@ impl RequestHead<'_> {
         &mut self.added
     }
 
-    fn fields(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
+    pub(crate) fn fields(&self) -> impl Iterator<Item = (&HeaderName, &HeaderValue)> {
         let stays = |name| {
             self.added
                 .keys()

@@ -42,6 +42,8 @@ pub(crate) struct Connection {
     /// Where the last response stands.
     framing: Framing,
     stays_open: bool,
+    /// The lines that have followed its body.
+    pub(crate) trailers: Option<Bytes>,
     pub(crate) address: SocketAddr,
     pub(crate) idle_since: Instant,
 }
@@ -57,6 +59,7 @@ impl Connection {
             has_grown: false,
             framing: Framing::ENDED,
             stays_open: false,
+            trailers: None,
             address,
             idle_since: Instant::now(),
         })
@@ -135,6 +138,10 @@ impl Connection {
         loop {
             match self.framing.step(&mut self.input) {
                 Step::Bytes(bytes) => return Ok(Some(bytes)),
+                Step::Trailers(lines) => {
+                    self.trailers = Some(lines);
+                    return Ok(None);
+                }
                 Step::End => return Ok(None),
                 Step::More if self.input.len() < READ_BUFFER => {}
                 Step::More | Step::Malformed => return Err(ErrorKind::Cut.into()),

@@ -1,12 +1,45 @@
-//! Makes an origin's response headers the site's.
+//! Makes an origin's response the site's.
 
-use http::{HeaderMap, HeaderName, header};
-use ringcdn_config::{Origin, OriginHost};
-use ringcdn_fetch::{FetchRequest, now};
-use ringcdn_route::{is_peer_header, move_url, remove_all};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use ringcdn_config::{Origin, OriginHost, split_port};
+use ringcdn_fetch::{FetchRequest, ResponseBody, Source, UpstreamResponse, now};
+use ringcdn_route::{MovedFolder, is_peer_header, move_url, remove_all};
 use ringcdn_rules::Timestamp;
 
-pub(super) fn translate(origin: &Origin, request: &FetchRequest, headers: &mut HeaderMap) {
+/// A response that stands for the origin's, although the origin has not been asked.
+pub(super) fn made_here(status: StatusCode) -> UpstreamResponse {
+    let mut response = UpstreamResponse {
+        status,
+        headers: HeaderMap::new(),
+        body: ResponseBody::whole(Default::default()),
+        source: Source::Origin { requested: now() },
+    };
+    replace_body(&mut response, status);
+    response
+}
+
+/// Gives `response` a plain page that says nothing but `status`.
+pub(super) fn replace_body(response: &mut UpstreamResponse, status: StatusCode) {
+    let kept = [
+        header::CONTENT_RANGE,
+        header::DATE,
+        header::RETRY_AFTER,
+        header::VIA,
+    ];
+    remove_all(&mut response.headers, |name| !kept.contains(name));
+    let plain_text = HeaderValue::from_static("text/plain; charset=utf-8");
+    response.headers.insert(header::CONTENT_TYPE, plain_text);
+    response.status = status;
+    response.body = ResponseBody::whole(format!("{status}\n").into());
+}
+
+/// `moved` is what the rule's rewrite has done to the path.
+pub(super) fn translate(
+    origin: &Origin,
+    request: &FetchRequest,
+    moved: Option<&MovedFolder>,
+    headers: &mut HeaderMap,
+) {
     remove_all(headers, is_peer_header);
     if Timestamp::in_header(headers, header::DATE).is_none() {
         headers.insert(header::DATE, now().to_header());
@@ -14,6 +47,9 @@ pub(super) fn translate(origin: &Origin, request: &FetchRequest, headers: &mut H
     for name in [header::LOCATION, header::CONTENT_LOCATION] {
         if headers.contains_key(&name) {
             translate_url(origin, request, headers, &name);
+            if let Some(moved) = moved {
+                undo_rewrite(request, moved, headers, &name);
+            }
         }
     }
 }
@@ -34,12 +70,13 @@ fn translate_url(
     // nginx puts its own port after the host that it was sent.
     let mut private = vec![format!(
         "{scheme}://{}:{}{prefix}",
-        request.host, origin.port
+        split_port(&request.host).0,
+        origin.port
     )];
     if !site.hosts.contains(&origin.host) {
         private.push(origin.to_string());
     }
-    if let OriginHost::Fixed(host) = &site.origin.host
+    if let OriginHost::Fixed(host) = &site.origin_of(&request.rule).host
         && !site.hosts.contains(host)
     {
         private.push(format!("{scheme}://{host}{prefix}"));
@@ -53,4 +90,24 @@ fn translate_url(
     if !is_moved && !prefix.is_empty() {
         move_url(headers, name, prefix, "");
     }
+}
+
+fn undo_rewrite(
+    request: &FetchRequest,
+    moved: &MovedFolder,
+    headers: &mut HeaderMap,
+    name: &HeaderName,
+) {
+    let url = headers.get(name).map_or(&[][..], HeaderValue::as_bytes);
+    let base = match url {
+        [b'/', b'/', ..] => format!("//{}", request.host),
+        [b'/', ..] => String::new(),
+        _ => format!("{}://{}", request.scheme.as_str(), request.host),
+    };
+    move_url(
+        headers,
+        name,
+        &format!("{base}{}", moved.private),
+        &format!("{base}{}", moved.public),
+    );
 }

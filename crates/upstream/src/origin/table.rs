@@ -1,13 +1,18 @@
-//! Finds the origins for a request's site.
+//! Finds the origins for a request's site and rule, and keeps their probes running.
 
 use std::sync::{Arc, Weak};
 
 use foldhash::HashMap;
 use ringcdn_config::{Config, NodeId, Site};
+use ringcdn_fetch::FetchRequest;
 use ringcdn_tls::Trust;
+use tokio::task::JoinSet;
 
 use super::group::OriginGroup;
+use super::probe::{self, IN_USE_TIME, Prober};
+use super::server::OriginReport;
 use crate::distance::Settings;
+use crate::local_node::LocalNode;
 
 /// The certificates that a site's origins are to be verified with cannot be loaded.
 #[derive(Debug)]
@@ -18,11 +23,15 @@ pub struct CertificateError {
     pub cause: String,
 }
 
+/// In the order of [`Site::origins`].
+type Groups = Arc<[Arc<OriginGroup>]>;
+
+#[derive(Clone)]
 struct Entry {
     /// The table's key is the pointer to the site. This keeps that allocation from being reused for
     /// another.
     site: Weak<Site>,
-    origins: Arc<OriginGroup>,
+    groups: Groups,
 }
 
 /// A request keeps the origins that it began with, so this also has the sites of former files that
@@ -31,7 +40,11 @@ struct Entry {
 pub(crate) struct OriginTable {
     by_site: HashMap<usize, Entry>,
     /// Those of the file in force.
-    by_name: HashMap<String, Arc<OriginGroup>>,
+    by_name: HashMap<String, Groups>,
+    /// This node's region has no parents.
+    pub(crate) is_next_to_origin: bool,
+    /// They end when the table is dropped.
+    probes: JoinSet<()>,
 }
 
 fn address_of(site: &Arc<Site>) -> usize {
@@ -39,59 +52,101 @@ fn address_of(site: &Arc<Site>) -> usize {
 }
 
 impl OriginTable {
-    /// The table for another file. A site whose origins are unchanged keeps its connections and its
-    /// queue.
+    /// The table for another file. Origins that are unchanged keep their connections, their queues
+    /// and their health.
     pub(crate) fn reload(
         &self,
         config: &Config,
         own: NodeId,
         settings: Settings,
+        node: &Arc<LocalNode>,
     ) -> Result<Self, CertificateError> {
-        let mut table = Self::default();
-        for site in self
+        let region = config[own].region;
+        let mut table = Self {
+            by_site: self.by_site.clone(),
+            is_next_to_origin: region.is_some_and(|region| config[region].parents.is_empty()),
+            ..Self::default()
+        };
+        table
             .by_site
-            .values()
-            .filter_map(|entry| entry.site.upgrade())
-        {
-            table.insert(&site, Arc::clone(&self.by_site[&address_of(&site)].origins));
-        }
+            .retain(|_, entry| entry.site.strong_count() > 0);
         let mut trust = Trust::default();
         for site in &config.sites {
-            let delay = settings.delay(config, own, site.origin.location);
-            let origins = match self.by_name.get(&site.name) {
-                Some(origins) if origins.can_serve(site, delay) => Arc::clone(origins),
-                _ => OriginGroup::new(site, &mut trust, settings.workers, delay)
-                    .map_err(|cause| CertificateError {
-                        site: site.name.clone(),
-                        cause,
-                    })?
-                    .into(),
+            let old = self
+                .by_name
+                .get(&site.name)
+                .map_or(&[][..], |groups| groups);
+            let mut groups = Vec::new();
+            for origin in site.origins() {
+                let delay = settings.delay(config, own, origin.location);
+                groups.push(
+                    match old.iter().find(|group| group.can_serve(origin, delay)) {
+                        Some(group) => Arc::clone(group),
+                        None => OriginGroup::new(origin, &mut trust, settings.workers, delay)
+                            .map_err(|cause| CertificateError {
+                                site: site.name.clone(),
+                                cause,
+                            })?
+                            .into(),
+                    },
+                );
+            }
+            let entry = Entry {
+                site: Arc::downgrade(site),
+                groups: groups.into(),
             };
+            table.start_probes(site, &entry.groups, node);
             table
                 .by_name
-                .insert(site.name.clone(), Arc::clone(&origins));
-            table.insert(site, origins);
+                .insert(site.name.clone(), Arc::clone(&entry.groups));
+            table.by_site.insert(address_of(site), entry);
         }
         Ok(table)
     }
 
-    fn insert(&mut self, site: &Arc<Site>, origins: Arc<OriginGroup>) {
-        self.by_site.insert(
-            address_of(site),
-            Entry {
-                site: Arc::downgrade(site),
-                origins,
-            },
-        );
+    fn start_probes(&mut self, site: &Arc<Site>, groups: &Groups, node: &Arc<LocalNode>) {
+        for (index, (origin, group)) in site.origins().zip(groups.iter()).enumerate() {
+            let Some(check) = &origin.health_check else {
+                continue;
+            };
+            let Some(rule) = site.rules().find(|rule| rule.origin_index == index) else {
+                continue;
+            };
+            for server in &group.servers {
+                let prober = Prober {
+                    node: Arc::clone(node),
+                    server: Arc::clone(server),
+                    check: check.clone(),
+                    request: probe::request_for(site, rule),
+                    is_next_to_origin: self.is_next_to_origin,
+                };
+                self.probes.spawn(prober.run());
+            }
+        }
     }
 
-    pub(crate) fn get(&self, site: &Arc<Site>) -> Option<Arc<OriginGroup>> {
-        Some(Arc::clone(&self.by_site.get(&address_of(site))?.origins))
+    pub(crate) fn get(&self, request: &FetchRequest) -> Option<Arc<OriginGroup>> {
+        let groups = &self.by_site.get(&address_of(&request.site))?.groups;
+        groups.get(request.rule.origin_index).cloned()
+    }
+
+    /// A server that several rules name with different settings is there once for each.
+    pub(crate) fn reports(&self) -> Vec<OriginReport> {
+        let mut reports = Vec::new();
+        for (site, groups) in &self.by_name {
+            for server in groups.iter().flat_map(|group| &group.servers) {
+                // What a node saw while its parents were down soon says nothing.
+                if self.is_next_to_origin || server.was_asked_within(IN_USE_TIME) {
+                    reports.extend(server.report(site));
+                }
+            }
+        }
+        reports
     }
 
     pub(crate) fn close_idle(&self) {
         for entry in self.by_site.values() {
-            entry.origins.close_idle();
+            entry.groups.iter().for_each(|group| group.close_idle());
         }
     }
 }

@@ -166,7 +166,7 @@ fn refuse_idle_flags(args: &Crowd, kind: Kind, name: &str) -> anyhow::Result<()>
 /// The URL that the clients ask for, and whether it is on the demo's origin.
 fn url(config: &Config, args: &Crowd, kind: Kind, demo_path: &str) -> anyhow::Result<(Url, bool)> {
     let site = config.main_site();
-    let own = |path| Url::parse(&format!("{}{path}", site.hosts[0]));
+    let own = |path| Url::parse(&format!("{}{path}", site.main_host));
     let url = match (&args.url, kind) {
         (Some(url), _) => Url::parse(url)?,
         (None, _) if ringcdn_demo::is_demo_site(site) => own(demo_path)?,

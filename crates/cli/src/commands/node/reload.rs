@@ -66,6 +66,7 @@ async fn apply(
         );
         let id = node.id;
         let cert_store = super::start::cert_store(&config, node)?;
+        ringcdn_proxy::check_countries(&config, id)?;
         cache
             .iter()
             .filter(|_| config.has_tls() && config.is_edge(id))

@@ -12,7 +12,7 @@ use ringcdn_cluster::{Cluster, Host, View, Work};
 use ringcdn_config::{Config, Limits, Node, NodeId, Region, Tier};
 use ringcdn_mapper::{Gauge, Mapper};
 use ringcdn_net::{Binding, Listening, Protocols, Server, Workers, bind_tcp, raise_file_limit};
-use ringcdn_proxy::{CacheNode, Options};
+use ringcdn_proxy::{CacheNode, Options, check_countries};
 use ringcdn_tls::{CertStore, Certificates};
 use tokio::time::timeout;
 
@@ -106,6 +106,8 @@ pub(super) async fn start(
         gauge: Arc::default(),
     };
     let certificates = Certificates::start(cert_store(&config, own)?);
+
+    check_countries(&config, id)?;
 
     let mut cache = None;
     let mut rekeys = Vec::<Rekey>::new();

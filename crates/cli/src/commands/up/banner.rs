@@ -26,17 +26,15 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
     });
     output::print(format_args!("Running {what}, one process for each node.\n"));
     check::regions(config).print("  ");
-    for site in &config.sites {
-        let origins: Vec<String> = site
-            .origin
-            .servers
-            .iter()
-            .map(ToString::to_string)
-            .collect();
+    for site in config
+        .sites
+        .iter()
+        .filter(|it| !it.origin_servers().is_empty())
+    {
         output::print(format_args!(
             "\n  {} has its origin at {}",
             site.hosts.join(", "),
-            origins.join(", then ")
+            check::origins_in_words(site)
         ));
     }
 
@@ -86,7 +84,7 @@ pub(super) async fn absent_origins(config: &Config) -> BTreeSet<String> {
     let origins: BTreeMap<_, _> = config
         .sites
         .iter()
-        .flat_map(|site| &site.origin.servers)
+        .flat_map(|site| site.origin_servers())
         .map(|it| ((&it.host, it.port), it))
         .collect();
     join_all(origins.into_values().map(is_absent))
@@ -127,7 +125,7 @@ fn delays(config: &Config) -> Vec<String> {
 fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> Table {
     let mut table = Table::default();
     let site = config.main_site();
-    let host = &site.hosts[0];
+    let host = &site.main_host;
     let ports = config.ports;
     let header = if site.default {
         String::new()

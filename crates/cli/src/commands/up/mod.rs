@@ -2,6 +2,7 @@
 
 mod banner;
 mod children;
+mod own_port;
 mod supervisor;
 
 use std::path::Path;
@@ -36,7 +37,7 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
     let (path, _folder) = match own_file.clone() {
         Some(path) => (path, None),
         None => {
-            let folder = DemoFolder::create(&demo_topology(args.origin.as_ref()))?;
+            let folder = DemoFolder::create(&demo_topology(args.origin.as_ref()).await)?;
             (folder.topology(), Some(folder))
         }
     };
@@ -63,11 +64,18 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
     outcome
 }
 
-fn demo_topology(origin: Option<&Origin>) -> String {
+async fn demo_topology(origin: Option<&Origin>) -> String {
     let Some(origin) = origin else {
         return DEMO.to_owned();
     };
-    let line = format!("origin = {}", toml::Value::from(origin.to_string()));
+    let mut line = format!("origin = {}", toml::Value::from(origin.to_string()));
+    if own_port::is_insisted_on(origin).await {
+        line += "\norigin_host = \"origin\"";
+        output::note(format_args!(
+            "warning: {origin} redirects every other port to its own, so it is sent its own as Host. \
+             The links in its pages will lead past the CDN."
+        ));
+    }
     DEMO.lines()
         .map(|old| {
             if old.starts_with("origin =") {
