@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable
 
-from . import clusters, crowds, failures, footprint, growth, https, large_files, mapping, purging, speed
+from . import clusters, compression, crowds, failures, footprint, growth, https, large_files, mapping, purging, speed
 from .report import Report
 from .rig import Rig, require
 from .soak import soak
@@ -16,6 +16,8 @@ BENCHMARKS: dict[str, Callable[[Rig, Report, Rounds], None]] = {
     "hit-100k": lambda rig, report, rounds: speed.hits(rig, report, rounds, 100 << 10, 1.1),
     "hit-64m": lambda rig, report, rounds: speed.hits(rig, report, rounds, 64 << 20, 1.1),
     "hit-spread": speed.spread_hits,
+    "hit-compressed": compression.hits,
+    "compression-burst": compression.burst,
     "miss": speed.misses,
     "pass": speed.passes,
     "owner-hop": speed.owner_hop,

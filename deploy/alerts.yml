@@ -32,6 +32,13 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of the requests for site {{ $labels.site }} get 5xx."
 
+      - alert: RingcdnOriginDown
+        expr: min by (site, origin) (ringcdn_origin_up) == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "Origin {{ $labels.origin }} of site {{ $labels.site }} is down. `ringcdn status` says why."
+
       - alert: RingcdnOriginFailing
         expr: >
           sum(rate(ringcdn_origin_failures_total[5m]))

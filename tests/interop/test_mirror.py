@@ -10,6 +10,8 @@ from email.utils import formatdate
 
 from bench.rig import BINARY, MIB, ROOT, output
 
+from .recipes import start_recipe
+
 UPSTREAM, MIRRORS, PORT = "127.81.0.1", ("127.80.1.1", "127.80.1.2"), 18080
 SIZES = {"small": 1000, "large": 20 * MIB}
 
@@ -77,3 +79,12 @@ def test_machines_share_one_download_see_a_release_at_once_and_outlast_upstream(
 
     upstream.stop()
     assert install(rig.folder / "machine-2", MIRRORS[1]) == ["large_2_all.deb", "small_2_all.deb"]
+
+
+def test_the_manuals_recipe(rig):
+    publish(rig.folder, 1)
+    upstream = rig.start([sys.executable, "-m", "http.server", "-b", UPSTREAM, str(PORT)], UPSTREAM, PORT)
+    _, edges = start_recipe(rig, "A Debian mirror", {"deb.debian.org": f"{UPSTREAM}:{PORT}"})
+    for number, edge in enumerate(edges):
+        assert install(rig.folder / f"machine-{number}", edge) == ["large_1_all.deb", "small_1_all.deb"]
+        upstream.stop()

@@ -91,6 +91,7 @@ def test_a_mapper_that_cannot_send_answers_steadily_and_status_shows_where_it_is
 
     # It cannot greet a new process.
     site.nodes["eu-1"].kill()
+    until("the mapper has seen it die", lambda: site.handed_out() == PUBLIC - {"192.0.2.1"})
     network.start("eu-1", BINARY, "node", "eu-1", ready="is ready")
     until("status says so", lambda: "map-1 leaves eu-1 out of DNS" in site.command("status").stdout)
     network.filter("map-1")

@@ -20,8 +20,8 @@ SECTIONS = {
     "[log]": ["`[log]`"],
     "[[region]]": ["`[[region]]`"],
     "[[node]]": ["`[[node]]`"],
-    "[[site]]": ["`[[site]]`", "Site rules"],
-    "[[site.rule]]": ["Site rules"],
+    "[[site]]": ["`[[site]]`", "Site rules", "Route keys", "Origin keys"],
+    "[[site.rule]]": ["Site rules", "Route keys", "Origin keys"],
 }
 
 
@@ -44,7 +44,7 @@ def keys_listed(heading):
 def test_keys(tmp_path, section):
     name = section.strip("[]")
     inner = {other.strip("[]").removeprefix(f"{name}.") for other in SECTIONS if f"[{name}." in other}
-    listed = set().union(*map(keys_listed, SECTIONS[section])) | ({"path"} if name == "site.rule" else inner)
+    listed = set().union(*map(keys_listed, SECTIONS[section])) | ({"path", "host"} if name == "site.rule" else inner)
     assert keys_read(tmp_path, section) == listed
 
 

@@ -2,12 +2,14 @@
 
 import getpass
 import random
+import re
 import shutil
 
 import pytest
 
 from bench.rig import output
 
+from .recipes import start_recipe
 from .visitors import SITE, Visitor, all_at_once, start_cdn
 
 CONFIG = f"""<?php
@@ -48,7 +50,7 @@ SECRETS = {
 LISTED = 'bypass_cookies = ["wordpress_logged_in_*", "wp-postpass_*", "comment_author_*"]'
 
 
-def start_wordpress(rig):
+def start_wordpress(rig, config=CONFIG):
     database = ["--no-defaults", f"--datadir={rig.folder}/database", f"--user={getpass.getuser()}"]
     output("mariadb-install-db", *database)
     address = ["--bind-address=127.0.0.1", "--port=18306", f"--socket={rig.folder}/database.socket"]
@@ -57,7 +59,7 @@ def start_wordpress(rig):
     root = rig.folder / "wordpress"
     shutil.copytree("/usr/share/wordpress", root, ignore=shutil.ignore_patterns(".htaccess", "languages"))
     (root / "wp-content/mu-plugins").mkdir()
-    for name, text in [("wp-config.php", CONFIG), ("wp-content/mu-plugins/a.php", PLUGIN), ("install.php", INSTALL)]:
+    for name, text in [("wp-config.php", config), ("wp-content/mu-plugins/a.php", PLUGIN), ("install.php", INSTALL)]:
         (root / name).write_text(text)
     output("php", "install.php", cwd=root)
     php = ["php", "-d", "opcache.enable_cli=1", "-S", "127.0.0.1:18000", "-t", str(root)]
@@ -83,10 +85,15 @@ def sign_in(rig, edges):
         'default_ttl = "10 min"\nnot_found_ttl = "1 min"\nbypass_cookies = ["wordpress_logged_in_*"]',
         'force_ttl = "10 min"',
         f'default_ttl = "10 min"\n{LISTED}',
+        "the manual's recipe",
     ],
 )
 def test_nobody_sees_what_was_made_for_another(rig, rules):
-    edges = start_cdn(rig, start_wordpress(rig), rules)
+    wordpress = start_wordpress(rig)
+    if rules == "the manual's recipe":
+        _, edges = start_recipe(rig, "WordPress", {"http://10.0.0.5:8080": wordpress.url})
+    else:
+        edges = start_cdn(rig, wordpress, rules)
     people = sign_in(rig, edges)
     seen = {}
 
@@ -118,3 +125,18 @@ def test_nobody_sees_what_was_made_for_another(rig, rules):
     if LISTED in rules:
         assert "the-protected-text" in read("carol", "/?p=50").text
         assert "dave@example.com" in read("dave", "/?p=1").text
+
+
+@pytest.mark.parametrize("home", ["'http://' . $_SERVER['HTTP_HOST']", "'http://127.0.0.1:18000'"])
+def test_the_link_that_up_prints_gives_a_page_with_its_assets(rig, browser, home):
+    wordpress = start_wordpress(rig, CONFIG.replace(f"'{SITE}'", home))
+    rig.demo("--origin", wordpress.url, "--no-delay")
+    link = re.search(r"(http://\S+) +# in a browser", (rig.folder / "127.0.0.1-7081.log").read_text())[1]
+    page, loaded, failed = browser.new_page(), [], []
+    page.on("response", lambda it: (loaded if it.ok else failed).append(it.url))
+    page.on("requestfailed", lambda it: failed.append(it.url))
+    page.goto(link)
+    assert page.url == link and "Hello world!" in page.content()
+    assets = [url for url in loaded if "/wp-includes/" in url]
+    assert assets and not [url for url in failed if "/wp-includes/" in url]
+    assert all(url.startswith(link) for url in assets) == ("HTTP_HOST" in home)
