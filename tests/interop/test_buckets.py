@@ -80,7 +80,9 @@ def test_any_key_and_a_file_of_many_slices_come_through_and_nothing_else_does(ri
         ("/missing", [], 404),
         ("/missing", ["-I"], 404),
         ("/" + "x" * 2000, [], 404),
-        ("/%ff%00", [], 404),
+        ("/a//b", [], 404),
+        ("/a%5Cb%20", [], 404),
+        ("/a%2f%2fb%e2%80%a8", [], 404),
         ("/a%20b.txt?acl", [], 200),
         ("/a%20b.txt?x", ["-r", "500-"], 416),
         ("/new", ["-XPUT", "-dx"], 405),
@@ -115,6 +117,7 @@ def test_a_single_page_app_whose_api_loses_a_server_under_load(rig, browser):
     for path in ("/", "/users/7"):
         page.goto(f"http://{edges[0]}:{HTTP_PORT}{path}")
         expect(page.locator("body")).to_contain_text(f"{path} from 127.81.0.")
+    print(codings, Visitor(rig, edges).get("/assets/app.js", "-H", "accept-encoding: br").headers)
     assert codings["app.js"] == "br"
     assert Visitor(rig, edges).get("/assets/missing.js").status == 404
 
@@ -165,7 +168,7 @@ def test_a_registry_mirror_stores_the_layers_behind_the_signed_urls(rig):
     storage |= {"regionendpoint": bucket.server.url, "secure": False}
     settings = {"version": 0.1, "storage": {"s3": storage}, "http": {"addr": "127.81.0.5:18050"}}
     (rig.folder / "registry.yml").write_text(json.dumps(settings))
-    registry = rig.start(["docker-registry", "serve", "registry.yml"], "127.81.0.5", 18050)
+    registry = rig.start(["docker-registry", "serve", "registry.yml"], "127.81.0.5", 18050, env={"AWS_CA_BUNDLE": ""})
     topology, edges = start_recipe(rig, "A container registry mirror", {"10.0.0.5:5000": "127.81.0.5:18050"})
 
     def copy(source, target):

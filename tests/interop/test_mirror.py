@@ -83,8 +83,8 @@ def test_machines_share_one_download_see_a_release_at_once_and_outlast_upstream(
 
 def test_the_manuals_recipe(rig):
     publish(rig.folder, 1)
-    upstream = rig.start([sys.executable, "-m", "http.server", "-b", UPSTREAM, str(PORT)], UPSTREAM, PORT)
+    rig.start([sys.executable, "-m", "http.server", "-b", UPSTREAM, str(PORT)], UPSTREAM, PORT)
     _, edges = start_recipe(rig, "A Debian mirror", {"deb.debian.org": f"{UPSTREAM}:{PORT}"})
     for number, edge in enumerate(edges):
         assert install(rig.folder / f"machine-{number}", edge) == ["large_1_all.deb", "small_1_all.deb"]
-        upstream.stop()
+    assert (rig.folder / f"{UPSTREAM}-{PORT}.log").read_text().count("GET /debian/pool/") == 2

@@ -53,7 +53,9 @@ pub(super) fn object_path(prefix: &str, url: &str) -> Option<String> {
     let key: Vec<u8> = percent_decode_str(path).collect();
     let mut segments = key.split(|byte| matches!(byte, b'/' | b'\\'));
     let is_unclear = segments.any(|segment| matches!(segment, b"." | b".."));
-    if is_unclear || key.ends_with(b"/") || key.starts_with(b"//") {
+    // A store may take such a key for a bad signature, which would make the bucket look down.
+    let is_text = str::from_utf8(&key).is_ok_and(|key| !key.contains(char::is_control));
+    if is_unclear || !is_text || key.ends_with(b"/") || key.starts_with(b"//") {
         return None;
     }
     let whole: Vec<u8> = percent_decode_str(prefix).chain(key).collect();
