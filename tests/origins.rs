@@ -138,11 +138,8 @@ async fn a_prefix_and_a_choice_of_host_apply_in_both_directions() {
 
 async fn https_origin(certificate: &rcgen::Certificate, key: &rcgen::KeyPair) -> Origin {
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
-    #[expect(deprecated, reason = "it is the provider that the product uses")]
-    let builder = rustls::ServerConfig::builder_with_provider(
-        rustls::crypto::ring::default_provider().into(),
-    );
-    let tls = builder
+    let provider = rustls::crypto::aws_lc_rs::default_provider();
+    let tls = rustls::ServerConfig::builder_with_provider(provider.into())
         .with_safe_default_protocol_versions()
         .unwrap()
         .with_no_client_auth()

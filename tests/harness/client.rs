@@ -1,11 +1,14 @@
 //! Clients: one that speaks HTTP properly, and one that sends what it is given.
 
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{HeaderMap, HeaderName, Request};
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryStreamExt};
+use http::{HeaderMap, HeaderName, Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
@@ -13,7 +16,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
 
-use super::{Browser, in_time, noise};
+use super::{Browser, Quic, in_time, noise};
 
 /// A request on a connection of its own. Awaiting it gives the whole response.
 #[derive(Clone)]
@@ -21,7 +24,7 @@ pub(crate) struct Call {
     to: SocketAddr,
     from: Option<IpAddr>,
     browser: Option<Browser>,
-    request: Request<Full<Bytes>>,
+    request: Request<Bytes>,
 }
 
 impl Call {
@@ -32,7 +35,7 @@ impl Call {
             browser: None,
             request: Request::get(url)
                 .header("host", "www.cdn.test")
-                .body(Full::default())
+                .body(Bytes::new())
                 .unwrap(),
         }
     }
@@ -55,7 +58,7 @@ impl Call {
     }
 
     pub(crate) fn body(mut self, body: impl Into<Bytes>) -> Self {
-        *self.request.body_mut() = Full::new(body.into());
+        *self.request.body_mut() = body.into();
         self
     }
 
@@ -91,12 +94,17 @@ impl Call {
     }
 
     async fn try_open(self) -> Option<Got> {
+        if let Some(browser) = self.browser.as_ref().filter(|it| it.speaks_http3()) {
+            let from = self.from.unwrap_or([127, 0, 0, 1].into());
+            let mut quic = Quic::connect_from(browser, (from, 0).into(), self.to).await?;
+            return quic.send(with_whole_url(self.request)).await;
+        }
         let socket = TcpSocket::new_v4().unwrap();
         if let Some(from) = self.from {
             socket.bind((from, 0).into()).unwrap();
         }
         let stream = socket.connect(self.to).await.ok()?;
-        let mut request = self.request;
+        let request = self.request.map(Full::new);
         let mut was_resumed = false;
         let (stream, is_http2): (ringcdn_net::PeerStream, _) = match &self.browser {
             None => (Box::new(stream), false),
@@ -109,31 +117,30 @@ impl Call {
             }
         };
         let response = if is_http2 {
-            let host = request.headers_mut().remove("host").unwrap();
-            *request.uri_mut() = format!("https://{}{}", host.to_str().unwrap(), request.uri())
-                .parse()
-                .unwrap();
             let (mut sender, connection) =
                 http2::handshake(TokioExecutor::new(), TokioIo::new(stream))
                     .await
                     .ok()?;
             tokio::spawn(connection);
-            in_time("a response", sender.send_request(request)).await
+            in_time("a response", sender.send_request(with_whole_url(request))).await
         } else {
             let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await.unwrap();
             tokio::spawn(connection);
             in_time("a response", sender.send_request(request)).await
         };
-        let (head, rest) = response.ok()?.into_parts();
+        let pieces = |body: Incoming| body.into_data_stream().map_err(io::Error::other).boxed();
         Some(Got {
-            status: head.status.as_u16(),
-            headers: head.headers,
-            body: Vec::new(),
-            rest: Some(rest),
-            was_cut: false,
             was_resumed,
+            ..Got::new(response.ok()?.map(pieces))
         })
     }
+}
+
+fn with_whole_url<B>(mut request: Request<B>) -> Request<B> {
+    let host = request.headers_mut().remove("host").unwrap();
+    let url = format!("https://{}{}", host.to_str().unwrap(), request.uri());
+    *request.uri_mut() = url.parse().unwrap();
+    request
 }
 
 impl IntoFuture for Call {
@@ -151,10 +158,24 @@ pub(crate) struct Got {
     pub(crate) body: Vec<u8>,
     pub(crate) was_cut: bool,
     pub(crate) was_resumed: bool,
-    rest: Option<Incoming>,
+    rest: Option<Pieces>,
 }
 
+type Pieces = BoxStream<'static, io::Result<Bytes>>;
+
 impl Got {
+    pub(super) fn new(response: Response<Pieces>) -> Self {
+        let (head, rest) = response.into_parts();
+        Self {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            body: Vec::new(),
+            rest: Some(rest),
+            was_cut: false,
+            was_resumed: false,
+        }
+    }
+
     /// Reads until at least `length` bytes have come, or there are no more.
     pub(crate) async fn read_to(&mut self, length: u64) {
         while let Some(rest) = self
@@ -162,8 +183,8 @@ impl Got {
             .as_mut()
             .filter(|_| (self.body.len() as u64) < length)
         {
-            match in_time("more of a body", rest.frame()).await {
-                Some(Ok(frame)) => self.body.extend_from_slice(&frame.into_data().unwrap()),
+            match in_time("more of a body", rest.next()).await {
+                Some(Ok(piece)) => self.body.extend_from_slice(&piece),
                 end => (self.rest, self.was_cut) = (None, end.is_some()),
             }
         }

@@ -15,6 +15,7 @@ use super::{Call, Cdn};
 
 pub(crate) const H1: &str = "http/1.1";
 pub(crate) const H2: &str = "h2";
+pub(crate) const H3: &str = "h3";
 
 /// It issues through an intermediate, so a server has to send its chain.
 pub(crate) struct Authority {
@@ -87,8 +88,9 @@ impl Authority {
     ) -> Browser {
         let mut roots = RootCertStore::empty();
         roots.add(self.root.der().clone()).unwrap();
-        #[expect(deprecated, reason = "it is the provider that the product uses")]
-        let builder = ClientConfig::builder_with_protocol_versions(&[version]);
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let builder = ClientConfig::builder_with_provider(provider.into());
+        let builder = builder.with_protocol_versions(&[version]).unwrap();
         let mut config = builder.with_root_certificates(roots).with_no_client_auth();
         config.alpn_protocols = vec![protocol.into()];
         Browser {
@@ -101,8 +103,8 @@ impl Authority {
 /// Its clones share their sessions.
 #[derive(Clone)]
 pub(crate) struct Browser {
-    connector: TlsConnector,
-    name: String,
+    pub(super) connector: TlsConnector,
+    pub(super) name: String,
 }
 
 impl Browser {
@@ -111,6 +113,10 @@ impl Browser {
             name: name.into(),
             ..self.clone()
         }
+    }
+
+    pub(super) fn speaks_http3(&self) -> bool {
+        self.connector.config().alpn_protocols == [H3.as_bytes()]
     }
 
     pub(crate) fn get(&self, cdn: &Cdn, node: &str, url: &str) -> Call {

@@ -9,6 +9,10 @@ from bench.rig import Rig
 expect.set_options(timeout=60_000)
 
 
+def chromium():
+    return os.environ.get("CHROMIUM") or shutil.which("chromium")
+
+
 @pytest.fixture
 def rig():
     with Rig() as rig:
@@ -17,14 +21,13 @@ def rig():
 
 @pytest.fixture
 def browser():
-    """Chromium from the path, or from $CHROMIUM. It can reach nothing but loopback."""
-    program = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    """It can reach nothing but loopback."""
     flags = [
         "--disable-background-networking",
         "--disable-quic",
         "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
     ]
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program, args=flags)
+        browser = playwright.chromium.launch(executable_path=chromium(), args=flags)
         yield browser
         browser.close()

@@ -80,6 +80,7 @@ def test_any_key_and_a_file_of_many_slices_come_through_and_nothing_else_does(ri
         ("/missing", [], 404),
         ("/missing", ["-I"], 404),
         ("/" + "x" * 2000, [], 404),
+        ("/%ff%00", [], 404),
         ("/a//b", [], 404),
         ("/a%5Cb%20", [], 404),
         ("/a%2f%2fb%e2%80%a8", [], 404),
@@ -113,11 +114,10 @@ def test_a_single_page_app_whose_api_loses_a_server_under_load(rig, browser):
     topology, edges = start_recipe(rig, "A single-page app with an API", addresses)
 
     page, codings = browser.new_page(), {}
-    page.on("response", lambda it: codings.update({it.url.rpartition("/")[2]: it.headers.get("content-encoding")}))
+    page.on("response", lambda it: codings.setdefault(it.url.rpartition("/")[2], it.headers.get("content-encoding")))
     for path in ("/", "/users/7"):
         page.goto(f"http://{edges[0]}:{HTTP_PORT}{path}")
         expect(page.locator("body")).to_contain_text(f"{path} from 127.81.0.")
-    print(codings, Visitor(rig, edges).get("/assets/app.js", "-H", "accept-encoding: br").headers)
     assert codings["app.js"] == "br"
     assert Visitor(rig, edges).get("/assets/missing.js").status == 404
 

@@ -3,6 +3,7 @@
 
 use ringcdn_cluster::{State, View};
 use ringcdn_proxy::{OriginStats, Stats};
+use ringcdn_tls::auto::Failure;
 
 use crate::Report;
 use crate::metrics_page::{Page, labels};
@@ -79,6 +80,21 @@ pub(crate) fn render(report: &Report, view: &View) -> String {
         "certificate_expiry_timestamp_seconds",
         "When a site's certificate expires.",
         report.certificates.iter().map(|(site, time)| (site, *time)),
+    );
+    let failures = report.certificate_failures.iter();
+    page.family(
+        "certificate_failing",
+        "1 for each host that needs a new certificate from the authority, and cannot get one.",
+        failures
+            .filter(|it| it.reason != Failure::ORDERING)
+            .map(|it| {
+                let labels = labels([
+                    ("site", &it.site),
+                    ("host", &it.host),
+                    ("reason", &it.reason),
+                ]);
+                (labels, 1)
+            }),
     );
 
     let cache = report.cache.clone().unwrap_or_default();

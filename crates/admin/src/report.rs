@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use ringcdn_cluster::{Member, State, View};
 use ringcdn_config::{Config, NodeId};
 use ringcdn_proxy::{CacheNode, Stats};
+use ringcdn_tls::auto::Failure;
 use serde::{Deserialize, Serialize};
 
 use crate::Admin;
@@ -53,6 +54,9 @@ pub struct Report {
     /// By site, when the certificate that it serves expires, in seconds since 1970.
     pub certificates: BTreeMap<String, i64>,
     pub(crate) certificate_troubles: Vec<String>,
+    /// The hosts that need a certificate from the authority, and have not got it.
+    #[serde(default)]
+    pub(crate) certificate_failures: Vec<Failure>,
     /// Absent on a node that is only a mapper.
     pub cache: Option<Stats>,
     /// Present if it is a mapper.
@@ -129,6 +133,7 @@ impl Admin {
             connections: activity.iter().map(|it| it.open).sum(),
             certificates: parts.certificates.expiries().into_iter().collect(),
             certificate_troubles: parts.certificates.troubles(),
+            certificate_failures: parts.certificates.failures(),
             cache: parts.cache.as_ref().map(CacheNode::stats),
             mapping: parts.mapper.as_ref().map(|mapper| mapper.stats()),
         }

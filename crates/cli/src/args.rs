@@ -37,6 +37,19 @@ pub(crate) struct Node {
     pub(crate) origin: Option<Origin>,
 }
 
+impl Node {
+    /// A node that no `up` has started.
+    pub(crate) fn named(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            child_of: None,
+            emulate_distance: false,
+            shares_terminal: false,
+            origin: None,
+        }
+    }
+}
+
 #[derive(clap::Args)]
 pub(crate) struct Init {
     /// Replace the file if it exists

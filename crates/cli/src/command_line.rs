@@ -6,11 +6,11 @@ use clap::{Parser, Subcommand};
 
 use crate::args::{DemoOrigin, Drain, Format, Init, Locate, Named, Node, Up, Warm};
 
-/// A whole CDN in one binary and one TOML file. Try `ringcdn up`.
+/// A whole CDN in one binary and one TOML file. Try `ringcdn up` or `ringcdn serve`.
 #[derive(Parser)]
 #[command(name = "ringcdn", version)]
 pub(crate) struct Args {
-    /// The topology file [default: $RINGCDN_CONFIG, then ./ringcdn.toml, then the running demo]
+    /// The topology file [default: $RINGCDN_CONFIG, then ./ringcdn.toml, then the running demo or `serve`]
     #[arg(long, short, global = true, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
     #[command(subcommand)]
@@ -21,6 +21,8 @@ pub(crate) struct Args {
 pub(crate) enum Command {
     /// Run every node of a local topology, or with no file the built-in demo
     Up(Up),
+    /// Cache one origin on this server, with HTTPS and no file
+    Serve(Box<crate::commands::serve::Serve>),
     /// Run one node in the foreground
     Node(Node),
     /// Write a starter file with fresh secrets

@@ -4,10 +4,10 @@ mod allocator;
 mod args;
 mod command_line;
 mod commands;
-mod demo_folder;
 mod lists;
 mod logging;
 mod output;
+mod running_folder;
 mod topology;
 
 use std::process::ExitCode;
@@ -51,6 +51,7 @@ fn run(Args { config, command }: Args) -> anyhow::Result<()> {
     let outcome = runtime.block_on(async {
         match command {
             Command::Up(args) => commands::up::run(config, args).await,
+            Command::Serve(args) => commands::serve::run(config, *args).await,
             Command::Node(args) => commands::node::run(config, args).await,
             Command::Init(args) => commands::init::run(config, &args),
             Command::Check(format) => commands::check::run(config, format),

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use ringcdn_config::{Config, Node};
 
-use crate::{Usage, demo_folder};
+use crate::{Usage, running_folder};
 
 pub(crate) const DEFAULT_FILE: &str = "ringcdn.toml";
 
@@ -25,9 +25,9 @@ pub(crate) fn own(flag: Option<&Path>) -> Option<PathBuf> {
 }
 
 pub(crate) fn find(flag: Option<&Path>) -> Result<PathBuf, Usage> {
-    own(flag).or_else(demo_folder::running).ok_or_else(|| {
+    own(flag).or_else(running_folder::running).ok_or_else(|| {
         Usage(format!(
-            "there is no ./{DEFAULT_FILE}, and no demo is running. \
+            "there is no ./{DEFAULT_FILE}, and no demo is running, nor `serve`. \
              Name a file with --config, write one with `ringcdn init`, or start the demo with `ringcdn up`."
         ))
     })

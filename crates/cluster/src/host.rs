@@ -22,6 +22,10 @@ pub trait Host: Send + Sync + 'static {
     fn read_notes(&self, region: &Region, notes: &[u8]);
     /// Whether it is a mapper that has answered somebody.
     fn has_mapped(&self) -> bool;
+    /// Whether it has the UDP port for HTTP/3 at each address that it serves on.
+    fn serves_http3(&self) -> bool {
+        false
+    }
     /// The names of the nodes that requests have been waiting for since the last call.
     fn awaited(&self) -> Vec<String>;
     /// Opens the ports for clients on `ip`.

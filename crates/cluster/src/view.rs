@@ -70,6 +70,8 @@ pub struct Member {
     pub is_withheld: bool,
     /// For its `ip` and its `ipv6`, whether probes have found that clients cannot reach it there.
     pub lost_addresses: [bool; 2],
+    /// It has its UDP port for HTTP/3.
+    pub serves_http3: bool,
 }
 
 /// A cache node that runs, and that the file does not have, or has at another address.
@@ -100,6 +102,7 @@ impl Member {
             has_left: false,
             is_withheld: false,
             lost_addresses: [false; 2],
+            serves_http3: false,
         }
     }
 

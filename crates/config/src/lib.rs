@@ -4,6 +4,7 @@
 //! caching or placement. A [`Config`] is valid by construction: every id in it refers to something
 //! that exists.
 
+mod acme;
 mod action;
 mod changes;
 mod compat;
@@ -36,6 +37,7 @@ mod tests;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+pub use acme::{Acme, Challenge, ExternalAccount, is_public_host};
 pub use action::{Action, ErrorPages, Page};
 pub use changes::Changes;
 pub use compat::*;

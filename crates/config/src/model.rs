@@ -9,9 +9,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
+use crate::acme::is_within;
 use crate::hosts::Hosts;
 use crate::networks::Networks;
-use crate::{Dns, Origin, OriginHost, Site};
+use crate::{Acme, Challenge, Dns, Origin, OriginHost, Site};
 use crate::{Keyring, Location, Node, NodeId, RegionId, Secret};
 
 /// What a node may weigh.
@@ -32,6 +33,8 @@ pub struct Config {
     pub client_rate: Option<Rate>,
     /// The `[log]` section.
     pub log: Log,
+    /// The `[acme]` section.
+    pub acme: Acme,
     /// The sites, in the order of the file.
     pub sites: Vec<Arc<Site>>,
     /// The regions, in the order of the file.
@@ -80,7 +83,32 @@ impl Config {
 
     /// Whether any site has a certificate.
     pub fn has_tls(&self) -> bool {
-        self.sites.iter().any(|site| site.tls.is_some())
+        self.sites.iter().any(|site| site.has_tls())
+    }
+
+    /// Whether any site has `tls = "auto"`.
+    pub fn has_auto_tls(&self) -> bool {
+        self.sites.iter().any(|site| site.has_auto_tls)
+    }
+
+    /// Whether any site is served over HTTP/3.
+    pub fn has_http3(&self) -> bool {
+        self.sites.iter().any(|site| site.has_http3)
+    }
+
+    /// Whether the mappers answer for `host` themselves.
+    pub fn is_in_zone(&self, host: &str) -> bool {
+        let is_within_zone = self.dns.zone.iter().any(|zone| is_within(host, zone));
+        is_within_zone && self.nodes.iter().any(|node| node.mapper)
+    }
+
+    /// How the authority is to validate `host`.
+    pub fn challenge_for(&self, host: &str) -> Challenge {
+        match self.acme.challenge {
+            Some(challenge) => challenge,
+            None if host.starts_with('*') || self.is_in_zone(host) => Challenge::Dns,
+            None => Challenge::Http,
+        }
     }
 
     /// Whether any rule lets clients in by their country.

@@ -363,6 +363,12 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// Whether it is that word, in any letter case.
+    pub(crate) fn is_word(self, word: &str) -> bool {
+        self.scalar()
+            .is_some_and(|it| it.eq_ignore_ascii_case(word))
+    }
+
     /// Whether it is `false`, by which a rule turns off what it would have from its site.
     pub(crate) fn is_off(self) -> bool {
         self.raw.as_bool() == Some(false)

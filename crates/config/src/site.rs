@@ -23,14 +23,20 @@ pub struct Site {
     pub main_host: String,
     /// Whether it serves requests that name an address or no host.
     pub default: bool,
+    /// Whether it also serves the requests for a host that no site has.
+    pub(crate) takes_any_host: bool,
     /// The edge regions that clients are sent to for it, if not all.
     pub regions: Option<Vec<RegionId>>,
     /// Where its content comes from.
     pub origin: OriginSettings,
     /// The origins of the rules that differ from the site in a key about them.
     pub(crate) rule_origins: Vec<OriginSettings>,
-    /// Absent if it has no certificate.
+    /// Present if its certificate comes from files or is self-signed.
     pub tls: Option<Tls>,
+    /// Whether its certificates are ordered by ACME.
+    pub has_auto_tls: bool,
+    /// Whether it is served over HTTP/3.
+    pub has_http3: bool,
     /// Whether plain HTTP is redirected.
     pub redirects_to_https: bool,
     /// The first signs, and each is accepted.
@@ -73,6 +79,11 @@ pub enum TlsSource {
 }
 
 impl Site {
+    /// Whether it is served over HTTPS.
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some() || self.has_auto_tls
+    }
+
     /// Whether clients may be sent to `region` for it.
     pub fn is_carried_by(&self, region: RegionId) -> bool {
         self.regions

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crate::host_name::parent_of;
+use crate::host_name::{is_label, parent_of};
 use crate::{Config, NodeId, Site, split_port};
 
 /// The site that a request is for, and the host that stands in its key.
@@ -53,9 +53,16 @@ impl Config {
     }
 
     /// Finds the site for a request. A name that a wildcard matches is the host in its own key, in
-    /// the letter case that it was given in.
+    /// the letter case that it was given in. A name that no site has goes to the one with
+    /// `any_host`, as an address does.
     pub fn site_at<'a>(&'a self, authority: &'a str) -> Option<SiteHost<'a>> {
-        let mut found = self.site_for(authority)?;
+        let Some(mut found) = self.site_for(authority) else {
+            let host = split_port(authority).0;
+            let is_a_name = host.trim_end_matches('.').split('.').all(is_label);
+            return self
+                .site_for("")
+                .filter(|it| it.site.takes_any_host && is_a_name);
+        };
         if found.host.starts_with('*') {
             let host = split_port(authority).0;
             if host.starts_with('*') {

@@ -2,28 +2,21 @@
 //! refuses, and repeats a request only if a kept connection turns out to be closed.
 
 use std::hash::Hasher;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::response::Parts;
 use http::{Request, Response, StatusCode, Uri, header};
-use http_body_util::{BodyExt, Empty};
-use hyper::body::Incoming;
-use hyper::client::conn::http1::{Builder, SendRequest};
-use hyper_util::rt::TokioIo;
 use ringcdn_config::{OriginHost, Site};
 use ringcdn_rules::Scheme;
 use ringcdn_tls::TlsClient;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpSocket;
 use tokio::time::{Instant, sleep_until, timeout_at};
 use twox_hash::XxHash3_64;
 
-use crate::sample::Failure;
-use crate::sample::Sample;
-use crate::shared::{OpenConnection, Shared};
-use crate::{Digest, PlannedRequest, Way};
+use crate::connection::{Connection, ResponseBody, Target};
+use crate::sample::{Failure, Sample};
+use crate::shared::Shared;
+use crate::{Digest, PlannedRequest, Protocol, Way};
 
 const MAX_TEXT_LENGTH: usize = 4 << 20;
 /// The redirector's, and those of the nodes that it has sent the client to.
@@ -35,12 +28,7 @@ struct Destination<'a> {
     host: String,
     url: String,
     tls: Option<&'a TlsClient>,
-}
-
-struct Connection {
-    address: SocketAddr,
-    sender: SendRequest<Empty<Bytes>>,
-    _open: OpenConnection,
+    protocol: Protocol,
 }
 
 pub(crate) struct Client {
@@ -172,12 +160,16 @@ impl Client {
         let config = &*shared.config;
         let client_region = &shared.client_regions[self.region];
         let host = planned_request.url.authority.clone();
-        let site = config.site_for(&host).ok_or(Failure::Dns)?.site;
-        let tls = if planned_request.url.scheme == Scheme::Https {
-            shared.https[site.index].as_ref()
-        } else {
-            None
-        };
+        let site = config
+            .site_at(&planned_request.url.authority)
+            .ok_or(Failure::Dns)?
+            .site;
+        let tls =
+            if planned_request.url.scheme == Scheme::Https || shared.protocol != Protocol::Http1 {
+                shared.https[site.index].as_ref()
+            } else {
+                None
+            };
         let port = if tls.is_some() {
             config.ports.https
         } else {
@@ -191,6 +183,7 @@ impl Client {
                 host,
                 url,
                 tls,
+                protocol: shared.protocol,
             }),
             Way::Origin => at_origin(shared, site, host, &url).ok_or(Failure::Dns),
             Way::Redirect => {
@@ -199,6 +192,11 @@ impl Client {
                     host,
                     url,
                     tls,
+                    protocol: match shared.protocol {
+                        // The redirector has no UDP port.
+                        Protocol::Http3 => Protocol::Http2,
+                        protocol => protocol,
+                    },
                 };
                 let (connection, response) = self
                     .send(redirector, planned_request, Extras::default())
@@ -234,6 +232,7 @@ impl Client {
                     host: authority.to_string(),
                     url: url.to_string(),
                     tls,
+                    protocol: shared.protocol,
                 })
             }
         }
@@ -244,7 +243,7 @@ impl Client {
         mut destination: Destination<'_>,
         planned_request: &PlannedRequest,
         extras: Extras<'_>,
-    ) -> Result<(Connection, Response<Incoming>), Failure> {
+    ) -> Result<(Connection, Response<ResponseBody>), Failure> {
         let mut request = Request::builder()
             .method(&planned_request.method)
             .uri(&destination.url)
@@ -263,7 +262,7 @@ impl Client {
             request = request.header(header::ACCEPT_ENCODING, "gzip, deflate, br, zstd");
         }
         let request = request
-            .body(Empty::new())
+            .body(())
             .map_err(|_| Failure::Status(StatusCode::BAD_REQUEST))?;
         // A connection to an address that has left the response is not used again.
         if let Some(at) = self
@@ -272,8 +271,8 @@ impl Client {
             .position(|kept| destination.addresses.contains(&kept.address))
         {
             let mut kept = self.connections.remove(at);
-            if kept.sender.ready().await.is_ok() {
-                match kept.sender.send_request(request.clone()).await {
+            if kept.is_usable().await {
+                match kept.send(request.clone()).await {
                     Ok(response) => return Ok((kept, response)),
                     Err(_) => self.retries += 1,
                 }
@@ -282,14 +281,17 @@ impl Client {
         self.shared.client_regions[self.region].rotate(&mut destination.addresses);
         let mut failure = Failure::Dns;
         for (address, tried) in destination.addresses.iter().zip(0..) {
-            match self.connect(*address, destination.tls).await {
+            let target = Target {
+                address: *address,
+                source: self.shared.client_regions[self.region].source,
+                tls: destination.tls,
+                protocol: destination.protocol,
+                is_last: destination.addresses.last() == Some(address),
+            };
+            match Connection::open(&self.shared, target).await {
                 Ok(mut connection) => {
                     self.retries += tried;
-                    let response = connection
-                        .sender
-                        .send_request(request)
-                        .await
-                        .map_err(|_| Failure::Closed)?;
+                    let response = connection.send(request).await?;
                     return Ok((connection, response));
                 }
                 Err(failed) => failure = failed,
@@ -313,36 +315,6 @@ impl Client {
                 1
             });
     }
-
-    async fn connect(
-        &self,
-        address: SocketAddr,
-        tls: Option<&TlsClient>,
-    ) -> Result<Connection, Failure> {
-        let stream = connect_from(self.shared.client_regions[self.region].source, address)
-            .await
-            .map_err(|error| {
-                use rustix::io::Errno;
-                let is_ours = matches!(
-                    Errno::from_io_error(&error),
-                    Some(Errno::MFILE | Errno::NFILE | Errno::ADDRNOTAVAIL | Errno::ADDRINUSE)
-                );
-                if is_ours {
-                    Failure::Exhausted
-                } else {
-                    Failure::Connect
-                }
-            })?;
-        let sender = match tls {
-            Some(tls) => speak_http(tls.connect(stream).await.map_err(Failure::Tls)?).await,
-            None => speak_http(stream).await,
-        };
-        Ok(Connection {
-            address,
-            sender: sender?,
-            _open: self.shared.count_connection(),
-        })
-    }
 }
 
 /// Nothing for a site that has no origin.
@@ -364,49 +336,18 @@ fn at_origin<'a>(
         host,
         url: [&origin.prefix, url].concat(),
         tls: tls.as_ref(),
+        protocol: Protocol::Http1,
     })
 }
 
-async fn connect_from(
-    source: Option<IpAddr>,
-    address: SocketAddr,
-) -> std::io::Result<tokio::net::TcpStream> {
-    let socket = if address.is_ipv4() {
-        TcpSocket::new_v4()
-    } else {
-        TcpSocket::new_v6()
-    }?;
-    socket.set_nodelay(true)?;
-    if let Some(source) = source {
-        socket.bind((source, 0).into())?;
-    }
-    socket.connect(address).await
-}
-
-async fn speak_http(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-) -> Result<SendRequest<Empty<Bytes>>, Failure> {
-    let (sender, connection) = Builder::new()
-        .max_buf_size(256 << 10)
-        .handshake(TokioIo::new(stream))
-        .await
-        .map_err(|_| Failure::Closed)?;
-    tokio::spawn(connection);
-    Ok(sender)
-}
-
 async fn read(
-    mut body: Incoming,
+    mut body: ResponseBody,
     keeps_text: bool,
     bytes: &mut u64,
 ) -> Result<(Digest, Vec<u8>), Failure> {
     let mut hasher = XxHash3_64::new();
     let mut text = Vec::new();
-    while let Some(frame) = body.frame().await {
-        let data = frame
-            .map_err(|_| Failure::Cut)?
-            .into_data()
-            .unwrap_or_default();
+    while let Some(data) = body.next().await? {
         hasher.write(&data);
         *bytes += data.len() as u64;
         if keeps_text && text.len() < MAX_TEXT_LENGTH {

@@ -18,7 +18,7 @@ use crate::client::{Client, Extras};
 use crate::recorder::Recorder;
 use crate::shared::Shared;
 use crate::way::ClientRegion;
-use crate::{Plan, Report, Scenario, Way, viewer};
+use crate::{Plan, Protocol, Report, Scenario, Way, viewer};
 
 /// The time to get every client ready for its first request.
 const LEAD: Duration = Duration::from_millis(30);
@@ -51,6 +51,16 @@ fn cpu_time() -> Duration {
 impl Crowd {
     /// The error says why an origin cannot be talked to.
     pub fn start(config: &Arc<Config>, plan: Plan, workers: &Workers) -> Result<Self, String> {
+        Self::start_speaking(Protocol::Http1, config, plan, workers)
+    }
+
+    /// Like [`Self::start`], with clients that speak `protocol` to the sites that have `tls`.
+    pub fn start_speaking(
+        protocol: Protocol,
+        config: &Arc<Config>,
+        plan: Plan,
+        workers: &Workers,
+    ) -> Result<Self, String> {
         let mut trust = Trust::default();
         let origin = |site: &Arc<Site>| {
             let Some(first) = site.origin.servers.first() else {
@@ -77,9 +87,8 @@ impl Crowd {
             .map(origin)
             .collect::<Result<_, String>>()?;
         let https = |site: &Arc<Site>| {
-            site.tls
-                .as_ref()
-                .map(|_| TlsClient::trusting_anyone(&site.main_host))
+            site.has_tls()
+                .then(|| TlsClient::trusting_anyone(&site.main_host))
                 .transpose()
         };
         let https = config
@@ -100,6 +109,7 @@ impl Crowd {
                 .iter()
                 .map(|region| ClientRegion::new(config, &config[*region], plan.way, plan.resolvers))
                 .collect(),
+            protocol,
             origins,
             https,
             start,

@@ -13,11 +13,12 @@ use tokio::time::Instant;
 use crate::check::Checker;
 use crate::recorder::Recorder;
 use crate::way::ClientRegion;
-use crate::{MAX_REQUESTS, Plan};
+use crate::{MAX_REQUESTS, Plan, Protocol};
 
 pub(crate) struct Shared {
     pub(crate) config: Arc<Config>,
     pub(crate) plan: Plan,
+    pub(crate) protocol: Protocol,
     /// One for each region of the plan.
     pub(crate) client_regions: Vec<ClientRegion>,
     /// One for each site, if the clients go there.

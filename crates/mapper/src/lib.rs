@@ -24,12 +24,13 @@ mod zone;
 mod testing;
 
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use ringcdn_cluster::View;
 use ringcdn_config::{Config, NodeId, Site};
+use ringcdn_tls::auto::Challenges;
 
 pub use choice::{Explanation, GeoError, RankedRegion, check_geoip, explain_from_file};
 pub use compat::*;
@@ -52,6 +53,7 @@ pub struct Mapper {
     upkeep: Upkeep,
     counters: Counters,
     limiter: dns::Limiter,
+    challenges: OnceLock<Arc<Challenges>>,
 }
 
 impl Mapper {
@@ -73,9 +75,20 @@ impl Mapper {
             upkeep,
             counters: Counters::default(),
             limiter: dns::Limiter::default(),
+            challenges: OnceLock::new(),
         });
         upkeep::spawn(&mapper);
         Ok(mapper)
+    }
+
+    /// Has it answer these DNS-01 challenges. Call it before any query is served.
+    #[doc(hidden)]
+    pub fn answer_challenges(&self, challenges: &Arc<Challenges>) {
+        self.challenges.get_or_init(|| Arc::clone(challenges));
+    }
+
+    fn challenges(&self) -> &Challenges {
+        self.challenges.get_or_init(Arc::default)
     }
 
     /// Makes the tables for another file. It has to come before a view of that file, and can take

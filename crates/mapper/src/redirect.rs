@@ -37,6 +37,11 @@ impl Redirector {
         request: &Request<Incoming>,
         ends: Endpoints,
     ) -> Result<Response<Body>, LocalReply> {
+        // An authority follows no redirect to an address.
+        let challenges = self.certificates.challenges();
+        if let Some(answer) = challenges.http_answer(request.uri().path()) {
+            return Ok(Response::new(answer.into()));
+        }
         let region_map = self.mapper.region_map.load();
         let config = region_map.view.config();
         if let Some(rate) = config.client_rate
@@ -63,7 +68,7 @@ impl Redirector {
         };
         let path = path.ok_or_else(bad_path)?;
 
-        let is_https = site.tls.is_some() && (ends.is_encrypted || site.redirects_to_https);
+        let is_https = site.has_tls() && (ends.is_encrypted || site.redirects_to_https);
         let scheme = if is_https {
             Scheme::Https
         } else {

@@ -203,6 +203,14 @@ impl Zone {
         self.sites.get(name).copied()
     }
 
+    /// The site that a name in lower case stands for, also as a wildcard or as the name of one node.
+    pub(crate) fn site_named(&self, config: &Config, name: &str) -> Option<usize> {
+        let listed = self.site_of(&on_the_wire(&absolute(name)?));
+        listed
+            .or_else(|| Some(config.node_for_name(name)?.1.index))
+            .or_else(|| self.wildcard_site(config, name))
+    }
+
     /// The site whose wildcard stands for a name. It stands for none that the zone has otherwise.
     pub(crate) fn wildcard_site(&self, config: &Config, name: &str) -> Option<usize> {
         if self.fixed.contains_key(name) {

@@ -1,5 +1,5 @@
-//! What every listener of a node has in common: worker threads, accepting within limits, HTTP/1 and
-//! HTTP/2 connections that time out and refuse properly, and the handshake by which peers know each
+//! What every listener of a node has in common: worker threads, accepting within limits, HTTP/1,
+//! HTTP/2 and HTTP/3 connections that time out and refuse properly, and the handshake by which peers know each
 //! other.
 //!
 //! This crate knows nothing of sites or caching. A [`Handler`] gives the requests their meaning.
@@ -14,12 +14,15 @@ mod dormant;
 mod handshake;
 mod hottest;
 mod http2;
+mod http3;
 mod listen;
 mod local_reply;
+mod multiplexed;
 mod outgoing;
 mod permit;
 mod preface;
 mod proxy_protocol;
+mod request_body;
 mod round_trip;
 mod server;
 mod service;
@@ -32,6 +35,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use http::request::Parts;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use subtle::ConstantTimeEq;
@@ -42,8 +46,10 @@ pub use compat::*;
 pub use connections::{Activity, Connections, Listening};
 pub use handshake::{PeerError, PeerStream, connect_peer};
 pub use hottest::Hottest;
+pub use http3::Http3Port;
 pub use listen::{Acceptor, BindError, Binding, bind_tcp, bind_udp, keep_alive, raise_file_limit};
 pub use local_reply::LocalReply;
+pub use request_body::RequestBody;
 pub use server::{Protocols, Server};
 pub use socket::Duplex;
 #[cfg(feature = "fuzz")]
@@ -78,6 +84,12 @@ pub trait Handler: Send + Sync + 'static {
     fn takes_plain_http2(&self) -> bool {
         false
     }
+}
+
+/// A [`Handler`] that also answers requests which have not come through hyper.
+pub trait Http3Handler: Handler {
+    /// Answers one request, which may have no body.
+    fn handle_any(&self, head: Parts, body: Option<RequestBody>, ends: Endpoints) -> Reply;
 }
 
 /// The two ends of a connection.

@@ -21,6 +21,16 @@ pub struct BindError {
     cause: io::Error,
 }
 
+impl BindError {
+    pub(crate) fn new(key: &'static str, address: SocketAddr, cause: io::Error) -> Self {
+        Self {
+            key,
+            address,
+            cause,
+        }
+    }
+}
+
 impl From<BindError> for io::Error {
     fn from(error: BindError) -> Self {
         Self::new(error.cause.kind(), error.to_string())
@@ -78,11 +88,7 @@ impl Binding {
             socket.listen(BACKLOG)?;
             Ok(socket.into())
         };
-        open().map_err(|cause| BindError {
-            key,
-            address,
-            cause,
-        })
+        open().map_err(|cause| BindError::new(key, address, cause))
     }
 
     /// Opens a UDP socket. `key` is the config key that an error names.
@@ -92,14 +98,10 @@ impl Binding {
             socket.bind(&address.into())?;
             Ok(socket.into())
         };
-        open().map_err(|cause| BindError {
-            key,
-            address,
-            cause,
-        })
+        open().map_err(|cause| BindError::new(key, address, cause))
     }
 
-    fn socket(self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    pub(crate) fn socket(self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
         let socket = Socket::new(Domain::for_address(address), kind, None)?;
         socket.set_nonblocking(true)?;
         match address {

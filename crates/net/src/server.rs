@@ -72,7 +72,7 @@ impl Protocols {
 
 /// An HTTP server. It may listen on several addresses, which share its limits.
 pub struct Server<H> {
-    service: Service<H>,
+    pub(crate) service: Service<H>,
     open: Arc<Semaphore>,
     client_slots: ClientSlots,
     refusing: Semaphore,
@@ -166,7 +166,21 @@ impl<H: Handler> Server<H> {
         Ok(())
     }
 
-    fn permit(&self, client: IpAddr) -> Result<Permit, LocalReply> {
+    /// Tells the gauge the round trip to a new client, if there is a gauge.
+    pub(crate) fn measure(&self, client: IpAddr, round_trip: impl FnOnce() -> Option<Duration>) {
+        if let Some(gauge) = self.gauge.get()
+            && let Some(time) = round_trip()
+        {
+            gauge(client, time);
+        }
+    }
+
+    /// Whether it has as many connections as it may.
+    pub(crate) fn is_full(&self) -> bool {
+        self.open.available_permits() == 0
+    }
+
+    pub(crate) fn permit(&self, client: IpAddr) -> Result<Permit, LocalReply> {
         let slot = |most| {
             let message = "This client has as many connections as it may.";
             let refusal =
@@ -276,11 +290,8 @@ impl<H: Handler> AcceptLoop<H> {
             Err(_) => return Ok(()),
         };
         let own = stream.local_addr()?;
-        if let Some(gauge) = server.gauge.get()
-            && client == caller
-            && let Some(time) = round_trip(&stream)
-        {
-            gauge(client.ip(), time);
+        if client == caller {
+            server.measure(client.ip(), || round_trip(&stream));
         }
         let (wire, secret) = match (&server.service.keyring, &self.protocols.tls) {
             (None, None) => (Wire::Plain(stream), None),

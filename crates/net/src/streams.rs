@@ -1,4 +1,4 @@
-//! Follows the streams of an HTTP/2 connection, to time it out and to see it abused.
+//! Follows the streams of an HTTP/2 or HTTP/3 connection, to time it out and to see it abused.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,6 +70,14 @@ impl Streams {
     pub(crate) fn note_traffic(&self) {
         let mut counts = self.counts.lock();
         if counts.is_ending && counts.open == 0 && counts.sent > SOON_READ {
+            counts.moved_at = now();
+        }
+    }
+
+    /// Bytes of a response have gone out, although no stream has been given more.
+    pub(crate) fn note_sending(&self) {
+        let mut counts = self.counts.lock();
+        if counts.open > 0 {
             counts.moved_at = now();
         }
     }
@@ -154,6 +162,12 @@ impl Follower for Stream {
         counts.waiting = counts.waiting + usize::from(is_waiting) - usize::from(self.is_waiting);
         counts.moved_at = now();
         self.is_waiting = is_waiting;
+    }
+}
+
+impl Follower for &mut Stream {
+    fn note_waiting(&mut self, is_waiting: bool) {
+        Stream::note_waiting(self, is_waiting);
     }
 }
 

@@ -70,6 +70,10 @@ impl Workers {
         self.all[turn % self.all.len()].spawn(task);
     }
 
+    pub(crate) fn runtime(&self, turn: usize) -> &Handle {
+        &self.all[turn % self.all.len()]
+    }
+
     /// With several workers, accepting stays off them so that a busy one does not delay it.
     pub(crate) fn for_accepting(&self) -> &Handle {
         if let [only] = &*self.all {

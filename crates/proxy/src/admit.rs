@@ -36,7 +36,7 @@ impl Caller {
             && let Ok(authority) = ringcdn_net::authority(&head.uri, head.version, &head.headers)
             && sites
                 .config
-                .site_for(authority)
+                .site_at(authority)
                 .is_some_and(|at| !at.site.signing_keys.is_empty())
         {
             caller.signed = SignedUrl::take(head, authority.to_owned());

@@ -9,6 +9,7 @@ use ringcdn_config::{Config, NodeId};
 use ringcdn_net::{Body, Handler, Reply};
 use ringcdn_purge::Purges;
 use ringcdn_route::{Downstream, Ingress};
+use ringcdn_tls::auto::Challenges;
 
 use crate::observe::AccessLog;
 use crate::pipeline;
@@ -71,6 +72,17 @@ impl CacheNode {
     /// origin. It is how a load test shows what the parents are worth.
     pub fn skip_parents(&self, marker: String, time: Duration) {
         self.0.upstreams.skip_parents(marker, time);
+    }
+
+    /// Says whether the node has its port for HTTP/3, and so whether responses have `Alt-Svc`.
+    pub fn announce_http3(&self, is_served: bool) {
+        self.0.alt_svc.announce(is_served);
+    }
+
+    /// Has it answer these HTTP-01 challenges. Only the first call has an effect.
+    #[doc(hidden)]
+    pub fn answer_challenges(&self, challenges: &Arc<Challenges>) {
+        self.0.challenges.get_or_init(|| Arc::clone(challenges));
     }
 
     /// Chooses its peers by `view` from now on.

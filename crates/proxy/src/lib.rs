@@ -7,6 +7,7 @@
 //! of DNS or of the admin API.
 
 mod admit;
+mod alt_svc;
 mod cache_node;
 mod compat;
 mod context;

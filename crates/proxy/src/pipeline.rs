@@ -5,12 +5,11 @@ use std::sync::Arc;
 
 use http::Response;
 use http::request::Parts;
-use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
 use ringcdn_cache::{CacheResult, HitRequest};
 use ringcdn_fetch::{CacheStatus, FetchRequest, Forward, Role, Signal, boxed, debug_step, now};
-use ringcdn_net::{Body, Reply};
-use ringcdn_route::{Downstream, Recipient, Route, is_purge};
+use ringcdn_net::{Body, Reply, RequestBody};
+use ringcdn_route::{Downstream, Ingress, Recipient, Route, is_purge};
 use ringcdn_rules::Handling;
 use ringcdn_upstream::Upload;
 
@@ -25,7 +24,7 @@ pub(crate) fn handle(
     proxy: &Arc<Proxy>,
     downstream: Downstream,
     mut head: Parts,
-    body: Option<Incoming>,
+    body: Option<RequestBody>,
 ) -> Reply {
     let mut log = RequestLog::begin();
     let sites = proxy.sites.load();
@@ -40,6 +39,9 @@ pub(crate) fn handle(
         &head,
         resolved.as_ref().ok(),
     );
+    if let Some(response) = answer_challenge(proxy, &head) {
+        return Reply::Now(log.end(&proxy.observer, None, response));
+    }
     let route = match resolved {
         Ok(route) => route,
         Err(reply) => {
@@ -48,6 +50,9 @@ pub(crate) fn handle(
         }
     };
     let traffic = sites.traffic(route.target.site);
+    if downstream.ingress == Ingress::Https && route.target.site.has_http3 {
+        log.alt_svc = proxy.alt_svc.get();
+    }
 
     let at_once = match admit(proxy, config, &caller, &head, &route) {
         Ok(None) => try_hit(proxy, &caller, &route, &head).inspect(|_| log.note_hit()),
@@ -82,6 +87,12 @@ pub(crate) fn handle(
         ctx.finish(&mut response);
         log.end(&proxy.observer, Some(&traffic), response)
     }))
+}
+
+/// A certificate authority gets its answer before any rule can refuse or redirect it.
+fn answer_challenge(proxy: &Proxy, head: &Parts) -> Option<Response<Body>> {
+    let answer = proxy.challenges.get()?.http_answer(head.uri.path())?;
+    Some(proxy.responder.challenge(answer))
 }
 
 fn try_hit(

@@ -1,6 +1,6 @@
 //! The parts of a cache node. Only the pipeline and its own steps see them together.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use ringcdn_cache::Cache;
@@ -10,8 +10,10 @@ use ringcdn_net::RateLimiter;
 use ringcdn_purge::Purges;
 use ringcdn_route::Identity;
 use ringcdn_store::{Capacity, Store};
+use ringcdn_tls::auto::Challenges;
 use ringcdn_upstream::{Settings, Upstreams};
 
+use crate::alt_svc::AltSvc;
 use crate::countries::Countries;
 use crate::observe::{AccessLog, Observer};
 use crate::respond::Responder;
@@ -28,6 +30,8 @@ pub(crate) struct Proxy {
     pub(crate) purges: Purges,
     pub(crate) responder: Responder,
     pub(crate) observer: Arc<Observer>,
+    pub(crate) alt_svc: AltSvc,
+    pub(crate) challenges: OnceLock<Arc<Challenges>>,
 }
 
 impl Proxy {
@@ -84,6 +88,8 @@ impl Proxy {
             purges,
             responder: Responder::new(identity, Arc::clone(&observer)),
             observer,
+            alt_svc: AltSvc::new(config.ports.https),
+            challenges: OnceLock::new(),
         })
     }
 }

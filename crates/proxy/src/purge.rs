@@ -130,7 +130,7 @@ pub(crate) async fn handle_sync_message(proxy: Arc<Proxy>, message: Incoming) ->
             .sites
             .load()
             .config
-            .site_for(writes::host_in(&write.host))
+            .site_at(writes::host_in(&write.host))
         {
             writes::invalidate(
                 &proxy.cache,

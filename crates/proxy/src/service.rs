@@ -3,10 +3,11 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use http::request::Parts;
 use http::{Request, Response};
 use hyper::body::{Body as _, Incoming};
 use ringcdn_fetch::is_ping;
-use ringcdn_net::{Body, Endpoints, Handler, LocalReply, Reply};
+use ringcdn_net::{Body, Endpoints, Handler, Http3Handler, LocalReply, Reply, RequestBody};
 use ringcdn_purge::is_sync_message;
 use ringcdn_route::{Downstream, Ingress};
 
@@ -22,34 +23,22 @@ pub struct ProxyService {
 
 impl Handler for ProxyService {
     fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
-        let ingress = if self.is_for_peers {
-            if is_ping(&request) {
-                return Reply::Now(Response::default());
-            }
-            if is_sync_message(&request) {
-                return Reply::later(purge::handle_sync_message(
-                    Arc::clone(&self.proxy),
-                    request.into_body(),
-                ));
-            }
-            Ingress::Peer
-        } else if ends.is_encrypted {
-            Ingress::Https
-        } else {
-            Ingress::Http
-        };
+        if self.is_for_peers && is_ping(&request) {
+            return Reply::Now(Response::default());
+        }
+        if self.is_for_peers && is_sync_message(&request) {
+            return Reply::later(purge::handle_sync_message(
+                Arc::clone(&self.proxy),
+                request.into_body(),
+            ));
+        }
         let (head, body) = request.into_parts();
         let body = if body.is_end_stream() {
             None
         } else {
-            Some(body)
+            Some(body.into())
         };
-        let downstream = Downstream {
-            ingress,
-            address: ends.client.ip(),
-            has_body: body.is_some(),
-        };
-        pipeline::handle(&self.proxy, downstream, head, body)
+        self.handle_any(head, body, ends)
     }
 
     fn refuse(&self, reply: LocalReply) -> Response<Body> {
@@ -71,5 +60,24 @@ impl Handler for ProxyService {
 
     fn takes_plain_http2(&self) -> bool {
         !self.is_for_peers && self.proxy.sites.load().has_http2_origin
+    }
+}
+
+impl Http3Handler for ProxyService {
+    #[inline]
+    fn handle_any(&self, head: Parts, body: Option<RequestBody>, ends: Endpoints) -> Reply {
+        let ingress = if self.is_for_peers {
+            Ingress::Peer
+        } else if ends.is_encrypted {
+            Ingress::Https
+        } else {
+            Ingress::Http
+        };
+        let downstream = Downstream {
+            ingress,
+            address: ends.client.ip(),
+            has_body: body.is_some(),
+        };
+        pipeline::handle(&self.proxy, downstream, head, body)
     }
 }

@@ -137,7 +137,7 @@ fn redirect_to_https(config: &Config, route: &Route<'_>, method: &Method, url: &
         _ => split_port(route.target.host).0,
     };
     // A site without a certificate has a proxy in front that does its TLS.
-    let port = if tls.is_some() {
+    let port = if route.target.site.has_tls() {
         config.ports.https
     } else {
         443

@@ -21,6 +21,9 @@ pub enum Rejection {
     /// The client has reused the TLS connection of another site.
     #[error("This site is not served over HTTPS.")]
     NoTls,
+    /// The same, for a site with `http3 = false`.
+    #[error("This site is not served over HTTP/3.")]
+    NoHttp3,
     /// The site's `allow` or `deny` excludes the client.
     #[error("This is not served to your network.")]
     Network,
@@ -66,7 +69,7 @@ impl Rejection {
             Self::BodyTooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Connect | Self::Trace | Self::ReadOnly => StatusCode::METHOD_NOT_ALLOWED,
             Self::UnknownHost(_) => StatusCode::NOT_FOUND,
-            Self::NoTls => StatusCode::MISDIRECTED_REQUEST,
+            Self::NoTls | Self::NoHttp3 => StatusCode::MISDIRECTED_REQUEST,
             Self::Network
             | Self::Country
             | Self::Referer
@@ -89,6 +92,7 @@ impl Rejection {
             Self::Trace => "trace",
             Self::UnknownHost(_) => "unknown-host",
             Self::NoTls => "no-tls",
+            Self::NoHttp3 => "no-http3",
             Self::Network => "network",
             Self::UnclearPath => "unclear-path",
             Self::Signature(_) | Self::SignedWrite => "signature",

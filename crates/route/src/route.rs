@@ -1,7 +1,7 @@
 //! Finds the site and the rule for a request, and how the cache is to handle it.
 
 use http::request::Parts;
-use http::{HeaderMap, Method, Uri};
+use http::{HeaderMap, Method, Uri, Version};
 use ringcdn_config::Config;
 use ringcdn_rules::{Bypass, Handling, RequestTraits, Scheme, Target};
 
@@ -56,7 +56,10 @@ impl<'a> Route<'a> {
         let Some(site_host) = config.site_at(authority) else {
             return Err(Rejection::UnknownHost(authority.to_owned()));
         };
-        if downstream.ingress == Ingress::Https && site_host.site.tls.is_none() {
+        if request.version == Version::HTTP_3 && !site_host.site.has_http3 {
+            return Err(Rejection::NoHttp3);
+        }
+        if downstream.ingress == Ingress::Https && !site_host.site.has_tls() {
             // A browser that has reused another site's connection then opens one for this site.
             return Err(Rejection::NoTls);
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::sign::CertifiedKey;
+use rustls::sign::{CertifiedKey, SigningKey};
 use time::OffsetDateTime;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
@@ -23,6 +23,12 @@ pub(crate) struct Certificate {
     pub(crate) issuer_expires: Option<OffsetDateTime>,
 }
 
+/// Why a chain and a key make no certificate.
+pub(crate) enum ChainFault {
+    Damaged,
+    OtherKey,
+}
+
 /// With each marker and each line of base64 on a line of its own, whatever indented or joined them.
 fn read_pem(path: &Path) -> Result<String, String> {
     let text = ringcdn_config::read_text(path)
@@ -37,7 +43,7 @@ fn read_pem(path: &Path) -> Result<String, String> {
 }
 
 /// The errors leave out what the parser says, since that can quote the key.
-fn read_key(path: &Path) -> Result<Arc<dyn rustls::sign::SigningKey>, String> {
+fn read_key(path: &Path) -> Result<Arc<dyn SigningKey>, String> {
     let text = read_pem(path)?;
     let file = path.display();
     if text.contains("BEGIN ENCRYPTED") || text.contains("Proc-Type: 4,ENCRYPTED") {
@@ -84,7 +90,7 @@ impl Certificate {
         let file = cert.display();
         let text = read_pem(cert)?;
         let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
-        let mut chain = chain.map_err(|_| format!("{file} is damaged"))?;
+        let chain = chain.map_err(|_| format!("{file} is damaged"))?;
         if text.contains("BEGIN PKCS7") || text.contains("BEGIN TRUSTED") {
             return Err(format!(
                 "{file} has to be converted, with `openssl pkcs7 -print_certs` or `openssl x509`"
@@ -93,26 +99,33 @@ impl Certificate {
             return Err(format!("{file} holds no certificate in PEM form"));
         }
         let signer = read_key(key)?;
+        Self::new(chain, signer).map_err(|fault| match fault {
+            ChainFault::Damaged => format!("{file} is damaged"),
+            ChainFault::OtherKey => format!(
+                "the key in {} does not match the certificate in {file}",
+                key.display()
+            ),
+        })
+    }
+
+    pub(crate) fn new(
+        mut chain: Vec<CertificateDer<'static>>,
+        signer: Arc<dyn SigningKey>,
+    ) -> Result<Self, ChainFault> {
         let parsed: Result<Vec<_>, _> = chain
             .iter()
             .map(|der| X509Certificate::from_der(der).map(|it| it.1))
             .collect();
-        let parsed = parsed.map_err(|_| format!("{file} is damaged"))?;
+        let parsed = parsed.map_err(|_| ChainFault::Damaged)?;
         let is_own = |it: &X509Certificate<'_>| {
             signer
                 .public_key()
                 .is_some_and(|key| *key == *it.public_key().raw)
         };
-        let mismatch = || {
-            format!(
-                "the key in {} does not match the certificate in {file}",
-                key.display()
-            )
-        };
         let own = (0..parsed.len()).filter(|at| is_own(&parsed[*at]));
         let at = own
             .max_by_key(|at| parsed[*at].validity().not_after)
-            .ok_or_else(mismatch)?;
+            .ok_or(ChainFault::OtherKey)?;
         let issuers = parsed
             .iter()
             .filter(|other| other.subject() == parsed[at].issuer());

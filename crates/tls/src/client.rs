@@ -53,10 +53,13 @@ impl Trust {
         };
         Ok(TlsClient {
             connector,
-            name: ServerName::try_from(name.to_owned())
-                .map_err(|error| format!("{name}: {error}"))?,
+            name: server_name(name)?,
         })
     }
+}
+
+fn server_name(host: &str) -> Result<ServerName<'static>, String> {
+    ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))
 }
 
 fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
@@ -73,9 +76,10 @@ fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
         .0
         == 0
     {
-        return Err(
-            "there is no certificate to trust. Install ca-certificates, or set origin_ca.".into(),
-        );
+        return Err(match ca_file {
+            Some(path) => format!("there is no certificate to trust in {}", path.display()),
+            None => "there is no certificate to trust. Install ca-certificates".into(),
+        });
     }
     let builder = ClientConfig::builder_with_provider(crate::provider());
     let builder = builder
@@ -93,6 +97,23 @@ fn connector(ca_file: Option<&Path>) -> Result<TlsConnector, String> {
 }
 
 impl TlsClient {
+    /// For a server that is no origin. It trusts `ca_file`, or else the system's authorities.
+    #[doc(hidden)]
+    pub fn verifying(host: &str, ca_file: Option<&Path>) -> Result<Self, String> {
+        Ok(Self {
+            connector: connector(ca_file)?,
+            name: server_name(host)?,
+        })
+    }
+
+    /// The server's name and the settings, for a QUIC connection.
+    #[doc(hidden)]
+    pub fn for_http3(&self) -> (String, ClientConfig) {
+        let mut config = ClientConfig::clone(self.connector.config());
+        config.alpn_protocols = vec![b"h3".to_vec()];
+        (self.name.to_str().into_owned(), config)
+    }
+
     /// For the load test, which often runs where the certificate is self-signed, or before the name
     /// is delegated. Each connection makes a whole handshake, as a new visitor's does.
     pub fn trusting_anyone(host: &str) -> Result<Self, String> {
@@ -103,11 +124,9 @@ impl TlsClient {
             .with_custom_certificate_verifier(Arc::new(Anyone))
             .with_no_client_auth();
         config.resumption = Resumption::disabled();
-        let name =
-            ServerName::try_from(host.to_owned()).map_err(|error| format!("{host}: {error}"))?;
         Ok(Self {
             connector: Arc::new(config).into(),
-            name,
+            name: server_name(host)?,
         })
     }
 

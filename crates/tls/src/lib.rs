@@ -4,6 +4,8 @@
 //! This crate reads the files that the topology names. It knows nothing of HTTP, and opens no
 //! socket.
 
+#[doc(hidden)]
+pub mod auto;
 mod certificate;
 mod client;
 mod compat;
@@ -11,6 +13,7 @@ mod listed;
 pub mod peer;
 mod seal;
 mod self_signed;
+mod server;
 mod sites;
 
 use std::sync::{Arc, LazyLock};
@@ -20,14 +23,11 @@ use rustls::crypto::CryptoProvider;
 pub use client::{TlsClient, Trust};
 pub use compat::*;
 pub use seal::Sealer;
-pub use sites::{CertStore, Certificates, Inspection, Unusable, inspect};
+pub use server::Certificates;
+pub use sites::{CertStore, Inspection, Unusable, inspect};
 
 fn provider() -> Arc<CryptoProvider> {
-    #[expect(
-        deprecated,
-        reason = "ring lacks post-quantum key exchange, but unlike aws-lc it is a small build"
-    )]
     static PROVIDER: LazyLock<Arc<CryptoProvider>> =
-        LazyLock::new(|| rustls::crypto::ring::default_provider().into());
+        LazyLock::new(|| rustls::crypto::aws_lc_rs::default_provider().into());
     Arc::clone(&PROVIDER)
 }

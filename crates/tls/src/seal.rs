@@ -7,8 +7,8 @@
 //! Each message has a key of its own, derived from the salt, so that nodes need not agree on
 //! nonces. The salt is a MAC of the message, as in SIV, so it repeats only with the message.
 
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
-use ring::hmac::{self, HMAC_SHA256};
+use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::hmac::{self, HMAC_SHA256};
 use ringcdn_config::Secret;
 
 const SALT: usize = 16;

@@ -1,25 +1,16 @@
-//! The certificates that a node serves: chosen by SNI, and read again when their files change.
+//! The certificates that a topology file names, which are read again when their files change.
 
-use std::fmt;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use ringcdn_config::{Config, Site, TlsSource};
-use rustls::ServerConfig;
-use rustls::server::{ClientHello, NoServerSessionStorage, ProducesTickets, ResolvesServerCert};
-use rustls::sign::CertifiedKey;
 use time::OffsetDateTime;
-use tokio_rustls::TlsAcceptor;
 
 use crate::certificate::Certificate;
-use crate::{Sealer, provider, self_signed};
-
-const LOOK_INTERVAL: Duration = Duration::from_secs(1);
-const TICKET_SECONDS: u32 = 6 * 3600;
+use crate::{Sealer, self_signed};
 
 /// A site's certificate cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -42,8 +33,8 @@ pub struct Inspection {
     pub lacks_issuer: bool,
 }
 
-/// Examines a site's certificate, and makes it first if it is self-signed. A site with no `tls`
-/// gives `None`.
+/// Examines a site's certificate, and makes it first if it is self-signed. A site with no `tls`,
+/// or with `tls = "auto"`, gives `None`.
 pub fn inspect(config: &Config, site: &Site) -> Option<Result<Inspection, Unusable>> {
     let inspection = |slot: Slot| {
         let certificate = slot.certificate.load();
@@ -57,7 +48,7 @@ pub fn inspect(config: &Config, site: &Site) -> Option<Result<Inspection, Unusab
     Slot::of(config, site).map(|slot| slot.map(inspection))
 }
 
-fn flaws(site: &Site, certificate: &Certificate) -> Vec<String> {
+pub(crate) fn flaws(site: &Site, certificate: &Certificate) -> Vec<String> {
     let flaws = certificate.flaws(&site.hosts).into_iter();
     flaws
         .map(|flaw| format!("the certificate of site {:?} {flaw}", site.name))
@@ -138,10 +129,10 @@ impl Slot {
 
 /// The certificates of one topology file.
 pub struct CertStore {
-    config: Arc<Config>,
+    pub(crate) config: Arc<Config>,
     /// By site.
     slots: Vec<Option<Slot>>,
-    tickets: Vec<Sealer>,
+    pub(crate) tickets: Vec<Sealer>,
 }
 
 impl CertStore {
@@ -183,167 +174,26 @@ impl CertStore {
         }
     }
 
-    fn of_site(&self, host: &str) -> Option<Arc<Certificate>> {
-        Some(
-            self.slots[self.config.site_for(host)?.site.index]
-                .as_ref()?
-                .certificate
-                .load_full(),
-        )
+    pub(crate) fn of_site(&self, site: &Site) -> Option<Arc<Certificate>> {
+        Some(self.slots[site.index].as_ref()?.certificate.load_full())
     }
 
-    /// That of the name's site, or else any that covers it. A client that names nothing gets the
-    /// default site's.
-    fn choose(&self, name: Option<&str>) -> Option<Arc<Certificate>> {
-        let name = name.map(|name| name.trim_end_matches('.').to_ascii_lowercase());
-        let mut all = self
-            .slots
-            .iter()
-            .flatten()
-            .map(|slot| slot.certificate.load_full());
-        let any =
-            || all.find(|certificate| name.as_ref().is_none_or(|name| certificate.covers(name)));
-        self.of_site(name.as_deref().unwrap_or_default())
-            .or_else(any)
+    pub(crate) fn all(&self) -> impl Iterator<Item = Arc<Certificate>> {
+        let slots = self.slots.iter().flatten();
+        slots.map(|slot| slot.certificate.load_full())
     }
-}
 
-/// The certificates in force, which every TLS listener of a node shares.
-pub struct Certificates(ArcSwap<CertStore>);
-
-impl fmt::Debug for Certificates {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Certificates")
+    /// Why the files of a site, as they are now, are not served.
+    pub(crate) fn refusal(&self, site: &Site) -> Option<String> {
+        self.slots[site.index].as_ref()?.refusal.lock().clone()
     }
-}
 
-impl Certificates {
-    /// Watches the files from the calling runtime.
-    pub fn start(cert_store: CertStore) -> Arc<Self> {
-        let certificates = Arc::new(Self(ArcSwap::from_pointee(cert_store)));
-        let watched = Arc::clone(&certificates);
-        tokio::spawn(async move {
-            loop {
-                tokio::time::sleep(LOOK_INTERVAL).await;
-                let cert_store = watched.0.load_full();
-                if cert_store.slots.iter().any(Option::is_some) {
-                    let look = move || {
-                        let sites = cert_store.slots.iter().zip(&cert_store.config.sites);
-                        sites.for_each(|(slot, site)| slot.iter().for_each(|slot| slot.look(site)));
-                    };
-                    let _ = tokio::task::spawn_blocking(look).await;
-                }
+    /// Reads the files that have changed. It blocks.
+    pub(crate) fn look_at_files(&self) {
+        for (slot, site) in self.slots.iter().zip(&self.config.sites) {
+            if let Some(slot) = slot {
+                slot.look(site);
             }
-        });
-        certificates
-    }
-
-    /// Uses these for all handshakes from now on.
-    pub fn switch_to(&self, cert_store: CertStore) {
-        self.0.store(cert_store.into());
-    }
-
-    /// Whether the site that `host` stands for has a certificate for that name or address.
-    pub fn covers(&self, host: &str) -> bool {
-        self.0
-            .load()
-            .of_site(host)
-            .is_some_and(|certificate| certificate.covers(host.trim_matches(['[', ']'])))
-    }
-
-    /// Each site's name, and when its certificate expires in seconds since 1970.
-    pub fn expiries(&self) -> Vec<(String, i64)> {
-        let cert_store = self.0.load();
-        let expiry =
-            |slot: &Option<Slot>| Some(slot.as_ref()?.certificate.load().expires.unix_timestamp());
-        let sites = cert_store.config.sites.iter().zip(&cert_store.slots);
-        sites
-            .filter_map(|(site, slot)| Some((site.name.clone(), expiry(slot)?)))
-            .collect()
-    }
-
-    /// A sentence for each certificate that clients would refuse, or whose new files cannot be
-    /// used.
-    pub fn troubles(&self) -> Vec<String> {
-        let cert_store = self.0.load();
-        let served = cert_store
-            .config
-            .sites
-            .iter()
-            .zip(&cert_store.slots)
-            .filter_map(|(site, slot)| Some((site, slot.as_ref()?)));
-        served
-            .flat_map(|(site, slot)| {
-                flaws(site, &slot.certificate.load())
-                    .into_iter()
-                    .chain(slot.refusal.lock().clone())
-            })
-            .collect()
-    }
-
-    /// For a listener that serves these certificates.
-    pub fn acceptor(self: &Arc<Self>) -> TlsAcceptor {
-        let builder =
-            ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
-        let builder = builder
-            .expect("ring has suites for TLS 1.2 and 1.3")
-            .with_no_client_auth();
-        let mut config = builder.with_cert_resolver(self.clone());
-        config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
-        config.ticketer = self.clone();
-        config.session_storage = Arc::new(NoServerSessionStorage {});
-        Arc::new(config).into()
-    }
-}
-
-impl ResolvesServerCert for Certificates {
-    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        self.0
-            .load()
-            .choose(hello.server_name())
-            .map(|certificate| Arc::clone(&certificate.key))
-    }
-}
-
-fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .unwrap_or_default()
-        .as_secs()
-}
-
-/// Tickets are sealed with the cluster's secret, so every node resumes every other's sessions.
-impl ProducesTickets for Certificates {
-    fn enabled(&self) -> bool {
-        true
-    }
-
-    fn lifetime(&self) -> u32 {
-        TICKET_SECONDS
-    }
-
-    fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
-        Some(
-            self.0
-                .load()
-                .tickets
-                .first()?
-                .seal(&[session, &unix_seconds().to_le_bytes()].concat()),
-        )
-    }
-
-    fn decrypt(&self, ticket: &[u8]) -> Option<Vec<u8>> {
-        let opened = self
-            .0
-            .load()
-            .tickets
-            .iter()
-            .find_map(|sealer| sealer.open(ticket))?;
-        let (session, issued) = opened.split_last_chunk()?;
-        if unix_seconds().abs_diff(u64::from_le_bytes(*issued)) <= TICKET_SECONDS.into() {
-            Some(session.to_vec())
-        } else {
-            None
         }
     }
 }

@@ -7,10 +7,10 @@ use bytes::{Buf, Bytes};
 use futures_util::{FutureExt, Stream, stream};
 use http::{HeaderMap, header};
 use http_body_util::BodyExt;
-use hyper::body::{Body, Frame, Incoming};
+use hyper::body::{Body, Frame};
 use parking_lot::Mutex;
 use ringcdn_fetch::{ErrorKind, FetchRequest, Role, UpstreamError};
-use ringcdn_net::Duplex;
+use ringcdn_net::{Duplex, RequestBody};
 use ringcdn_route::{is_grpc, is_replaced_at_entry, remove_all};
 use ringcdn_rules::remove_hop_by_hop;
 use ringcdn_store::{BLOCK, Buffers, Lease};
@@ -36,7 +36,7 @@ struct Unsent {
     gathered: Vec<u8>,
     gathered_lease: Option<Lease>,
     is_all_here: bool,
-    body: Incoming,
+    body: RequestBody,
     progress: Arc<Progress>,
     stall_timeout: Duration,
     /// How many more bytes `max_body_size` allows.
@@ -59,7 +59,7 @@ pub(crate) struct Progress {
 
 impl Upload {
     /// The client may pause for up to `idle_timeout`.
-    pub fn new(request: &FetchRequest, body: Incoming, idle_timeout: Duration) -> Self {
+    pub fn new(request: &FetchRequest, body: RequestBody, idle_timeout: Duration) -> Self {
         let expects_continue = request
             .headers
             .get(header::EXPECT)

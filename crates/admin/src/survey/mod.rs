@@ -1,5 +1,6 @@
 //! The state of the whole cluster, put together from every node's own report.
 
+mod certificates;
 mod origins;
 mod remarks;
 
@@ -259,6 +260,13 @@ impl ClusterStatus {
         };
         for index in 0..survey.nodes.len() {
             survey.nodes[index].remarks = remarks::remarks(config, &survey, &survey.nodes[index]);
+        }
+        let failing = survey.nodes.iter_mut().find_map(|node| {
+            let remarks = certificates::remarks(&node.report.as_ref()?.certificate_failures);
+            (!remarks.is_empty()).then_some((node, remarks))
+        });
+        if let Some((node, remarks)) = failing {
+            node.remarks.extend(remarks);
         }
         survey
     }

@@ -87,10 +87,7 @@ async fn stored(state: &State, request: &FetchRequest) -> Option<(Arc<Object>, R
 }
 
 /// The plain body is seldom read, and so may have been evicted before the `old` compressed one.
-#[expect(
-    clippy::result_large_err,
-    reason = "both outcomes are about as large"
-)]
+#[expect(clippy::result_large_err, reason = "both outcomes are about as large")]
 fn cover_failure(
     state: &State,
     request: &FetchRequest,

@@ -69,6 +69,7 @@ pub(crate) fn run(config: Option<&Path>, format: Format) -> anyhow::Result<()> {
         let https = match (&site.tls, &expiries[site.index]) {
             (_, Some(date)) => format!("until {date}"),
             (Some(_), None) => "self-signed".into(),
+            (None, None) if site.has_auto_tls => "auto".into(),
             (None, None) => "no".into(),
         };
         sites.row([

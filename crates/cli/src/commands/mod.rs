@@ -12,6 +12,7 @@ pub(crate) mod locate;
 pub(crate) mod node;
 pub(crate) mod purge;
 pub(crate) mod reload;
+pub(crate) mod serve;
 pub(crate) mod sign;
 pub(crate) mod status;
 pub(crate) mod up;

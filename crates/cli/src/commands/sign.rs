@@ -83,7 +83,7 @@ pub(crate) fn run(config: Option<&Path>, args: &Sign) -> anyhow::Result<()> {
                 .is_none_or(|prefix| prefix.site.index == site.index)
         })
         .with_context(|| Usage(format!("{url} is not below the prefix")))?;
-    let is_https = signed.scheme == Scheme::Https || site.tls.is_some() && !given.contains("://");
+    let is_https = signed.scheme == Scheme::Https || site.has_tls() && !given.contains("://");
     let scheme = if is_https {
         Scheme::Https
     } else {

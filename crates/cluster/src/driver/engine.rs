@@ -135,6 +135,7 @@ impl Engine {
             .awaited()
             .iter()
             .for_each(|name| self.membership.watch(Tag::of(name)));
+        self.membership.note_http3(self.host.serves_http3());
         if self.host.has_mapped() {
             self.membership.note_mapping();
         }

@@ -407,6 +407,7 @@ impl Membership {
                 has_left: status.lifecycle == Lifecycle::Gone,
                 is_withheld: status.addresses.takes_no_clients && self.config.is_edge(node.id),
                 lost_addresses: status.addresses.is_lost,
+                serves_http3: status.addresses.serves_http3,
                 ..assumed
             })
         };

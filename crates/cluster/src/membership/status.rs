@@ -121,6 +121,12 @@ impl Membership {
         self.change_status(|status| status.has_mapped = true);
     }
 
+    pub(crate) fn note_http3(&mut self, serves_http3: bool) {
+        if self.status.addresses.serves_http3 != serves_http3 {
+            self.change_status(|status| status.addresses.serves_http3 = serves_http3);
+        }
+    }
+
     /// Whether every node that answers has seen this one's status.
     pub(crate) fn is_acknowledged(&self) -> bool {
         self.others()

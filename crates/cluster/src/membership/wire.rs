@@ -158,6 +158,8 @@ pub(super) struct Addresses {
     pub(super) is_lost: [bool; 2],
     /// By its own file it is no edge, so it has no certificates and no HTTPS port.
     pub(super) takes_no_clients: bool,
+    /// It has the UDP port for HTTP/3 at each address that it serves on.
+    pub(super) serves_http3: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize, Deserialize)]

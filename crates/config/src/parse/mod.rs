@@ -1,6 +1,7 @@
 //! Reads the sections of the file into a [`Config`].
 
 mod access;
+mod acme;
 mod action;
 mod caching;
 mod cluster;
@@ -133,6 +134,7 @@ fn digest_of_other_files(config: &Config) -> u32 {
     let mut secrets: Vec<&Secret> = config.cluster.keyring.secrets().iter().collect();
     secrets.extend(&config.cluster.admin_token);
     secrets.extend(config.sites.iter().flat_map(|site| &site.signing_keys));
+    secrets.extend(config.acme.external_account.iter().map(|it| &it.hmac_key));
     let origins = config.sites.iter().flat_map(|site| site.origins());
     for s3 in origins.filter_map(|origin| origin.s3.as_ref()) {
         secrets.extend([&s3.access_key_id, &s3.secret_access_key]);
@@ -176,6 +178,7 @@ fn config(root: &Table<'_>, digest: u32) -> Config {
         limits,
         client_rate,
         log,
+        acme: acme::settings(&root.section("acme", "[acme]")),
         sites,
         regions: topology.regions,
         nodes: topology.nodes,
@@ -187,6 +190,7 @@ fn config(root: &Table<'_>, digest: u32) -> Config {
     dns::check_names(&config, root.report);
     dns::check_ttl(&config, &dns_table);
     access::check_geoip(&config, root.report);
+    acme::check_hosts(&config, root.report);
     redirect_loops::check(&config, root.report);
     config
 }

@@ -24,9 +24,9 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
     let site = |(index, table): (usize, &Table<'_>)| {
         let name = name(table, "site", "\"www\"", &mut names);
         let hosts = hosts(table, &name, &mut all_hosts);
-        let default = table
-            .get("default")
-            .filter(|value| value.flag() == Some(true));
+        let is_set = |value: &Value<'_>| value.flag() == Some(true);
+        let any_host = table.get("any_host").filter(is_set);
+        let default = table.get("default").filter(is_set).or(any_host);
         if let Some(value) = default
             && let Some(first) = defaults.claim((), &name, value.line)
         {
@@ -36,11 +36,9 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             );
             table
                 .report
-                .mistake(value.line, cause, "Keep default = true on one.");
+                .mistake(value.line, cause, "Keep default or any_host on one.");
         }
-        let redirect = table
-            .get("https_redirect")
-            .filter(|value| value.flag() == Some(true));
+        let redirect = table.get("https_redirect").filter(is_set);
         if let Some(redirect) = redirect
             && table.get("tls").is_none()
             && !has_proxies
@@ -58,6 +56,7 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
         let regions = table
             .get("regions")
             .map(|value| carriers(table, value, &name, regions));
+        let has_auto_tls = table.get("tls").is_some_and(|value| value.is_word("auto"));
         let (rules, mut origins) = rule::rules(table, &hosts, keys[0].is_in(table));
         Arc::new(Site {
             index,
@@ -66,10 +65,13 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             main_host: hosts.first().map(|it| example_of(it)).unwrap_or_default(),
             hosts,
             default: default.is_some(),
+            takes_any_host: any_host.is_some(),
             regions,
             origin: origins.remove(0),
             rule_origins: origins,
-            tls: tls(table),
+            tls: if has_auto_tls { None } else { tls(table) },
+            has_auto_tls,
+            has_http3: has_http3(table),
             redirects_to_https: redirect.is_some(),
             signing_keys,
             is_guarded: rules.base.is_guarded()
@@ -78,6 +80,21 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
         })
     };
     tables.iter().enumerate().map(site).collect()
+}
+
+fn has_http3(site: &Table<'_>) -> bool {
+    let has_tls = site.get("tls").is_some();
+    let Some(value) = site.get("http3") else {
+        return has_tls;
+    };
+    let is_on = value.flag() == Some(true);
+    if is_on && !has_tls {
+        value.refuse::<()>(Problem::new(
+            "needs HTTPS, and the site has no tls",
+            "Add tls to the site.",
+        ));
+    }
+    is_on
 }
 
 /// Its files are not read here, since core nodes and most commands do without them.
@@ -96,7 +113,7 @@ fn tls(site: &Table<'_>) -> Option<Tls> {
         value.read(|text| match text.to_lowercase().replace('_', "-").as_str() {
             "self-signed" => Ok(TlsSource::SelfSigned),
             _ => {
-                let fix = "Write { cert = \"fullchain.pem\", key = \"privkey.pem\" }, or \"self-signed\" for a trial.";
+                let fix = "Write \"auto\", or { cert = \"fullchain.pem\", key = \"privkey.pem\" }, or \"self-signed\" for a trial.";
                 Err(Problem::new("names no certificate", fix).withholding_value())
             }
         })?

@@ -53,6 +53,15 @@ pub(crate) struct RegionMap {
     tables: Vec<[Arc<Table>; 2]>,
     /// For each region and family.
     rotations: Vec<[Rotation; 2]>,
+    /// Whether every node that clients are sent to has its port for HTTP/3.
+    edges_serve_http3: bool,
+}
+
+fn edges_serve_http3(view: &View) -> bool {
+    let config = view.config();
+    let nodes = config.nodes.iter().map(|node| node.id);
+    let mut edges = nodes.filter(|node| config.is_edge(*node) && view.takes_clients(*node));
+    edges.all(|node| view[node].serves_http3)
 }
 
 /// Where a client is sent.
@@ -64,6 +73,11 @@ pub(crate) struct Choice {
 }
 
 impl RegionMap {
+    /// Whether the names of a site have an HTTPS record.
+    pub(crate) fn announces_http3(&self, site: usize) -> bool {
+        self.edges_serve_http3 && self.view.config().sites[site].has_http3
+    }
+
     /// It is quick, since it runs between heartbeats. Large tables are left to [`Self::fill_in`],
     /// and until then answers are as right but have a narrower scope. The tables of `previous` are
     /// used again where they still hold.
@@ -98,6 +112,7 @@ impl RegionMap {
         let is_small = made.len() * sources.spans() <= SPANS_MADE_AT_ONCE;
         let region_map = Self {
             view: Arc::clone(view),
+            edges_serve_http3: edges_serve_http3(view),
             sources,
             tables,
             rotations,

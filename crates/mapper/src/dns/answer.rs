@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use hickory_proto::op::ResponseCode;
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 
+use super::services::{challenge_records, https_record};
 use super::{Client, QueryCtx};
 use crate::address::Family;
 use crate::zone::{Zone, absolute, address, on_the_wire};
@@ -35,6 +36,16 @@ impl Zone {
         for step in 0..MAX_CHAIN_LENGTH {
             let lower = name.to_lowercase().to_ascii();
             let lower = lower.strip_suffix('.').unwrap_or(&lower);
+            // This one name may have been delegated here from a zone that is not ours.
+            let challenges = challenge_records(ctx.challenges, &name, lower);
+            if !challenges.is_empty() {
+                if matches!(kind, RecordType::TXT | RecordType::ANY) {
+                    answer.records.extend(challenges);
+                } else {
+                    answer.soa = self.soa.clone();
+                }
+                break;
+            }
             if !absolute(&self.apex).is_some_and(|apex| apex.zone_of(&name)) {
                 answer.code = if step == 0 {
                     ResponseCode::Refused
@@ -63,6 +74,13 @@ impl Zone {
                 .into_iter()
                 .map(|ip| Record::from_rdata(name.clone(), self.ttl, address(ip)))
                 .collect();
+            let service = https_record(ctx.region_map, lower);
+            let has_service = service.is_some();
+            if let Some(service) = service
+                && kind == RecordType::HTTPS
+            {
+                found.push(Record::from_rdata(name.clone(), self.ttl, service));
+            }
             if found.is_empty() {
                 // ANY gets one set of records and not all (RFC 8482).
                 let wanted = if kind == RecordType::ANY {
@@ -78,7 +96,12 @@ impl Zone {
                 );
             }
             let config = ctx.region_map.view.config();
+            let is_above_a_service = lower
+                .strip_prefix("_https.")
+                .is_some_and(|host| https_record(ctx.region_map, host).is_some());
             if !self.existing.contains(lower)
+                && !has_service
+                && !is_above_a_service
                 && config.node_for_name(lower).is_none()
                 && self.wildcard_site(config, lower).is_none()
             {

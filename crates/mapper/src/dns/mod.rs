@@ -6,6 +6,7 @@ mod full;
 mod limiter;
 mod malformed;
 mod quick;
+mod services;
 mod tcp;
 mod udp;
 
@@ -16,6 +17,8 @@ use std::io;
 use std::net::{IpAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::time::Instant;
+
+use ringcdn_tls::auto::Challenges;
 
 pub(crate) use limiter::Limiter;
 
@@ -45,6 +48,7 @@ pub fn serve_dns(
 struct QueryCtx<'a> {
     region_map: &'a RegionMap,
     counters: &'a Counters,
+    challenges: &'a Challenges,
     rng: &'a mut fastrand::Rng,
     now: Instant,
 }
@@ -81,12 +85,14 @@ impl QueryCtx<'_> {
 #[cfg(feature = "fuzz")]
 pub(crate) fn compare_paths(region_map: &RegionMap, query: &[u8]) {
     let counters = Counters::default();
+    let challenges = Challenges::default();
     let source = std::net::SocketAddr::from(([10, 1, 0, 1], 53));
     let mut quick = Vec::new();
     let mut rngs = [1, 1].map(fastrand::Rng::with_seed);
     let [mut first, mut second] = rngs.each_mut().map(|rng| QueryCtx {
         region_map,
         counters: &counters,
+        challenges: &challenges,
         rng,
         now: Instant::now(),
     });

@@ -148,7 +148,7 @@ pub(super) fn answer(
     let family = match u16::from_be_bytes([kind_high, kind_low]) {
         A => Some(Family::V4),
         AAAA => Some(Family::V6),
-        HTTPS => None,
+        HTTPS if !region_map.announces_http3(site) => None,
         _ => return None,
     };
 

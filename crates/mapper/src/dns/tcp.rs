@@ -62,6 +62,7 @@ async fn turn(
             &mut QueryCtx {
                 region_map,
                 counters: &mapper.counters,
+                challenges: mapper.challenges(),
                 rng,
                 now: Instant::now(),
             },

@@ -51,6 +51,7 @@ fn with_ctx<T>(seed: u64, work: impl FnOnce(&mut QueryCtx<'_>) -> T) -> T {
     work(&mut QueryCtx {
         region_map: &REGION_MAP,
         counters: &counters,
+        challenges: &Default::default(),
         rng: &mut rng,
         now: Instant::now(),
     })

@@ -145,6 +145,7 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
         let mut ctx = QueryCtx {
             region_map: &region_map,
             counters: &mapper.counters,
+            challenges: mapper.challenges(),
             rng: &mut rng,
             now: Instant::now(),
         };

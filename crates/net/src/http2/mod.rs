@@ -9,7 +9,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Poll, ready};
 
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
+use http::{Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http2::Builder;
 use hyper::service::service_fn;
@@ -17,17 +17,14 @@ use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
 
 use crate::dormant::dormant;
+use crate::multiplexed::{MAX_STREAMS, max_head_size, prepare, without_forbidden_body};
 use crate::outgoing::{CHUNK, Follower, Outgoing};
 use crate::service::Service;
 use crate::socket::{Tracker, Wire};
 use crate::streams::{Stream, Streams, Verdict};
-use crate::{Body, Endpoints, Handler, LocalReply, Reply};
+use crate::{Endpoints, Handler, Reply};
 use at_once::AtOnce;
 use batch::Batch;
-
-const MAX_STREAMS: u32 = 128;
-/// The limit is the same as on HTTP/1, so that a peer accepts whatever a client may send.
-const MAX_HEADERS: usize = 100;
 
 pub(crate) async fn serve<H: Handler>(
     server: &Service<H>,
@@ -39,16 +36,8 @@ pub(crate) async fn serve<H: Handler>(
     let streams = tracker.streams.get_or_init(|| Streams::new().into());
     let service = service_fn(|mut request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
-        join_cookies(request.headers_mut());
-        let mut reply = match LocalReply::unless_within(&request, limits) {
-            Ok(()) if request.headers().len() <= MAX_HEADERS => {
-                server.handler.handle(request, ends)
-            }
-            Ok(()) => Reply::Now(
-                server
-                    .handler
-                    .refuse(LocalReply::headers_too_large(limits.header_size)),
-            ),
+        let mut reply = match prepare(&mut request, limits) {
+            Ok(()) => server.handler.handle(request, ends),
             Err(refusal) => Reply::Now(server.handler.refuse(refusal)),
         };
         let mut stream = Some(Stream::begin(streams, tracker.listening.is_winding_down()));
@@ -70,10 +59,7 @@ pub(crate) async fn serve<H: Handler>(
     builder
         .max_concurrent_streams(MAX_STREAMS)
         .max_send_buf_size(CHUNK);
-    // HTTP/2 counts 32 bytes for each field. What is a little over gets a page that names the
-    // limit.
-    builder
-        .max_header_list_size((limits.url_size + limits.header_size + 2 * 32 * MAX_HEADERS) as u32);
+    builder.max_header_list_size(max_head_size(limits) as u32);
     let batch = Batch::new(wire);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(batch.clone()), service));
     let mut has_ended = false;
@@ -115,38 +101,4 @@ pub(crate) async fn serve<H: Handler>(
             _ = dormant(due) => {}
         }
     }
-}
-
-/// HTTP/2 may send each cookie in a field of its own, and HTTP/1.1 may not (RFC 9113 §8.2.3).
-fn join_cookies(headers: &mut HeaderMap) {
-    let cookies = headers.get_all(header::COOKIE);
-    if cookies.iter().nth(1).is_some() {
-        let joined = cookies
-            .iter()
-            .map(HeaderValue::as_bytes)
-            .collect::<Vec<_>>()
-            .join(&b"; "[..]);
-        if let Ok(joined) = HeaderValue::try_from(joined) {
-            headers.insert(header::COOKIE, joined);
-        }
-    }
-}
-
-/// hyper sees to this only on HTTP/1.
-fn without_forbidden_body(mut response: Response<Body>, is_head: bool) -> Response<Body> {
-    if is_head
-        || matches!(
-            response.status(),
-            StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED
-        )
-    {
-        let length = std::mem::take(response.body_mut()).length();
-        if let Some(length) = length.filter(|length| is_head && *length > 0) {
-            response
-                .headers_mut()
-                .entry(header::CONTENT_LENGTH)
-                .or_insert(length.into());
-        }
-    }
-    response
 }

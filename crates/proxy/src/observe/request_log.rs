@@ -7,7 +7,7 @@ use std::time::{Instant, SystemTime};
 
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response};
+use http::{HeaderMap, HeaderValue, Response, header};
 use ringcdn_config::Config;
 use ringcdn_fetch::{CACHE_STATUS, REQUEST_ID, STEP_TARGET, Signal, Stage};
 use ringcdn_net::{Body, Piece};
@@ -28,6 +28,8 @@ pub(crate) struct RequestLog {
     id: Option<HeaderValue>,
     /// Present while the access log is on.
     line: Option<Box<Line>>,
+    /// For the response, since every response of a site ends here.
+    pub(crate) alt_svc: Option<HeaderValue>,
 }
 
 impl RequestLog {
@@ -37,6 +39,7 @@ impl RequestLog {
             stage: None,
             id: None,
             line: None,
+            alt_svc: None,
         }
     }
 
@@ -97,6 +100,10 @@ impl RequestLog {
         site: Option<&Arc<TrafficCounters>>,
         mut response: Response<Body>,
     ) -> Response<Body> {
+        if let Some(alt_svc) = self.alt_svc.take() {
+            let headers = response.headers_mut();
+            headers.entry(header::ALT_SVC).or_insert(alt_svc);
+        }
         let counters = &observer.counters;
         let traffic = match self.stage {
             None => site.unwrap_or(&counters.no_site),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use ringcdn_cache::{Delivery, DeliveryBody, Portion};
 use ringcdn_fetch::{
     CacheOutcome, CacheStatus, FetchRequest, Forward, ObjectInfo, PeerRequest, Signal,
@@ -125,6 +125,17 @@ impl Responder {
     pub(crate) fn by_rule(&self, by_rule: RuleResponse) -> Response<Body> {
         let cache_status = CacheStatus::new(CacheOutcome::Local).with_detail(by_rule.detail);
         self.with_status(by_rule.response.map(Body::Whole), cache_status)
+    }
+
+    /// For an HTTP-01 challenge.
+    pub(crate) fn challenge(&self, answer: String) -> Response<Body> {
+        let mut response = Response::new(answer.into());
+        let no_store = HeaderValue::from_static("no-store");
+        response
+            .headers_mut()
+            .insert(header::CACHE_CONTROL, no_store);
+        let cache_status = CacheStatus::new(CacheOutcome::Local).with_detail("acme-challenge");
+        self.with_status(response, cache_status)
     }
 
     pub(crate) fn refusal(&self, reply: &LocalReply) -> Response<Body> {

@@ -40,7 +40,10 @@ pub(super) fn translate(
     moved: Option<&MovedFolder>,
     headers: &mut HeaderMap,
 ) {
-    remove_all(headers, is_peer_header);
+    // The origin's Alt-Svc is about its own ports, and would send clients to ours.
+    remove_all(headers, |name| {
+        is_peer_header(name) || name == header::ALT_SVC
+    });
     if Timestamp::in_header(headers, header::DATE).is_none() {
         headers.insert(header::DATE, now().to_header());
     }

@@ -60,6 +60,12 @@ pub(crate) struct Crowd {
     /// How clients find their edge
     #[arg(long, value_enum, default_value = "dns")]
     pub(super) via: Via,
+    /// Speak HTTP/2 to the edges, over HTTPS
+    #[arg(long)]
+    pub(super) http2: bool,
+    /// Speak HTTP/3 to the edges
+    #[arg(long, conflicts_with = "http2")]
+    pub(super) http3: bool,
     /// How many resolvers each region's clients share [default: 50]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=10_000), conflicts_with = "via")]
     pub(super) resolvers: Option<usize>,

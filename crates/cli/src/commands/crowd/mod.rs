@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use ringcdn_admin::{Order, fetch_report, give_order, is_run_by_up, skip_parents};
 use ringcdn_cluster::View;
 use ringcdn_config::{NodeId, Tier};
-use ringcdn_crowd::{Plan, Progress, Report, Way};
+use ringcdn_crowd::{Plan, Progress, Protocol, Report, Way};
 use ringcdn_net::Workers;
 use serde_json::json;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -29,6 +29,7 @@ const PAUSE: Duration = Duration::from_millis(500);
 struct Runner<'a> {
     view: &'a View,
     workers: Workers,
+    protocol: Protocol,
     kills: Vec<(NodeId, Duration)>,
     interrupt: Signal,
     is_interrupted: bool,
@@ -52,6 +53,11 @@ pub(crate) async fn run(config: Option<&Path>, args: &Crowd) -> anyhow::Result<(
     let mut runner = Runner {
         view: &view,
         workers: Workers::start()?,
+        protocol: match (args.http2, args.http3) {
+            (true, _) => Protocol::Http2,
+            (_, true) => Protocol::Http3,
+            _ => Protocol::Http1,
+        },
         kills,
         interrupt,
         is_interrupted: false,
@@ -161,9 +167,10 @@ impl Runner<'_> {
         let config = self.view.config();
         let way = plan.way;
         let before = counting::counts(self.view).await;
-        let crowd = ringcdn_crowd::Crowd::start(config, plan, &self.workers)
-            .map_err(anyhow::Error::msg)
-            .context("cannot reach the origin")?;
+        let crowd =
+            ringcdn_crowd::Crowd::start_speaking(self.protocol, config, plan, &self.workers)
+                .map_err(anyhow::Error::msg)
+                .context("cannot reach the origin")?;
         let bar = ProgressBar::new(1000)
             .with_style(ProgressStyle::with_template(
                 "{prefix} {wide_bar} {elapsed}  {msg}",

@@ -167,15 +167,25 @@ fn refuse_idle_flags(args: &Crowd, kind: Kind, name: &str) -> anyhow::Result<()>
 fn url(config: &Config, args: &Crowd, kind: Kind, demo_path: &str) -> anyhow::Result<(Url, bool)> {
     let site = config.main_site();
     let own = |path| Url::parse(&format!("{}{path}", site.main_host));
-    let url = match (&args.url, kind) {
+    let mut url = match (&args.url, kind) {
         (Some(url), _) => Url::parse(url)?,
         (None, _) if ringcdn_demo::is_demo_site(site) => own(demo_path)?,
         (None, Kind::Viral | Kind::Expiry | Kind::Replay) => own("/")?,
         (None, _) => return usage("this scenario needs a URL, since the origin is not the demo's"),
     };
+    if args.http2 || args.http3 {
+        url.scheme = Scheme::Https;
+    }
+    if args.http3
+        && url
+            .target(config)
+            .is_ok_and(|it| it.site.has_tls() && !it.site.has_http3)
+    {
+        return usage("the site has http3 = false");
+    }
     if url
         .target(config)
-        .is_ok_and(|target| target.scheme == Scheme::Https && target.site.tls.is_none())
+        .is_ok_and(|target| target.scheme == Scheme::Https && !target.site.has_tls())
     {
         return usage("the site has no tls, so its nodes cannot be asked over HTTPS");
     }

@@ -81,6 +81,15 @@ fn tell_systemd(state: &str) {
 }
 
 pub(crate) async fn run(config: Option<&Path>, args: args::Node) -> anyhow::Result<()> {
+    run_and_announce(config, args, || {}).await
+}
+
+/// Calls `announce` once the node serves.
+pub(super) async fn run_and_announce(
+    config: Option<&Path>,
+    args: args::Node,
+    announce: impl FnOnce(),
+) -> anyhow::Result<()> {
     let [interrupt, terminate, hangup] = [
         SignalKind::interrupt(),
         SignalKind::terminate(),
@@ -116,6 +125,7 @@ pub(crate) async fn run(config: Option<&Path>, args: args::Node) -> anyhow::Resu
         Ok((source, running))
     };
     let (source, running) = child::report_to(args.child_of, starting).await?;
+    announce();
     loop {
         tokio::select! {
             _ = hangup.recv() => reload::reload(&running, &source, args.shares_terminal).await,

@@ -69,8 +69,7 @@ async fn apply(
         ringcdn_proxy::check_countries(&config, id)?;
         cache
             .iter()
-            .filter(|_| config.has_tls() && config.is_edge(id))
-            .try_for_each(|(_, listeners)| listeners.open_https())?;
+            .try_for_each(|(_, listeners)| listeners.follow_file(&config, id))?;
         mapper
             .iter()
             .try_for_each(|mapper| mapper.prepare(&config))?;

@@ -10,6 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use ringcdn_admin::{Admin, Parts};
 use ringcdn_cluster::{Cluster, Host, View, Work};
 use ringcdn_config::{Config, Limits, Node, NodeId, Region, Tier};
+use ringcdn_control::Control;
 use ringcdn_mapper::{Gauge, Mapper};
 use ringcdn_net::{Binding, Listening, Protocols, Server, Workers, bind_tcp, raise_file_limit};
 use ringcdn_proxy::{CacheNode, Options, check_countries};
@@ -68,6 +69,12 @@ impl Host for Services {
             .is_some_and(|mapper| mapper.has_answered())
     }
 
+    fn serves_http3(&self) -> bool {
+        self.cache
+            .iter()
+            .any(|(_, listeners)| listeners.serves_http3())
+    }
+
     fn awaited(&self) -> Vec<String> {
         self.cache
             .as_ref()
@@ -92,7 +99,7 @@ pub(super) async fn start(
     let ports = config.ports;
     let keyring = &config.cluster.keyring;
     let private = |key, port| bind_tcp(key, SocketAddr::new(own.private_bind(), port));
-    let control = claim_identity(&config, own)?;
+    let control_port = claim_identity(&config, own)?;
     let operators = private("admin", ports.admin)?;
 
     // Clients get three quarters of the file descriptors, so that some are left for serving them.
@@ -119,6 +126,7 @@ pub(super) async fn start(
             emulate_distance: args.emulate_distance,
         };
         let node = CacheNode::start(&view, id, options)?;
+        node.answer_challenges(certificates.challenges());
         let clients = Server::public(node.for_clients(), limits);
         let peers = Server::for_peers(node.for_peers(), limits, keyring.clone());
         let gauge = Arc::clone(&services.gauge);
@@ -126,14 +134,8 @@ pub(super) async fn start(
         peers.listen(listener, Protocols::PLAIN, &workers)?;
         node.purges().catch_up().await;
         let connections = clients.connections();
-        let listeners = Arc::new(ClientListeners {
-            server: clients,
-            workers: workers.clone(),
-            ports,
-            tls: Protocols::tls(&certificates),
-            has_https: (config.has_tls() && config.is_edge(id)).into(),
-            plain: Default::default(),
-        });
+        let listeners = ClientListeners::start(&node, clients, &workers, ports, &certificates);
+        listeners.follow_file(&config, id)?;
         cache = Some(Caching {
             node: node.clone(),
             listeners: Arc::clone(&listeners),
@@ -148,6 +150,10 @@ pub(super) async fn start(
     } else {
         None
     };
+    if let Some(mapper) = &mapper {
+        mapper.answer_challenges(certificates.challenges());
+    }
+    let control = Control::start(&view, id, &certificates).await;
     let mapper_ports = MapperPorts::open(&config, own)?;
     services.mapper.clone_from(&mapper);
 
@@ -183,8 +189,13 @@ pub(super) async fn start(
         },
     });
     let limits = Limits::default().with_connections_up_to(ADMIN_CONNECTIONS);
-    let api = Server::for_peers(admin.for_peers(), limits, keyring.clone());
-    api.listen(control, Protocols::PLAIN, &Workers::here())?;
+    let api = Server::for_peers(
+        control.in_front_of(admin.for_peers()),
+        limits,
+        keyring.clone(),
+    );
+    api.listen(control_port, Protocols::PLAIN, &Workers::here())?;
+    control.run(&cluster);
     rekeys.push(Box::new(move |keyring| api.rekey(keyring)));
     Server::public(admin.for_operators(), limits).listen(
         operators,

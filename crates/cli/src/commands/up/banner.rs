@@ -67,7 +67,7 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
 }
 
 /// Those on this machine that refuse connections, which are easy to have forgotten.
-pub(super) async fn absent_origins(config: &Config) -> BTreeSet<String> {
+pub(crate) async fn absent_origins(config: &Config) -> BTreeSet<String> {
     let is_absent = async |origin: &Origin| {
         let is_local = origin.host == "localhost"
             || origin.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback());

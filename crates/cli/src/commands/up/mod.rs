@@ -11,8 +11,10 @@ use ringcdn_config::Origin;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::args::Up;
-use crate::demo_folder::DemoFolder;
+use crate::running_folder::RunningFolder;
 use crate::{output, topology};
+pub(super) use banner::absent_origins;
+pub(super) use own_port::is_own_port_insisted_on;
 use supervisor::Supervisor;
 
 const DEMO: &str = include_str!("../../../demo.toml");
@@ -37,14 +39,14 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
     let (path, _folder) = match own_file.clone() {
         Some(path) => (path, None),
         None => {
-            let folder = DemoFolder::create(&demo_topology(args.origin.as_ref()).await)?;
+            let folder = RunningFolder::create(&demo_topology(args.origin.as_ref()).await)?;
             (folder.topology(), Some(folder))
         }
     };
     let mut supervisor = Supervisor::new(path, &args)?;
     let supervise = async {
         supervisor.start_all().await?;
-        let absent = banner::absent_origins(&supervisor.config).await;
+        let absent = absent_origins(&supervisor.config).await;
         banner::print(
             &supervisor.config,
             own_file.as_deref(),
@@ -69,7 +71,7 @@ async fn demo_topology(origin: Option<&Origin>) -> String {
         return DEMO.to_owned();
     };
     let mut line = format!("origin = {}", toml::Value::from(origin.to_string()));
-    if own_port::is_insisted_on(origin).await {
+    if is_own_port_insisted_on(origin).await {
         line += "\norigin_host = \"origin\"";
         output::note(format_args!(
             "warning: {origin} redirects every other port to its own, so it is sent its own as Host. \

@@ -15,7 +15,7 @@ const MAX_HEAD_LENGTH: u64 = 64 << 10;
 const OTHER_HOST: &str = "127.0.1.1";
 const OTHER_PORT: u16 = 7080;
 
-pub(super) async fn is_insisted_on(origin: &Origin) -> bool {
+pub(crate) async fn is_own_port_insisted_on(origin: &Origin) -> bool {
     if origin.tls {
         return false;
     }

@@ -1,5 +1,5 @@
-//! The folder of a running demo. It holds the demo's data and its topology, by which other commands
-//! find it. A lock tells a live demo from the remains of one that was killed.
+//! The folder of a running demo or `serve`. It holds the topology, by which other commands find it,
+//! and the demo's data. A lock tells a live one from the remains of one that was killed.
 
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -11,12 +11,12 @@ use rustix::process::getuid;
 const TOPOLOGY: &str = "demo.toml";
 
 /// Removed when dropped.
-pub(crate) struct DemoFolder {
+pub(crate) struct RunningFolder {
     path: PathBuf,
     _lock: File,
 }
 
-impl DemoFolder {
+impl RunningFolder {
     pub(crate) fn create(topology: &str) -> anyhow::Result<Self> {
         let parent = parent();
         let create = || {
@@ -41,7 +41,7 @@ impl DemoFolder {
             fs::write(folder.topology(), topology)?;
             Ok(folder)
         };
-        create().with_context(|| format!("cannot make the demo's folder in {}", parent.display()))
+        create().with_context(|| format!("cannot make a folder in {}", parent.display()))
     }
 
     pub(crate) fn topology(&self) -> PathBuf {
@@ -49,18 +49,19 @@ impl DemoFolder {
     }
 }
 
-impl Drop for DemoFolder {
+impl Drop for RunningFolder {
     fn drop(&mut self) {
         let _ = fs::remove_dir_all(&self.path);
     }
 }
 
-/// The topology of this user's running demo.
+/// The topology of this user's running demo or `serve`. Of several, it is the last to have started.
 pub(crate) fn running() -> Option<PathBuf> {
-    runs()
+    let files = runs()
         .filter(|run| is_live(run))
-        .map(|run| run.join(TOPOLOGY))
-        .find(|file| file.exists())
+        .map(|run| run.join(TOPOLOGY));
+    let dated = files.filter_map(|file| Some((file.metadata().ok()?.modified().ok()?, file)));
+    dated.max().map(|(_, file)| file)
 }
 
 fn parent() -> PathBuf {
