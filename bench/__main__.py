@@ -5,7 +5,20 @@ import os
 import sys
 from collections.abc import Callable
 
-from . import clusters, compression, crowds, failures, footprint, growth, https, large_files, mapping, purging, speed
+from . import (
+    clusters,
+    compression,
+    crowds,
+    failures,
+    footprint,
+    growth,
+    http3,
+    https,
+    large_files,
+    mapping,
+    purging,
+    speed,
+)
 from .report import Report
 from .rig import Rig, require
 from .soak import soak
@@ -23,7 +36,10 @@ BENCHMARKS: dict[str, Callable[[Rig, Report, Rounds], None]] = {
     "owner-hop": speed.owner_hop,
     "tls-1k": lambda rig, report, rounds: https.hits(rig, report, rounds, 1 << 10, 1.3),
     "tls-64m": lambda rig, report, rounds: https.hits(rig, report, rounds, 64 << 20, 1.0),
+    "h3-1k": lambda rig, report, rounds: http3.hits(rig, report, rounds, 1 << 10),
+    "h3-64m": lambda rig, report, rounds: http3.hits(rig, report, rounds, 64 << 20),
     "handshakes": https.handshakes,
+    "handshakes-pq": https.post_quantum_handshakes,
     "idlers": https.idlers,
     "cold-download": speed.cold_download,
     "crowd-download": lambda rig, report, _: large_files.crowd(rig, report),

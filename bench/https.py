@@ -25,7 +25,7 @@ HEADER_TIMEOUT = 60
 PACED = "delay = function() return math.random(2, 10) end"
 
 
-def _servers(rig: Rig, length: int, extra: str = "") -> dict[str, Server]:
+def start_servers(rig: Rig, length: int, extra: str = "", has_http3: bool = False) -> dict[str, Server]:
     """Both have the file stored, and the origin is gone."""
     words = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -keyout key.pem -out cert.pem -subj /CN=bench"
     output("sh", "-c", f"openssl {words} -addext subjectAltName=DNS:www.cdn.test 2> /dev/null", cwd=rig.folder)
@@ -33,7 +33,7 @@ def _servers(rig: Rig, length: int, extra: str = "") -> dict[str, Server]:
     tls = 'tls = { cert = "../cert.pem", key = "../key.pem" }'
     servers = {
         "ringcdn": Topology(rig, origin.url, {"eu": 1}, f"{tls}\n{extra}").start("eu-1", cpu),
-        "nginx": others.nginx_cache(rig, "127.82.0.1", origin, cpu, tls=rig.folder),
+        "nginx": others.nginx_cache(rig, "127.82.0.1", origin, cpu, tls=rig.folder, has_http3=has_http3),
     }
     expected = fetch(f"{origin.url}/file")
     for name, server in servers.items():
@@ -57,7 +57,7 @@ def _h2load(rig: Rig, server: Server, options: str) -> int:
 
 
 def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -> None:
-    servers, connections = _servers(rig, length), 64 if length < MIB else 4
+    servers, connections = start_servers(rig, length), 64 if length < MIB else 4
     for protocol, options in (("HTTP/1.1", "--h1"), ("HTTP/2", "-m1"), ("HTTP/2, 10 streams each", "-m10")):
 
         def work(_: str, server: Server, options: str = options) -> float:
@@ -69,15 +69,13 @@ def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -
 
 def _context() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    # rustls chooses it from any client that has it, so nginx has to get it too.
-    context.set_ecdh_curve("secp384r1")
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     return context
 
 
 def handshakes(rig: Rig, report: Report, rounds: Rounds) -> None:
-    """TLS 1.3 with a P-384 key exchange and a P-256 certificate, and one 1 KiB hit on each connection."""
-    servers, context = _servers(rig, 1 << 10), _context()
+    """TLS 1.3 with an X25519 key exchange and a P-256 certificate, and one 1 KiB hit on each connection."""
+    servers, context = start_servers(rig, 1 << 10), _context()
     for kind, resumes in (("whole", False), ("resumed", True)):
 
         def work(_: str, server: Server, resumes: bool = resumes) -> float:
@@ -94,6 +92,23 @@ def handshakes(rig: Rig, report: Report, rounds: Rounds) -> None:
 
         rates = take_turns(report, Rounds(min(rounds.count, 3), 0), servers, work)
         report.line(f"{kind}: {rates.ratio('ringcdn', 'nginx'):.2f} x nginx")
+
+
+def post_quantum_handshakes(rig: Rig, report: Report, rounds: Rounds) -> None:
+    """Whole handshakes with a client that offers only X25519MLKEM768, and one 1 KiB hit on each connection."""
+    servers, batch = start_servers(rig, 1 << 10, has_http3=True), 50
+    h2load = ["taskset", "-c", str(rig.load_cpu), *others.from_debian_13("usr/bin/h2load"), "--groups=X25519MLKEM768"]
+
+    def work(_: str, server: Server) -> float:
+        for _number in range(HANDSHAKES // batch):
+            said = output(*h2load, f"--tls13-ciphers={CIPHER}", f"-c{batch}", f"-n{batch}", f"{server.url}/file")
+            if f" {batch} 2xx" not in said:
+                raise RuntimeError(f"h2load had errors at {server.url}:\n{said}")
+        return HANDSHAKES
+
+    rates = take_turns(report, rounds, servers, work)
+    rate, ratio = median(rates.rounds["ringcdn"]), rates.ratio("ringcdn", "nginx")
+    report.expect(rate >= 2500 or ratio >= 3, f"{rate:,.0f}, and {ratio:.2f} x nginx; the target is 2,500 or 3 x")
 
 
 @dataclass
@@ -150,7 +165,7 @@ def idlers(rig: Rig, report: Report, rounds: Rounds) -> None:
     """The good client is measured before they come, among them, and after they are gone."""
     most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
-    server = _servers(rig, 1 << 10, f"[limits]\nheader_timeout = {HEADER_TIMEOUT}")["ringcdn"]
+    server = start_servers(rig, 1 << 10, f"[limits]\nheader_timeout = {HEADER_TIMEOUT}")["ringcdn"]
 
     def tails(count: int) -> list[float]:
         return [wrk(rig, f"{server.url}/file", 16, 4, PACED).p99_ms for _ in range(count)]

@@ -2,11 +2,14 @@
 
 import os
 import resource
+import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
-from .rig import DNS_PORT, HTTP_PORT, HTTPS_PORT, MIB, Rig, Server
+from .rig import DNS_PORT, HTTP_PORT, HTTPS_PORT, MIB, ROOT, Rig, Server
 
+DEBIAN_13 = ROOT / "target/trixie"
 _PASS = 'proxy_pass http://next; proxy_http_version 1.1; proxy_set_header Connection "";'
 
 
@@ -16,7 +19,18 @@ def _folder(rig: Rig) -> Path:
     return folder
 
 
-def nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str, files: int = 1) -> Server:
+def from_debian_13(program: str) -> list[str]:
+    """The command for one of its programs, which have HTTP/3 and post-quantum key exchange."""
+    if not (DEBIAN_13 / program).exists():
+        packages = "nginx-light,curl,nghttp2-client"
+        sys.exit(f"This needs: debootstrap --variant=minbase --include={packages} trixie {DEBIAN_13}")
+    loader = next(DEBIAN_13.glob("usr/lib/*-linux-gnu/ld-linux*"))
+    return [str(loader), "--library-path", str(loader.parent), str(DEBIAN_13 / program)]
+
+
+def nginx(
+    rig: Rig, ip: str, cpu: int | None, http: str, server: str, files: int = 1, program: Sequence[str] = ("nginx",)
+) -> Server:
     """Its cache of open files is on if it can hold `files`. One that cannot would only cost time."""
     folder = _folder(rig)
     temp_paths = "".join(f"{kind}_temp_path {kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
@@ -33,7 +47,7 @@ def nginx(rig: Rig, ip: str, cpu: int | None, http: str, server: str, files: int
             {http}
             server {{ listen {ip}:{HTTP_PORT}; {server} }}
         }}""")
-    return rig.start(["nginx", "-e", "stderr", "-p", str(folder), "-c", "nginx.conf"], ip, HTTP_PORT, cpu)
+    return rig.start([*program, "-e", "stderr", "-p", str(folder), "-c", "nginx.conf"], ip, HTTP_PORT, cpu)
 
 
 def origin(
@@ -73,6 +87,7 @@ def nginx_cache(
     size: str = "20g",
     tls: Path | None = None,
     files: int = 1,
+    has_http3: bool = False,
 ) -> Server:
     """`tls` is the folder of cert.pem and key.pem, and `files` how many objects it is going to serve."""
     http = f"""
@@ -85,6 +100,9 @@ def nginx_cache(
     location = f"location / {{ {_PASS} proxy_cache cache; proxy_cache_lock on; {slicing * sliced} }}"
     https = f"""listen {ip}:{HTTPS_PORT} ssl http2; ssl_protocols TLSv1.3;
         ssl_certificate {tls}/cert.pem; ssl_certificate_key {tls}/key.pem;"""
+    if has_http3:
+        https += f"listen {ip}:{HTTPS_PORT} quic reuseport; quic_gso on; http3_stream_buffer_size 2m;"
+        return nginx(rig, ip, cpu, http, location + https, files, from_debian_13("usr/sbin/nginx"))
     return nginx(rig, ip, cpu, http, location + https * bool(tls), files)
 
 

@@ -69,10 +69,17 @@ groups:
           summary: "{{ $labels.instance }} is losing lines of its access log."
 
       - alert: RingcdnCertificateExpiring
-        expr: min by (site) (ringcdn_certificate_expiry_timestamp_seconds) - time() < 14 * 86400
+        expr: min by (site) (ringcdn_certificate_expiry_timestamp_seconds) - time() < 10 * 86400
         labels: { severity: warning }
         annotations:
-          summary: "A node serves {{ $labels.site }} with a certificate that expires within two weeks."
+          summary: "A node serves {{ $labels.site }} with a certificate that expires within ten days."
+
+      - alert: RingcdnCertificateFailing
+        expr: max by (site, host, reason) (ringcdn_certificate_failing) > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.host }} gets no new certificate ({{ $labels.reason }}). `ringcdn status` names the cure."
 
       - alert: RingcdnShedding
         expr: rate(ringcdn_shed_misses_total[5m]) > 0

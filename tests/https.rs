@@ -351,3 +351,36 @@ async fn a_site_and_the_redirector_send_clients_to_a_name_that_the_certificate_c
     .await;
     browser.get(&cdn, "eu-1", "/a").await.is(200, "v0");
 }
+
+#[tokio::test]
+async fn a_site_that_goes_over_to_automatic_certificates_keeps_its_old_one_until_the_first_order() {
+    let origin = Origin::serving("/", Reply::ok("a")).await;
+    let authority = Authority::new();
+    let files = authority.issue_for_www();
+    let mut cdn = Setup::new(&origin)
+        .one_node()
+        .with("site", &files)
+        .start()
+        .await;
+    let auto = format!(
+        "tls = 'auto'\n[acme]\ndirectory = 'https://{}/'",
+        cdn.address("eu-1", 1)
+    );
+
+    cdn.rewrite(|text| text.replace(&files, &auto));
+    cdn.reload("eu-1").await;
+
+    until("status names the cause", async || {
+        cdn.run(&["status"])
+            .await
+            .stdout
+            .contains("Check directory and directory_ca")
+    })
+    .await;
+    cdn.reload("eu-1").await;
+    authority
+        .browser(H2)
+        .get(&cdn, "eu-1", "/")
+        .await
+        .is(200, "a");
+}

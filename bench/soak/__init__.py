@@ -34,7 +34,7 @@ access = "/dev/null"
 """
 CEILINGS = {"MiB of memory": MEMORY + 96.0, "descriptors": 2000.0, "MiB of disk": DISK * 1.1}
 SURVIVORS = ("eu-1", "core-1")
-PROTOCOLS = ["http"] * 10 + ["https"] * 5 + ["h2"]
+PROTOCOLS = ["http"] * 10 + ["https"] * 4 + ["h2", "h3"]
 PANICS = "panics"
 
 Step = Callable[[random.Random], object]

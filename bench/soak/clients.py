@@ -11,6 +11,7 @@ import time
 from dataclasses import dataclass, field
 
 from ..rig import HTTP_PORT, HTTPS_PORT, MIB
+from . import quic
 from .files import File, Files
 from .record import Record
 
@@ -84,6 +85,9 @@ class Client:
     def send(self, request: Request) -> Answer:
         if self.protocol == "h2" and request.method == "GET" and request.leaves_after is None:
             return self._send_by_curl(request)
+        # aioquic takes the length in the response to a HEAD for that of a body.
+        if self.protocol == "h3" and request.method != "HEAD":
+            return self._send_by_quic(request)
         answer, connection, path = Answer(), self._connection, request.file.path
         if connection.sock and select.select([connection.sock], [], [], 0)[0]:
             connection.close()
@@ -103,6 +107,21 @@ class Client:
         except (OSError, http.client.HTTPException) as error:
             answer.error = repr(error)
             connection.close()
+        return answer
+
+    def _send_by_quic(self, request: Request) -> Answer:
+        answer, path = Answer(), request.file.path
+        fields = {":method": request.method, ":scheme": "https", ":authority": HOST, ":path": path, **request.fields}
+        try:
+            for part in quic.ask((self.ip, HTTPS_PORT), fields, path.encode() * (request.method == "PUT")):
+                if isinstance(part, dict):
+                    answer.status, answer.fields = int(part[":status"]), part
+                    continue
+                answer.body += part
+                if request.leaves_after is not None and len(answer.body) >= request.leaves_after:
+                    break
+        except OSError as error:
+            answer.error = repr(error)
         return answer
 
     def _send_by_curl(self, request: Request) -> Answer:

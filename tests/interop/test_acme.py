@@ -194,7 +194,9 @@ def test_bad_hosts_hold_up_no_other_are_explained_and_keep_their_pause_over_a_re
         assert not [path for at, path in authority.requests[orders:] if at < earliest - 1]
 
 
-@pytest.mark.parametrize(("status", "kind", "path"), [(429, "rateLimited", "/order-plz"), (503, "serverInternal", "/dir")])
+@pytest.mark.parametrize(
+    ("status", "kind", "path"), [(429, "rateLimited", "/order-plz"), (503, "serverInternal", "/dir")]
+)
 def test_retry_after_is_respected_also_over_a_restart(rig, status, kind, path):
     with Authority(rig) as authority:
         refused = []

@@ -51,7 +51,9 @@ def test_any_key_and_a_file_of_many_slices_come_through_and_nothing_else_does(ri
     settings = 'default_ttl = "1h"\n'
     if style != "path":
         role = bucket.client("sts").assume_role(RoleArn="arn:aws:iam::000000000000:role/cdn", RoleSessionName="cdn")
-        keys = 'access_key_id = "{AccessKeyId}", secret_access_key = "{SecretAccessKey}", '.format(**role["Credentials"])
+        keys = 'access_key_id = "{AccessKeyId}", secret_access_key = "{SecretAccessKey}", '.format(
+            **role["Credentials"]
+        )
         keys += f'session_token = "{role["Credentials"]["SessionToken"]}"'
         origin, settings = bucket.server.url, f'{settings}origin_host = "my-bucket.s3.test:{PORT}"\n'
     topology = Topology(rig, origin, {"eu": 3, "core": 2}, f'{settings}s3 = {{ region = "us-east-1", {keys} }}')

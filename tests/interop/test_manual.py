@@ -10,8 +10,11 @@ import pytest
 from bench.rig import BINARY, ROOT
 
 TOKEN = "a-token-for-the-manual"
-# .ci/run runs the tests, test_deployment follows its page, and the rest needs other machines or an hour.
-NOT_RUN = re.compile(r"cargo test|ssh |apt-get |bench/run|crates/fuzz/run")
+# .ci/run runs the tests, test_deployment follows its page, test_install and test_acme have install and serve,
+# and the rest needs other machines or an hour.
+NOT_RUN = re.compile(
+    r"cargo test|cargo install|ringcdn serve (?!.*--print-config)|ssh |apt-get |bench/run|crates/fuzz/run"
+)
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if page.name != "deploy.md"]
 # Whatever host a page names, curl reaches a node of the demo.
 CURLRC = 'fail\nnoproxy = "*"\nconnect-to = ":80:127.0.1.1:7080"\nconnect-to = ":7500:127.0.1.1:7500"\n'

@@ -18,6 +18,7 @@ SECTIONS = {
     "[cache]": ["`[cache]`"],
     "[limits]": ["`[limits]`"],
     "[log]": ["`[log]`"],
+    "[acme]": ["`[acme]`"],
     "[[region]]": ["`[[region]]`"],
     "[[node]]": ["`[[node]]`"],
     "[[site]]": ["`[[site]]`", "Site rules", "Route keys", "Origin keys"],

@@ -11,10 +11,11 @@ use ringcdn_config::Config;
 pub type Target = fn(&[u8]);
 
 /// Each target, with its name.
-pub const TARGETS: [(&str, Target); 8] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("http", message::exchange),
     ("answer", ringcdn_proxy::fuzz::answer),
     ("connection", ringcdn_net::fuzz::connection),
+    ("http3", ringcdn_net::fuzz_http3_head),
     ("dns", dns),
     ("hello", |bytes| {
         ringcdn_cluster::fuzz::hello(&CONFIG, bytes)

@@ -47,6 +47,9 @@ pub use connections::{Activity, Connections, Listening};
 pub use handshake::{PeerError, PeerStream, connect_peer};
 pub use hottest::Hottest;
 pub use http3::Http3Port;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub use http3::fuzz_head as fuzz_http3_head;
 pub use listen::{Acceptor, BindError, Binding, bind_tcp, bind_udp, keep_alive, raise_file_limit};
 pub use local_reply::LocalReply;
 pub use request_body::RequestBody;

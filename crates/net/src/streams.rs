@@ -17,7 +17,7 @@ const SPARE_RESETS: u64 = 256;
 const GOAWAY_TIMEOUT: Duration = Duration::from_secs(2);
 /// A stream ends here when its last bytes are in a buffer. A client that was sent more than this
 /// may be far behind, so after GOAWAY it is waited for until it closes the connection.
-const SOON_READ: u64 = 16 << 10;
+pub(crate) const SOON_READ: u64 = 16 << 10;
 
 #[derive(Default)]
 struct Counts {

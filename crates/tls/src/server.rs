@@ -1,5 +1,6 @@
 //! The server's side of HTTPS: the certificates in force, chosen by SNI, and session tickets.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -25,6 +26,8 @@ const TICKET_SECONDS: u32 = 6 * 3600;
 pub struct Certificates {
     from_files: ArcSwap<CertStore>,
     issued: ArcSwap<ByHost<()>>,
+    /// By host, what it had from files before it went over to `tls = "auto"`.
+    stand_ins: ArcSwap<HashMap<String, Arc<Certificate>>>,
     failures: ArcSwap<Vec<Failure>>,
     challenges: Arc<Challenges>,
 }
@@ -41,6 +44,7 @@ impl Certificates {
         let certificates = Arc::new(Self {
             from_files: ArcSwap::from_pointee(cert_store),
             issued: ArcSwap::default(),
+            stand_ins: ArcSwap::default(),
             failures: ArcSwap::default(),
             challenges: Arc::default(),
         });
@@ -59,6 +63,12 @@ impl Certificates {
 
     /// Uses these for all handshakes from now on.
     pub fn switch_to(&self, cert_store: CertStore) {
+        let sites = cert_store.config.sites.iter();
+        let hosts = sites.filter(|it| it.has_auto_tls).flat_map(|it| &it.hosts);
+        let stand_ins = hosts
+            .filter(|host| self.issued_for(host).is_none())
+            .filter_map(|host| Some((host.clone(), self.of_site(host)?)));
+        self.stand_ins.store(Arc::new(stand_ins.collect()));
         self.from_files.store(cert_store.into());
     }
 
@@ -96,7 +106,8 @@ impl Certificates {
         let cert_store = self.from_files.load();
         let found = cert_store.config.site_for(host)?;
         if found.site.has_auto_tls {
-            self.issued_for(found.host)
+            let stand_in = || self.stand_ins.load().get(found.host).cloned();
+            self.issued_for(found.host).or_else(stand_in)
         } else {
             cert_store.of_site(found.site)
         }

@@ -3,6 +3,7 @@
 //! The frames and the field sections are read here, and not by the `h3` crate. Its version 0.0.8
 //! buffers a frame of any length, and takes an empty or a cut DATA frame for the end of a body.
 
+mod batcher;
 mod connection;
 mod frames;
 mod head;
@@ -10,7 +11,7 @@ mod ids;
 mod port;
 mod qpack;
 mod request;
-mod shared_socket;
+mod socket;
 mod static_table;
 
 use std::io;
@@ -21,9 +22,7 @@ use std::time::Duration;
 
 use aws_lc_rs::hmac;
 use quinn::crypto::rustls::QuicServerConfig;
-use quinn::{
-    Endpoint, EndpointConfig, Incoming, Runtime, ServerConfig, TokioRuntime, TransportConfig,
-};
+use quinn::{Endpoint, EndpointConfig, Incoming, ServerConfig, TokioRuntime, TransportConfig};
 use ringcdn_tls::Certificates;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -33,7 +32,7 @@ use crate::multiplexed::MAX_STREAMS;
 use crate::{Endpoints, Http3Handler, Listening, Server, Workers};
 use ids::ConnectionIds;
 pub use port::Http3Port;
-use shared_socket::SharedSocket;
+use socket::Socket;
 
 /// What a client may have sent that has not been read. It is the same on HTTP/2.
 const RECEIVE_WINDOW: u32 = 1 << 20;
@@ -73,12 +72,8 @@ impl<H: Http3Handler> Server<H> {
             // After a takeover, every client of the dead node is to be told at once.
             config.min_reset_interval(Duration::from_micros(100));
 
-            let mut shared = None;
-            let socket = if port.may_be_shared {
-                Arc::clone(shared.insert(SharedSocket::new(socket)?))
-            } else {
-                TokioRuntime.wrap_udp_socket(socket)?
-            };
+            let socket = Socket::new(socket)?;
+            let shared = port.may_be_shared.then(|| Arc::clone(&socket));
             let endpoint = Endpoint::new_with_abstract_socket(
                 config,
                 Some(server_config.clone()),
@@ -122,13 +117,22 @@ impl<H: Http3Handler> Server<H> {
     }
 }
 
+/// Reads a field section as the head of a request.
+#[cfg(feature = "fuzz")]
+pub fn fuzz_head(section: &[u8]) {
+    if let Ok(request) = head::read_request(section.to_vec().into(), 64 << 10) {
+        let _ = head::content_length(request.headers());
+    }
+}
+
 /// One socket of a port.
 struct AcceptLoop<H> {
     server: Arc<Server<H>>,
     listening: Listening,
     address: SocketAddr,
     ids: ConnectionIds,
-    shared: Option<Arc<SharedSocket>>,
+    /// Present if a node on this machine may take the port over.
+    shared: Option<Arc<Socket>>,
     handshakes: Arc<Semaphore>,
 }
 

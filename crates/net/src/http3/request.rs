@@ -16,7 +16,7 @@ use super::head::{self, Fault};
 use crate::multiplexed::{max_head_size, prepare, without_forbidden_body};
 use crate::outgoing::{Follower, Outgoing};
 use crate::service::Service;
-use crate::streams::Stream;
+use crate::streams::{SOON_READ, Stream};
 use crate::{Body, Endpoints, Http3Handler, LocalReply, Reply, RequestBody};
 
 /// The sending half of a stream. Unless it has been finished, it is reset when it is dropped. quinn
@@ -34,7 +34,8 @@ impl Drop for Responder {
     }
 }
 
-/// Returns once the client has acknowledged the response. An error ends the whole connection.
+/// Returns once a long response has been acknowledged, and a short one written. An error ends the
+/// whole connection.
 pub(super) async fn serve<H: Http3Handler>(
     service: &Service<H>,
     ends: Endpoints,
@@ -53,6 +54,7 @@ pub(super) async fn serve<H: Http3Handler>(
         _ = &mut stopped => Err(Error::Cancelled),
     };
     match outcome {
+        Ok(()) if stream.body_length.is_some_and(|length| length <= SOON_READ) => {}
         Ok(()) => drop(stopped.await),
         Err(Error::Request(code)) => responder.reset_with = Some(code),
         Err(Error::Cancelled) => {}

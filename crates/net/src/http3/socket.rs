@@ -1,4 +1,5 @@
-//! A socket on a loopback address, which a buddy on the same machine may take over.
+//! The socket that quinn is given. On a loopback address, a buddy on the same machine may take it
+//! over.
 //!
 //! A TCP connection stays with the process that has accepted it, and a QUIC connection does not.
 //! But the kernel prefers a connected socket to any other. So when the port is given up, each
@@ -16,6 +17,7 @@ use quinn::{AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 use socket2::Type;
 use tokio::sync::mpsc;
 
+use super::batcher::Batcher;
 use crate::Binding;
 
 /// The largest packet that quinn lets a client send.
@@ -29,20 +31,24 @@ struct Packet {
 }
 
 #[derive(Debug)]
-pub(super) struct SharedSocket {
+pub(super) struct Socket {
     main: Arc<dyn AsyncUdpSocket>,
+    batcher: Arc<Batcher>,
     /// The same socket, for changing it.
     handle: UdpSocket,
     sender: mpsc::Sender<Packet>,
     receiver: Mutex<mpsc::Receiver<Packet>>,
 }
 
-impl SharedSocket {
+impl Socket {
     pub(super) fn new(socket: UdpSocket) -> io::Result<Arc<Self>> {
         let (sender, receiver) = mpsc::channel(MAX_QUEUED_PACKETS);
+        let handle = socket.try_clone()?;
+        let main = TokioRuntime.wrap_udp_socket(socket)?;
         Ok(Arc::new(Self {
-            handle: socket.try_clone()?,
-            main: TokioRuntime.wrap_udp_socket(socket)?,
+            batcher: Batcher::new(Arc::clone(&main)),
+            main,
+            handle,
             sender,
             receiver: receiver.into(),
         }))
@@ -84,7 +90,7 @@ impl SharedSocket {
     }
 }
 
-impl AsyncUdpSocket for SharedSocket {
+impl AsyncUdpSocket for Socket {
     fn poll_recv(
         &self,
         cx: &mut Context<'_>,
@@ -111,7 +117,7 @@ impl AsyncUdpSocket for SharedSocket {
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        self.main.try_send(transmit)
+        self.batcher.try_send(transmit)
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
