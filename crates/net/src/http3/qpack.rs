@@ -150,7 +150,9 @@ fn write_number(flags: u8, bits: u8, number: usize, out: &mut Vec<u8>) {
 mod tests {
     use super::*;
 
-    fn decode(section: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>, Undecodable> {
+    type Pair = (Vec<u8>, Vec<u8>);
+
+    fn decode(section: &[u8]) -> Result<Vec<Pair>, Undecodable> {
         let mut decoder = Decoder::new(Bytes::copy_from_slice(section))?;
         let mut fields = Vec::new();
         while let Some(Field { name, value }) = decoder.next_field()? {
