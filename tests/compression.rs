@@ -306,3 +306,13 @@ async fn a_personal_page_is_compressed_only_if_the_operator_asks() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_rule_that_sets_vary_does_not_hide_that_the_coding_varies() {
+    let page = Reply::ok(&"text ".repeat(500)).header("content-type", "text/html");
+    let origin = Origin::serving("/", page.cache_control("max-age=600")).await;
+    let cdn = compressing(&origin, "set_response_headers = { Vary = 'Origin' }").await;
+    let got = in_coding(&cdn, "/", "br").await;
+    let vary: Vec<_> = got.headers.get_all("vary").iter().collect();
+    assert_eq!(vary, ["Origin", "Accept-Encoding"]);
+}

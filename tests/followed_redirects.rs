@@ -53,7 +53,7 @@ async fn no_credential_goes_to_another_host_and_a_members_file_reaches_no_strang
     let registry = Origin::scripted("*", move |seen| {
         match seen.header("authorization").or(seen.header("cookie")) {
             Some(_) if seen.url == "/moved" => Reply::redirect(&target),
-            Some(_) => Reply::redirect("moved"),
+            Some(_) => Reply::redirect("x/../moved"),
             None => Reply::status(401, "who?"),
         }
     })

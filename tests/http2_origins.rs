@@ -137,3 +137,33 @@ async fn trailers_pass_in_both_directions_on_http1_for_a_client_that_takes_them(
         "4\r\ndown\r\n0\r\nx-sum: 2\r\n\r\n"
     );
 }
+
+#[tokio::test]
+async fn a_request_that_the_origin_refuses_is_sent_again_with_its_body() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let origin = listener.local_addr().unwrap();
+    let streams = Arc::new(AtomicUsize::new(0));
+    let answer = async |request: Request<h2::RecvStream>,
+                        mut respond: h2::server::SendResponse<Bytes>,
+                        number: usize| {
+        let first_bytes = request.into_body().data().await.unwrap().unwrap();
+        if number < 3 {
+            return respond.send_reset(h2::Reason::REFUSED_STREAM);
+        }
+        let mut body = respond.send_response(Response::new(()), false).unwrap();
+        body.send_data(first_bytes, true).unwrap();
+    };
+    tokio::spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            let streams = Arc::clone(&streams);
+            tokio::spawn(async move {
+                let mut connection = h2::server::handshake(stream).await.unwrap();
+                while let Some(Ok((request, respond))) = connection.accept().await {
+                    tokio::spawn(answer(request, respond, streams.fetch_add(1, SeqCst)));
+                }
+            });
+        }
+    });
+    let cdn = before(origin).await;
+    cdn.get("/").method("POST").body("a=1").await.is(200, "a=1");
+}

@@ -184,3 +184,20 @@ async fn a_stale_copy_can_be_preferred_to_the_backup() {
     cdn.get("/other").await.is(200, "backup");
     assert_eq!(backup.requests("/kept/a") + backup.requests("/kept/b"), 0);
 }
+
+#[tokio::test]
+async fn an_origin_that_failed_under_one_rule_is_not_called_down_while_it_serves_another() {
+    let origin = Origin::scripted("*", |seen| {
+        let status = if seen.url == "/rare" { 503 } else { 200 };
+        Reply::status(status, "").cache_control("no-store")
+    })
+    .await;
+    let rule = "[[site.rule]]\npath = '/rare'\nfirst_byte_timeout = '50s'";
+    let cdn = Setup::new(&origin).with("site", rule).start().await;
+    for _ in 0..3 {
+        cdn.get("/rare").await;
+    }
+    until_state(&cdn, &origin, "down").await;
+    cdn.get("/other").await.is(200, "");
+    until_state(&cdn, &origin, "up").await;
+}

@@ -200,6 +200,10 @@ impl Origin {
                 "Percent-encode it.",
             ));
         }
+        if let (None, Ok(port @ 1..)) = (&scheme, authority.parse::<u16>()) {
+            let fix = format!("Write it with a host, like \"localhost:{port}\".");
+            return Err(Problem::new("is only a port", fix));
+        }
         let (host, port) = split_port(authority);
         let port = port.map(|port| port.parse().ok().filter(|port| *port != 0u16));
         let port = port

@@ -1,8 +1,8 @@
 //! The last edits of a response's headers, as it leaves the CDN.
 
-use http::{HeaderMap, header};
+use http::{HeaderMap, HeaderValue, header};
 use ringcdn_config::Rule;
-use ringcdn_rules::Scheme;
+use ringcdn_rules::{Scheme, list};
 
 use crate::headers::move_url;
 use crate::route::Route;
@@ -45,7 +45,11 @@ impl<'a> Recipient<'a> {
             headers.remove(name);
         }
         for (name, value) in &self.rule.response_headers.set {
-            headers.insert(name, value.clone());
+            if name == header::VARY {
+                set_vary(headers, value);
+            } else {
+                headers.insert(name, value.clone());
+            }
         }
         if let Some(signed) = self.signed {
             signed.sign_redirect(headers);
@@ -81,5 +85,17 @@ impl<'a> Recipient<'a> {
                 }
             }
         }
+    }
+}
+
+/// A cache that did not know that the coding varies would give Brotli to a client that lacks it.
+fn set_vary(headers: &mut HeaderMap, value: &HeaderValue) {
+    let varies_by_coding = |headers: &HeaderMap| {
+        list(headers, header::VARY).any(|it| it.eq_ignore_ascii_case("accept-encoding"))
+    };
+    let did_vary = varies_by_coding(headers);
+    headers.insert(header::VARY, value.clone());
+    if did_vary && !varies_by_coding(headers) {
+        headers.append(header::VARY, HeaderValue::from_static("Accept-Encoding"));
     }
 }

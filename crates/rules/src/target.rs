@@ -252,7 +252,7 @@ fn is_plain(path: &str) -> bool {
 
 /// RFC 3986 §5.2.4, with `%2e` as a dot. No path climbs above the root, and so above an origin's
 /// prefix.
-fn without_dot_segments(path: &str) -> String {
+pub(crate) fn without_dot_segments(path: &str) -> String {
     let mut segments = Vec::new();
     let mut ends_in_dots = false;
     for segment in path.split('/').skip(1) {

@@ -3,6 +3,7 @@
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use ringcdn_config::{Config, SiteHost};
 
+use crate::target::without_dot_segments;
 use crate::{Scheme, Signature, Target};
 
 /// A text is not an HTTP URL.
@@ -113,12 +114,11 @@ impl Url {
         }
     }
 
-    /// Resolves a reference that the document at this URL holds. Dot segments are left to
-    /// [`Self::target`].
+    /// Resolves a reference that the document at this URL holds.
     pub fn join(&self, reference: &str) -> Result<Self, NotAUrl> {
         let path = self.path_and_query.split('?').next().unwrap_or_default();
         let start = format!("{}://{}", self.scheme.as_str(), self.authority);
-        Self::parse(&match reference.split(['/', '?']).next() {
+        let mut url = Self::parse(&match reference.split(['/', '?']).next() {
             Some(first) if first.contains(':') => reference.to_owned(),
             _ if reference.starts_with("//") => format!("{}:{reference}", self.scheme.as_str()),
             _ if reference.starts_with('/') => start + reference,
@@ -127,7 +127,11 @@ impl Url {
                 "{start}{}/{reference}",
                 path.rsplit_once('/').unwrap_or_default().0
             ),
-        })
+        })?;
+        let joined = &url.path_and_query;
+        let (path, query) = joined.split_at(joined.find('?').unwrap_or(joined.len()));
+        url.path_and_query = without_dot_segments(path) + query;
+        Ok(url)
     }
 
     /// On a site that redirects to HTTPS, every URL stands for that.

@@ -166,6 +166,9 @@ fn explain(error: &io::Error) -> String {
             CertificateError::NotValidYet | CertificateError::NotValidYetContext { .. } => {
                 "its certificate is not valid yet".into()
             }
+            CertificateError::Other(_) => {
+                "its certificate is not one for a server from a trusted authority".into()
+            }
             other => format!("its certificate is not valid ({other})"),
         },
         _ => error.to_string(),

@@ -26,6 +26,10 @@ pub(super) fn remarks(failures: &[Failure]) -> Vec<String> {
         }
         let expires = failures.iter().filter_map(|it| it.expires).min();
         match expires.and_then(|it| OffsetDateTime::from_unix_timestamp(it).ok()) {
+            Some(time) if time < OffsetDateTime::now_utc() => format!(
+                "The certificate for {hosts} expired on {}, and has not been renewed. {message}",
+                time.date()
+            ),
             Some(time) => format!(
                 "The certificate for {hosts} is valid until {}, and has not been renewed. {message}",
                 time.date()

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use ringcdn_config::{Balance, Config, ConfigErrors, Finding, Loaded, Site, TlsSource};
-use ringcdn_tls::{Inspection, Unusable};
+use ringcdn_tls::{Inspection, TlsClient, Unusable};
 use serde_json::{Value, json};
 
 use crate::args::Format;
@@ -157,10 +157,28 @@ fn load(path: &Path) -> Result<(Loaded, Vec<Option<String>>), ConfigErrors> {
         }
         expiries.push(inspection.map(|inspection| inspection.expires.date().to_string()));
     }
+    if let Err(cause) = check_directory_ca(&loaded.config) {
+        mistakes.push(Finding {
+            file: path.into(),
+            line: None,
+            cause,
+            fix: "Name a PEM file with the authority's certificate.".into(),
+        });
+    }
     if mistakes.is_empty() {
         Ok((loaded, expiries))
     } else {
         Err(ConfigErrors(mistakes))
+    }
+}
+
+pub(super) fn check_directory_ca(config: &Config) -> Result<(), String> {
+    let Some(file) = &config.acme.directory_ca else {
+        return Ok(());
+    };
+    match TlsClient::verifying("localhost", Some(file)) {
+        Ok(_) => Ok(()),
+        Err(why) => Err(format!("directory_ca cannot be used: {why}")),
     }
 }
 

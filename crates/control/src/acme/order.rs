@@ -22,8 +22,8 @@ use super::context::Context;
 use super::http::Client;
 use super::plan::{RECENT, Task, early_renewals_after};
 use super::records::{
-    CERTIFICATE, CertificateRecord, ORDER, OrderRecord, RECENT_ORDERS, RENEWAL, RenewalRecord,
-    id_of, identifier,
+    CERTIFICATE, CertificateRecord, ORDER, OrderRecord, RENEWAL, RenewalRecord, id_of, identifier,
+    recent_orders_name,
 };
 use super::setback::{Kind, Setback, type_of};
 use crate::clock::{DAY, HOUR, in_words, now};
@@ -199,10 +199,11 @@ impl Attempt<'_> {
         let mut recent = self.context.serving.records().recent_orders.clone();
         recent.retain(|at| now() - at < RECENT);
         recent.push(now());
-        let recent = self
-            .context
-            .documents
-            .write(RECENT_ORDERS, recent, Some(now() + RECENT));
+        let recent = self.context.documents.write(
+            &recent_orders_name(&self.config.acme),
+            recent,
+            Some(now() + RECENT),
+        );
         let written = [self.write_order(&record), recent];
         self.context.peers().publish(&written).await;
         Ok((order, record))

@@ -11,7 +11,7 @@ use crate::clock::{HOUR, Time};
 /// The fewest that any of Let's Encrypt's profiles allows in a certificate.
 const MAX_HOSTS_IN_AN_ORDER: usize = 25;
 /// Let's Encrypt allows an account 300 orders in three hours.
-const MAX_RECENT_ORDERS: usize = 200;
+pub(super) const MAX_RECENT_ORDERS: usize = 200;
 pub(super) const RECENT: i64 = 3 * HOUR;
 
 /// One piece of work with the authority.
@@ -78,6 +78,22 @@ pub(super) fn is_due(config: &Config, records: &Records, host: &str, now: Time) 
     }
 }
 
+fn recent_orders(records: &Records, now: Time) -> impl Iterator<Item = Time> {
+    let times = records.recent_orders.iter().copied();
+    times.filter(move |at| now - at < RECENT)
+}
+
+/// How many orders may still be placed.
+fn allowance(records: &Records, now: Time) -> usize {
+    MAX_RECENT_ORDERS.saturating_sub(recent_orders(records, now).count())
+}
+
+/// When the next order may be placed, if that is not now.
+pub(super) fn paced_until(records: &Records, now: Time) -> Option<Time> {
+    let oldest = recent_orders(records, now).min()?;
+    (allowance(records, now) == 0).then_some(oldest + RECENT)
+}
+
 /// All that may be done now. It leaves out the hosts that are `busy` with a task.
 pub(super) fn tasks(
     config: &Config,
@@ -110,11 +126,15 @@ pub(super) fn tasks(
         }
     }
 
-    let recent = records
-        .recent_orders
-        .iter()
-        .filter(|at| now - **at < RECENT);
-    let allowance = MAX_RECENT_ORDERS.saturating_sub(recent.count());
+    // Each busy host may stand for an order that is not counted yet.
+    let is_ordered = |host: &&&str| {
+        records
+            .orders
+            .iter()
+            .any(|it| it.hosts.iter().any(|it| it == **host))
+    };
+    let allowance =
+        allowance(records, now).saturating_sub(busy.iter().filter(|it| !is_ordered(it)).count());
     let under_way: HashSet<&str> = tasks
         .iter()
         .flat_map(Task::hosts)

@@ -19,7 +19,7 @@ pub(super) const CERTIFICATE: &str = "acme/certificate/";
 pub(super) const RENEWAL: &str = "acme/renewal/";
 pub(super) const ORDER: &str = "acme/order/";
 pub(super) const FAILURE: &str = "acme/failure/";
-pub(super) const RECENT_ORDERS: &str = "acme/recent-orders";
+const RECENT_ORDERS: &str = "acme/recent-orders/";
 pub(super) const LEASE: &str = "acme/lease";
 
 /// Stands in the place of a host for a failure that concerns them all. No host has this name.
@@ -47,6 +47,11 @@ pub(super) fn settings_id(acme: &Acme) -> String {
         hmac_key,
     );
     id_of(&[format!("{parts:?}")])
+}
+
+/// Each authority counts for itself.
+pub(super) fn recent_orders_name(acme: &Acme) -> String {
+    format!("{RECENT_ORDERS}{}", id_of(&[&acme.directory]))
 }
 
 /// The account at one directory.
@@ -171,7 +176,7 @@ impl Records {
                 .filter(|(.., record)| record.settings == settings)
                 .map(|(host, _, record)| (host.to_owned(), record))
                 .collect(),
-            recent_orders: body(all, RECENT_ORDERS).unwrap_or_default(),
+            recent_orders: body(all, &recent_orders_name(acme)).unwrap_or_default(),
         }
     }
 }

@@ -8,8 +8,9 @@ use ringcdn_config::Config;
 use ringcdn_tls::Certificates;
 use ringcdn_tls::auto::{Answers, Failure};
 
-use super::plan::is_due;
+use super::plan::{MAX_RECENT_ORDERS, is_due, paced_until};
 use super::records::{EVERY_HOST, Parsed, Records};
+use super::setback::Kind;
 use crate::clock::{Time, in_words, now};
 use crate::documents::DocumentMap;
 
@@ -104,6 +105,7 @@ fn answers(config: &Config, records: &Records) -> Answers {
 
 pub(super) fn failures(config: &Config, records: &Records, now: Time) -> Vec<Failure> {
     let mut failures = Vec::new();
+    let paced_until = paced_until(records, now);
     for site in config.sites.iter().filter(|site| site.has_auto_tls) {
         for host in site
             .hosts
@@ -116,19 +118,27 @@ pub(super) fn failures(config: &Config, records: &Records, now: Time) -> Vec<Fai
                 .into_iter()
                 .flatten()
                 .max_by_key(|it| it.retry_at);
-            let (reason, message) = match failure {
+            let is_ordered = records.orders.iter().any(|it| it.hosts.contains(host));
+            let (reason, message) = match (failure, paced_until.filter(|_| !is_ordered)) {
                 _ if config.acme.is_sure_to_refuse(host) => (
                     "not-public",
                     "Let's Encrypt gives certificates only for public names. Use tls = \"self-signed\", or name an authority of your own in [acme].".into(),
                 ),
-                Some(failure) => (
+                (_, Some(until)) if failure.is_none_or(|it| it.retry_at < until) => (
+                    Kind::RateLimit.reason(),
+                    format!(
+                        "The cluster has placed {MAX_RECENT_ORDERS} orders in three hours, and waits so as not to meet the authority's limit. The next try is at {}.",
+                        in_words(until)
+                    ),
+                ),
+                (Some(failure), _) => (
                     failure.reason.as_str(),
                     format!("{} The next try is at {}.", failure.message, in_words(failure.retry_at)),
                 ),
-                None if expires.is_none_or(|expires| expires < now) => {
+                _ if expires.is_none_or(|expires| expires < now) => {
                     (Failure::ORDERING, "One is being ordered.".into())
                 }
-                None => continue,
+                _ => continue,
             };
             failures.push(Failure::new(&site.name, host, expires, reason, message));
         }

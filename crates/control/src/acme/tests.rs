@@ -205,9 +205,14 @@ fn another_authoritys_certificate_is_served_until_it_is_replaced() {
 #[test]
 fn orders_are_paced_and_lets_encrypt_is_not_asked_for_a_private_name() {
     let mut world = World::new(&["a.test"]);
-    world.put(RECENT_ORDERS.into(), vec![world.start; 200]);
+    let name = recent_orders_name(&world.config.acme);
+    world.put(name, vec![world.start; 200]);
+    let failure = &failures(&world.config, &world.records(), world.start)[0];
+    assert_eq!(failure.reason, "rate-limit");
     assert_eq!(world.tasks_after(3 * HOUR - 1), NOTHING);
     assert_eq!(world.tasks_after(3 * HOUR), ["a.test"]);
+    world.config.acme.directory = "https://another.test/directory".into();
+    assert_eq!(world.tasks_after(0), ["a.test"]);
 
     let world = World::with(&["a.test", "localhost", "www.example.com"], "");
     assert_eq!(world.tasks_after(0), NOTHING);

@@ -1,5 +1,6 @@
 //! HTTP/2 to an origin, with hyper's client. Each worker has connections of its own.
 
+use std::error::Error;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -7,10 +8,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use http::{Method, Request, Response, Uri, header};
+use http_body_util::BodyExt;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -23,6 +25,7 @@ use ringcdn_store::Lease;
 use tokio::sync::SetOnce;
 
 use super::dialer::{Dialer, Protocol};
+use super::replay::Replay;
 use crate::download::Sender;
 use crate::exchange::Server;
 use crate::http1::{READ_BUFFER, RequestHead};
@@ -37,6 +40,7 @@ const MAX_STREAMS: usize = 100;
 /// streams, so that one slow client cannot stall the others.
 const STREAM_WINDOW: u32 = 1 << 20;
 /// How often a request moves to another connection, because the server is closing the first.
+/// The last move is to a connection on which it is the first request.
 const MAX_MOVES: usize = 3;
 
 type RequestBody = UnsyncBoxBody<Bytes, UpstreamError>;
@@ -45,6 +49,19 @@ type RequestBody = UnsyncBoxBody<Bytes, UpstreamError>;
 struct Link {
     opened: SetOnce<Result<Opened, UpstreamError>>,
     last_used: Mutex<Instant>,
+}
+
+impl Link {
+    fn open(dialer: &Arc<Dialer>) -> Arc<Self> {
+        let link = Arc::new(Self {
+            opened: SetOnce::new(),
+            last_used: Mutex::new(Instant::now()),
+        });
+        let opening = Arc::clone(&link);
+        let dialer = Arc::clone(dialer);
+        tokio::spawn(async move { drop(opening.opened.set(open(&dialer).await)) });
+        link
+    }
 }
 
 struct Opened {
@@ -92,15 +109,14 @@ impl Http2Pool {
             *link.last_used.lock() = Instant::now();
             return Arc::clone(link);
         }
-        let link = Arc::new(Link {
-            opened: SetOnce::new(),
-            last_used: Mutex::new(Instant::now()),
-        });
+        let link = Link::open(dialer);
         links.push(Arc::clone(&link));
-        let opening = Arc::clone(&link);
-        let dialer = Arc::clone(dialer);
-        tokio::spawn(async move { drop(opening.opened.set(open(&dialer).await)) });
         link
+    }
+
+    fn retire(&self, link: &Arc<Link>) {
+        let mut links = self.0[Workers::current_index()].lock();
+        links.retain(|it| !Arc::ptr_eq(it, link));
     }
 
     /// Sends `outgoing`, and waits for the head of the response for as long as that takes.
@@ -111,10 +127,13 @@ impl Http2Pool {
         outgoing: &mut Outgoing<'_>,
     ) -> Result<UpstreamResponse, UpstreamError> {
         let progress = outgoing.upload.as_ref().map(Upload::progress);
-        let mut unsent_body = None;
         let length = outgoing.upload.as_ref().and_then(Upload::length);
-        for _ in 0..=MAX_MOVES {
-            let link = self.take(dialer);
+        let mut replay = None;
+        for moves in 0..=MAX_MOVES {
+            let link = match moves {
+                MAX_MOVES => Link::open(dialer),
+                _ => self.take(dialer),
+            };
             let is_reused = link.opened.initialized();
             let mut sender = match link.opened.wait().await {
                 Ok(opened) => opened.sender.clone(),
@@ -125,9 +144,14 @@ impl Http2Pool {
                 dialer.tls.is_some(),
                 length,
             )?;
-            let frames = outgoing.upload.take().map(Upload::into_frames);
-            let body = frames.map(|frames| StreamBody::new(frames).boxed_unsync());
-            let request = head.map(|()| body.or(unsent_body.take()).unwrap_or_default());
+            if let Some(upload) = outgoing.upload.take() {
+                replay = Some(Replay::new(upload.into_frames().boxed()));
+            }
+            let body = match &replay {
+                Some(replay) => replay.attempt().ok_or(ErrorKind::Closed)?.boxed_unsync(),
+                None => RequestBody::default(),
+            };
+            let request = head.map(|()| body);
             let source = server.source();
             outgoing.was_sent = true;
             let mut error = match sender.try_send_request(request).await {
@@ -141,17 +165,25 @@ impl Http2Pool {
             if let Some(failure) = progress.as_ref().and_then(|it| it.failure()) {
                 return Err(failure);
             }
-            if let Some(request) = error.take_message() {
-                unsent_body = Some(request.into_body());
-            } else if !is_reused || !outgoing.is_repeatable() {
-                return Err(UpstreamError::caused_by(
-                    ErrorKind::Closed,
-                    error.into_error(),
-                ));
+            let was_sent = error.take_message().is_none();
+            let error = error.into_error();
+            let is_untouched = !was_sent || is_refusal(&error);
+            if !(is_untouched || is_reused && outgoing.is_repeatable()) {
+                return Err(UpstreamError::caused_by(ErrorKind::Closed, error));
             }
+            self.retire(&link);
         }
         Err(ErrorKind::Closed.into())
     }
+}
+
+/// Whether the server has said that it did not act on the request (RFC 9113 §8.7). nginx says that
+/// of all that are under way when a connection reaches its `keepalive_requests`.
+fn is_refusal(error: &hyper::Error) -> bool {
+    let cause = error.source().and_then(|it| it.downcast_ref::<h2::Error>());
+    cause.is_some_and(|it| {
+        it.is_remote() && (it.is_go_away() || it.reason() == Some(h2::Reason::REFUSED_STREAM))
+    })
 }
 
 async fn open(dialer: &Dialer) -> Result<Opened, UpstreamError> {

@@ -14,6 +14,7 @@ mod health;
 mod http2;
 mod probe;
 mod redirect;
+mod replay;
 mod request;
 mod resolver;
 mod response;

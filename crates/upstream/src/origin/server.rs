@@ -139,6 +139,16 @@ impl OriginServer {
         last_request.is_some_and(|at| at.elapsed() < time)
     }
 
+    /// Whether it counts as down only because no request has come to try it since, while `other`,
+    /// which is the same origin under another rule, has had an answer.
+    pub(super) fn is_outdated_by(&self, other: &Self) -> bool {
+        let last_request = |server: &Self| server.record.lock().last_request;
+        self.origin == other.origin
+            && self.candidate(Instant::now()).standing == Standing::DueForTrial
+            && last_request(other) > last_request(self)
+            && !other.record.lock().health.is_down()
+    }
+
     /// Nothing if this node has neither asked it nor probed it.
     pub(super) fn report(&self, site: &str) -> Option<OriginReport> {
         let candidate = self.candidate(Instant::now());

@@ -134,11 +134,18 @@ impl OriginTable {
     pub(crate) fn reports(&self) -> Vec<OriginReport> {
         let mut reports = Vec::new();
         for (site, groups) in &self.by_name {
-            for server in groups.iter().flat_map(|group| &group.servers) {
-                // What a node saw while its parents were down soon says nothing.
-                if self.is_next_to_origin || server.was_asked_within(IN_USE_TIME) {
-                    reports.extend(server.report(site));
+            let servers = || groups.iter().flat_map(|group| &group.servers);
+            // What a node saw while its parents were down soon says nothing.
+            let in_use =
+                servers().filter(|it| self.is_next_to_origin || it.was_asked_within(IN_USE_TIME));
+            for server in in_use {
+                let Some(mut report) = server.report(site) else {
+                    continue;
+                };
+                if report.error.is_some() && servers().any(|it| server.is_outdated_by(it)) {
+                    (report.state, report.error) = ("up", None);
                 }
+                reports.push(report);
             }
         }
         reports

@@ -99,6 +99,7 @@ pub(crate) async fn run(config: Option<&Path>, args: Serve) -> anyhow::Result<()
         return Ok(());
     }
 
+    super::check::check_directory_ca(&config).map_err(Usage)?;
     if blueprint.listen.port() < 1024
         && let Err(error) = TcpListener::bind(blueprint.listen)
         && error.kind() == std::io::ErrorKind::PermissionDenied
