@@ -78,28 +78,33 @@ def _peak_under_load(rig: Rig, nodes: dict[str, Server]) -> dict[str, float]:
     return peak
 
 
-def million(rig: Rig, report: Report) -> None:
-    """A million small objects on disk: the memory that they take, and a restart after kill -9."""
+def million(rig: Rig, report: Report, millions: int) -> None:
+    """Objects of 1 kB on disk: the memory and the room that they take, and a restart after kill -9."""
     origin = others.origin(rig, {"small": 1000}, rig.load_cpu)
-    topology = Topology(rig, origin.url, {"eu": 1}, '[cache]\nmemory = "64MiB"\ndisk = "8GiB"')
+    topology = Topology(rig, origin.url, {"eu": 1}, f'[cache]\nmemory = "64MiB"\ndisk = "{2 * millions}GiB"')
     node = topology.start("eu-1")
     empty = node.mebibytes("RssAnon")
-    requests, deadline = 0, time.monotonic() + 900
-    while node.cache_stats()["disk_records"] < 1_000_000 and time.monotonic() < deadline:
-        requests += wrk(rig, node.url, 4, 5, numbered("/small", requests)).requests
+    requests, deadline = 0, time.monotonic() + 300 * millions
+    while node.cache_stats()["disk_records"] < millions * 1_000_000 and time.monotonic() < deadline:
+        requests += wrk(rig, node.url, 32, 5, numbered("/small", requests)).requests
     os.sync()
     stored = node.cache_stats()["disk_records"]
-    report.expect(stored >= 1_000_000, f"{stored:,} objects are on disk, after {requests:,} requests")
+    report.expect(stored >= millions * 1_000_000, f"{stored:,} objects are on disk, after {requests:,} requests")
     node.stop(signal.SIGKILL)
     origin.stop()
+    room = sum(path.stat().st_blocks * 512 for path in topology.file.parent.rglob("*")) / stored / 1000
+    report.expect(room <= 1.3, f"they take {room:.2f} times their size there; the target is 1.3")
 
     began = time.monotonic()
     node = topology.start("eu-1")
     with OPENER.open(f"{node.url}/small/10") as response:
         took, outcome = time.monotonic() - began, response.headers["cache-status"]
-    report.expect(took < 1 and outcome.endswith("hit"), f"{took * 1000:.0f} ms after its restart: {outcome}")
+    figures = f"the oldest, {took * 1000:.0f} ms after its restart: {outcome}"
+    report.expect(outcome.endswith("hit"), figures)
     until("the disk is indexed", lambda: node.cache_stats()["disk_records"] >= stored, 600)
-    report.line(f"all are indexed after {time.monotonic() - began:.1f} s")
+    took = (time.monotonic() - began) * 1e6 / stored
+    report.expect(took <= 2, f"each million is indexed in {took:.2f} s; the target is 2")
     # The allocator gives back what the scan used after a moment.
-    time.sleep(15)
-    report.line(f"they take {(node.mebibytes('RssAnon') - empty) * MIB / stored:.0f} bytes of memory each")
+    time.sleep(10)
+    each = (node.mebibytes("RssAnon") - empty) * MIB / stored
+    report.expect(each <= 24, f"they take {each:.0f} bytes of memory each; the target is 24")

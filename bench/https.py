@@ -25,12 +25,16 @@ HEADER_TIMEOUT = 60
 PACED = "delay = function() return math.random(2, 10) end"
 
 
-def start_servers(rig: Rig, length: int, extra: str = "", has_http3: bool = False) -> dict[str, Server]:
-    """Both have the file stored, and the origin is gone."""
+def make_certificate(rig: Rig) -> str:
+    """Returns the line by which a `Topology`'s site uses it."""
     words = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -keyout key.pem -out cert.pem -subj /CN=bench"
     output("sh", "-c", f"openssl {words} -addext subjectAltName=DNS:www.cdn.test 2> /dev/null", cwd=rig.folder)
-    origin, cpu = others.origin(rig, {"file": length}), rig.server_cpu
-    tls = 'tls = { cert = "../cert.pem", key = "../key.pem" }'
+    return 'tls = { cert = "../cert.pem", key = "../key.pem" }'
+
+
+def start_servers(rig: Rig, length: int, extra: str = "", has_http3: bool = False) -> dict[str, Server]:
+    """Both have the file stored, and the origin is gone."""
+    origin, cpu, tls = others.origin(rig, {"file": length}), rig.server_cpu, make_certificate(rig)
     servers = {
         "ringcdn": Topology(rig, origin.url, {"eu": 1}, f"{tls}\n{extra}").start("eu-1", cpu),
         "nginx": others.nginx_cache(rig, "127.82.0.1", origin, cpu, tls=rig.folder, has_http3=has_http3),

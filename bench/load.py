@@ -1,6 +1,7 @@
 """Load from wrk and curl."""
 
 import json
+import re
 import tempfile
 from collections import Counter
 from dataclasses import dataclass
@@ -61,6 +62,21 @@ class Scattered:
         requests = wrk(self.rig, server.url, 64, self.seconds, script).requests
         self.asked[name] += requests
         return requests
+
+
+def at_random(path: str, urls: int) -> str:
+    """A wrk script that asks for any of `path`/0 and up."""
+    return _ASK_FOR.replace("PATH", path) + "math.randomseed(os.time())\n" + _request(f"math.random(0, {urls - 1})")
+
+
+def heads(rig: Rig, url: str, seconds: int) -> int:
+    """Sends HEAD requests with h2load, over HTTP/1.1, and returns their number."""
+    options = ["--h1", "-c64", f"-D{seconds}", "-H", ":method: HEAD"]
+    said = output("taskset", "-c", str(rig.load_cpu), "h2load", *options, url)
+    counts = re.search(r"(\d+) succeeded, 0 failed", said)
+    if not counts:
+        raise RuntimeError(f"h2load had errors at {url}:\n{said}")
+    return int(counts[1])
 
 
 def across_hosts(path: str, hosts: int) -> str:

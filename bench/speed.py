@@ -4,12 +4,13 @@ import itertools
 import os
 import sys
 from collections import defaultdict
+from collections.abc import Callable
 from statistics import median
 
 from . import others
-from .load import Scattered, download, numbered, wrk
+from .load import Scattered, at_random, download, heads, numbered, wrk
 from .report import Report
-from .rig import MIB, Rig, Server, Topology, fetch, until
+from .rig import MIB, OPENER, Rig, Server, Topology, fetch, until
 from .turns import Rounds, take_turns
 
 KIB = 1 << 10
@@ -66,6 +67,68 @@ def hits(rig: Rig, report: Report, rounds: Rounds, length: int, target: float) -
     report.expect(ours <= theirs, figures) if length == KIB else report.line(figures)
 
 
+def parts(rig: Rig, report: Report, rounds: Rounds, kind: str) -> None:
+    """A 304, a HEAD, or a range of 4 KiB, each of a stored file of 100 KiB."""
+    origin = others.origin(rig, {"file": 100 * KIB})
+    servers = _caches(rig, origin)
+    with OPENER.open(f"{origin.url}/file") as response:
+        etag = response.headers["etag"]
+    origin.stop()
+    os.sync()
+
+    def work(_: str, server: Server) -> float:
+        # wrk would wait for the body of a HEAD.
+        if kind == "head":
+            return heads(rig, f"{server.url}/file", rounds.seconds)
+        name, value = ("If-None-Match", etag) if kind == "304" else ("Range", "bytes=50000-54095")
+        load = wrk(rig, f"{server.url}/file", 64, rounds.seconds, f"wrk.headers['{name}'] = '{value}'")
+        if load.received > load.requests * 5 * KIB:
+            raise RuntimeError(f"{server.url} has sent the whole file")
+        return load.requests
+
+    take_turns(report, rounds, servers, work).expect(report, 1.6)
+
+
+def disk_hits(rig: Rig, report: Report, rounds: Rounds) -> None:
+    """Hits on ten times as many bytes as `memory` holds. They are all in the page cache, as nginx's are."""
+    origin = others.origin(rig, {"file": 4 * KIB}, rig.load_cpu)
+    urls = 10 * 16 * MIB // (4 * KIB)
+    servers = _caches(rig, origin, '[cache]\nmemory = "16MiB"', urls)
+    # Varnish has no disk.
+    servers.pop("Varnish").stop()
+    for server in servers.values():
+        fill(rig, server, urls)
+    origin.stop()
+    os.sync()
+
+    def work(_: str, server: Server) -> float:
+        return wrk(rig, server.url, 64, rounds.seconds, at_random("/file", urls)).requests
+
+    take_turns(report, rounds, servers, work).expect(report, 1.3)
+
+
+def two_workers(rig: Rig, report: Report, rounds: Rounds) -> None:
+    """What a request costs when two workers share the store. The load then has no processor to itself."""
+    origin = others.origin(rig, {"file": KIB})
+    both = sorted(os.sched_getaffinity(0))[-2:]
+    pinned = ["taskset", "-c", ",".join(map(str, both))]
+    servers = {
+        "ringcdn with one": Topology(rig, origin.url, {"eu": 1}, AMPLE_MEMORY).start("eu-1", both[0]),
+        "ringcdn with two": Topology(rig, origin.url, {"eu": 0, "us": 1}, AMPLE_MEMORY).start("us-1", wrapper=pinned),
+    }
+    turns = itertools.count()
+    scripts = {"hits on one URL": lambda: "", "misses": lambda: numbered(f"/file/{next(turns)}")}
+    for kind, script in scripts.items():
+
+        def work(_: str, server: Server, script: Callable[[], str] = script) -> float:
+            requests = wrk(rig, f"{server.url}/file", 64, rounds.seconds, script()).requests
+            settle(server)
+            return requests
+
+        ratio = take_turns(report, rounds, servers, work).ratio("ringcdn with two", "ringcdn with one")
+        report.expect(ratio >= 0.8, f"{kind}: two workers do {ratio:.2f} x as much for a CPU second; the target is 0.8")
+
+
 def spread_hits(rig: Rig, report: Report, rounds: Rounds) -> None:
     origin = others.origin(rig, {"file": KIB}, rig.load_cpu)
     servers = _caches(rig, origin, AMPLE_MEMORY, URLS)
@@ -91,9 +154,8 @@ def misses(rig: Rig, report: Report, rounds: Rounds) -> None:
         return requests
 
     rates = take_turns(report, rounds, servers, work)
-    rates.expect(report, 1.0)
+    rates.expect(report, 2.2, theirs="nginx")
     rates.expect(report, 1.0, "ringcdn with no disk")
-    report.line(f"ringcdn: {rates.ratio('ringcdn', 'nginx'):.2f} x nginx, which also has a disk")
     written = servers["ringcdn"].cache_stats()["disk_records"] / asked["ringcdn"]
     report.expect(written >= 0.99, f"it has written {min(written, 1):.0%} of them")
 
@@ -101,7 +163,7 @@ def misses(rig: Rig, report: Report, rounds: Rounds) -> None:
 def passes(rig: Rig, report: Report, rounds: Rounds) -> None:
     """10,000 URLs whose answers are private. With fewer, nginx's cache lock would have its clients queue."""
     origin = others.origin(rig, {"file": KIB}, rig.load_cpu, cache_control="private")
-    take_turns(report, rounds, _caches(rig, origin), Scattered(rig, 10_000, rounds.seconds)).expect(report, 1.0)
+    take_turns(report, rounds, _caches(rig, origin), Scattered(rig, 10_000, rounds.seconds)).expect(report, 1.1)
 
 
 def owner_hop(rig: Rig, report: Report, rounds: Rounds) -> None:

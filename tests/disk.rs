@@ -18,7 +18,7 @@ fn files_in(folder: &Path) -> Vec<PathBuf> {
                 vec![path]
             }
         })
-        .filter(|path| !path.ends_with("lock") && !path.ends_with("purges"))
+        .filter(|path| !path.ends_with("purges") && path.metadata().is_ok_and(|it| it.len() > 0))
         .collect()
 }
 
@@ -55,11 +55,15 @@ async fn a_killed_node_finds_what_it_had_stored_but_not_what_was_invalidated() {
     );
     assert_eq!(origin.requests("*"), 2);
 
+    let sizes = || {
+        let files = files_in(&cdn.data_folder("eu-1")).into_iter();
+        files
+            .filter_map(|it| Some(it.metadata().ok()?.len()))
+            .sum::<u64>()
+    };
+    let before = sizes();
     cdn.get("/small").method("DELETE").await;
-    until("the record is gone", async || {
-        files_in(&cdn.data_folder("eu-1")).len() == 6
-    })
-    .await;
+    until("the record has its tombstone", async || sizes() != before).await;
     cdn.kill("eu-1").await;
     cdn.start("eu-1").await;
     assert_eq!(cdn.get("/small").await.steps(), ["fwd=uri-miss; stored"]);
@@ -285,4 +289,27 @@ async fn an_owner_does_not_keep_peeking_at_a_head_whose_bytes_are_gone_everywher
     cdn.get_at("us-1", "/a")
         .await
         .is_noise(200, 2, 0..SLICE / 2);
+}
+
+#[tokio::test]
+async fn files_with_weak_etags_get_onto_a_disk_that_is_full_of_what_was_popular() {
+    let origin = Origin::scripted("*", |_| Reply::file(1, 256 * KIB).etag("W/\"1\"")).await;
+    let sizes = "memory = \"2MiB\"\ndisk = \"8MiB\"";
+    let cdn = Setup::new(&origin)
+        .one_node()
+        .with("cache", sizes)
+        .start()
+        .await;
+    for number in (0..40).flat_map(|number| [number; 3]) {
+        cdn.get(&format!("/old/{number}")).await;
+    }
+    let mut hits = Vec::new();
+    for _ in 0..8 {
+        let before = origin.requests("*");
+        for number in 0..15 {
+            cdn.get(&format!("/new/{number}")).await;
+        }
+        hits.push(15 - (origin.requests("*") - before));
+    }
+    assert!(hits[7] >= 14, "{hits:?}");
 }

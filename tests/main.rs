@@ -27,6 +27,7 @@ mod limits;
 mod load_test;
 mod logs;
 mod mapper;
+mod memory;
 mod odd_clients;
 mod origins;
 mod own_requests;

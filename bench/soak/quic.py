@@ -1,9 +1,10 @@
-"""One request over HTTP/3, on a connection of its own, with aioquic."""
+"""Requests over HTTP/3, with aioquic."""
 
+import contextlib
 import socket
 import ssl
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from aioquic.h3.connection import H3Connection
 from aioquic.h3.events import DataReceived, HeadersReceived
@@ -15,12 +16,17 @@ from aioquic.quic.events import ConnectionTerminated, StreamReset
 IDLE_TIMEOUT = 25
 
 
-def ask(address: tuple[str, int], fields: dict[str, str], body: bytes) -> Iterator[dict[str, str] | bytes]:
-    """Gives the head of the response, and then the pieces of its body. It raises ConnectionError if that is cut."""
+def _connect(address: tuple[str, int], host: str) -> QuicConnection:
     settings = QuicConfiguration(alpn_protocols=["h3"], verify_mode=ssl.CERT_NONE, idle_timeout=IDLE_TIMEOUT)
-    settings.server_name = fields[":authority"]
+    settings.server_name = host
     quic = QuicConnection(configuration=settings)
     quic.connect(address, time.monotonic())
+    return quic
+
+
+def ask(address: tuple[str, int], fields: dict[str, str], body: bytes) -> Iterator[dict[str, str] | bytes]:
+    """Gives the head of the response, and then the pieces of its body. It raises ConnectionError if that is cut."""
+    quic = _connect(address, fields[":authority"])
     http, stream = H3Connection(quic), quic.get_next_available_stream_id()
     http.send_headers(stream, [(name.lower().encode(), value.encode()) for name, value in fields.items()], not body)
     if body:
@@ -43,6 +49,29 @@ def ask(address: tuple[str, int], fields: dict[str, str], body: bytes) -> Iterat
         finally:
             quic.close()
             _send(quic, udp)
+
+
+@contextlib.contextmanager
+def ask_and_fall_silent(address: tuple[str, int], host: str, paths: Sequence[str]) -> Iterator[None]:
+    """Asks for all `paths` on one connection, and acknowledges nothing until that is closed."""
+    quic = _connect(address, host)
+    http = H3Connection(quic)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
+        while not http.received_settings:
+            _exchange(quic, udp)
+            while event := quic.next_event():
+                http.handle_event(event)
+        for path in paths:
+            fields = {":method": "GET", ":scheme": "https", ":authority": host, ":path": path}
+            head = [(name.encode(), value.encode()) for name, value in fields.items()]
+            http.send_headers(quic.get_next_available_stream_id(), head, end_stream=True)
+        # aioquic paces its packets.
+        for _ in range(20):
+            _send(quic, udp)
+            time.sleep(0.002)
+        yield
+        quic.close()
+        _send(quic, udp)
 
 
 def _send(quic: QuicConnection, udp: socket.socket) -> None:

@@ -1,4 +1,4 @@
-//! The hit path: one lookup in memory, with nothing to wait for and hardly anything to allocate.
+//! The hit path: one lookup in memory or the page cache, with nothing to wait for and hardly anything to allocate.
 
 use std::cell::RefCell;
 use std::ops::Range;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Method, header};
 use ringcdn_fetch::{CacheOutcome, CacheStatus, FetchKind, PeerRequest, Stage};
-use ringcdn_net::{Body, Piece};
+use ringcdn_net::{Body, FileSpan, Piece, is_over_send_budget};
 use ringcdn_route::{Coding, Route, is_replaced_at_entry};
 use ringcdn_rules::{Codings, Handling, Reuse};
 use ringcdn_store::{Content, Object, SliceIndex, Store};
@@ -77,7 +77,13 @@ fn can_be_judged_as_it_is(state: &State, request: &HitRequest<'_>) -> bool {
 
 fn look_up(state: &State, request: &HitRequest<'_>, key: &str) -> Option<Delivery> {
     let traits = &request.route.traits;
-    let variants = state.store.get(key)?;
+    let store = &state.store;
+    let (variants, body_end) = match store.get(key) {
+        Some(variants) => (variants, None),
+        None => store
+            .get_from_disk(key)
+            .map(|it| (it.variants, it.body_end))?,
+    };
     // The entry node has yet to reduce a client's `Accept-Encoding` to the one coding that it gets.
     let codings = || {
         if request.route.target.rule.compress {
@@ -121,8 +127,20 @@ fn look_up(state: &State, request: &HitRequest<'_>, key: &str) -> Option<Deliver
             object.length(),
         )?,
     };
-    let body = ready_body(&state.store, key, object, &portion)?;
-    state.store.note_hit(key, object);
+    let mut body = ready_body(store, key, object, &portion)?;
+    // Each request has its own copy of such a body, which a slow client would keep.
+    if let (Some((file, end)), Content::Inline(bytes)) = (body_end, &object.content)
+        && let Some(range) = portion.first_range().filter(|it| !it.is_empty())
+        && is_over_send_budget()
+    {
+        let range_in_file = end - bytes.len() as u64..end;
+        let whole = Piece::File(FileSpan {
+            file,
+            range: range_in_file,
+        });
+        body = whole.slice(range).into_body();
+    }
+    store.note_hit(key, object);
     Some(Delivery {
         object: Arc::clone(object),
         headers,
@@ -160,8 +178,9 @@ fn ready_piece(store: &Store, key: &str, object: &Object, range: Range<u64>) -> 
     if range.end > index.end() {
         return None;
     }
-    let slice = store.ready_slice(key, object.head.version, index)?;
-    let piece = piece_at(slice, range.start - index.start());
+    let within = range.start - index.start()..range.end - index.start();
+    let slice = store.ready_slice(key, object.head.version, index, within.clone())?;
+    let piece = piece_at(slice, within.start);
     let wanted = range.end - range.start;
     if piece.size() >= wanted {
         Some(piece.slice(0..wanted))

@@ -7,16 +7,28 @@
 #![expect(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use mimalloc::MiMalloc;
+use ringcdn_net::Workers;
 
-/// Above a TLS record, so that glibc's lock is taken about once for each 64 KiB that a node moves.
-/// Other C libraries get nothing.
+/// Above a TLS record, so that sending a stored file never takes glibc's lock. Other C libraries get
+/// nothing.
 const MAX_SMALL_SIZE: usize = if cfg!(target_env = "gnu") {
     20 << 10
 } else {
     usize::MAX
 };
+
+const GIVE_BACK_INTERVAL: Duration = Duration::from_secs(2);
+/// glibc's heap is trimmed when its use has fallen by this much, and by a sixteenth. That walks all
+/// of its free blocks under the lock.
+const WORTH_TRIMMING: usize = 4 << 20;
+
+/// The bytes in large blocks, and the most that they have been since the heap was last trimmed.
+static IN_USE: AtomicUsize = AtomicUsize::new(0);
+static PEAK: AtomicUsize = AtomicUsize::new(0);
 
 struct BySize;
 
@@ -38,6 +50,46 @@ pub(crate) fn set_up() {
     }
 }
 
+/// Has each worker return its free memory to the system now and then. Neither allocator does that
+/// while a node is quiet, nor glibc for anything but the end of its heap.
+pub(crate) fn keep_giving_back(workers: &Workers) {
+    for number in 0..workers.count() {
+        workers.spawn(number, async move {
+            loop {
+                tokio::time::sleep(GIVE_BACK_INTERVAL).await;
+                // SAFETY: any thread may call it at any time.
+                unsafe { libmimalloc_sys::mi_collect(true) };
+                if number == 0 && is_worth_trimming() {
+                    let _ = tokio::task::spawn_blocking(trim).await;
+                }
+            }
+        });
+    }
+}
+
+fn is_worth_trimming() -> bool {
+    let in_use = IN_USE.load(Relaxed);
+    PEAK.load(Relaxed).saturating_sub(in_use) > WORTH_TRIMMING.max(in_use / 16)
+}
+
+fn trim() {
+    PEAK.store(IN_USE.load(Relaxed), Relaxed);
+    // SAFETY: any thread may call it at any time.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
+/// For a large block that changes its size.
+fn count(old_size: usize, new_size: usize) {
+    let change = new_size.wrapping_sub(old_size);
+    let in_use = IN_USE.fetch_add(change, Relaxed).wrapping_add(change);
+    if in_use > PEAK.load(Relaxed) {
+        PEAK.store(in_use, Relaxed);
+    }
+}
+
 fn is_small(size: usize) -> bool {
     size <= MAX_SMALL_SIZE
 }
@@ -50,6 +102,7 @@ unsafe impl GlobalAlloc for BySize {
             if is_small(layout.size()) {
                 MiMalloc.alloc(layout)
             } else {
+                count(0, layout.size());
                 System.alloc(layout)
             }
         }
@@ -60,6 +113,7 @@ unsafe impl GlobalAlloc for BySize {
             if is_small(layout.size()) {
                 MiMalloc.alloc_zeroed(layout)
             } else {
+                count(0, layout.size());
                 System.alloc_zeroed(layout)
             }
         }
@@ -70,6 +124,7 @@ unsafe impl GlobalAlloc for BySize {
             if is_small(layout.size()) {
                 MiMalloc.dealloc(block, layout)
             } else {
+                count(layout.size(), 0);
                 System.dealloc(block, layout)
             }
         }
@@ -78,7 +133,10 @@ unsafe impl GlobalAlloc for BySize {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         match (is_small(layout.size()), is_small(size)) {
             (true, true) => unsafe { MiMalloc.realloc(block, layout, size) },
-            (false, false) => unsafe { System.realloc(block, layout, size) },
+            (false, false) => {
+                count(layout.size(), size);
+                unsafe { System.realloc(block, layout, size) }
+            }
             _ => unsafe {
                 let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
                 if !moved.is_null() {

@@ -23,6 +23,7 @@ use crate::service::Service;
 use crate::socket::{Ending, Socket, Tracker, Wire};
 use crate::socket::{LINGER, linger};
 use crate::spelling::spell_head;
+use crate::unsent::ConnectionAccount;
 use crate::{Body, Endpoints, Handler, Piece, Reply};
 
 /// hyper's limit of 100 for a client, and those that nodes add.
@@ -173,6 +174,10 @@ impl Follower for Streaming {
             Piece::File(span) if !self.is_encrypted => Ok(self.tracker.stand_in_for(span)),
             file => Err(file),
         }
+    }
+
+    fn connection_account(&self) -> Arc<ConnectionAccount> {
+        ConnectionAccount::for_one_response()
     }
 
     fn note_waiting(&mut self, is_waiting: bool) {

@@ -29,6 +29,7 @@ mod service;
 mod socket;
 mod spelling;
 mod streams;
+mod unsent;
 mod workers;
 
 use std::net::{IpAddr, SocketAddr};
@@ -59,6 +60,7 @@ pub use socket::Duplex;
 #[doc(hidden)]
 pub use socket::fuzz;
 pub use spelling::spell_header_name;
+pub use unsent::{is_over_send_budget, set_send_budget};
 pub use workers::Workers;
 
 /// Answers the requests of a [`Server`].

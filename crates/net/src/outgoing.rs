@@ -2,16 +2,15 @@
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::Response;
 use hyper::body::{Frame, SizeHint};
 
+use crate::unsent::{Account, ConnectionAccount, Content, SHORTEST_CHUNK, buffer_for};
 use crate::{Body, FileSpan, Piece, Trailers};
-
-/// What is read and encrypted at a time. A slow client holds about three times this.
-pub(crate) const CHUNK: usize = 64 << 10;
 
 /// What a connection does for a body that it sends. It is dropped with the body.
 pub(crate) trait Follower: Unpin {
@@ -19,6 +18,9 @@ pub(crate) trait Follower: Unpin {
     fn whole(&self, piece: Piece) -> Result<Bytes, Piece> {
         Err(piece)
     }
+
+    /// Where the bytes that it has yet to send are counted.
+    fn connection_account(&self) -> Arc<ConnectionAccount>;
 
     /// The body has nothing more for now, or else has given hyper more.
     fn note_waiting(&mut self, is_waiting: bool);
@@ -33,6 +35,8 @@ pub(crate) struct Outgoing<F> {
     /// stream does.
     left: Option<u64>,
     trailers: Option<Trailers>,
+    /// Present from its first chunk on.
+    account: Option<Arc<Account>>,
 }
 
 impl<F: Follower> Outgoing<F> {
@@ -48,27 +52,41 @@ impl<F: Follower> Outgoing<F> {
             follower,
             next: None,
             trailers,
+            account: None,
         })
     }
 
-    fn chunk_of(&mut self, mut piece: Piece) -> io::Result<Bytes> {
-        let length = CHUNK.min(piece.size() as usize);
-        let chunk = match &mut piece {
-            Piece::Bytes(bytes) => bytes.split_to(length),
-            Piece::File(span) => read(span, length)?,
+    fn account(&mut self) -> &Arc<Account> {
+        self.account.get_or_insert_with(|| {
+            let connection = self.follower.as_ref().map(Follower::connection_account);
+            Account::new(connection.unwrap_or_else(ConnectionAccount::for_one_response))
+        })
+    }
+
+    /// The first `room` bytes of `piece`. The rest is kept for later.
+    fn chunk_of(&mut self, mut piece: Piece, room: usize) -> io::Result<Bytes> {
+        let length = room.min(piece.size() as usize);
+        let content = match &mut piece {
+            Piece::Bytes(bytes) => Content::Shared(bytes.split_to(length)),
+            Piece::File(span) => Content::Read(read(span, length)?),
         };
-        self.next = if piece.size() > 0 {
-            Some(Ok(piece))
+        self.next = (piece.size() > 0).then_some(Ok(piece));
+        Ok(self.account().count(content))
+    }
+
+    /// A whole body is in memory already, so it is only counted.
+    fn all_of(&mut self, bytes: Bytes) -> Bytes {
+        if bytes.len() > SHORTEST_CHUNK && self.follower.is_some() {
+            self.account().count(Content::Shared(bytes))
         } else {
-            None
-        };
-        Ok(chunk)
+            bytes
+        }
     }
 }
 
 /// On the worker, since the file is in the page cache.
-fn read(span: &mut FileSpan, length: usize) -> io::Result<Bytes> {
-    let mut chunk = Vec::with_capacity(length);
+fn read(span: &mut FileSpan, length: usize) -> io::Result<Vec<u8>> {
+    let mut chunk = buffer_for(length);
     rustix::io::pread(
         &*span.file,
         rustix::buffer::spare_capacity(&mut chunk),
@@ -79,7 +97,7 @@ fn read(span: &mut FileSpan, length: usize) -> io::Result<Bytes> {
     if chunk.is_empty() && length > 0 {
         Err(io::ErrorKind::UnexpectedEof.into())
     } else {
-        Ok(chunk.into())
+        Ok(chunk)
     }
 }
 
@@ -92,10 +110,16 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let this = self.get_mut();
+        // A response that has to wait takes no further piece either, since that may be a buffer.
+        let room = match &this.account {
+            Some(account) if !this.is_end_stream() => Some(ready!(account.poll_room(cx))),
+            _ => None,
+        };
         let piece = match (&mut this.body, this.next.take()) {
             (Body::Whole(bytes), _) if bytes.is_empty() => return Poll::Ready(None),
             (Body::Whole(bytes), _) => {
-                return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))));
+                let bytes = std::mem::take(bytes);
+                return Poll::Ready(Some(Ok(Frame::data(this.all_of(bytes)))));
             }
             (_, Some(next)) => next?,
             _ if this.left == Some(0) => return Poll::Ready(None),
@@ -128,7 +152,10 @@ impl<F: Follower> hyper::body::Body for Outgoing<F> {
             }
             None => Err(piece),
         };
-        let bytes = whole.or_else(|piece| this.chunk_of(piece))?;
+        let bytes = whole.or_else(|piece| {
+            let room = room.unwrap_or_else(|| this.account().room().unwrap_or(SHORTEST_CHUNK));
+            this.chunk_of(piece, room)
+        })?;
         this.left = this
             .left
             .map(|left| left.saturating_sub(bytes.len() as u64));

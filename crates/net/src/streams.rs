@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 use crate::clock::now;
 use crate::outgoing::Follower;
 use crate::service::Service;
+use crate::unsent::ConnectionAccount;
 
 /// Requests that a client may take back before their response, beyond one for each that it has
 /// waited for. Each can have started a fetch, and no longer counts among its streams.
@@ -35,6 +36,7 @@ struct Counts {
 pub(crate) struct Streams {
     counts: Mutex<Counts>,
     pub(crate) changed: Notify,
+    unsent: Arc<ConnectionAccount>,
 }
 
 pub(crate) enum Verdict {
@@ -45,7 +47,8 @@ pub(crate) enum Verdict {
 }
 
 impl Streams {
-    pub(crate) fn new() -> Self {
+    /// The connection may always have `share` bytes of responses waiting.
+    pub(crate) fn new(share: usize) -> Self {
         Self {
             counts: Counts {
                 moved_at: now(),
@@ -53,6 +56,7 @@ impl Streams {
             }
             .into(),
             changed: Notify::new(),
+            unsent: ConnectionAccount::with_share(share),
         }
     }
 
@@ -157,6 +161,10 @@ impl Stream {
 }
 
 impl Follower for Stream {
+    fn connection_account(&self) -> Arc<ConnectionAccount> {
+        Arc::clone(&self.streams.unsent)
+    }
+
     fn note_waiting(&mut self, is_waiting: bool) {
         let mut counts = self.streams.counts.lock();
         counts.waiting = counts.waiting + usize::from(is_waiting) - usize::from(self.is_waiting);
@@ -166,6 +174,10 @@ impl Follower for Stream {
 }
 
 impl Follower for &mut Stream {
+    fn connection_account(&self) -> Arc<ConnectionAccount> {
+        Stream::connection_account(self)
+    }
+
     fn note_waiting(&mut self, is_waiting: bool) {
         Stream::note_waiting(self, is_waiting);
     }

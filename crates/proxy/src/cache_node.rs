@@ -141,6 +141,8 @@ impl CacheNode {
     pub async fn settle(&self) {
         self.0.purges.rest().await;
         self.0.observer.access_log.flush().await;
+        let proxy = Arc::clone(&self.0);
+        let _ = tokio::task::spawn_blocking(move || proxy.cache.store().write_back()).await;
         while !self.0.cache.store().is_settled() || self.0.upstreams.unreplicated() > 0 {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }

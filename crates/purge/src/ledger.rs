@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use parking_lot::{RwLock, RwLockReadGuard};
 
 use crate::log::{Log, Start};
+use crate::reach::Reach;
 use crate::stamp::{Horizon, Stamp};
 use crate::{Purge, PurgeState, Tag};
 
@@ -98,6 +99,11 @@ impl Ledger {
     /// Whether any purge by tag has come after this position.
     pub fn has_tags_since(&self, position: u64) -> bool {
         position != self.position() && self.read().has_tags_since(position)
+    }
+
+    /// What the purges after this position can have matched.
+    pub fn reach_since(&self, position: u64) -> Reach {
+        self.read().reach_since(position)
     }
 
     /// How to take the stamps on disk from now on.

@@ -18,6 +18,7 @@ mod ledger;
 mod log;
 mod order;
 mod outcome;
+mod reach;
 mod stamp;
 mod subject;
 
@@ -30,5 +31,6 @@ pub use ledger::Ledger;
 pub use log::PurgeState;
 pub use order::Order;
 pub use outcome::{Outcome, Unconfirmed};
+pub use reach::{Footprint, Reach};
 pub use stamp::{Horizon, Stamp};
 pub use subject::{Purge, Tag};

@@ -29,7 +29,7 @@ pub(crate) enum Kind {
 
 /// Marks an entry of the log that is meant for one node. No key is this long, so any other node,
 /// and any version that does not know notices, finds nothing to purge for it.
-const NOTICE: Kind = Kind::Prefix(u32::MAX);
+pub(crate) const NOTICE: Kind = Kind::Prefix(u32::MAX);
 
 /// The hash of a tag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

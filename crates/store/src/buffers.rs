@@ -4,10 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use foldhash::HashMap;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::SLICE;
 use crate::memory::Memory;
+use crate::{BLOCK, SLICE, Version};
+
+const BLOCKS_IN_A_CONNECTION: u64 = 3;
 
 /// Accounts for the memory of bodies in transit.
 pub struct Buffers {
@@ -26,6 +30,23 @@ pub struct Buffers {
     /// there are any.
     released: Notify,
     waiting: AtomicUsize,
+    readers: Mutex<HashMap<Version, Readers>>,
+}
+
+#[derive(Default)]
+struct Readers {
+    count: u64,
+    /// What they count for.
+    bytes: u64,
+}
+
+impl Readers {
+    /// Returns the change in `bytes`, which wraps.
+    fn change_by(&mut self, change: i64, length: u64) -> u64 {
+        self.count = self.count.wrapping_add_signed(change);
+        let bytes = (self.count * BLOCKS_IN_A_CONNECTION * BLOCK).min(length);
+        bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes))
+    }
 }
 
 impl Buffers {
@@ -41,6 +62,7 @@ impl Buffers {
             max_reported: capacity / 4 * 3,
             released: Notify::new(),
             waiting: 0.into(),
+            readers: Mutex::default(),
         }
     }
 
@@ -56,6 +78,20 @@ impl Buffers {
             buffers: Arc::clone(self),
             spooled: 0,
             for_connections,
+        }
+    }
+
+    /// For a reader whose client's connection holds blocks of `version`, which may have left the
+    /// store and the spool. However many readers there are, they count for no more than its `length`.
+    pub fn lease_blocks(self: &Arc<Self>, version: Version, length: Option<u64>) -> BlockLease {
+        let mut readers = self.readers.lock();
+        let count = readers.entry(version).or_default();
+        let length = length.unwrap_or(u64::MAX);
+        self.add_to_total(count.change_by(1, length));
+        BlockLease {
+            buffers: Arc::clone(self),
+            version,
+            length,
         }
     }
 
@@ -90,7 +126,7 @@ impl Buffers {
                 .compare_exchange(reported, total, Relaxed, Relaxed)
                 .is_ok()
         {
-            self.memory.set_ballast(total.min(self.max_reported));
+            self.memory.reserve(total.min(self.max_reported));
         }
     }
 }
@@ -117,6 +153,14 @@ impl Lease {
         }
     }
 
+    /// Changes what the holder's connections buffer.
+    pub fn set_for_connections(&mut self, bytes: u64) {
+        let before = std::mem::replace(&mut self.for_connections, bytes);
+        if bytes != before {
+            self.buffers.add_to_total(bytes.wrapping_sub(before));
+        }
+    }
+
     /// Like [`Self::set`], unless that would exceed the allowance.
     pub fn try_set(&mut self, bytes: u64) -> bool {
         let more = bytes.saturating_sub(self.spooled);
@@ -139,5 +183,24 @@ impl Drop for Lease {
         self.set(0);
         self.buffers
             .add_to_total(self.for_connections.wrapping_neg());
+    }
+}
+
+/// One reader's part in the memory of a version's blocks, which is given back when this is dropped.
+#[non_exhaustive]
+pub struct BlockLease {
+    buffers: Arc<Buffers>,
+    version: Version,
+    length: u64,
+}
+
+impl Drop for BlockLease {
+    fn drop(&mut self) {
+        let mut readers = self.buffers.readers.lock();
+        let count = readers.entry(self.version).or_default();
+        self.buffers.add_to_total(count.change_by(-1, self.length));
+        if count.count == 0 {
+            readers.remove(&self.version);
+        }
     }
 }

@@ -21,7 +21,8 @@ impl crate::Store {
     #[deprecated(since = "0.1.1", note = "use `ready_slice`")]
     pub fn whole_file(&self, key: &str, object: &Object) -> Option<Arc<File>> {
         let whole = object.length().filter(|length| *length <= SLICE)?;
-        match self.ready_slice(key, object.head.version, SliceIndex::containing(0))? {
+        let first = SliceIndex::containing(0);
+        match self.ready_slice(key, object.head.version, first, 0..SLICE)? {
             Slice::File { file, length } if length == whole => Some(file),
             _ => None,
         }

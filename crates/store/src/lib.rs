@@ -1,6 +1,6 @@
 //! Where a node keeps objects and slices: in memory, and on disk.
 //!
-//! Heads and small bodies live in memory, with a copy on disk. Slices live on disk, where the page
+//! Heads and small bodies live in memory, and on disk behind it. Slices live on disk, where the page
 //! cache keeps the busy ones in memory, and in memory only where there is no disk. This crate knows
 //! nothing of requests, peers or origins: anything in it may be gone at any time, and the caller
 //! fetches it again. It gives out nothing that has been purged.
@@ -9,11 +9,14 @@ mod block;
 mod buffers;
 mod compat;
 mod disk;
+mod fields;
 mod holds;
 mod memory;
 mod object;
 mod pace;
+mod policy;
 mod popularity;
+mod queues;
 mod review;
 mod sweep;
 
@@ -21,22 +24,24 @@ mod sweep;
 mod tests;
 
 use std::fs::File;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringcdn_purge::{Ledger, PurgeState};
+use ringcdn_purge::{Horizon, Ledger, PurgeState};
 use ringcdn_rules::CacheKey;
 
 pub use block::BlockBuffer;
-pub use buffers::{Buffers, Lease};
+pub use buffers::{BlockLease, Buffers, Lease};
 pub use disk::FolderInUse;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub use disk::fuzz;
+pub use fields::Fields;
 pub use holds::Hold;
 pub use object::{
-    BLOCK, Content, Fields, Head, Object, SLICE, STRIPE, SliceIndex, SliceKey, Variants, Version,
+    BLOCK, Content, Head, Object, SLICE, STRIPE, SliceIndex, SliceKey, Variants, Version,
 };
 pub use popularity::Popularity;
 pub use review::Label;
@@ -85,6 +90,17 @@ pub enum Slice {
     },
 }
 
+/// What has been read for one request, and is not kept in memory.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct FromDisk {
+    /// The variants of the key.
+    pub variants: Variants,
+    /// If there is only one, and its body is inline: the file that has those bytes too, and the
+    /// offset at which they end.
+    pub body_end: Option<(Arc<File>, u64)>,
+}
+
 /// Where a slice went.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kept {
@@ -122,12 +138,15 @@ impl Store {
     /// Returns at once: what the disk holds is indexed in the background, and can be found
     /// meanwhile. A folder that cannot be used is reported, and the store then works from memory.
     pub fn open(capacity: &Capacity, ledger: Arc<Ledger>) -> Result<Self, FolderInUse> {
-        let memory = Arc::new(Memory::new(capacity.memory, capacity.variants));
+        let table = memory::Table::new();
         let disk = if capacity.disk > 0 {
-            Disk::open(capacity, &ledger)?
+            let table = table.clone();
+            Disk::open(capacity, &ledger, Box::new(move |key| table.has(key)))?
         } else {
             None
         };
+        let memory = Memory::new(table, disk.clone(), capacity.memory, capacity.variants);
+        let memory = Arc::new(memory);
         let holds = Arc::<Holds>::default();
         sweep::spawn(
             Arc::clone(&ledger),
@@ -149,6 +168,25 @@ impl Store {
         review(&self.ledger, key, self.memory.objects(key)?)
     }
 
+    /// The variants of `key` that only the disk has, if the page cache has them too. They stay out of
+    /// memory, unless they are popular and were asked for lately: it then gives nothing, and leaves
+    /// them to [`Self::load`].
+    pub fn get_from_disk(&self, key: &str) -> Option<FromDisk> {
+        let disk = self.disk.as_ref()?;
+        let horizon = self.ledger.horizon();
+        let record = disk.at_hand(key)?;
+        if record.is_popular() && self.memory.is_wanted_again(key) {
+            return None;
+        }
+        let stored = Disk::read_at_once(&record, key, horizon)?;
+        // A record ends with the body of its last variant.
+        let body_end = record.into_end().filter(|_| stored.len() == 1);
+        Some(FromDisk {
+            variants: self.usable(key, horizon, stored)?,
+            body_end,
+        })
+    }
+
     /// What has been purged of `object` since its fetch began, whether or not it is stored.
     pub fn purge_state(&self, key: &CacheKey, object: &Object) -> PurgeState {
         review::purge_state(&self.ledger, key.as_str(), object).0
@@ -159,11 +197,12 @@ impl Store {
         self.memory.has(key) || self.may_be_on_disk(key)
     }
 
-    /// Notes a hit, so that the disk keeps what memory has been serving. It costs two loads, except
-    /// once in a while.
+    /// Notes a hit, which is what keeps an object stored. For a popular one it costs three loads,
+    /// except once in a while.
     pub fn note_hit(&self, key: &str, object: &Object) {
+        object.hits.add_one();
         if let Some(disk) = &self.disk {
-            disk.note_hit(key, &object.noted_in_lap);
+            disk.note_hit(key, object);
         }
     }
 
@@ -175,30 +214,27 @@ impl Store {
     /// Reads the variants of `key` from disk. [`Self::restore`] then brings them into memory.
     pub async fn load(&self, key: &CacheKey) -> Option<Variants> {
         let horizon = self.ledger.horizon();
+        let key = key.as_str();
         let variants = self.disk.as_ref()?.read_objects(key, horizon).await?;
-        review(&self.ledger, key.as_str(), variants)
+        self.usable(key, horizon, variants)
+    }
+
+    /// What may be served of `variants`, which were read from disk after `horizon` was taken.
+    fn usable(&self, key: &str, horizon: Horizon, variants: Variants) -> Option<Variants> {
+        review(&self.ledger, key, variants)
             .filter(|left| left.iter().all(|it| horizon.trusts(it.head.stamp)))
     }
 
     /// Does nothing if something newer has been stored since `variants` were loaded.
     pub fn restore(&self, key: &CacheKey, variants: Variants) {
-        self.memory.restore(key, variants);
+        self.memory.restore(key.clone().into(), variants);
     }
 
     /// Stores `object` in place of the same variant. False if it has been purged on its way.
     pub fn put(&self, key: &CacheKey, object: Arc<Object>, holding: Holding) -> bool {
         let is_wanted = self.purge_state(key, &object) == PurgeState::Untouched;
         if is_wanted {
-            self.memory.put(key, object, holding, |variants| {
-                self.mirror(
-                    key,
-                    if holding == Holding::Owned {
-                        Some(variants)
-                    } else {
-                        None
-                    },
-                )
-            });
+            self.memory.put(key.clone().into(), object, holding);
         }
         is_wanted
     }
@@ -206,33 +242,26 @@ impl Store {
     /// Removes every variant of `key`, or only the one with `version`. Its slices are unreachable
     /// from then on, and leave by eviction.
     pub fn remove(&self, key: &CacheKey, version: Option<Version>) {
-        self.memory
-            .remove(key, version, |rest| self.mirror(key, rest));
-    }
-
-    fn mirror(&self, key: &CacheKey, variants: Option<&Variants>) {
-        if let Some(disk) = &self.disk {
-            disk.mirror(key, variants.cloned());
-        }
+        self.memory.remove(key.clone().into(), version);
     }
 
     /// Keeps a purge from freeing the slices of `version` during a download. The first
-    /// `irreplaceable` bytes, which could not be fetched again, are also kept from eviction from
-    /// the disk, unless half of it is held in that way.
+    /// `irreplaceable` bytes, which could not be fetched again, are also kept from eviction,
+    /// unless half of the disk, or else of the memory, is held in that way.
     pub fn hold(&self, key: &CacheKey, version: Version, irreplaceable: u64) -> Hold {
         self.holds.hold(version, || {
+            let Some(disk) = &self.disk else {
+                return Some(Box::new(self.memory.pin(version, irreplaceable)?));
+            };
             let slices = SliceIndex::covering(0..irreplaceable)
                 .map(|index| SliceKey::new(key, version, index));
-            Some(Box::new(self.disk.as_ref()?.pin(slices, irreplaceable)?))
+            Some(Box::new(disk.pin(slices, irreplaceable)?))
         })
     }
 
     /// Whether a slice is in memory or on disk.
     pub fn has_slice(&self, key: &SliceKey) -> bool {
-        self.disk
-            .as_ref()
-            .is_some_and(|disk| disk.has(key.as_str()))
-            || self.memory.has(key.as_str())
+        self.disk.as_ref().is_some_and(|disk| disk.has_slice(key)) || self.memory.has(key.as_str())
     }
 
     /// Makes [`Self::has_slice`] right about these slices even while the disk is still being
@@ -246,20 +275,43 @@ impl Store {
     /// `is_hit` is false for the reader that had the slice fetched, which says nothing of its
     /// popularity.
     pub async fn slice(&self, key: &SliceKey, is_hit: bool) -> Option<Slice> {
+        self.slice_part(key, 0..SLICE, is_hit).await
+    }
+
+    /// Like [`Self::slice`], but of a file only the bytes at the `wanted` offsets within the slice
+    /// are read and verified, and only they may be used.
+    pub async fn slice_part(
+        &self,
+        key: &SliceKey,
+        wanted: Range<u64>,
+        is_hit: bool,
+    ) -> Option<Slice> {
+        let offset = wanted.start;
         if let Some(disk) = &self.disk
-            && let Some(slice) = disk.read_slice(key, is_hit).await
+            && let Some(slice) = disk.read_slice(key, wanted, is_hit).await
         {
             return Some(slice);
         }
-        self.memory.slice(key.as_str()).map(Slice::Memory)
+        let blocks = self.memory.slice(key.as_str(), offset, is_hit)?;
+        Some(Slice::Memory(blocks))
     }
 
-    /// A hit on a slice that can be had without waiting: its file is open already, or it is in
-    /// memory.
-    pub fn ready_slice(&self, key: &str, version: Version, index: SliceIndex) -> Option<Slice> {
+    /// Like [`Self::slice_part`], for a hit that can be had without waiting: the bytes are in memory,
+    /// or have been verified lately.
+    pub fn ready_slice(
+        &self,
+        key: &str,
+        version: Version,
+        index: SliceIndex,
+        wanted: Range<u64>,
+    ) -> Option<Slice> {
         let key = SliceKey::under(key, version, index);
-        let on_disk = self.disk.as_ref().and_then(|disk| disk.open_slice(&key));
-        on_disk.or_else(|| self.memory.slice(key.as_str()).map(Slice::Memory))
+        let disk = self.disk.as_ref();
+        disk.and_then(|disk| disk.open_slice(&key, &wanted))
+            .or_else(|| {
+                let blocks = self.memory.slice(key.as_str(), wanted.start, true)?;
+                Some(Slice::Memory(blocks))
+            })
     }
 
     /// Every block but the last is [`BLOCK`] bytes long.
@@ -294,6 +346,11 @@ impl Store {
         &self.buffers
     }
 
+    /// Has the disk take what only memory has. Call it off the workers, when the node stops.
+    pub fn write_back(&self) {
+        self.memory.write_back();
+    }
+
     /// Whether the disk has all that is to be written to it.
     pub fn is_settled(&self) -> bool {
         self.disk.as_ref().is_none_or(|disk| disk.is_settled())
@@ -308,7 +365,7 @@ impl Store {
         }
     }
 
-    /// Walks the memory store, so keep it off the workers.
+    /// What it holds now.
     pub fn usage(&self) -> Usage {
         let (disk_records, disk_bytes) = self.disk.as_ref().map_or((0, 0), |disk| disk.usage());
         Usage {

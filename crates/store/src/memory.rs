@@ -1,184 +1,227 @@
-//! The memory tier: one least-recently-used cache for objects, slices and the weight of buffers.
+//! The memory tier. moka is its table, which hits read without a lock. The queues in front of it
+//! decide what it holds, since moka's own policies know neither sizes nor probation.
 
-use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
-use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
 use ringcdn_purge::Ledger;
-use ringcdn_rules::CacheKey;
 
+use crate::disk::Disk;
 use crate::holds::Holds;
+use crate::object::{Hits, allocated};
 use crate::pace::Pace;
+use crate::policy::{Candidate, MAX_HITS, Policy};
+use crate::queues::{Place, Queue, Queues};
 use crate::review::review;
-use crate::{Holding, Label, Object, SliceKey, Usage, Variants, Version};
+use crate::{BLOCK, Holding, Label, Object, SLICE, SliceKey, Usage, Variants, Version};
 
 /// moka's bookkeeping for one entry, and this module's.
 const ENTRY_OVERHEAD: usize = 320;
-const ALWAYS_COUNTED: u64 = 20_000;
-const MAX_CENSUS_REST: Duration = Duration::from_secs(60);
-/// moka weighs an entry in 32 bits, so a large memory has its ballast in several.
-const MAX_BALLAST: u64 = 1 << 31;
+/// Hot copies may have one byte in this many, and yield first while they have over half of that.
+const HOT_SHARE: u64 = 8;
+/// moka frees what is removed only after dozens of writes, unless it is told to.
+const MAX_UNFREED: u64 = SLICE / 2;
+
+/// All that memory holds, by key. Its clones are the same table.
+#[derive(Clone)]
+pub(crate) struct Table(Cache<Arc<str>, Entry, RandomState>);
+
+impl Table {
+    pub(crate) fn new() -> Self {
+        Self(Cache::builder().build_with_hasher(RandomState::default()))
+    }
+
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.0.contains_key(key)
+    }
+}
 
 #[derive(Clone)]
 struct Entry {
     value: Value,
-    holding: Holding,
-    /// Tells this entry from a later one under the same key.
-    serial: u64,
+    place: Place,
 }
 
 #[derive(Clone)]
 enum Value {
     Objects(Variants),
-    /// A slice's blocks, its label, and the position up to which no purge has matched it.
-    Slice(Arc<[Bytes]>, Arc<(Label, AtomicU64)>),
-    /// Weighs as much as the buffers of fills, which thereby displace stored bytes.
-    Ballast(u32),
+    Slice(Arc<StoredSlice>),
 }
 
-fn weigh(key: &str, value: &Value) -> u32 {
-    let bytes = match value {
-        Value::Objects(variants) => variants.iter().map(|object| object.weight()).sum(),
-        Value::Slice(blocks, _) => blocks.iter().map(|block| block.len() + 64).sum(),
-        Value::Ballast(bytes) => *bytes as usize,
-    };
-    (bytes + key.len() + ENTRY_OVERHEAD)
-        .try_into()
-        .unwrap_or(u32::MAX)
+struct StoredSlice {
+    blocks: Arc<[Bytes]>,
+    label: Label,
+    /// No purge up to this position has matched it.
+    checked: AtomicU64,
+    hits: Hits,
+}
+
+impl Value {
+    fn weight(&self, key: &str) -> u32 {
+        let bytes: usize = match self {
+            Self::Objects(variants) => variants.iter().map(|object| object.weight()).sum(),
+            Self::Slice(slice) => slice.blocks.iter().map(|block| block.len() + 64).sum(),
+        };
+        (bytes + allocated(key.len() + 16) + ENTRY_OVERHEAD)
+            .try_into()
+            .unwrap_or(u32::MAX)
+    }
+
+    fn objects(&self) -> &[Arc<Object>] {
+        match self {
+            Self::Objects(variants) => variants,
+            Self::Slice(_) => &[],
+        }
+    }
+
+    fn hit_counts(&self) -> impl Iterator<Item = &Hits> {
+        let of_slice = match self {
+            Self::Objects(_) => None,
+            Self::Slice(slice) => Some(&slice.hits),
+        };
+        self.objects().iter().map(|it| &it.hits).chain(of_slice)
+    }
+
+    fn hits(&self) -> u8 {
+        self.hit_counts().map(Hits::get).max().unwrap_or(0)
+    }
+
+    fn set_hits(&self, hits: u8) {
+        self.hit_counts().for_each(|count| count.set(hits));
+    }
 }
 
 pub(crate) struct Memory {
-    cache: Cache<Arc<str>, Entry, RandomState>,
+    table: Table,
+    /// It sees the changes to a key in the order in which they happen here.
+    disk: Option<Arc<Disk>>,
+    capacity: u64,
     max_variants: usize,
-    hot: Share,
-    /// Keeps one long download from pushing out every small object.
-    slices: Share,
-    /// A change to a key's variants reads and then writes them, under one of these.
-    writers: [Mutex<()>; 16],
     hasher: RandomState,
-    serial: AtomicU64,
-    ballast: Mutex<u64>,
-    ballast_parts: u64,
-    /// The weight of all that has been inserted, and how much of it the ballast may fall behind.
-    inserted: AtomicU64,
-    ballast_renewal: u64,
-    /// The last count of the objects, and until when it stands.
-    census: Mutex<Option<(Usage, Instant)>>,
+    /// Held for every change to the table.
+    order: Mutex<Order>,
+}
+
+struct Order {
+    queues: Queues<Arc<str>>,
+    policy: Policy,
+    /// What buffers take of the capacity.
+    reserved: u64,
+    /// The versions whose slices a download needs, with their lengths.
+    pinned: HashMap<Version, u64>,
+    objects: u64,
+    hot_copies: u64,
+    unfreed: u64,
 }
 
 impl Memory {
-    pub(crate) fn new(capacity: u64, max_variants: usize) -> Self {
-        // moka's default policy may refuse a new entry when full. A core sees each key only once a
-        // region, so it would fetch it again for every one of them.
-        let cache = Cache::builder()
-            .eviction_policy(EvictionPolicy::lru())
-            .max_capacity(capacity)
-            .weigher(|key: &Arc<str>, entry: &Entry| weigh(key, &entry.value))
-            .build_with_hasher(RandomState::default());
+    pub(crate) fn new(
+        table: Table,
+        disk: Option<Arc<Disk>>,
+        capacity: u64,
+        max_variants: usize,
+    ) -> Self {
         Self {
-            cache,
+            table,
+            disk,
+            capacity,
             max_variants,
-            hot: Share::new(capacity / 8),
-            slices: Share::new(capacity / 4 * 3),
-            writers: Default::default(),
             hasher: RandomState::default(),
-            serial: AtomicU64::new(0),
-            ballast: Mutex::new(0),
-            ballast_parts: capacity.div_ceil(MAX_BALLAST),
-            inserted: AtomicU64::new(0),
-            ballast_renewal: capacity / 16,
-            census: Mutex::new(None),
+            order: Mutex::new(Order {
+                queues: Queues::default(),
+                policy: Policy::new(capacity),
+                reserved: 0,
+                pinned: HashMap::default(),
+                objects: 0,
+                hot_copies: 0,
+                unfreed: 0,
+            }),
         }
     }
 
     pub(crate) fn objects(&self, key: &str) -> Option<Variants> {
-        match self.cache.get(key)?.value {
+        match self.table.0.get(key)?.value {
             Value::Objects(variants) => Some(variants),
-            _ => None,
+            Value::Slice(_) => None,
         }
     }
 
-    pub(crate) fn slice(&self, key: &str) -> Option<Arc<[Bytes]>> {
-        match self.cache.get(key)?.value {
-            Value::Slice(blocks, _) => Some(blocks),
-            _ => None,
+    /// A reader comes back for each block, so only its visit for the first is sure to be a new hit.
+    pub(crate) fn slice(&self, key: &str, offset: u64, is_hit: bool) -> Option<Arc<[Bytes]>> {
+        let Value::Slice(slice) = self.table.0.get(key)?.value else {
+            return None;
+        };
+        if is_hit && (offset < BLOCK || slice.hits.get() == 0) {
+            slice.hits.add_one();
         }
+        Some(Arc::clone(&slice.blocks))
     }
 
     pub(crate) fn has(&self, key: &str) -> bool {
-        self.cache.contains_key(key)
+        self.table.has(key)
     }
 
-    /// `changed` sees the result, in the order in which changes to this key happen.
-    pub(crate) fn put(
-        &self,
-        key: &CacheKey,
-        object: Arc<Object>,
-        holding: Holding,
-        changed: impl FnOnce(&Variants),
-    ) {
-        let _writing = self.writer(key.as_str()).lock();
-        let old = self.objects(key.as_str()).unwrap_or_default();
-        let variant = object.head.variant.clone();
+    /// Notes a request for something that only the disk has, and returns whether there was another
+    /// lately.
+    pub(crate) fn is_wanted_again(&self, key: &str) -> bool {
+        let id = self.hasher.hash_one(key);
+        let order = &mut *self.order.lock();
+        let has_room = order.queues.bytes() + order.reserved < self.capacity / 16 * 15;
+        let is_wanted = has_room || order.policy.remembers(id);
+        if !is_wanted {
+            order.policy.remember(id);
+        }
+        is_wanted
+    }
+
+    pub(crate) fn put(&self, key: Arc<str>, object: Arc<Object>, holding: Holding) {
+        let order = &mut *self.order.lock();
+        let old = self.table.0.get(&*key);
+        let variant = &object.head.variant;
         // Once the origin varies on other headers, the old variants would answer requests they do
         // not fit.
         let others = old
             .iter()
-            .filter(|old| old.head.variant.varies_like(&variant) && old.head.variant != variant);
-        let variants: Variants = [object]
+            .flat_map(|old| old.value.objects())
+            .filter(|old| old.head.variant.varies_like(variant) && old.head.variant != *variant);
+        let variants: Variants = [&object]
             .into_iter()
-            .chain(others.cloned())
+            .chain(others)
             .take(self.max_variants)
+            .cloned()
             .collect();
-        changed(&variants);
-        self.insert(key.clone().into(), Value::Objects(variants), holding);
+        self.tell_disk(&key, Some(&variants).filter(|_| holding == Holding::Owned));
+        self.insert(order, key, Value::Objects(variants), holding, old);
     }
 
-    pub(crate) fn restore(&self, key: &CacheKey, variants: Variants) {
-        let _writing = self.writer(key.as_str()).lock();
-        if !self.has(key.as_str()) {
-            self.insert(key.clone().into(), Value::Objects(variants), Holding::Owned);
+    pub(crate) fn restore(&self, key: Arc<str>, variants: Variants) {
+        let order = &mut *self.order.lock();
+        if !self.has(&key) {
+            self.insert(order, key, Value::Objects(variants), Holding::Owned, None);
         }
     }
 
-    /// `changed` sees the owned variants that are left.
-    pub(crate) fn remove(
-        &self,
-        key: &CacheKey,
-        version: Option<Version>,
-        changed: impl FnOnce(Option<&Variants>),
-    ) {
-        let _writing = self.writer(key.as_str()).lock();
-        let Some(Entry {
-            value: Value::Objects(old),
-            holding,
-            ..
-        }) = self.cache.get(key.as_str())
-        else {
-            return changed(None);
+    pub(crate) fn remove(&self, key: Arc<str>, version: Option<Version>) {
+        let order = &mut *self.order.lock();
+        let Some(old) = self.table.0.get(&*key) else {
+            return self.tell_disk(&key, None);
         };
-        let rest: Variants = old
-            .iter()
-            .filter(|old| version.is_some_and(|v| v != old.head.version))
-            .cloned()
-            .collect();
+        let objects = old.value.objects();
+        let is_spared = |old: &&Arc<Object>| version.is_some_and(|it| it != old.head.version);
+        let rest: Variants = objects.iter().filter(is_spared).cloned().collect();
         if rest.is_empty() {
-            changed(None);
-            self.cache.invalidate(key.as_str());
-        } else if rest.len() < old.len() {
-            changed(if holding == Holding::Owned {
-                Some(&rest)
-            } else {
-                None
-            });
-            self.insert(key.clone().into(), Value::Objects(rest), holding);
+            self.tell_disk(&key, None);
+            self.take_out(order, &key, &old);
+        } else if rest.len() < objects.len() {
+            let holding = order.holding_of(&old);
+            self.tell_disk(&key, Some(&rest).filter(|_| holding == Holding::Owned));
+            self.insert(order, key, Value::Objects(rest), holding, Some(old));
         }
     }
 
@@ -189,216 +232,266 @@ impl Memory {
         blocks: Arc<[Bytes]>,
         holding: Holding,
     ) {
-        let label = Arc::new((label.clone(), label.stamp.position.into()));
-        self.insert(key.as_str().into(), Value::Slice(blocks, label), holding);
-        // moka evicts only after dozens of writes, which with slices is dozens of megabytes too
-        // late.
-        self.cache.run_pending_tasks();
+        let slice = Arc::new(StoredSlice {
+            blocks,
+            label: label.clone(),
+            checked: label.stamp.position.into(),
+            hits: Hits::default(),
+        });
+        let key = key.as_str();
+        let order = &mut *self.order.lock();
+        let old = self.table.0.get(key);
+        self.insert(order, key.into(), Value::Slice(slice), holding, old);
     }
 
     pub(crate) fn remove_slice(&self, key: &str) {
-        self.cache.invalidate(key);
+        let order = &mut *self.order.lock();
+        if let Some(entry) = self.table.0.get(key) {
+            self.take_out(order, key, &entry);
+        }
+    }
+
+    /// Keeps the slices of `version` from eviction while the result lives. It gives nothing if that
+    /// would pin more than half of the memory.
+    pub(crate) fn pin(self: &Arc<Self>, version: Version, length: u64) -> Option<Pinned> {
+        let pinned = &mut self.order.lock().pinned;
+        if length == 0 || pinned.values().sum::<u64>() + length > self.capacity / 2 {
+            return None;
+        }
+        pinned.insert(version, length);
+        Some(Pinned(Arc::clone(self), version))
     }
 
     /// Drops what purges have killed, and notes of the rest that it has been checked.
     pub(crate) fn sweep(&self, ledger: &Ledger, holds: &Holds, pace: &mut Pace<'_>) {
-        for (key, entry) in &self.cache {
-            let position = ledger.position();
-            let key = &*key;
-            let replacement = match entry.value {
-                Value::Objects(stored) => match review(ledger, key, Arc::clone(&stored)) {
-                    Some(left) if Arc::ptr_eq(&left, &stored) => None,
-                    left => Some(left),
-                },
-                Value::Slice(_, label) => {
-                    let is_dead =
-                        label
-                            .0
-                            .is_dead(ledger, key, label.1.swap(position, Ordering::Relaxed));
-                    if is_dead && !holds.postpones_removal_of(key) {
-                        Some(None)
-                    } else {
-                        None
+        for (key, entry) in &self.table.0 {
+            let has_changed = match entry.value {
+                Value::Objects(stored) => {
+                    let left = review(ledger, &key, Arc::clone(&stored));
+                    let is_touched = left.as_ref().is_none_or(|it| !Arc::ptr_eq(it, &stored));
+                    if is_touched {
+                        self.replace(&key, &stored, left);
                     }
+                    is_touched
                 }
-                Value::Ballast(_) => None,
+                Value::Slice(slice) => {
+                    let checked = slice.checked.swap(ledger.position(), Ordering::Relaxed);
+                    let goes_now = slice.label.is_dead(ledger, &key, checked)
+                        && !holds.postpones_removal_of(&key);
+                    if goes_now {
+                        self.remove_slice(&key);
+                    }
+                    goes_now
+                }
             };
-            let has_changed = replacement.is_some();
-            if let Some(left) = replacement {
-                let _writing = self.writer(key).lock();
-                match left {
-                    _ if self
-                        .cache
-                        .get(key)
-                        .is_none_or(|now| now.serial != entry.serial) => {}
-                    Some(left) => self.insert(Arc::clone(key), Value::Objects(left), entry.holding),
-                    None => self.cache.invalidate(key),
-                }
-            }
             pace.step(has_changed);
         }
         self.tidy();
     }
 
-    pub(crate) fn set_ballast(&self, bytes: u64) {
-        *self.ballast.lock() = bytes;
-        self.renew_ballast();
-        self.cache.run_pending_tasks();
-    }
-
-    /// Makes the ballast the most recently used entry, so that it is never the one to be evicted.
-    fn renew_ballast(&self) {
-        let ballast = self.ballast.lock();
-        let value = Value::Ballast((*ballast / self.ballast_parts).min(MAX_BALLAST) as u32);
-        for part in 0..self.ballast_parts {
-            // Every other key has a space in it.
-            let key = format!("ballast-{part}").into();
-            self.cache.insert(
-                key,
-                Entry {
-                    value: value.clone(),
-                    holding: Holding::Owned,
-                    serial: 0,
-                },
-            );
+    /// Does nothing if `key` no longer has the variants `old`.
+    fn replace(&self, key: &Arc<str>, old: &Variants, new: Option<Variants>) {
+        let order = &mut *self.order.lock();
+        let is_unchanged =
+            |it: &Entry| matches!(&it.value, Value::Objects(now) if Arc::ptr_eq(now, old));
+        let Some(entry) = self.table.0.get(&**key).filter(is_unchanged) else {
+            return;
+        };
+        match new.map(Value::Objects) {
+            Some(value) => {
+                let holding = order.holding_of(&entry);
+                self.insert(order, Arc::clone(key), value, holding, Some(entry));
+            }
+            None => self.take_out(order, key, &entry),
         }
     }
 
-    fn insert(&self, key: Arc<str>, value: Value, holding: Holding) {
-        let serial = self.serial.fetch_add(1, Ordering::Relaxed);
-        let weight = weigh(&key, &value);
-        let share = match (holding, &value) {
-            (Holding::Hot, _) => Some(&self.hot),
-            (Holding::Owned, Value::Slice(..)) => Some(&self.slices),
-            (Holding::Owned, _) => None,
+    /// Sets how much of the capacity is taken by buffers.
+    pub(crate) fn reserve(&self, bytes: u64) {
+        let order = &mut *self.order.lock();
+        order.reserved = bytes;
+        self.make_room(order);
+    }
+
+    /// Gives the disk all that only memory has.
+    pub(crate) fn write_back(&self) {
+        let Some(disk) = self.disk.as_ref().filter(|disk| disk.stop_overflowing()) else {
+            return;
         };
-        let displaced = share.map(|share| {
-            share.add(Held {
-                weight,
-                key: Arc::clone(&key),
-                serial,
-            })
-        });
-        self.cache.insert(
-            key,
-            Entry {
-                value,
-                holding,
-                serial,
-            },
-        );
-        for held in displaced.into_iter().flatten() {
-            if self
-                .cache
-                .get(&held.key)
-                .is_some_and(|entry| entry.serial == held.serial)
+        for (key, _) in &self.table.0 {
+            let order = self.order.lock();
+            if let Some(entry) = self.table.0.get(&**key)
+                && let (Value::Objects(variants), Holding::Owned) =
+                    (&entry.value, order.holding_of(&entry))
             {
-                self.cache.invalidate(&held.key);
+                disk.write_back(&key, variants);
             }
         }
-        let before = self.inserted.fetch_add(weight.into(), Ordering::Relaxed);
-        if before % self.ballast_renewal + u64::from(weight) >= self.ballast_renewal {
-            self.renew_ballast();
+    }
+
+    fn tell_disk(&self, key: &Arc<str>, variants: Option<&Variants>) {
+        if let Some(disk) = &self.disk {
+            disk.follow(key, variants);
         }
     }
 
-    fn writer(&self, key: &str) -> &Mutex<()> {
-        &self.writers[self.hasher.hash_one(key) as usize % self.writers.len()]
+    /// `old` is the entry that `key` has now. What replaces it has earned its hits and its queue.
+    fn insert(
+        &self,
+        order: &mut Order,
+        key: Arc<str>,
+        value: Value,
+        holding: Holding,
+        old: Option<Entry>,
+    ) {
+        let weight = value.weight(&key);
+        let mut earned = None;
+        if let Some(old) = old {
+            value.set_hits(old.value.hits());
+            earned = Some(order.queues.queue(old.place)).filter(|it| *it != Queue::Hot);
+            order.forget(&old);
+        }
+        let queue = match (holding, earned) {
+            (Holding::Hot, _) => Queue::Hot,
+            (Holding::Owned, Some(queue)) => queue,
+            (Holding::Owned, None) => {
+                let count = order.queues.count();
+                order.policy.admit(self.id(&key, &value), weight, count)
+            }
+        };
+        let count = value.objects().len() as u64;
+        order.objects += count;
+        order.hot_copies += if queue == Queue::Hot { count } else { 0 };
+        let place = order.queues.push(queue, Arc::clone(&key), weight);
+        self.table.0.insert(key, Entry { value, place });
+        self.make_room(order);
+    }
+
+    fn take_out(&self, order: &mut Order, key: &str, entry: &Entry) {
+        order.forget(entry);
+        self.table.0.invalidate(key);
+    }
+
+    fn id(&self, key: &str, value: &Value) -> u64 {
+        match value {
+            Value::Objects(_) => self.hasher.hash_one(key),
+            Value::Slice(_) => SliceKey::lasting_id(key),
+        }
+    }
+
+    fn make_room(&self, order: &mut Order) {
+        // A pinned slice goes only if there is nothing else.
+        let mut times_spared = 0;
+        while let Some(queue) = order.queue_to_shorten(self.capacity)
+            && let Some((place, key)) = order.queues.front(queue)
+            && let Some(entry) = self.table.0.get(&**key)
+        {
+            let key = Arc::clone(key);
+            let candidate = Candidate {
+                id: self.id(&key, &entry.value),
+                queue,
+                size: order.queues.size(place),
+                hits: entry.value.hits(),
+            };
+            let hits_left = if queue != Queue::Hot && order.spares(&key, &mut times_spared) {
+                Some(candidate.hits)
+            } else {
+                order.policy.review(&candidate)
+            };
+            if let Some(hits) = hits_left {
+                entry.value.set_hits(hits);
+                let queue = if queue == Queue::Hot {
+                    queue
+                } else {
+                    Queue::Main
+                };
+                order.queues.move_to_back(place, queue);
+                continue;
+            }
+            if let (Some(disk), Value::Objects(variants)) = (&self.disk, &entry.value)
+                && queue != Queue::Hot
+            {
+                disk.take_over(&key, variants, queue);
+            }
+            self.take_out(order, &key, &entry);
+        }
+        if order.unfreed > MAX_UNFREED {
+            order.unfreed = 0;
+            self.tidy();
+        }
     }
 
     pub(crate) fn room(&self, holding: Holding) -> u64 {
         match holding {
-            Holding::Owned => self.slices.limit / 8 * 7,
-            Holding::Hot => self.hot.limit / 2,
+            // The rest is for buffers and for small objects.
+            Holding::Owned => self.capacity / 32 * 21,
+            Holding::Hot => self.capacity / HOT_SHARE / 2,
         }
     }
 
     pub(crate) fn tidy(&self) {
-        self.cache.run_pending_tasks();
+        self.table.0.run_pending_tasks();
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        self.tidy();
-        let memory_bytes = self.cache.weighted_size();
-        let mut census = self.census.lock();
-        let began = Instant::now();
-        if census
-            .as_ref()
-            .is_none_or(|(_, good_until)| began >= *good_until)
-        {
-            let mut usage = Usage::default();
-            for (_, entry) in &self.cache {
-                if let Value::Objects(variants) = entry.value {
-                    usage.objects += variants.len() as u64;
-                    usage.hot_copies += if entry.holding == Holding::Hot {
-                        variants.len() as u64
-                    } else {
-                        0
-                    };
-                }
-            }
-            // However often a dashboard asks, counting a large store takes a hundredth of a
-            // processor.
-            let rest = if usage.objects > ALWAYS_COUNTED {
-                (began.elapsed() * 100).min(MAX_CENSUS_REST)
-            } else {
-                Duration::ZERO
-            };
-            *census = Some((usage, began + rest));
-        }
+        let order = self.order.lock();
         Usage {
-            memory_bytes,
-            ..census.map(|(usage, _)| usage).unwrap_or_default()
+            objects: order.objects,
+            hot_copies: order.hot_copies,
+            memory_bytes: order.queues.bytes() + order.reserved,
+            ..Usage::default()
         }
     }
 }
 
-/// A ceiling on one kind of entry. Unlike a cache of its own, it reserves nothing while that kind
-/// is scarce, and a hit still takes one lookup.
-struct Share {
-    limit: u64,
-    /// Oldest first, and their total weight.
-    held: Mutex<(VecDeque<Held>, u64)>,
-}
-
-struct Held {
-    key: Arc<str>,
-    serial: u64,
-    weight: u32,
-}
-
-impl Share {
-    fn new(limit: u64) -> Self {
-        Self {
-            limit,
-            held: Mutex::default(),
+impl Order {
+    fn holding_of(&self, entry: &Entry) -> Holding {
+        match self.queues.queue(entry.place) {
+            Queue::Hot => Holding::Hot,
+            Queue::Probation | Queue::Main => Holding::Owned,
         }
     }
 
-    /// Returns the entries that have to go.
-    fn add(&self, new: Held) -> Vec<Held> {
-        let (queue, total) = &mut *self.held.lock();
-        *total += u64::from(new.weight);
-        queue.push_back(new);
-        let mut displaced = Vec::new();
-        while *total > self.limit
-            && let Some(oldest) = queue.pop_front()
+    fn forget(&mut self, entry: &Entry) {
+        let count = entry.value.objects().len() as u64;
+        self.objects -= count;
+        if self.holding_of(entry) == Holding::Hot {
+            self.hot_copies -= count;
+        }
+        self.unfreed += u64::from(self.queues.size(entry.place));
+        self.queues.remove(entry.place);
+    }
+
+    /// Nothing if all fits.
+    fn queue_to_shorten(&self, capacity: u64) -> Option<Queue> {
+        let hot = self.queues.bytes_in(Queue::Hot);
+        let all = self.queues.bytes();
+        let is_over = all + self.reserved > capacity;
+        if hot > capacity / HOT_SHARE || is_over && hot > all / HOT_SHARE / 2 {
+            Some(Queue::Hot)
+        } else {
+            is_over.then(|| Policy::next_queue(&self.queues))
+        }
+    }
+
+    /// Whether `key` is of a pinned slice, unless pinned slices have been spared `times` too often.
+    fn spares(&self, key: &str, times: &mut u64) -> bool {
+        if self.pinned.is_empty()
+            || !SliceKey::version_in(key).is_some_and(|it| self.pinned.contains_key(&it))
         {
-            *total -= u64::from(oldest.weight);
-            displaced.push(oldest);
+            return false;
         }
-        displaced
+        *times += 1;
+        let slices: u64 = self.pinned.values().map(|it| it.div_ceil(SLICE)).sum();
+        *times <= slices * (u64::from(MAX_HITS) + 2)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// The slices of one version are not evicted while this lives.
+pub(crate) struct Pinned(Arc<Memory>, Version);
 
-    #[test]
-    fn buffers_count_in_full_beyond_what_one_entry_can_weigh() {
-        let memory = Memory::new(16 << 30, 1);
-        memory.set_ballast(10 << 30);
-        assert_eq!(memory.usage().memory_bytes >> 20, 10 << 10);
+impl Drop for Pinned {
+    fn drop(&mut self) {
+        self.0.order.lock().pinned.remove(&self.1);
     }
 }

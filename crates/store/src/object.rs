@@ -2,12 +2,17 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
-use bytes::{Bytes, BytesMut};
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use bytes::Bytes;
+use http::StatusCode;
 use ringcdn_purge::Stamp;
-use ringcdn_rules::{CacheKey, FOR_THE_CDN, Freshness, Selector, Variant};
+use ringcdn_rules::{CacheKey, Freshness, Selector, Variant};
+use twox_hash::XxHash3_64;
+
+use crate::fields::Fields;
+use crate::policy::MAX_HITS;
 
 /// The unit in which bodies are buffered. A body of up to one block is stored with its head.
 pub const BLOCK: u64 = 64 << 10;
@@ -15,9 +20,6 @@ pub const BLOCK: u64 = 64 << 10;
 pub const SLICE: u64 = 1 << 20;
 /// The slices of one stripe share an owner.
 pub const STRIPE: u64 = 16 * SLICE;
-
-/// `Age` and `Cache-Status`.
-const ADDED_FIELDS: usize = 2;
 
 /// The stored responses for one key, newest first.
 pub type Variants = Arc<[Arc<Object>]>;
@@ -29,6 +31,8 @@ pub struct Object {
     pub head: Head,
     /// Its body, or where that is.
     pub content: Content,
+    pub(crate) hits: Hits,
+    /// When the disk was last told of a hit.
     pub(crate) noted_in_lap: AtomicU32,
     /// No purge up to this position has matched it.
     pub(crate) checked: AtomicU64,
@@ -72,6 +76,7 @@ impl Object {
             checked: head.stamp.position.into(),
             head,
             content,
+            hits: Hits::default(),
             noted_in_lap: AtomicU32::new(u32::MAX),
         })
     }
@@ -91,69 +96,49 @@ impl Object {
 
     /// The memory that it takes, with the allocator's rounding.
     pub(crate) fn weight(&self) -> usize {
-        let field = |(name, value): &(HeaderName, HeaderValue)| {
-            size_of::<(HeaderName, HeaderValue)>() + name.as_str().len() + value.len()
-        };
+        // Bytes that are shared have a count of their own.
+        let shared = |bytes: &[u8]| allocated(bytes.len()) + 24;
         let selector = |(_, value): &Selector| 64 + value.as_ref().map_or(0, |value| value.len());
-        let body = if let Content::Inline(bytes) = &self.content {
-            bytes.len()
-        } else {
-            0
+        let body = match &self.content {
+            Content::Inline(bytes) => shared(bytes),
+            Content::Sliced { .. } => 0,
         };
-        let bytes = size_of::<Self>()
-            + self.head.fields.all.iter().map(field).sum::<usize>()
+        allocated(size_of::<Self>() + 16)
+            + shared(self.head.fields.parts().0)
             + self.head.variant.0.iter().map(selector).sum::<usize>()
-            + body;
-        bytes + bytes / 16 + 96
+            + body
     }
 }
 
-/// Header fields, packed: a `HeaderMap` is larger, and its values keep the whole read buffer alive.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Fields {
-    /// Those that are for the CDN alone come last.
-    pub(crate) all: Box<[(HeaderName, HeaderValue)]>,
-    for_clients: usize,
+/// What the allocator takes for so many bytes. It has four sizes for each doubling of small blocks,
+/// and fits large ones closely.
+pub(crate) fn allocated(size: usize) -> usize {
+    match size {
+        ..=20_480 => size.next_multiple_of((size.next_power_of_two() / 8).max(8)),
+        _ => size + 16,
+    }
 }
 
-impl Fields {
-    /// Copies the headers into one buffer.
-    pub fn pack(headers: &HeaderMap) -> Self {
-        let mut values = BytesMut::with_capacity(headers.values().map(HeaderValue::len).sum());
-        headers
-            .values()
-            .for_each(|value| values.extend_from_slice(value.as_bytes()));
-        let mut values = values.freeze();
-        let mut all = Vec::with_capacity(headers.len());
-        for (name, value) in headers {
-            let packed = HeaderValue::from_maybe_shared(values.split_to(value.len()));
-            all.push((name.clone(), packed.unwrap_or_else(|_| value.clone())));
+/// How often something in memory has been asked for, as far as the policy counts.
+#[derive(Debug, Default)]
+pub(crate) struct Hits(AtomicU8);
+
+impl Hits {
+    pub(crate) fn get(&self) -> u8 {
+        self.0.load(Relaxed)
+    }
+
+    pub(crate) fn set(&self, hits: u8) {
+        self.0.store(hits, Relaxed);
+    }
+
+    /// It writes nothing once the count is full, so workers do not contend for a popular object.
+    pub(crate) fn add_one(&self) {
+        let hits = self.get();
+        if hits < MAX_HITS {
+            self.set(hits + 1);
         }
-        all.sort_by_key(|(name, _)| FOR_THE_CDN.contains(name));
-        Self {
-            for_clients: all.partition_point(|(name, _)| !FOR_THE_CDN.contains(name)),
-            all: all.into(),
-        }
     }
-
-    /// The headers that clients may see, in a map with room for those that are added to each
-    /// response.
-    pub fn for_clients(&self) -> HeaderMap {
-        map_of(&self.all[..self.for_clients])
-    }
-
-    /// All of them, with room for those that are added to each response.
-    pub fn to_map(&self) -> HeaderMap {
-        map_of(&self.all)
-    }
-}
-
-fn map_of(fields: &[(HeaderName, HeaderValue)]) -> HeaderMap {
-    let mut headers = HeaderMap::with_capacity(fields.len() + ADDED_FIELDS);
-    for (name, value) in fields {
-        headers.append(name, value.clone());
-    }
-    headers
 }
 
 /// Names one exact sequence of bytes under a key. The node that fetched it from the origin assigns
@@ -171,7 +156,7 @@ impl Version {
     /// The version of `bytes`, which were made from this version's by the transformation `kind`.
     pub fn derive(self, kind: u8, bytes: &[u8]) -> Self {
         // Another encoder may make other bytes of the same source, and those must not be joined.
-        let checksum = twox_hash::XxHash3_64::oneshot(bytes) as u32;
+        let checksum = XxHash3_64::oneshot(bytes) as u32;
         Self(self.derived_part(kind) << 32 | u128::from(checksum))
     }
 
@@ -233,11 +218,25 @@ impl SliceKey {
     }
 
     pub(crate) fn under(key: &str, version: Version, index: SliceIndex) -> Self {
-        use fmt::Write;
+        // `write!` would take a tenth of the time of a hit on a range.
         let mut text = String::with_capacity(key.len() + 48);
         text.push_str(key);
-        let _ = write!(text, " {version} {}", index.0);
+        text.push(' ');
+        let digits = (version.0 | 1).ilog2() / 4 + 1;
+        let digit = |at: u32| b"0123456789abcdef"[(version.0 >> (4 * at)) as usize & 15];
+        text.extend((0..digits).rev().map(|at| char::from(digit(at))));
+        text.push(' ');
+        text.push_str(itoa::Buffer::new().format(index.0));
         Self(text)
+    }
+
+    /// A hash that is the same for all versions. An object without a strong validator gets a new
+    /// version from each fetch, and the policy still has to see that it has come back.
+    pub(crate) fn lasting_id(text: &str) -> u64 {
+        let mut parts = text.rsplitn(3, ' ');
+        let mut next = || parts.next().unwrap_or_default().as_bytes();
+        let (index, _version, key) = (next(), next(), next());
+        XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(index), key)
     }
 
     /// The version in the text of a slice's key.

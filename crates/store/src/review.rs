@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use ringcdn_purge::{Ledger, PurgeState, Stamp, Tag};
 
-use crate::{Head, Object, Variants};
+use crate::object::{Head, Object, Variants};
 
 /// What a slice is purged by, so that its space can be given back on a node that does not have its
 /// head.
@@ -25,16 +25,7 @@ impl Label {
 }
 
 pub(crate) fn purge_state(ledger: &Ledger, key: &str, object: &Object) -> (PurgeState, u64) {
-    let tags = || {
-        Tag::all_in(
-            object
-                .head
-                .fields
-                .all
-                .iter()
-                .map(|(name, value)| (name, value)),
-        )
-    };
+    let tags = || object.head.fields.tags();
     let (purge_state, position) = ledger.purge_state(object.checked.load(Relaxed), key, tags);
     if purge_state == PurgeState::Untouched {
         object.checked.fetch_max(position, Relaxed);

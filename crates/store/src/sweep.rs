@@ -37,6 +37,7 @@ pub(crate) fn spawn(
                 continue;
             }
             let position = ledger.position();
+            let reach = ledger.reach_since(done);
             let disk = disk.as_ref().map(Weak::upgrade);
             let mut pace = Pace::new(&ledger);
             memory
@@ -46,7 +47,7 @@ pub(crate) fn spawn(
                 disk.as_ref()
                     .is_none_or(|it| it.as_deref().is_some_and(work))
             };
-            if on_disk(&mut |disk| disk.sweep(&holds, &mut pace)) {
+            if on_disk(&mut |disk| disk.sweep(&reach, &holds, &mut pace)) {
                 done = position;
                 let is_due = ledger.wants_room()
                     || recorded_at.is_none_or(|at| at.elapsed() > RECORD_INTERVAL);

@@ -15,8 +15,10 @@ use crate::pool::Pool;
 use crate::trailers::{self, TrailerRelay};
 use crate::upload::Progress;
 
-/// A long body has a few read buffers in use at any time, here and in the client's connection.
-const BUFFERS_IN_USE: u64 = 5 * READ_BUFFER as u64;
+/// While a body is not being read, its client's connection has about this many of its pieces.
+const PIECES_IN_USE: u64 = 4;
+/// A shorter body is over too soon for its buffers to matter.
+const LONG_BODY: u64 = 5 * READ_BUFFER as u64;
 
 /// Who sends a body. That decides how to tell that a silent one will not go on.
 pub(crate) enum Sender {
@@ -78,8 +80,8 @@ impl ConnectionBody {
             self.note_received(bytes.len());
             return ResponseBody::whole(bytes);
         }
-        if length.is_none_or(|length| length > BUFFERS_IN_USE) {
-            self.lease = Some(buffers.lease(BUFFERS_IN_USE));
+        if length.is_none_or(|length| length > LONG_BODY) {
+            self.lease = Some(buffers.lease(0));
         }
         match &self.trailers {
             Some(relay) => ResponseBody::with_trailers(relay.trailers.clone(), self),
@@ -91,11 +93,22 @@ impl ConnectionBody {
         let Some(connection) = &mut self.connection else {
             return Ok(None);
         };
+        let buffer_size = connection.buffer_size() as u64;
+        let wait = async {
+            // A stream that is silent holds only its own buffer.
+            if let Some(lease) = &mut self.lease {
+                lease.set_for_connections(buffer_size);
+            }
+            self.sender.until_dead(self.upload.as_deref()).await
+        };
         let bytes = tokio::select! {
             biased;
             bytes = connection.next() => bytes?,
-            error = self.sender.until_dead(self.upload.as_deref()) => return Err(error),
+            error = wait => return Err(error),
         };
+        if let (Some(lease), Some(bytes)) = (&mut self.lease, &bytes) {
+            lease.set_for_connections(buffer_size + PIECES_IN_USE * bytes.len() as u64);
+        }
         if let Some(lines) = connection.trailers.take()
             && let Some(relay) = &self.trailers
         {
@@ -112,7 +125,7 @@ impl ConnectionBody {
             .connection
             .take_if(|connection| connection.remaining() == Some(0))
         {
-            self.pool.put(connection, self.received > BUFFERS_IN_USE);
+            self.pool.put(connection, self.received > LONG_BODY);
         }
     }
 }

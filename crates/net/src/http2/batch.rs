@@ -9,8 +9,8 @@ use std::task::{Context, Poll, Waker, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
-use crate::outgoing::CHUNK;
 use crate::socket::Wire;
+use crate::unsent::{CHUNK, buffer_for, recycle};
 
 /// The most of its buffer that a quiet connection keeps.
 const KEPT: usize = 4096;
@@ -46,7 +46,7 @@ impl Gathered {
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.poll_send(cx))?;
         if self.frames.capacity() > KEPT {
-            self.frames = Vec::new();
+            recycle(std::mem::take(&mut self.frames));
         }
         if self.is_unflushed {
             ready!(self.stream.io().poll_flush(cx))?;
@@ -134,7 +134,12 @@ impl AsyncWrite for Batch {
         let frames = &mut gathered.frames;
         let offered = bufs.iter().map(|buf| buf.len()).sum::<usize>();
         let before = frames.len();
-        frames.reserve_exact(if before + offered > KEPT { CHUNK } else { KEPT } - before);
+        if before + offered <= KEPT {
+            frames.reserve_exact(KEPT - before);
+        } else if frames.capacity() < CHUNK {
+            let first = std::mem::replace(frames, buffer_for(CHUNK));
+            frames.extend_from_slice(&first);
+        }
         bufs.iter()
             .for_each(|buf| frames.extend_from_slice(&buf[..buf.len().min(CHUNK - frames.len())]));
         Poll::Ready(Ok(frames.len() - before))

@@ -18,10 +18,11 @@ use tokio::time::timeout;
 
 use crate::dormant::dormant;
 use crate::multiplexed::{MAX_STREAMS, max_head_size, prepare, without_forbidden_body};
-use crate::outgoing::{CHUNK, Follower, Outgoing};
+use crate::outgoing::{Follower, Outgoing};
 use crate::service::Service;
 use crate::socket::{Tracker, Wire};
 use crate::streams::{Stream, Streams, Verdict};
+use crate::unsent::CHUNK;
 use crate::{Endpoints, Handler, Reply};
 use at_once::AtOnce;
 use batch::Batch;
@@ -33,7 +34,7 @@ pub(crate) async fn serve<H: Handler>(
     tracker: Arc<Tracker>,
 ) {
     let limits = &server.limits;
-    let streams = tracker.streams.get_or_init(|| Streams::new().into());
+    let streams = tracker.streams.get_or_init(|| Streams::new(CHUNK).into());
     let service = service_fn(|mut request: Request<Incoming>| {
         let is_head = request.method() == Method::HEAD;
         let mut reply = match prepare(&mut request, limits) {

@@ -23,6 +23,10 @@ use crate::service::Service;
 use crate::streams::{Stream, Streams, Verdict};
 use crate::{Endpoints, Http3Handler, Listening, Server};
 
+/// What a connection may have waiting on a node that is short of memory. Here that includes what is
+/// on its way, so it allows 2.5 MiB/s at 100 ms.
+const SHARE: usize = 256 << 10;
+
 /// The types of one-way streams (RFC 9114 §6.2, RFC 9204 §4.2).
 const CONTROL_STREAM: u64 = 0x00;
 const PUSH_STREAM: u64 = 0x01;
@@ -74,7 +78,7 @@ pub(super) async fn serve<H: Http3Handler>(
     };
     server.measure(ends.client.ip(), || Some(quic.min_rtt()));
     let state = Arc::new(State {
-        streams: Streams::new().into(),
+        streams: Streams::new(SHARE).into(),
         listening: listening.clone(),
         next_request: 0.into(),
         is_closed_to_requests: false.into(),

@@ -17,6 +17,7 @@ use crate::multiplexed::{max_head_size, prepare, without_forbidden_body};
 use crate::outgoing::{Follower, Outgoing};
 use crate::service::Service;
 use crate::streams::{SOON_READ, Stream};
+use crate::unsent::SHORTEST_CHUNK;
 use crate::{Body, Endpoints, Http3Handler, LocalReply, Reply, RequestBody};
 
 /// The sending half of a stream. Unless it has been finished, it is reset when it is dropped. quinn
@@ -232,7 +233,9 @@ async fn respond(
     if let Some(length @ 1..) = length {
         FrameHeader { kind: DATA, length }.write(&mut start);
     }
-    if let Body::Whole(bytes) = response.body_mut() {
+    if let Body::Whole(bytes) = response.body_mut()
+        && bytes.len() <= SHORTEST_CHUNK
+    {
         return send(sending, &mut [start.into(), std::mem::take(bytes)]).await;
     }
     send(sending, &mut [start.into()]).await?;

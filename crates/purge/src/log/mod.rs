@@ -18,6 +18,7 @@ pub(crate) use sync_message::SyncMessage;
 pub(crate) use version_vector::{Issuer, VersionVector};
 
 use crate::key_rules::KeyRules;
+use crate::reach::Reach;
 use crate::subject::NodeHash;
 use crate::{Horizon, Purge, Stamp, Tag};
 use marks::Marks;
@@ -280,6 +281,18 @@ impl Log {
         } else {
             PurgeState::Dead
         }
+    }
+
+    pub(crate) fn reach_since(&self, position: u64) -> Reach {
+        if !(self.floor..=self.position).contains(&position) {
+            return Reach::unbounded();
+        }
+        let mut reach = Reach::default();
+        let newer = self.entries.iter().rev();
+        for entry in newer.take_while(|entry| entry.position > position) {
+            reach.add(entry.numbered.purge);
+        }
+        reach
     }
 
     pub(crate) fn has_tags_since(&self, position: u64) -> bool {

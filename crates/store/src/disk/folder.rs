@@ -1,9 +1,10 @@
-//! A node's data folder: one file for each record, under `cache-v1/<2 digits>/<16 digits>`.
+//! A node's data folder. Each slice is a file, under `cache-v1/<2 digits>/<16 digits>`, and the
+//! segments with all else are under `cache-v2`.
 //!
-//! A record is found by its name, so a restarted node needs no index before it serves. A file never
-//! changes once it is written: it is only ever replaced by a rename, or removed. No record is
-//! synced: after a power loss a record may be torn, and then fails its checksum like any other
-//! damaged one. Every call here blocks.
+//! A slice is found by its name, so a restarted node needs no index before it serves one. Its file
+//! never changes once it is written: it is only ever replaced by a rename, or removed. Nothing is
+//! synced as it is written: after a power loss a file may be torn, and then fails its checksum like
+//! any other damaged one. Every call here blocks.
 
 use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind};
@@ -13,13 +14,14 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 
 use super::format;
+use super::segment::{Segments, unless_absent};
 
 /// Keeps a folder to some 16,000 files for each million records.
 const SUBFOLDERS: u64 = 64;
 const PAGE: u64 = 4096;
-/// A new record of up to this length is not written under another name first, since the rename
-/// would cost as much as all the rest. A crash can then leave an empty file.
-const WRITTEN_IN_PLACE: usize = 16 << 10;
+/// An empty file, which version 0.1.0 removes when it starts. That version knows nothing of the
+/// segments, so they lack the purges of its time, and cannot be used if it has run since.
+const MARKER: &str = "00/segments-are-current";
 
 /// Another process has the data folder.
 #[derive(Debug, thiserror::Error)]
@@ -30,10 +32,11 @@ pub struct FolderInUse(PathBuf);
 
 pub(super) struct Folder {
     records: PathBuf,
+    pub(super) segments: Segments,
     _lock: File,
 }
 
-/// A record found on disk.
+/// A file found on disk.
 pub(super) struct Found {
     pub(super) id: u64,
     pub(super) size: u32,
@@ -49,7 +52,7 @@ pub(super) fn size_on_disk(length: u64) -> u32 {
 
 impl Folder {
     /// The space that the folders themselves take.
-    pub(super) const OVERHEAD: u64 = (SUBFOLDERS + 2) * PAGE;
+    pub(super) const OVERHEAD: u64 = (SUBFOLDERS + 3) * PAGE;
 
     /// The outer error is fatal, and the inner one is not.
     pub(super) fn open(path: &Path) -> Result<io::Result<Self>, FolderInUse> {
@@ -63,8 +66,9 @@ impl Folder {
             Err(error) => return Ok(Err(error)),
         };
         match lock.try_lock() {
-            Ok(()) => Ok(Ok(Self {
+            Ok(()) => Ok(open_segments(path, &records).map(|segments| Self {
                 records,
+                segments,
                 _lock: lock,
             })),
             Err(TryLockError::WouldBlock) => Err(FolderInUse(path.to_owned())),
@@ -83,12 +87,6 @@ impl Folder {
     /// Returns the new file, open for reading.
     pub(super) fn write(&self, id: u64, record: &[Bytes]) -> io::Result<File> {
         let path = self.path(id);
-        if record.iter().map(Bytes::len).sum::<usize>() <= WRITTEN_IN_PLACE {
-            match self.create(id, &path, record) {
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-                created => return created,
-            }
-        }
         let draft = path.with_extension(format!("{:x}", fastrand::u32(..)));
         let file = self.create(id, &draft, record)?;
         fs::rename(&draft, path)
@@ -114,30 +112,23 @@ impl Folder {
             }
             opened => opened?,
         };
-        format::write_record(&file, record)
+        format::write_parts(&file, record.iter().map(|part| &part[..]))
             .map(|()| file)
             .inspect_err(|_| drop(fs::remove_file(path)))
     }
 
     pub(super) fn remove(&self, id: u64) -> io::Result<()> {
-        fs::remove_file(self.path(id)).or_else(|error| {
-            if error.kind() == ErrorKind::NotFound {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
+        unless_absent(fs::remove_file(self.path(id)))
     }
 
     /// Makes the renames and removals so far outlast a power loss.
     pub(super) fn sync(&self) -> io::Result<()> {
-        (0..SUBFOLDERS).try_for_each(|subfolder| match File::open(self.subfolder(subfolder)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            opened => opened?.sync_all(),
+        (0..SUBFOLDERS).try_for_each(|subfolder| {
+            unless_absent(File::open(self.subfolder(subfolder)).and_then(|it| it.sync_all()))
         })
     }
 
-    /// Lists the records, and removes the drafts and empty files that a crash left. No write may be
+    /// Lists the files, and removes the drafts and empty files that a crash left. No write may be
     /// under way.
     pub(super) fn scan(&self) -> Vec<Found> {
         let mut found = Vec::new();
@@ -156,9 +147,23 @@ impl Folder {
                     size: size_on_disk(file.len()),
                     written: file.mtime() as u32,
                 }),
+                _ if entry.path().ends_with(MARKER) => {}
                 _ => drop(fs::remove_file(entry.path())),
             }
         }
         found
     }
+}
+
+fn open_segments(data_folder: &Path, records: &Path) -> io::Result<Segments> {
+    let folder = data_folder.join("cache-v2");
+    let marker = records.join(MARKER);
+    if !marker.exists() {
+        unless_absent(fs::remove_dir_all(&folder))?;
+        let mut builder = DirBuilder::new();
+        builder.recursive(true).mode(0o700).create(&folder)?;
+        builder.create(marker.parent().unwrap_or(records))?;
+        File::create(marker)?;
+    }
+    Ok(Segments::in_folder(&folder))
 }

@@ -1,29 +1,45 @@
-//! Records on disk, for the fuzzer.
+//! What is read from disk, for the fuzzer.
 
 use std::fs::File;
 use std::io::Write;
 
+use ringcdn_purge::Ledger;
 use rustix::fs::{MemfdFlags, memfd_create};
 
-use super::format::{self, Trailer};
+use super::format::Trailer;
+use super::format_v1;
+use super::record::{self, Record};
+use super::segment::{Serial, parse_list};
+use crate::Object;
 
-/// Reads the bytes as a whole record of `key`, and as a payload whose checksum holds.
+/// Reads the bytes as a whole file of `key`, as a segment's list, and as a payload and a record whose
+/// checksums hold.
 pub fn record(key: &str, bytes: &[u8]) {
     let mut file = File::from(memfd_create("record", MemfdFlags::CLOEXEC).unwrap());
     file.write_all(bytes).unwrap();
     if let Ok(trailer) = Trailer::of(key, &file, bytes.len() as u64) {
         trailer.label();
-        assert!(trailer.verify(&file, |_| ()).unwrap_or(0) <= bytes.len() as u64);
+        let verified = trailer.verify(&file, 0..u64::MAX, |_| ());
+        assert!(verified.unwrap_or_default().end <= bytes.len() as u64);
     }
-    if let Some(object) = format::take_object(&mut &*bytes) {
+    let _ = parse_list(bytes, Serial(2));
+
+    let horizon = Ledger::alone(1, 1).horizon();
+    let objects_in = |bytes: &[u8]| {
+        let objects = Record::parse(bytes).ok()?.objects_of(key)?;
+        objects.first()?.to_object(horizon, None)
+    };
+    for object in [format_v1::take_object(&mut &*bytes), objects_in(bytes)] {
+        let Some(object) = object else { continue };
         let now = ringcdn_rules::Timestamp::from_millis(1 << 40);
         object.head.freshness.reuse(now, &Default::default());
         object.head.freshness.ttl(now);
-        let again =
-            format::take_object(&mut &format::encode(&[object.clone()].into())[..]).unwrap();
-        assert_eq!(
-            (again.head.fields.to_map(), again.length()),
-            (object.head.fields.to_map(), object.length())
-        );
+        let essence = |object: &Object| (object.head.fields.to_map(), object.length());
+        for written in record::encode(key, &[object.clone()].into(), |_| false) {
+            assert_eq!(
+                essence(&objects_in(&written.bytes).unwrap()),
+                essence(&object)
+            );
+        }
     }
 }

@@ -1,55 +1,86 @@
-//! The disk tier. Workers only consult its index; reads and writes happen on other threads.
+//! The disk tier. Workers consult its index and read what is in the page cache. All else happens on
+//! other threads.
+//!
+//! A slice is a file (`slices`, `format`). Heads and small bodies are records (`record`), which wait
+//! in the `backlog` and are then appended to segments (`log`, `segment`). The `index` knows both.
 
+mod backlog;
 mod folder;
 mod format;
+mod format_v1;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 mod index;
+mod log;
 mod objects;
+mod record;
+mod segment;
 mod slices;
+mod start;
 mod sweep;
+mod table;
 
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::path::Path;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use ringcdn_purge::Ledger;
 use rustix::io::Errno;
+use tokio::sync::Notify;
 
 pub use folder::FolderInUse;
 
-use crate::{Capacity, Label};
-use folder::{Folder, size_on_disk};
+use crate::Capacity;
+use backlog::Backlog;
+use folder::Folder;
 use index::Index;
-use objects::Backlog;
+use log::LogState;
 use slices::OpenFiles;
+use table::OFFSET_BITS;
 
 /// How long a disk that failed a write is left alone.
 const REST: Duration = Duration::from_secs(5);
-/// A lap is the writing of this fraction of the disk. An object in memory reports one hit a lap.
+/// How long changes wait for others to be written with.
+const GATHER_TIME: Duration = Duration::from_millis(10);
+/// A lap is the writing of this fraction of the disk.
 const LAPS_PER_TURNOVER: u64 = 16;
+/// As far as the limits on a segment's length allow.
+const SEGMENTS_PER_DISK: u64 = 128;
+const MIN_SEGMENT_LENGTH: u64 = 64 << 10;
+/// A disk that is at least this many times as large as memory loses little by mirroring it.
+const MIRROR_RATIO: u64 = 16;
+
+type IsInMemory = Box<dyn Fn(&str) -> bool + Send + Sync>;
 
 pub(crate) struct Disk {
     folder: Folder,
     capacity: u64,
+    segment_length: u32,
+    /// See [`Self::is_overflow`].
+    can_be_overflow: bool,
+    is_in_memory: IsInMemory,
+    /// Taken before `state`, and held from the review of a record until it is written.
+    log: Mutex<LogState>,
     state: Mutex<State>,
-    /// Until the scan ends, a record that the index lacks may still exist, and nothing is written.
+    /// Until then, a record that the index lacks may still exist.
+    has_all_segments: AtomicBool,
+    has_indexed_more: Notify,
+    /// The same for files. Nothing is written before.
     is_indexed: AtomicBool,
     written: AtomicU64,
     lap: AtomicU32,
     open_files: OpenFiles,
     /// Wakes the thread that works off the backlog, which ends when this is dropped.
-    writer: mpsc::Sender<u64>,
+    writer: mpsc::SyncSender<()>,
     ledger: Arc<Ledger>,
-    /// Held from the review of a head until it is written.
-    changing_heads: Mutex<()>,
-    /// A record could not be removed, so no sweep can be relied on.
+    /// Something could not be removed, so no sweep can be relied on.
     has_leftovers: AtomicBool,
+    is_out_of_space: AtomicBool,
     said_damaged: AtomicBool,
     said_unwritable: AtomicBool,
 }
@@ -59,6 +90,8 @@ struct State {
     backlog: Backlog,
     /// Bytes that are being written, and have room set aside.
     reserved: u64,
+    has_been_full: bool,
+    is_stopping: bool,
     resting_since: Option<Instant>,
 }
 
@@ -66,9 +99,10 @@ impl Disk {
     pub(crate) fn open(
         capacity: &Capacity,
         ledger: &Arc<Ledger>,
+        is_in_memory: IsInMemory,
     ) -> Result<Option<Arc<Self>>, FolderInUse> {
         let started = Folder::open(&capacity.folder)?
-            .and_then(|folder| Self::start(folder, capacity, ledger));
+            .and_then(|folder| Self::start(folder, capacity, ledger, is_in_memory));
         let unusable = |error: &io::Error| {
             tracing::warn!(
                 "cannot use the data folder {}, so only memory is used: {error}",
@@ -78,53 +112,84 @@ impl Disk {
         Ok(started.inspect_err(unusable).ok())
     }
 
-    fn start(folder: Folder, capacity: &Capacity, ledger: &Arc<Ledger>) -> io::Result<Arc<Self>> {
-        let (writer, work) = mpsc::channel();
-        let backlog = Backlog::new(capacity.memory / 4);
+    fn start(
+        folder: Folder,
+        capacity: &Capacity,
+        ledger: &Arc<Ledger>,
+        is_in_memory: IsInMemory,
+    ) -> io::Result<Arc<Self>> {
+        let (writer, wakes) = mpsc::sync_channel(1);
+        let segment_length =
+            (capacity.disk / SEGMENTS_PER_DISK).clamp(MIN_SEGMENT_LENGTH, 1 << OFFSET_BITS);
         let disk = Arc::new(Self {
             folder,
-            capacity: capacity.disk.saturating_sub(Folder::OVERHEAD),
+            // A segment is removed only after what stays of it has been copied.
+            capacity: capacity
+                .disk
+                .saturating_sub(Folder::OVERHEAD + segment_length),
+            segment_length: segment_length as u32,
+            can_be_overflow: capacity.disk / MIRROR_RATIO < capacity.memory,
+            is_in_memory,
+            log: Mutex::default(),
             state: Mutex::new(State {
-                index: Index::default(),
-                backlog,
+                index: Index::new(capacity.disk, capacity.open_files / 2),
+                backlog: Backlog::new(capacity.memory / 4),
                 reserved: 0,
+                has_been_full: false,
+                is_stopping: false,
                 resting_since: None,
             }),
+            has_all_segments: false.into(),
+            has_indexed_more: Notify::new(),
             is_indexed: false.into(),
             written: 0.into(),
             lap: 0.into(),
-            open_files: OpenFiles::new(capacity.open_files),
+            open_files: OpenFiles::new(capacity.open_files / 2),
             writer,
             ledger: Arc::clone(ledger),
-            changing_heads: Mutex::new(()),
             has_leftovers: false.into(),
+            is_out_of_space: false.into(),
             said_damaged: false.into(),
             said_unwritable: false.into(),
         });
         let weak = Arc::downgrade(&disk);
         std::thread::Builder::new()
             .name("disk".into())
-            .spawn(move || {
-                weak.upgrade().inspect(|disk| disk.build_index());
-                for id in work {
-                    weak.upgrade().inspect(|disk| disk.settle(id));
-                }
-            })?;
+            .spawn(move || Self::run_writer(&weak, &wakes))?;
         Ok(disk)
     }
 
-    fn build_index(&self) {
-        let mut found = self.folder.scan();
-        found.sort_unstable_by_key(|record| record.written);
-        for batch in found.chunks(1024) {
-            let index = &mut self.state.lock().index;
-            batch
-                .iter()
-                .for_each(|record| index.insert(record.id, record.size));
+    fn run_writer(disk: &Weak<Self>, wakes: &mpsc::Receiver<()>) {
+        disk.upgrade().inspect(|disk| disk.build_index());
+        let has_work = |disk: Arc<Self>| !disk.state.lock().backlog.is_empty();
+        while disk.upgrade().is_some_and(has_work) || wakes.recv().is_ok() {
+            // A backlog that grows fast ends the wait.
+            let _ = wakes.recv_timeout(GATHER_TIME);
+            while disk.upgrade().is_some_and(|disk| disk.write_batch()) {}
         }
-        // The file may allow less than it did when these were written.
-        self.evict_down_to(self.capacity);
-        self.is_indexed.store(true, Release);
+    }
+
+    /// Whether the disk takes only what memory has no room for, so that their sizes add up. It
+    /// otherwise has all that memory has, which a crash then cannot lose.
+    fn is_overflow(&self, state: &State) -> bool {
+        self.can_be_overflow && state.has_been_full && !state.is_stopping
+    }
+
+    fn is_left_to_memory(&self, key: &str) -> bool {
+        self.is_overflow(&self.state.lock()) && (self.is_in_memory)(key)
+    }
+
+    /// From now on it has all that memory gets. Returns whether it may lack some of what memory has.
+    pub(crate) fn stop_overflowing(&self) -> bool {
+        let mut state = self.state.lock();
+        let was_overflow = self.is_overflow(&state);
+        state.is_stopping = true;
+        was_overflow
+    }
+
+    /// Whether it has all that is to be written to it.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.is_indexed() && self.state.lock().backlog.is_empty()
     }
 
     fn is_indexed(&self) -> bool {
@@ -149,149 +214,98 @@ impl Disk {
         }
     }
 
-    pub(crate) fn has(&self, key: &str) -> bool {
-        let id = format::id(key);
-        self.state.lock().index.contains(id)
-    }
-
-    pub(crate) fn note_hit(&self, key: &str, noted_in_lap: &AtomicU32) {
-        let lap = self.lap.load(Relaxed);
-        if noted_in_lap.load(Relaxed) != lap {
-            let id = format::id(key);
-            let mut state = self.state.lock();
-            // A record that is still to be written is told by a later hit.
-            if state.index.contains(id) || !state.backlog.has(id) {
-                state.index.note_hit(id);
-                noted_in_lap.store(lap, Relaxed);
-            }
-        }
-    }
-
-    /// The number of records, and the bytes that they take.
+    /// The number of records and files, and the bytes that they take.
     pub(crate) fn usage(&self) -> (u64, u64) {
         let index = &self.state.lock().index;
-        (index.records(), index.bytes())
+        (index.count() as u64, index.bytes())
     }
 
     pub(crate) fn tidy(&self) {
         self.open_files.tidy();
     }
 
-    /// Makes room first, so that the folder is never over its size. Blocks.
-    fn write(&self, key: &str, label: Option<&Label>, payload: &[Bytes]) -> Option<File> {
-        let record = format::record(key, label, payload);
-        let id = format::id(key);
-        let size = size_on_disk(record.iter().map(|part| part.len() as u64).sum());
-        if !self.is_writable() || u64::from(size) > self.capacity {
-            return None;
-        }
-        self.state.lock().reserved += u64::from(size);
-        let fits = self.evict_down_to(self.capacity);
-        let written = if fits {
-            Some(self.folder.write(id, &record))
-        } else {
-            None
-        };
-        let mut state = self.state.lock();
-        state.reserved -= u64::from(size);
-        match written? {
-            Ok(file) => {
-                state.index.insert(id, size);
-                let total = self.written.fetch_add(size.into(), Relaxed);
-                self.lap.store(
-                    (total / (self.capacity / LAPS_PER_TURNOVER)) as u32,
-                    Relaxed,
-                );
-                Some(file)
-            }
-            Err(error) => {
-                state.resting_since = Some(Instant::now());
-                let held = state.index.bytes();
-                drop(state);
-                if matches!(
-                    error.kind(),
-                    ErrorKind::StorageFull | ErrorKind::QuotaExceeded
-                ) {
-                    // On a disk that something else has filled, old records still make way for new
-                    // ones.
-                    self.evict_down_to(held - held / 16);
-                }
-                self.report_unwritable(id, &error);
-                None
-            }
-        }
-    }
-
-    /// False if the writes under way alone are more than `bytes`.
-    fn evict_down_to(&self, bytes: u64) -> bool {
-        loop {
-            let mut state = self.state.lock();
-            if state.index.bytes() + state.reserved <= bytes {
-                return true;
-            }
-            let Some(id) = state.index.evict() else {
-                return false;
-            };
-            drop(state);
-            self.unlink(id);
-        }
+    fn note_written(&self, bytes: u64) {
+        let total = self.written.fetch_add(bytes, Relaxed);
+        let lap_length = (self.capacity / LAPS_PER_TURNOVER).max(1);
+        self.lap.store((total / lap_length) as u32, Relaxed);
     }
 
     fn unlink(&self, id: u64) {
         self.open_files.close(id);
         if let Err(error) = self.folder.remove(id) {
-            self.has_leftovers.store(true, Relaxed);
-            self.report_unwritable(id, &error);
+            self.note_leftover(&self.folder.path(id), &error);
         }
     }
 
-    fn discard(&self, id: u64) {
-        self.state.lock().index.remove(id);
+    fn discard_file(&self, id: u64) {
+        self.state.lock().index.remove_file(id);
         self.unlink(id);
     }
 
-    /// Opens a record for `read`, and discards it if that finds it damaged. Blocks.
-    fn read<T>(&self, id: u64, read: impl FnOnce(File, &Metadata) -> io::Result<T>) -> Option<T> {
-        let path = self.folder.path(id);
-        let error = match File::open(&path)
-            .and_then(|file| file.metadata().map(|metadata| (file, metadata)))
-        {
-            Ok((file, metadata)) => match read(file, &metadata) {
-                Ok(value) => return Some(value),
-                Err(error) => error,
-            },
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                self.state.lock().index.remove(id);
-                return None;
-            }
-            // Running out of file descriptors says nothing against the file.
-            Err(error)
-                if matches!(
-                    Errno::from_io_error(&error),
-                    Some(Errno::MFILE | Errno::NFILE)
-                ) =>
-            {
-                return None;
-            }
-            Err(error) => error,
-        };
-        if !self.said_damaged.swap(true, Relaxed) {
+    /// Opens a file for `read`, and discards it if that finds it damaged. Blocks.
+    fn read_file<T>(
+        &self,
+        id: u64,
+        read: impl FnOnce(File, &Metadata) -> io::Result<T>,
+    ) -> Option<T> {
+        let opened = File::open(self.folder.path(id));
+        let outcome = opened.and_then(|file| file.metadata().and_then(|it| read(file, &it)));
+        outcome.inspect_err(|it| self.note_bad_file(id, it)).ok()
+    }
+
+    fn note_bad_file(&self, id: u64, error: &io::Error) {
+        if error.kind() == ErrorKind::NotFound {
+            self.state.lock().index.remove_file(id);
+        } else if !lacks_descriptors(error) {
+            self.note_damage(&self.folder.path(id), error);
+            self.discard_file(id);
+        }
+    }
+
+    fn note_damage(&self, path: &Path, error: &io::Error) {
+        let is_damage = error.kind() != ErrorKind::NotFound && !lacks_descriptors(error);
+        if is_damage && !self.said_damaged.swap(true, Relaxed) {
             tracing::warn!(
                 "cannot read {}: {error}. Damaged files are fetched again, with no further warning.",
                 path.display()
             );
         }
-        self.discard(id);
-        None
     }
 
-    fn report_unwritable(&self, id: u64, error: &io::Error) {
+    /// For a write that has failed.
+    fn note_failure(&self, path: &Path, error: &io::Error) {
+        self.state.lock().resting_since = Some(Instant::now());
+        let kind = error.kind();
+        if matches!(kind, ErrorKind::StorageFull | ErrorKind::QuotaExceeded) {
+            self.is_out_of_space.store(true, Relaxed);
+        }
+        self.report_unwritable(path, error);
+    }
+
+    fn take_is_out_of_space(&self) -> bool {
+        self.is_out_of_space.swap(false, Relaxed)
+    }
+
+    /// For a removal that has failed.
+    fn note_leftover(&self, path: &Path, error: &io::Error) {
+        self.has_leftovers.store(true, Relaxed);
+        self.report_unwritable(path, error);
+    }
+
+    fn report_unwritable(&self, path: &Path, error: &io::Error) {
         if !self.said_unwritable.swap(true, Relaxed) {
-            let path = self.folder.path(id);
             tracing::warn!(
                 "cannot write {}: {error}. Memory is used while the disk fails, with no further warning.",
                 path.display()
             );
         }
     }
+}
+
+/// That says nothing against the file.
+fn lacks_descriptors(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(Errno::MFILE | Errno::NFILE)
+    )
 }

@@ -1,162 +1,233 @@
-//! Heads and small bodies on disk. They are written behind the memory tier, in order, by one
-//! thread.
+//! Reads heads and small bodies.
 
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::IoSliceMut;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::time::Duration;
 
-use foldhash::HashMap;
 use ringcdn_purge::Horizon;
-use ringcdn_rules::CacheKey;
+use tokio::task::spawn_blocking;
 
-use super::Disk;
 use super::format::{self, Trailer};
-use crate::review::review;
-use crate::{BLOCK, Variants};
+use super::index::Address;
+use super::record::{self, Record};
+use super::table::{Location, RecordId};
+use super::{Disk, State, format_v1};
+use crate::policy::MAX_HITS;
+use crate::{BLOCK, Object, Variants};
 
-/// Most records are shorter. Each read that waits for a thread holds this much.
+/// Most files with heads are shorter. Each read that waits for a thread holds this much.
 const USUAL_PAYLOAD: usize = BLOCK as usize / 2;
+/// How long a request waits for the segments to be indexed, before it takes its key for absent.
+const MAX_INDEX_WAIT: Duration = Duration::from_secs(3);
 
-/// Changes that the disk has not seen yet. Only the last change to a record counts.
-pub(super) struct Backlog {
-    changes: HashMap<u64, Change>,
-    bytes: u64,
-    limit: u64,
-    serial: u64,
-}
+/// A record whose segment is open.
+pub(crate) struct AtHand(Address);
 
-#[derive(Clone)]
-struct Change {
-    /// What to write. `None` removes the record.
-    write: Option<(CacheKey, Variants)>,
-    bytes: u64,
-    serial: u64,
-}
-
-impl Backlog {
-    pub(super) fn new(limit: u64) -> Self {
-        Self {
-            changes: HashMap::default(),
-            bytes: 0,
-            limit,
-            serial: 0,
-        }
+impl AtHand {
+    pub(crate) fn is_popular(&self) -> bool {
+        self.0.hits == MAX_HITS
     }
 
-    pub(super) fn has(&self, id: u64) -> bool {
-        self.changes.contains_key(&id)
-    }
-
-    fn take(&mut self, id: u64) -> Option<Change> {
-        self.changes
-            .remove(&id)
-            .inspect(|change| self.bytes -= change.bytes)
+    /// Its file, and the offset at which it ends there.
+    pub(crate) fn into_end(self) -> Option<(Arc<File>, u64)> {
+        let Location { offset, length, .. } = self.0.location;
+        Some((self.0.data?, u64::from(offset + length)))
     }
 }
 
 impl Disk {
-    /// Has the record of `key` follow memory. Where the disk cannot keep up, the record is removed
-    /// instead of written, so that it is never older than what memory had.
-    pub(crate) fn mirror(&self, key: &CacheKey, variants: Option<Variants>) {
-        let id = format::id(key.as_str());
-        let bytes = variants
-            .iter()
-            .flat_map(|variants| variants.iter())
-            .map(|object| object.weight() as u64)
-            .sum();
-        let mut state = self.state.lock();
-        let was_queued = state.backlog.take(id).is_some();
-        let write = variants
-            .filter(|_| state.backlog.bytes + bytes <= state.backlog.limit)
-            .map(|v| (key.clone(), v));
-        if write.is_some() || was_queued || state.index.contains(id) || !self.is_indexed() {
-            let backlog = &mut state.backlog;
-            let bytes = if write.is_some() { bytes } else { 0 };
-            backlog.serial += 1;
-            backlog.bytes += bytes;
-            backlog.changes.insert(
-                id,
-                Change {
-                    write,
-                    bytes,
-                    serial: backlog.serial,
-                },
-            );
-            if !was_queued {
-                let _ = self.writer.send(id);
+    pub(crate) fn may_have(&self, key: &str) -> bool {
+        let id = format::id(key);
+        self.may_have_id(&self.state.lock(), id)
+    }
+
+    pub(super) fn may_have_id(&self, state: &State, id: u64) -> bool {
+        match state.backlog.get(id) {
+            Some(change) => change.write.is_some(),
+            None => {
+                state.index.has_record(RecordId::of_hash(id))
+                    || state.index.has_file(id)
+                    || !self.is_indexed()
             }
         }
     }
 
-    /// Applies the backlog of one record. The change stays there meanwhile, where readers see it.
-    pub(super) fn settle(&self, id: u64) {
-        let Some(change) = self.state.lock().backlog.changes.get(&id).cloned() else {
+    /// An object in memory reports one hit a lap.
+    pub(crate) fn note_hit(&self, key: &str, object: &Object) {
+        let lap = self.lap.load(Relaxed);
+        if object.noted_in_lap.load(Relaxed) == lap {
             return;
-        };
-        let changing = self.changing_heads.lock();
-        let is_written = change.write.is_some_and(|(key, variants)| {
-            review(&self.ledger, key.as_str(), variants)
-                .is_some_and(|left| self.write_objects(key.as_str(), &left))
-        });
-        if !is_written && self.state.lock().index.contains(id) {
-            self.discard(id);
         }
-        drop(changing);
-        let backlog = &mut self.state.lock().backlog;
-        if backlog
-            .changes
-            .get(&id)
-            .is_some_and(|latest| latest.serial == change.serial)
-        {
-            backlog.take(id);
-        } else {
-            let _ = self.writer.send(id);
+        let id = format::id(key);
+        let has_siblings = !object.head.variant.0.is_empty();
+        let body_id = has_siblings.then(|| record::body_id(key, object.head.version));
+        let State { index, backlog, .. } = &mut *self.state.lock();
+        let is_noted = index.note_record_hit(RecordId::of_hash(id)) || index.note_file_hit(id);
+        // A record that is still to be written is told by a later hit.
+        if is_noted || backlog.get(id).is_none() {
+            object.noted_in_lap.store(lap, Relaxed);
+        }
+        if let Some(id) = body_id {
+            index.note_record_hit(id);
         }
     }
 
-    pub(super) fn write_objects(&self, key: &str, variants: &Variants) -> bool {
-        self.write(key, None, &[format::encode(variants)]).is_some()
-    }
-
-    pub(crate) fn is_settled(&self) -> bool {
-        self.is_indexed() && self.state.lock().backlog.changes.is_empty()
-    }
-
-    pub(crate) fn may_have(&self, key: &str) -> bool {
+    /// The record of `key`, if there is one and no change to it is waiting.
+    pub(crate) fn at_hand(&self, key: &str) -> Option<AtHand> {
         let id = format::id(key);
         let state = self.state.lock();
-        match state.backlog.changes.get(&id) {
-            Some(change) => change.write.is_some(),
-            None => state.index.contains(id) || !self.is_indexed(),
+        let address = state.index.address(RecordId::of_hash(id))?;
+        (address.data.is_some() && state.backlog.get(id).is_none()).then_some(AtHand(address))
+    }
+
+    /// The variants of `key`, if all that they need is in one record and in the page cache.
+    pub(crate) fn read_at_once(
+        AtHand(address): &AtHand,
+        key: &str,
+        horizon: Horizon,
+    ) -> Option<Variants> {
+        thread_local! {
+            static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
         }
+        BUFFER.with_borrow_mut(|buffer| {
+            let length = address.location.length as usize;
+            buffer.resize(length.max(buffer.len()), 0);
+            let bytes = &mut buffer[..length];
+            read_if_cached(address, bytes)?;
+            let objects = Record::parse(bytes).ok()?.objects_of(key)?;
+            let objects = objects.iter().map(|it| it.to_object(horizon, None));
+            objects.collect()
+        })
     }
 
     pub(crate) async fn read_objects(
         self: &Arc<Self>,
-        key: &CacheKey,
+        key: &str,
         horizon: Horizon,
     ) -> Option<Variants> {
-        let pending = self
-            .state
-            .lock()
-            .backlog
-            .changes
-            .get(&format::id(key.as_str()))
-            .cloned();
-        if let Some(change) = pending {
-            return change
-                .write
-                .filter(|(written, _)| written == key)
-                .map(|(_, variants)| variants);
+        let id = format::id(key);
+        let head_id = RecordId::of_hash(id);
+        if !self.has_all_segments.load(Acquire) {
+            let _ = tokio::time::timeout(MAX_INDEX_WAIT, self.until_indexed(head_id)).await;
         }
-        // The allocator keeps pages of each size for each thread. Were the many threads that read
-        // to make the buffers and the objects, a node would grow by megabytes for each of them.
+        let (pending, has_record) = {
+            let state = self.state.lock();
+            let pending = state.backlog.get(id).cloned();
+            (pending, state.index.has_record(head_id))
+        };
+        if let Some(change) = pending {
+            let (its_key, variants) = change.write?;
+            return (*its_key == *key).then_some(variants);
+        }
+        if !has_record {
+            return self.read_version_1(key, horizon).await;
+        }
+
+        let bytes = self.fetch_record(key, head_id).await?;
+        let mut variants = Vec::new();
+        for object in Record::parse(&bytes).ok()?.objects_of(key)? {
+            let mut body = None;
+            if let Some(version) = object.body_apart()
+                && let Some(bytes) = self.fetch_record(key, record::body_id(key, version)).await
+            {
+                body = Record::parse(&bytes).ok()?.body_of(key, version);
+            }
+            variants.extend(object.to_object(horizon, body));
+        }
+        (!variants.is_empty()).then(|| variants.into())
+    }
+
+    /// Returns once the index has this record, or all that there are.
+    async fn until_indexed(&self, id: RecordId) {
+        loop {
+            let progress = self.has_indexed_more.notified();
+            if self.has_all_segments.load(Acquire) || self.state.lock().index.has_record(id) {
+                return;
+            }
+            progress.await;
+        }
+    }
+
+    /// One of the records of `key`, verified. If it is damaged, the key is removed.
+    async fn fetch_record(self: &Arc<Self>, key: &str, id: RecordId) -> Option<Vec<u8>> {
+        loop {
+            let address = self.state.lock().index.address(id)?;
+            let location = address.location;
+            // The allocator keeps pages of each size for each thread. Were the many threads that
+            // read to make the buffers and the objects, a node would grow by megabytes for each.
+            let mut buffer = vec![0; location.length as usize];
+            if read_if_cached(&address, &mut buffer).is_some() {
+                return Some(buffer);
+            }
+            let disk = Arc::clone(self);
+            let read = spawn_blocking(move || disk.read_record(&address, buffer));
+            if let Some(bytes) = read.await.ok()? {
+                return Some(bytes);
+            }
+            // Otherwise its segment has just been recycled.
+            let state = &mut *self.state.lock();
+            if state.index.hits_of(id, location).is_some() {
+                if id != record::head_id(key) {
+                    state.index.remove_record(id);
+                }
+                self.enqueue_removal(state, key);
+                return None;
+            }
+        }
+    }
+
+    /// Reads and verifies a record, into a buffer of its length. Blocks.
+    pub(super) fn read_record(&self, address: &Address, mut buffer: Vec<u8>) -> Option<Vec<u8>> {
+        let Address {
+            serial, location, ..
+        } = *address;
+        let path = || self.folder.segments.data_path(serial);
+        let data = address.data.clone().map_or_else(
+            || {
+                let data = Arc::new(File::open(path())?);
+                self.state.lock().index.keep_open(serial, &data);
+                Ok(data)
+            },
+            Ok,
+        );
+        let read = data
+            .and_then(|data| data.read_exact_at(&mut buffer, location.offset.into()))
+            .and_then(|()| record::verify(&buffer, serial.0, location.offset));
+        if let Err(error) = &read {
+            self.note_damage(&path(), error);
+        }
+        read.ok().map(|()| buffer)
+    }
+
+    async fn read_version_1(self: &Arc<Self>, key: &str, horizon: Horizon) -> Option<Variants> {
         let disk = Arc::clone(self);
-        let key = key.clone();
+        let key = key.to_owned();
         let buffer = Vec::with_capacity(USUAL_PAYLOAD);
         let read = move || {
-            disk.read(format::id(key.as_str()), |file, metadata| {
-                Trailer::of(key.as_str(), &file, metadata.len())?.payload(&file, buffer)
+            disk.read_file(format::id(&key), |file, metadata| {
+                Trailer::of(&key, &file, metadata.len())?.payload(&file, buffer)
             })
         };
-        format::decode(&tokio::task::spawn_blocking(read).await.ok()??, horizon).ok()
+        format_v1::decode(&spawn_blocking(read).await.ok()??, horizon).ok()
     }
+}
+
+/// Reads and verifies a record, unless that would wait for the disk. Some file systems cannot tell,
+/// and then give nothing.
+fn read_if_cached(address: &Address, buffer: &mut [u8]) -> Option<()> {
+    let offset = address.location.offset;
+    let length = rustix::io::preadv2(
+        address.data.as_deref()?,
+        &mut [IoSliceMut::new(buffer)],
+        offset.into(),
+        rustix::io::ReadWriteFlags::NOWAIT,
+    );
+    if length != Ok(buffer.len()) {
+        return None;
+    }
+    record::verify(buffer, address.serial.0, offset).ok()
 }

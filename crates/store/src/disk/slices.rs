@@ -1,6 +1,9 @@
 //! Slices on disk, and the open files that they are sent from.
 
 use std::fs::{File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
@@ -8,23 +11,60 @@ use bytes::Bytes;
 use foldhash::fast::RandomState;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
+use ringcdn_purge::Footprint;
 
 use super::Disk;
 use super::folder::size_on_disk;
 use super::format::{self, Trailer};
-use crate::{Label, SLICE, Slice, SliceKey};
+use super::index::FileDetails;
+use super::log::Log;
+use crate::{BLOCK, Label, SLICE, Slice, SliceKey};
 
 /// Verifying a file reads it into the page cache. After this long it may have left it, and
 /// `sendfile` would wait for the disk on a worker, so it is verified again.
 const TRUSTED_FOR: Duration = Duration::from_secs(20);
 
-pub(super) struct OpenFiles(Cache<u64, Arc<Verified>, RandomState>);
+pub(super) struct OpenFiles(Cache<u64, Arc<OpenFile>, RandomState>);
 
-struct Verified {
-    key: SliceKey,
+struct OpenFile {
     file: Arc<File>,
-    length: u64,
+    trailer: Trailer,
     stamp: Stamp,
+    /// A bit for each block whose checksum has been verified.
+    verified: AtomicU32,
+}
+
+impl OpenFile {
+    fn new(key: &SliceKey, file: File, metadata: &Metadata) -> io::Result<Self> {
+        Ok(Self {
+            trailer: Trailer::of(key.as_str(), &file, metadata.len())?,
+            file: Arc::new(file),
+            stamp: stamp(metadata),
+            verified: 0.into(),
+        })
+    }
+
+    fn blocks(&self, bytes: &Range<u64>) -> u32 {
+        let end = bytes.end.min(self.trailer.payload_length).min(SLICE);
+        let below = |block: u64| (1_u32 << block) - 1;
+        below(end.div_ceil(BLOCK)) & !below(bytes.start.min(SLICE) / BLOCK)
+    }
+
+    /// Nothing unless the `wanted` bytes have been verified. It ends where they do.
+    fn slice(&self, wanted: &Range<u64>) -> Option<Slice> {
+        let is_verified = self.blocks(wanted) & !self.verified.load(Relaxed) == 0;
+        is_verified.then(|| Slice::File {
+            file: Arc::clone(&self.file),
+            length: wanted.end.min(self.trailer.payload_length),
+        })
+    }
+
+    /// Blocks.
+    fn verify(&self, wanted: &Range<u64>) -> io::Result<()> {
+        let verified = self.trailer.verify(&self.file, wanted.clone(), |_| ())?;
+        self.verified.fetch_or(self.blocks(&verified), Relaxed);
+        Ok(())
+    }
 }
 
 /// Changes when anything writes to a file.
@@ -47,34 +87,18 @@ impl OpenFiles {
     }
 
     /// `fstat` on an open file reads no disk.
-    fn get(&self, id: u64, key: &SliceKey) -> Option<Slice> {
-        let open = self
-            .0
-            .get(&id)
-            .filter(|open| open.key.as_str() == key.as_str())?;
+    fn get(&self, id: u64, key: &SliceKey) -> Option<Arc<OpenFile>> {
+        let open = self.0.get(&id)?;
         let is_unchanged = stamp(&open.file.metadata().ok()?) == open.stamp;
-        if is_unchanged {
-            Some(Slice::File {
-                file: Arc::clone(&open.file),
-                length: open.length,
-            })
-        } else {
-            None
-        }
+        (is_unchanged && open.trailer.key == key.as_str()).then_some(open)
     }
 
-    fn keep(&self, key: &SliceKey, file: File, metadata: &Metadata, length: u64) -> Slice {
-        let file = Arc::new(file);
-        let verified = Verified {
-            key: key.clone(),
-            file: Arc::clone(&file),
-            length,
-            stamp: stamp(metadata),
-        };
-        self.0.insert(format::id(key.as_str()), Arc::new(verified));
+    fn keep(&self, id: u64, open: OpenFile) -> Arc<OpenFile> {
+        let open = Arc::new(open);
+        self.0.insert(id, Arc::clone(&open));
         // Here, off the workers, is where files over the limit should be closed.
         self.tidy();
-        Slice::File { file, length }
+        open
     }
 
     pub(super) fn close(&self, id: u64) {
@@ -127,49 +151,59 @@ impl Disk {
         }
     }
 
-    /// Whether the index has the record.
-    fn note_reading(&self, id: u64, is_hit: bool) -> bool {
-        let index = &mut self.state.lock().index;
-        let is_there = index.contains(id);
-        if is_there && is_hit {
-            index.note_hit(id);
-        }
-        is_there
+    pub(crate) fn has_slice(&self, key: &SliceKey) -> bool {
+        let id = format::id(key.as_str());
+        self.state.lock().index.has_file(id)
     }
 
-    /// A hit on a slice whose file is open already.
-    pub(crate) fn open_slice(&self, key: &SliceKey) -> Option<Slice> {
-        let id = format::id(key.as_str());
-        let slice = self.open_files.get(id, key)?;
-        if self.note_reading(id, true) {
-            Some(slice)
+    /// Whether the index has the file.
+    fn note_reading(&self, id: u64, is_hit: bool) -> bool {
+        let index = &mut self.state.lock().index;
+        if is_hit {
+            index.note_file_hit(id)
         } else {
-            None
+            index.has_file(id)
         }
+    }
+
+    /// A hit on bytes of a slice that have been verified lately.
+    pub(crate) fn open_slice(&self, key: &SliceKey, wanted: &Range<u64>) -> Option<Slice> {
+        let id = format::id(key.as_str());
+        let slice = self.open_files.get(id, key)?.slice(wanted)?;
+        self.note_reading(id, true).then_some(slice)
     }
 
     pub(crate) async fn read_slice(
         self: &Arc<Self>,
         key: &SliceKey,
+        wanted: Range<u64>,
         is_hit: bool,
     ) -> Option<Slice> {
         let id = format::id(key.as_str());
         if !self.note_reading(id, is_hit) {
             return None;
         }
-        if let Some(slice) = self.open_files.get(id, key) {
+        let open = self.open_files.get(id, key);
+        if let Some(slice) = open.as_ref().and_then(|open| open.slice(&wanted)) {
             return Some(slice);
         }
         let disk = Arc::clone(self);
         let key = key.clone();
         let verify = move || {
-            disk.read(id, |file, metadata| {
-                let length =
-                    Trailer::of(key.as_str(), &file, metadata.len())?.verify(&file, |_| ())?;
-                Ok(disk.open_files.keep(&key, file, metadata, length))
-            })
+            let open = open.or_else(|| disk.open_file(id, &key))?;
+            let verified = open.verify(&wanted);
+            verified.inspect_err(|it| disk.note_bad_file(id, it)).ok()?;
+            open.slice(&wanted)
         };
         tokio::task::spawn_blocking(verify).await.ok()?
+    }
+
+    /// Blocks.
+    fn open_file(&self, id: u64, key: &SliceKey) -> Option<Arc<OpenFile>> {
+        let open = self.read_file(id, |file, metadata| OpenFile::new(key, file, metadata))?;
+        let details = details_of(key.as_str(), &open.trailer.label()?);
+        self.state.lock().index.describe_file(id, details);
+        Some(self.open_files.keep(id, open))
     }
 
     /// False if the slice could not be written.
@@ -186,18 +220,53 @@ impl Disk {
         let key = key.clone();
         let label = label.clone();
         let write = move || {
-            let file = disk.write(key.as_str(), Some(&label), &blocks)?;
+            let file = disk.write_file(&key, &label, &blocks)?;
             let metadata = file.metadata().ok()?;
-            Some(disk.open_files.keep(
-                &key,
-                file,
-                &metadata,
-                blocks.iter().map(|block| block.len() as u64).sum(),
-            ))
+            let mut open = OpenFile::new(&key, file, &metadata).ok()?;
+            open.verified = u32::MAX.into();
+            Some(disk.open_files.keep(format::id(key.as_str()), open))
         };
         tokio::task::spawn_blocking(write)
             .await
             .is_ok_and(|written| written.is_some())
+    }
+
+    /// Makes room first, so that the folder is never over its size. Blocks.
+    fn write_file(&self, key: &SliceKey, label: &Label, blocks: &[Bytes]) -> Option<File> {
+        let key = key.as_str();
+        let parts = format::slice_file(key, label, blocks);
+        let id = format::id(key);
+        let size = size_on_disk(parts.iter().map(|part| part.len() as u64).sum());
+        if !self.is_writable() || u64::from(size) > self.capacity {
+            return None;
+        }
+        let make_room = || {
+            let mut log = Log::lock(self);
+            let fits = log.make_room(self.capacity);
+            log.finish();
+            fits
+        };
+        let mut state = self.state.lock();
+        state.reserved += u64::from(size);
+        let fits = state.index.bytes() + state.reserved <= self.capacity;
+        drop(state);
+        let written = (fits || make_room()).then(|| self.folder.write(id, &parts));
+
+        let mut state = self.state.lock();
+        state.reserved -= u64::from(size);
+        match written? {
+            Ok(file) => {
+                state.index.add_file(id, size, Some(details_of(key, label)));
+                self.note_written(size.into());
+                Some(file)
+            }
+            Err(error) => {
+                drop(state);
+                self.note_failure(&self.folder.path(id), &error);
+                make_room();
+                None
+            }
+        }
     }
 
     pub(crate) async fn look_for(self: &Arc<Self>, keys: impl Iterator<Item = SliceKey>) {
@@ -212,10 +281,17 @@ impl Disk {
                     disk.state
                         .lock()
                         .index
-                        .insert(id, size_on_disk(metadata.len()));
+                        .add_file(id, size_on_disk(metadata.len()), None);
                 }
             }
         };
         let _ = tokio::task::spawn_blocking(look).await;
+    }
+}
+
+pub(super) fn details_of(key: &str, label: &Label) -> FileDetails {
+    FileDetails {
+        lasting_id: SliceKey::lasting_id(key),
+        footprint: Footprint::of(key, !label.tags.is_empty()),
     }
 }

@@ -39,6 +39,9 @@ pub(crate) struct Connection {
     input: BytesMut,
     /// `input` is larger than an idle connection should keep.
     has_grown: bool,
+    /// How much the next read of a body asks for. It grows while the body comes fast, so that a
+    /// stream of short events keeps a short buffer.
+    read_length: usize,
     /// Where the last response stands.
     framing: Framing,
     stays_open: bool,
@@ -57,6 +60,7 @@ impl Connection {
             upload: None,
             input: BytesMut::new(),
             has_grown: false,
+            read_length: FIRST_READ,
             framing: Framing::ENDED,
             stays_open: false,
             trailers: None,
@@ -125,7 +129,14 @@ impl Connection {
                 error = upload.until_failed() => return Err(error),
             },
         };
-        outcome.map(|count| count > 0).map_err(closed)
+        let count = outcome.map_err(closed)?;
+        self.read_length = (8 * count).clamp(FIRST_READ, READ_BUFFER);
+        Ok(count > 0)
+    }
+
+    /// About what its buffer takes.
+    pub(crate) fn buffer_size(&self) -> usize {
+        self.input.capacity().max(self.read_length)
     }
 
     /// What is left of the body, if that is known.
@@ -146,9 +157,9 @@ impl Connection {
                 Step::More if self.input.len() < READ_BUFFER => {}
                 Step::More | Step::Malformed => return Err(ErrorKind::Cut.into()),
             }
-            let wanted = self
-                .remaining()
-                .map_or(READ_BUFFER, |left| left.min(READ_BUFFER as u64) as usize);
+            let wanted = self.remaining().map_or(self.read_length, |left| {
+                left.min(READ_BUFFER as u64) as usize
+            });
             let has_more = self
                 .read(wanted)
                 .await

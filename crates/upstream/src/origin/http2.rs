@@ -267,11 +267,10 @@ fn response_of(
             upload,
             trailers: if may_have_trailers { trailers } else { None },
             _link: link,
-            _lease: outgoing.node.buffers.lease(
-                length
-                    .unwrap_or(READ_BUFFER as u64)
-                    .min(STREAM_WINDOW.into()),
-            ),
+            lease: outgoing.node.buffers.lease(0),
+            may_be_buffered: length
+                .unwrap_or(READ_BUFFER as u64)
+                .min(STREAM_WINDOW.into()),
         };
         match &stream.trailers {
             Some(relay) => {
@@ -295,17 +294,24 @@ struct ResponseStream {
     upload: Option<Arc<Progress>>,
     trailers: Option<TrailerRelay>,
     _link: Arc<Link>,
-    _lease: Lease,
+    lease: Lease,
+    /// What hyper may hold of it while it is not being read.
+    may_be_buffered: u64,
 }
 
 impl ResponseStream {
     async fn read(&mut self) -> Result<Option<Bytes>, UpstreamError> {
         loop {
+            let wait = async {
+                self.lease.set_for_connections(0);
+                self.sender.until_dead(self.upload.as_deref()).await
+            };
             let frame = tokio::select! {
                 biased;
                 frame = self.body.frame() => frame,
-                error = self.sender.until_dead(self.upload.as_deref()) => return Err(error),
+                error = wait => return Err(error),
             };
+            self.lease.set_for_connections(self.may_be_buffered);
             let Some(frame) = frame else {
                 return Ok(None);
             };

@@ -15,7 +15,7 @@ use ringcdn_fetch::{
 };
 use ringcdn_net::{Body, FileSpan, Piece};
 use ringcdn_store::{
-    BLOCK, Content, Hold, Lease, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey,
+    BLOCK, BlockLease, Content, Hold, Object, SLICE, STRIPE, Slice, SliceIndex, SliceKey,
 };
 use tokio::time::Instant;
 
@@ -52,7 +52,7 @@ pub struct Reader {
     asks_as_stored: bool,
     /// For the blocks that wait in the client's connection, which may have left the store and the
     /// spool.
-    lease: Option<Lease>,
+    lease: Option<BlockLease>,
     /// Keeps a purge from freeing the slices in the middle of the download.
     _hold: Option<Hold>,
 }
@@ -291,7 +291,8 @@ impl Reader {
         self.bytes_read += size;
         self.failures_here = 0;
         if self.lease.is_none() && !self.range.is_empty() && matches!(piece, Piece::Bytes(_)) {
-            self.lease = Some(self.state.store.buffers().lease(3 * BLOCK));
+            let buffers = self.state.store.buffers();
+            self.lease = Some(buffers.lease_blocks(self.version.version, self.version.length));
         }
         if size == 0 {
             None
@@ -302,12 +303,10 @@ impl Reader {
 
     async fn read_store(&self, is_hit: bool) -> Option<Piece> {
         let index = SliceIndex::containing(self.range.start);
-        let slice = self
-            .state
-            .store
-            .slice(&self.slice_key(index), is_hit)
-            .await?;
-        Some(piece_at(slice, self.range.start - index.start()))
+        let wanted = self.range.start - index.start()..self.range.end - index.start();
+        let key = self.slice_key(index);
+        let slice = self.state.store.slice_part(&key, wanted.clone(), is_hit);
+        Some(piece_at(slice.await?, wanted.start))
     }
 
     fn slice_key(&self, index: SliceIndex) -> SliceKey {

@@ -22,6 +22,9 @@ use super::mapper_ports::MapperPorts;
 use super::{Caching, Rekey, Running};
 use crate::commands::child::UP_KEY;
 
+/// Responses that wait for slow clients may take an eighth as much as `memory`, or else this.
+const MIN_SEND_BUDGET: u64 = 4 << 20;
+
 const ADMIN_CONNECTIONS: usize = 256;
 /// Two round trips to the other side of the world, which it takes to hear a node for the first
 /// time.
@@ -106,6 +109,8 @@ pub(super) async fn start(
     let files = raise_file_limit();
     let limits = config.limits.with_connections_up_to(files / 4 * 3);
     let workers = Workers::start().context("cannot start the worker threads")?;
+    crate::allocator::keep_giving_back(&workers);
+    ringcdn_net::set_send_budget((own.memory / 8).max(MIN_SEND_BUDGET) as usize);
     let view = Arc::new(View::new(Arc::clone(&config)));
     let mut services = Services {
         cache: None,
@@ -122,7 +127,7 @@ pub(super) async fn start(
         let listener = private("peer", ports.peer)?;
         let options = Options {
             workers: workers.count(),
-            open_files: (files / 16).min(4096),
+            open_files: (files / 8).min(8192),
             emulate_distance: args.emulate_distance,
         };
         let node = CacheNode::start(&view, id, options)?;

@@ -1,5 +1,7 @@
+mod segments;
+
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -22,12 +24,15 @@ fn label() -> Label {
 }
 
 fn key(path: &str) -> CacheKey {
-    let text = "cluster.secret = 'sixteen-characters-or-more'\nsite = { name = 'www', hosts = 'a.test', origin = 'b' }\n\
-        region.name = 'eu'\nnode = { name = 'n', ip = '::1', region = 'eu' }";
-    let config = ringcdn_config::parse(text, "cdn.toml".as_ref())
-        .unwrap()
-        .config;
-    Target::new(config.site_for("a.test").unwrap(), Scheme::Http, path).key()
+    static CONFIG: LazyLock<ringcdn_config::Config> = LazyLock::new(|| {
+        let text = "cluster.secret = 'sixteen-characters-or-more'\n\
+            site = { name = 'www', hosts = 'a.test', origin = 'b' }\n\
+            region.name = 'eu'\nnode = { name = 'n', ip = '::1', region = 'eu' }";
+        ringcdn_config::parse(text, "cdn.toml".as_ref())
+            .unwrap()
+            .config
+    });
+    Target::new(CONFIG.site_for("a.test").unwrap(), Scheme::Http, path).key()
 }
 
 fn object(language: Option<&str>, content: Content) -> Arc<Object> {
@@ -75,15 +80,21 @@ fn open(folder: &Path, memory: u64, disk: u64) -> Store {
         memory,
         disk,
         folder: folder.into(),
-        variants: 8,
+        variants: 100,
         open_files: 8,
     };
-    Store::open(&capacity, Ledger::alone(STAMP.log, 10).into()).unwrap()
+    // The threads of a store that has just been dropped may have the folder a moment longer.
+    loop {
+        if let Ok(store) = Store::open(&capacity, Ledger::alone(STAMP.log, 10).into()) {
+            return store;
+        }
+        std::thread::yield_now();
+    }
 }
 
 fn settle(store: &Store) {
     while !store.is_settled() {
-        std::thread::yield_now();
+        std::thread::sleep(Duration::from_millis(1));
     }
 }
 
@@ -139,15 +150,22 @@ async fn holds_the_sample(store: &Store) {
     assert_eq!(&bytes, b"tail");
 }
 
-/// `samples/v1` was written by the first release. It must never be written again.
+/// Each sample was written by the first release with its format. It must never be written again.
 #[tokio::test]
-async fn a_folder_of_format_1_opens_whole() {
-    let folder = tempfile::tempdir().unwrap();
-    copy_folder(
-        &Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1"),
-        folder.path(),
-    );
-    holds_the_sample(&open(folder.path(), 1 << 20, 1 << 24)).await;
+async fn a_folder_of_each_format_opens_whole() {
+    for version in ["v1", "v2"] {
+        let folder = tempfile::tempdir().unwrap();
+        let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("samples");
+        copy_folder(&samples.join(version), folder.path());
+        let store = open(folder.path(), 1 << 20, 1 << 24);
+        holds_the_sample(&store).await;
+        if version == "v2" {
+            let apart = store.load(&key("/apart")).await.unwrap();
+            let lengths: Vec<_> = apart.iter().map(|it| it.length().unwrap()).collect();
+            assert_eq!(lengths, [1, 16 << 10]);
+            assert!(store.load(&key("/removed")).await.is_none());
+        }
+    }
 }
 
 #[tokio::test]
@@ -273,7 +291,64 @@ async fn buffers_displace_what_is_stored_and_give_the_room_back() {
     }
     assert!((0..20).filter(|n| store.has_slice(&slice(*n))).count() <= 8);
     drop(lease);
-    assert!(fill() >= all - 1);
+    fill();
+    assert!(store.usage().memory_bytes > 15 << 20);
+}
+
+#[tokio::test]
+async fn only_the_blocks_that_are_wanted_of_a_slice_are_verified_and_given() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path(), 1 << 20, 1 << 24);
+    let (_, _, slice) = sample();
+    settle(&store);
+    let blocks = [vec![7; SLICE as usize].into()].into();
+    store
+        .put_slice(&slice, &label(), blocks, Holding::Owned)
+        .await;
+    drop(store);
+    let files = segments::files_in(folder.path());
+    let file = files.iter().max_by_key(|it| it.metadata().unwrap().len());
+    segments::flip_byte(file.unwrap(), 3 * BLOCK);
+
+    let store = open(folder.path(), 1 << 20, 1 << 24);
+    settle(&store);
+    let part = store.slice_part(&slice, BLOCK + 5..3 * BLOCK, true).await;
+    assert!(matches!(part, Some(Slice::File { length, .. }) if length == 3 * BLOCK));
+    assert!(
+        store
+            .slice_part(&slice, 5..3 * BLOCK + 1, true)
+            .await
+            .is_none()
+    );
+    assert!(!store.has_slice(&slice));
+}
+
+#[tokio::test]
+async fn memory_keeps_the_slices_of_a_download_that_cannot_be_fetched_again() {
+    let store = open(Path::new("unused"), 8 << 20, 0);
+    let put = async |version, number| {
+        let index = SliceIndex::containing(number * SLICE);
+        let slice = SliceKey::new(&key("/large"), Version(version), index);
+        let blocks = [vec![0; SLICE as usize].into()].into();
+        store
+            .put_slice(&slice, &label(), blocks, Holding::Owned)
+            .await;
+        slice
+    };
+    let _hold = store.hold(&key("/large"), Version(1), 2 * SLICE);
+    let held = [put(1, 0).await, put(1, 1).await];
+    for number in 0..40 {
+        put(2, number).await;
+    }
+    assert!(held.iter().all(|slice| store.has_slice(slice)));
+}
+
+#[test]
+fn a_slices_key_is_written_as_the_first_release_wrote_it() {
+    for number in [0, 0xf, 0x10, 0xabc, u128::MAX] {
+        let slice = SliceKey::under("k", Version(number), SliceIndex::containing(12 * SLICE));
+        assert_eq!(slice.as_str(), format!("k {number:x} 12"));
+    }
 }
 
 #[test]

@@ -1,0 +1,94 @@
+"""The memory that clients take who ask for much and read nothing, and whether it comes back."""
+
+import contextlib
+import socket
+import ssl
+import time
+from collections.abc import Callable, Sequence
+
+from . import others
+from .https import make_certificate
+from .report import Report
+from .rig import HTTPS_PORT, Rig, Server, Topology, fetch
+from .soak import quic
+from .speed import KIB, fill
+
+CONNECTIONS, STREAMS = 20, 100
+# With memory = "32MiB": that, an idle node, the send budget, and what docs/large-files.md allows each response.
+LIMIT = 32 + 20 + 4 + CONNECTIONS * STREAMS * 32 / 1024
+Client = Callable[[Server, Sequence[str]], contextlib.AbstractContextManager[object]]
+
+
+def _connect(node: Server, protocol: str) -> socket.socket:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    context.set_alpn_protocols([protocol])
+    return context.wrap_socket(socket.create_connection((node.ip, HTTPS_PORT)), server_hostname="www.cdn.test")
+
+
+def _frame(kind: int, flags: int, stream: int, payload: bytes) -> bytes:
+    return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
+
+
+def _http2(node: Server, paths: Sequence[str], window: int = 65_535) -> socket.socket:
+    connection = _connect(node, "h2")
+    frames = [b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", _frame(4, 0, 0, (4).to_bytes(2) + window.to_bytes(4))]
+    frames.append(_frame(8, 0, 0, window.to_bytes(4)))
+    for number, path in enumerate(paths):
+        # GET, https, and then the path and the authority as literals.
+        head = b"\x82\x87\x04" + bytes([len(path)]) + path.encode() + b"\x01\x0cwww.cdn.test"
+        frames.append(_frame(1, 5, 2 * number + 1, head))
+    connection.sendall(b"".join(frames))
+    return connection
+
+
+def _http1(node: Server, paths: Sequence[str]) -> socket.socket:
+    connection = _connect(node, "http/1.1")
+    connection.sendall("".join(f"GET {path} HTTP/1.1\r\nHost: www.cdn.test\r\n\r\n" for path in paths).encode())
+    return connection
+
+
+CLIENTS: dict[str, Client] = {
+    "HTTP/1.1": _http1,
+    "HTTP/2": _http2,
+    "HTTP/2 with wide windows": lambda node, paths: _http2(node, paths, 1 << 30),
+    "HTTP/3": lambda node, paths: quic.ask_and_fall_silent((node.ip, HTTPS_PORT), "www.cdn.test", paths),
+}
+# The size of the disk, and the path of each request by its number.
+CASES: dict[str, tuple[str, str]] = {
+    "one stored picture": ("1GiB", "/picture"),
+    "the same with no disk": ("0", "/picture"),
+    "different files from disk": ("1GiB", "/file/{}"),
+    "private pictures": ("1GiB", "/private/{}"),
+}
+
+
+def memory(rig: Rig, report: Report) -> None:
+    files = {"picture": 300 * KIB, "private": 300 * KIB, "file": 60 * KIB}
+    origin = others.origin(rig, files, headers="if ($uri = /private) { add_header Cache-Control private; }")
+    tls = make_certificate(rig)
+    for case, (disk, path) in CASES.items():
+        for protocol, client in CLIENTS.items():
+            settings = f'{tls}\n[cache]\nmemory = "32MiB"\ndisk = "{disk}"'
+            node = Topology(rig, origin.url, {"eu": 1}, settings).start("eu-1")
+            fetch(f"{node.url}/picture")
+            if path.startswith("/file"):
+                fill(rig, node, CONNECTIONS * STREAMS)
+            before, peak, after = _measure(node, client, path)
+            figures = f"{case}, {protocol}: {before:.0f} MiB, {peak:.0f} with them, and {after:.0f} when they have left"
+            report.expect(peak <= LIMIT and after <= before + (peak - before) / 4 + 8, figures)
+            node.stop()
+
+
+def _measure(node: Server, client: Client, path: str) -> tuple[float, float, float]:
+    before = peak = node.mebibytes("VmRSS")
+    with contextlib.ExitStack() as connections:
+        for first in range(0, CONNECTIONS * STREAMS, STREAMS):
+            connections.enter_context(client(node, [path.format(first + n) for n in range(STREAMS)]))
+        for number in range(20):
+            # What is stored meanwhile keeps the heap from shrinking at its end.
+            fetch(f"{node.url}/file/meanwhile/{number}")
+            time.sleep(0.1)
+            peak = max(peak, node.mebibytes("VmRSS"))
+    time.sleep(6)
+    return before, peak, node.mebibytes("VmRSS")
