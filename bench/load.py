@@ -1,12 +1,15 @@
 """Load from wrk and curl."""
 
+import contextlib
 import json
-import re
+import os
+import socket
 import tempfile
+import time
 from collections import Counter
 from dataclasses import dataclass
 
-from .rig import Rig, Server, output
+from .rig import HTTP_PORT, Rig, Server, output
 
 # A prime, so that leaps of it reach every URL.
 LEAP = 7919
@@ -66,17 +69,26 @@ class Scattered:
 
 def at_random(path: str, urls: int) -> str:
     """A wrk script that asks for any of `path`/0 and up."""
-    return _ASK_FOR.replace("PATH", path) + "math.randomseed(os.time())\n" + _request(f"math.random(0, {urls - 1})")
+    return _ASK_FOR.replace("PATH", path) + "local n = 0\nmath.randomseed(os.time())\n" + _request(f"math.random(0, {urls - 1})")
 
 
-def heads(rig: Rig, url: str, seconds: int) -> int:
-    """Sends HEAD requests with h2load, over HTTP/1.1, and returns their number."""
-    options = ["--h1", "-c64", f"-D{seconds}", "-H", ":method: HEAD"]
-    said = output("taskset", "-c", str(rig.load_cpu), "h2load", *options, url)
-    counts = re.search(r"(\d+) succeeded, 0 failed", said)
-    if not counts:
-        raise RuntimeError(f"h2load had errors at {url}:\n{said}")
-    return int(counts[1])
+def heads(rig: Rig, server: Server, path: str, seconds: int) -> int:
+    """Sends HEAD requests on 64 connections, and returns their number. wrk and h2load would wait for bodies."""
+    request, count = f"HEAD {path} HTTP/1.1\r\nHost: {server.ip}:{HTTP_PORT}\r\n\r\n".encode(), 0
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {rig.load_cpu})
+        connections = [stack.enter_context(socket.create_connection((server.ip, HTTP_PORT))) for _ in range(64)]
+        for connection in connections:
+            connection.send(request)
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            for connection in connections:
+                if not connection.recv(4096).startswith(b"HTTP/1.1 200"):
+                    raise RuntimeError(f"{server.url} has refused a HEAD")
+                connection.send(request)
+            count += len(connections)
+    return count
 
 
 def across_hosts(path: str, hosts: int) -> str:

@@ -69,7 +69,7 @@ def dns(rig: Rig, report: Report, rounds: Rounds) -> None:
         return int(answered[1])
 
     rates = take_turns(report, rounds, servers, work)
-    rates.expect(report, 1.0, theirs="gdnsd")
+    rates.expect(report, 1.1, theirs="gdnsd")
     for name in list(servers)[2:]:
         rates.expect(report, 0.8, name, "ringcdn")
 

@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 from . import others
 from .https import make_certificate
 from .report import Report
-from .rig import HTTPS_PORT, Rig, Server, Topology, fetch
+from .rig import HTTPS_PORT, Rig, Server, Topology, output
 from .soak import quic
-from .speed import KIB, fill
+from .speed import KIB
 
 CONNECTIONS, STREAMS = 20, 100
-# With memory = "32MiB": that, an idle node, the send budget, and what docs/large-files.md allows each response.
-LIMIT = 32 + 20 + 4 + CONNECTIONS * STREAMS * 32 / 1024
+# In MiB: `memory`, an idle node, and what may wait for slow clients.
+BASE = 32 + 20 + 4
 Client = Callable[[Server, Sequence[str]], contextlib.AbstractContextManager[object]]
 
 
@@ -54,30 +54,36 @@ CLIENTS: dict[str, Client] = {
     "HTTP/2 with wide windows": lambda node, paths: _http2(node, paths, 1 << 30),
     "HTTP/3": lambda node, paths: quic.ask_and_fall_silent((node.ip, HTTPS_PORT), "www.cdn.test", paths),
 }
-# The size of the disk, and the path of each request by its number.
-CASES: dict[str, tuple[str, str]] = {
-    "one stored picture": ("1GiB", "/picture"),
-    "the same with no disk": ("0", "/picture"),
-    "different files from disk": ("1GiB", "/file/{}"),
-    "private pictures": ("1GiB", "/private/{}"),
+# The size of the disk, the path of each request by its number, and the KiB that docs/storage.md allows each response.
+CASES: dict[str, tuple[str, str, int]] = {
+    "one stored picture": ("1GiB", "/picture", 32),
+    "the same with no disk": ("0", "/picture", 32),
+    "different files from disk": ("1GiB", "/file/{}", 32),
+    "private pictures": ("1GiB", "/private/{}", 32),
+    "misses": ("1GiB", "/picture/{}", 96),
 }
 
 
 def memory(rig: Rig, report: Report) -> None:
     files = {"picture": 300 * KIB, "private": 300 * KIB, "file": 60 * KIB}
-    origin = others.origin(rig, files, headers="if ($uri = /private) { add_header Cache-Control private; }")
+    origin = others.origin(rig, files, headers="location = /private { add_header Cache-Control private; }")
     tls = make_certificate(rig)
-    for case, (disk, path) in CASES.items():
+    for case, (disk, path, allowance) in CASES.items():
         for protocol, client in CLIENTS.items():
             settings = f'{tls}\n[cache]\nmemory = "32MiB"\ndisk = "{disk}"'
             node = Topology(rig, origin.url, {"eu": 1}, settings).start("eu-1")
-            fetch(f"{node.url}/picture")
-            if path.startswith("/file"):
-                fill(rig, node, CONNECTIONS * STREAMS)
+            node.url = f"https://{node.ip}:{HTTPS_PORT}"
+            _get(node, f"/file/[0-{CONNECTIONS * STREAMS}]" if path.startswith("/file") else "/picture")
             before, peak, after = _measure(node, client, path)
             figures = f"{case}, {protocol}: {before:.0f} MiB, {peak:.0f} with them, and {after:.0f} when they have left"
-            report.expect(peak <= LIMIT and after <= before + (peak - before) / 4 + 8, figures)
+            limit = BASE + CONNECTIONS * STREAMS * allowance / 1024
+            report.expect(peak <= limit and after <= before + (peak - before) / 4 + 8, figures)
             node.stop()
+
+
+def _get(node: Server, paths: str) -> None:
+    """`paths` may have one of curl's ranges in it."""
+    output("curl", "-fksS", "--noproxy", "*", "-o", "/dev/null", node.url + paths)
 
 
 def _measure(node: Server, client: Client, path: str) -> tuple[float, float, float]:
@@ -87,7 +93,7 @@ def _measure(node: Server, client: Client, path: str) -> tuple[float, float, flo
             connections.enter_context(client(node, [path.format(first + n) for n in range(STREAMS)]))
         for number in range(20):
             # What is stored meanwhile keeps the heap from shrinking at its end.
-            fetch(f"{node.url}/file/meanwhile/{number}")
+            _get(node, f"/file/meanwhile/{number}")
             time.sleep(0.1)
             peak = max(peak, node.mebibytes("VmRSS"))
     time.sleep(6)

@@ -77,9 +77,8 @@ def parts(rig: Rig, report: Report, rounds: Rounds, kind: str) -> None:
     os.sync()
 
     def work(_: str, server: Server) -> float:
-        # wrk would wait for the body of a HEAD.
         if kind == "head":
-            return heads(rig, f"{server.url}/file", rounds.seconds)
+            return heads(rig, server, "/file", rounds.seconds)
         name, value = ("If-None-Match", etag) if kind == "304" else ("Range", "bytes=50000-54095")
         load = wrk(rig, f"{server.url}/file", 64, rounds.seconds, f"wrk.headers['{name}'] = '{value}'")
         if load.received > load.requests * 5 * KIB:

@@ -139,6 +139,11 @@ async fn a_hit_on_a_single_slice_is_counted_and_never_gives_a_damaged_or_purged_
         (Some("102400"), None)
     );
     assert_eq!(cdn.stats("eu-1").await.to_clients.bytes, 2 * LENGTH);
+    // By then it is sent from a copy in memory.
+    for start in (0..20).map(|it| it * 4000) {
+        let range = start..LENGTH - 7;
+        cdn.get("/a").range(&range).await.is_noise(206, 1, range);
+    }
 
     let size = |path: &PathBuf| fs::metadata(path).unwrap().len();
     let slice = files_in(&cdn.data_folder("eu-1"))

@@ -9,7 +9,7 @@ use ringcdn_fetch::{CacheOutcome, CacheStatus, FetchKind, PeerRequest, Stage};
 use ringcdn_net::{Body, FileSpan, Piece, is_over_send_budget};
 use ringcdn_route::{Coding, Route, is_replaced_at_entry};
 use ringcdn_rules::{Codings, Handling, Reuse};
-use ringcdn_store::{Content, Object, SliceIndex, Store};
+use ringcdn_store::{Content, Object, ReadySlice, SliceIndex, Store};
 
 use crate::body::piece_at;
 use crate::delivery::{Delivery, DeliveryBody};
@@ -180,7 +180,13 @@ fn ready_piece(store: &Store, key: &str, object: &Object, range: Range<u64>) -> 
     }
     let within = range.start - index.start()..range.end - index.start();
     let slice = store.ready_slice(key, object.head.version, index, within.clone())?;
-    let piece = piece_at(slice, within.start);
+    let piece = match slice {
+        ReadySlice::Stored(slice) => piece_at(slice, within.start),
+        ReadySlice::Whole(bytes) => {
+            Piece::Bytes(bytes.slice(bytes.len().min(within.start as usize)..))
+        }
+        _ => return None,
+    };
     let wanted = range.end - range.start;
     if piece.size() >= wanted {
         Some(piece.slice(0..wanted))

@@ -99,7 +99,10 @@ fn is_small(size: usize) -> bool {
 unsafe impl GlobalAlloc for BySize {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         unsafe {
-            if is_small(layout.size()) {
+            if is_small(layout.size()) && layout.align() <= align_of::<usize>() {
+                // All its blocks have that alignment, and asking for one takes a slower way.
+                libmimalloc_sys::mi_malloc(layout.size()).cast()
+            } else if is_small(layout.size()) {
                 MiMalloc.alloc(layout)
             } else {
                 count(0, layout.size());

@@ -48,6 +48,8 @@ impl Piece {
     pub fn into_body(self) -> Body {
         match self {
             Self::Bytes(bytes) => Body::Whole(bytes),
+            // One read and one write cost the kernel less than a write and a `sendfile`.
+            Self::File(span) if let Some(bytes) = span.read_if_short() => Body::Whole(bytes),
             file => Body::stream(Some(file.size()), stream::iter([Ok(file)])),
         }
     }
@@ -81,6 +83,14 @@ pub struct FileSpan {
 impl FileSpan {
     /// The longest that a span may be.
     pub const MAX_LENGTH: usize = 1 << 20;
+    const MAX_SHORT_LENGTH: u64 = 8 << 10;
+
+    fn read_if_short(&self) -> Option<Bytes> {
+        let length = Some(self.range.end - self.range.start);
+        let mut bytes = vec![0; length.filter(|it| *it <= Self::MAX_SHORT_LENGTH)? as usize];
+        self.file.read_exact_at(&mut bytes, self.range.start).ok()?;
+        Some(bytes.into())
+    }
 }
 
 /// A response body. If a stream gives an error, the client's connection is broken, so that a cut

@@ -59,7 +59,7 @@ pub use socket::Duplex;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub use socket::fuzz;
-pub use spelling::spell_header_name;
+pub use spelling::spell_head;
 pub use unsent::{is_over_send_budget, set_send_budget};
 pub use workers::Workers;
 

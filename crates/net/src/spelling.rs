@@ -68,88 +68,45 @@ fn irregular_spelling(name: &[u8]) -> Option<&'static [u8]> {
     None
 }
 
-/// Gives a header name in lower case its usual spelling, in place.
-pub fn spell_header_name(name: &mut [u8]) {
-    if let Some(usual) = irregular_spelling(name) {
-        return name.copy_from_slice(usual);
-    }
-    let mut starts_word = true;
-    for byte in name {
-        if starts_word {
-            byte.make_ascii_uppercase();
-        }
-        starts_word = *byte == b'-';
-    }
-}
-
-/// Spells every name in the head of a response, and stops at its empty line.
-pub(crate) fn spell_head(mut head: &mut [u8]) {
-    while let Some(line_end) = find_line_end(head) {
+/// Spells every name in the head of a message, and stops at its empty line.
+pub fn spell_head(mut head: &mut [u8]) {
+    while let Some(line_end) = memchr::memchr(b'\n', head) {
         head = &mut head[line_end + 1..];
-        let Some(name_length) = spell_short_name(head).or_else(|| spell_any_name(head)) else {
+        let Some(length @ 1..) = memchr::memchr2(b':', b'\r', head) else {
             return;
         };
-        head = &mut head[name_length..];
+        spell_name(head, length);
+        head = &mut head[length..];
     }
 }
 
-/// Spells the name at the start of `line`, and gives its length.
-fn spell_any_name(line: &mut [u8]) -> Option<usize> {
-    let length = line
-        .iter()
-        .position(|byte| matches!(byte, b':' | b'\r'))
-        .filter(|length| *length > 0)?;
-    spell_header_name(&mut line[..length]);
-    Some(length)
-}
-
-// A byte at a time, spelling would take 3% of a hit. So the functions below take 16 bytes as one
-// number, in which the top bit of each byte says whether that byte is of interest.
-
-const TOP_BITS: u128 = in_each_byte(0x80);
-
-const fn in_each_byte(byte: u8) -> u128 {
-    u128::from_le_bytes([byte; 16])
-}
-
-fn bytes_equal_to(wanted: u8, bytes: u128) -> u128 {
-    let differences = bytes ^ in_each_byte(wanted);
-    !(((differences & !TOP_BITS) + !TOP_BITS) | differences) & TOP_BITS
-}
-
-fn lower_case_letters(bytes: u128) -> u128 {
-    let at_least = |byte: u8| (bytes & !TOP_BITS) + in_each_byte(0x80 - byte);
-    at_least(b'a') & !at_least(b'z' + 1) & !bytes & TOP_BITS
-}
-
-/// The same as [`spell_any_name`], for a regular name of under 16 bytes.
-fn spell_short_name(line: &mut [u8]) -> Option<usize> {
-    let start: &mut [u8; 16] = line.first_chunk_mut()?;
-    let bytes = u128::from_le_bytes(*start);
-    let colons = bytes_equal_to(b':', bytes);
-    let length = colons.trailing_zeros() as usize / 8;
-    if colons == 0 || start[0] == b'\r' || irregular_spelling(&start[..length]).is_some() {
-        return None;
+/// Gives the name in the first `length` bytes of `line`, which is in lower case, its usual spelling.
+#[inline]
+fn spell_name(line: &mut [u8], length: usize) {
+    if let Some(usual) = irregular_spelling(&line[..length]) {
+        return line[..length].copy_from_slice(usual);
     }
-    let in_name = (colons - 1) & !colons;
-    let word_starts = bytes_equal_to(b'-', bytes) << 8 | 0x80;
-    let capitals = word_starts & in_name & lower_case_letters(bytes);
-    // The two cases of a letter differ in the third bit from the top.
-    *start = (bytes ^ capitals >> 2).to_le_bytes();
-    Some(length)
-}
-
-fn find_line_end(text: &[u8]) -> Option<usize> {
-    let (chunks, rest) = text.as_chunks::<16>();
-    for (number, chunk) in chunks.iter().enumerate() {
-        let line_ends = bytes_equal_to(b'\n', u128::from_le_bytes(*chunk));
-        if line_ends != 0 {
-            return Some(number * 16 + line_ends.trailing_zeros() as usize / 8);
+    line[0].make_ascii_uppercase();
+    // A byte at a time, spelling would take 3% of a hit. With a fixed length and no branch, the
+    // compiler takes 16 at once.
+    let mut done = 1;
+    while done < length
+        && let Some(window) = line[done - 1..].first_chunk_mut::<17>()
+    {
+        let left = (length - done).min(16) as u8;
+        let before = *window;
+        for at in 0..16 {
+            let byte = before[at + 1];
+            let starts_word = (before[at] == b'-') & ((at as u8) < left);
+            window[at + 1] = byte ^ (u8::from(starts_word & byte.is_ascii_lowercase()) << 5);
+        }
+        done += 16;
+    }
+    for at in done..length {
+        if line[at - 1] == b'-' {
+            line[at].make_ascii_uppercase();
         }
     }
-    rest.iter()
-        .position(|byte| *byte == b'\n')
-        .map(|at| chunks.len() * 16 + at)
 }
 
 #[cfg(test)]
@@ -168,20 +125,22 @@ mod tests {
     }
 
     #[test]
-    fn the_quick_way_spells_as_the_plain_one_does() {
+    fn a_name_of_any_length_gets_a_capital_for_each_word() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..10_000 {
-            let length = random.usize(1..16);
+            let length = random.usize(1..50);
             let name: Vec<u8> = (0..length)
                 .map(|_| *random.choice(b"--az`|~9^\xe1").unwrap())
                 .collect();
-            let mut quick = [&name[..], b": a-b: and-so-on"].concat();
-            let mut plain = quick.clone();
-            assert_eq!(
-                (spell_short_name(&mut quick), spell_any_name(&mut plain)),
-                (Some(length), Some(length))
-            );
-            assert_eq!(quick, plain);
+            let value = &b": a-b: and-so-on-and-on"[..random.usize(..23)];
+            let mut line = [&name[..], value].concat();
+            spell_name(&mut line, length);
+            let words = name.split(|byte| *byte == b'-').map(|word| {
+                let (first, rest) = word.split_at(word.len().min(1));
+                [&first.to_ascii_uppercase(), rest].concat()
+            });
+            let spelled = words.collect::<Vec<_>>().join(&b'-');
+            assert_eq!(line, [&spelled, value].concat());
         }
     }
 }

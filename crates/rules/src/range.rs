@@ -154,12 +154,12 @@ impl ContentRange {
 
     /// The header's value.
     pub fn to_header(&self) -> HeaderValue {
-        let text = format!(
-            "bytes {}-{}/{}",
-            self.part.start,
-            self.part.end - 1,
-            self.length
-        );
+        let mut text = String::with_capacity(32);
+        let Range { start, end } = self.part;
+        for (before, number) in [("bytes ", start), ("-", end - 1), ("/", self.length)] {
+            text.push_str(before);
+            text.push_str(itoa::Buffer::new().format(number));
+        }
         HeaderValue::try_from(text).expect("digits are ASCII")
     }
 }

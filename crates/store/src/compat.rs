@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use crate::{Object, SLICE, Slice, SliceIndex};
+use crate::{Object, SLICE, Slice, SliceIndex, SliceKey};
 
 impl crate::Store {
     /// Renamed to [`Self::purge_state`].
@@ -21,8 +21,8 @@ impl crate::Store {
     #[deprecated(since = "0.1.1", note = "use `ready_slice`")]
     pub fn whole_file(&self, key: &str, object: &Object) -> Option<Arc<File>> {
         let whole = object.length().filter(|length| *length <= SLICE)?;
-        let first = SliceIndex::containing(0);
-        match self.ready_slice(key, object.head.version, first, 0..SLICE)? {
+        let key = SliceKey::under(key, object.head.version, SliceIndex::containing(0));
+        match self.disk.as_ref()?.open_file_of(&key)? {
             Slice::File { file, length } if length == whole => Some(file),
             _ => None,
         }

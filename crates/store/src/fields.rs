@@ -7,6 +7,8 @@
 //!
 //! The disk has them in the same form.
 
+use std::cell::RefCell;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use ringcdn_purge::Tag;
@@ -15,6 +17,15 @@ use ringcdn_rules::FOR_THE_CDN;
 /// `Age`, `Cache-Status` and one more.
 const ADDED_FIELDS: usize = 3;
 const OTHER_NAME: u8 = 255;
+
+const UNPACKED_SLOTS: usize = 127;
+const KEPT_AFTER: u8 = 8;
+const MAX_KEPT_LENGTH: usize = 2048;
+
+thread_local! {
+    static UNPACKED: RefCell<Vec<UnpackedSlot>> =
+        RefCell::new((0..UNPACKED_SLOTS).map(|_| UnpackedSlot::default()).collect());
+}
 
 /// Their order is part of the disk's format. The most common come first.
 static NAMES: [HeaderName; 32] = [
@@ -86,7 +97,10 @@ impl Fields {
     /// The headers that clients may see, in a map with room for those that are added to each
     /// response.
     pub fn for_clients(&self) -> HeaderMap {
-        self.map_of(self.for_clients)
+        UNPACKED.with_borrow_mut(|slots| {
+            let address = self.packed.as_ptr().addr();
+            slots[address / 16 % UNPACKED_SLOTS].map_for(self)
+        })
     }
 
     /// All of them, with room for those that are added to each response.
@@ -132,6 +146,40 @@ impl Fields {
             let value = self.packed.slice_ref(take_string(&mut rest)?);
             Some((name, HeaderValue::from_maybe_shared(value).ok()?))
         })
+    }
+}
+
+/// Unpacking takes a fifth of a hit's instructions. So each thread keeps the fields that it is asked
+/// for most as maps, with bytes of their own, whose counts no other thread contends for.
+#[derive(Default)]
+struct UnpackedSlot {
+    /// The address of the fields that were last unpacked here, and how often in a row.
+    last: (usize, u8),
+    /// Holding the packed fields keeps their address from being used again.
+    kept: Option<(Bytes, HeaderMap)>,
+}
+
+impl UnpackedSlot {
+    fn map_for(&mut self, fields: &Fields) -> HeaderMap {
+        let packed = &fields.packed;
+        if let Some((source, map)) = &self.kept
+            && std::ptr::eq(&source[..], &packed[..])
+        {
+            return map.clone();
+        }
+        let address = packed.as_ptr().addr();
+        let times = if self.last.0 == address {
+            self.last.1
+        } else {
+            0
+        };
+        self.last = (address, times.wrapping_add(1));
+        if times == KEPT_AFTER && packed.len() <= MAX_KEPT_LENGTH {
+            let copy = Fields::from_parts(packed, fields.count, fields.for_clients);
+            self.kept = Some((packed.clone(), copy.map_of(copy.for_clients)));
+            self.last = (0, 0);
+        }
+        fields.map_of(fields.for_clients)
     }
 }
 
@@ -188,5 +236,14 @@ mod tests {
         assert_eq!(fields.to_map(), headers);
         assert_eq!(fields.for_clients(), for_clients);
         assert_eq!(fields.tags(), [Tag::new(b"red")]);
+    }
+
+    #[test]
+    fn fields_that_are_kept_unpacked_are_never_taken_for_others_at_their_address() {
+        for number in 0..100_u32 {
+            let headers = HeaderMap::from_iter([(header::ETAG, number.into())]);
+            let fields = Fields::pack(&headers);
+            assert!((0..20).all(|_| fields.for_clients() == headers));
+        }
     }
 }

@@ -90,6 +90,16 @@ pub enum Slice {
     },
 }
 
+/// A slice that can be sent without waiting.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum ReadySlice {
+    /// As it is stored.
+    Stored(Slice),
+    /// All of it in one piece, for a short one that is popular.
+    Whole(Bytes),
+}
+
 /// What has been read for one request, and is not kept in memory.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -304,13 +314,13 @@ impl Store {
         version: Version,
         index: SliceIndex,
         wanted: Range<u64>,
-    ) -> Option<Slice> {
+    ) -> Option<ReadySlice> {
         let key = SliceKey::under(key, version, index);
         let disk = self.disk.as_ref();
         disk.and_then(|disk| disk.open_slice(&key, &wanted))
             .or_else(|| {
                 let blocks = self.memory.slice(key.as_str(), wanted.start, true)?;
-                Some(Slice::Memory(blocks))
+                Some(ReadySlice::Stored(Slice::Memory(blocks)))
             })
     }
 

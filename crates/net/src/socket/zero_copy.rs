@@ -22,7 +22,7 @@ use tokio::net::TcpStream;
 
 use crate::FileSpan;
 
-const MAX_JOINED_LENGTH: usize = 4096;
+const MAX_JOINED_LENGTH: usize = 6 << 10;
 
 /// Its pages are never touched, so they take no memory.
 static REGION: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; FileSpan::MAX_LENGTH]);

@@ -13,6 +13,7 @@ pub mod fuzz;
 mod index;
 mod log;
 mod objects;
+mod open_files;
 mod record;
 mod segment;
 mod slices;
@@ -40,7 +41,7 @@ use backlog::Backlog;
 use folder::Folder;
 use index::Index;
 use log::LogState;
-use slices::OpenFiles;
+use open_files::OpenFiles;
 use table::OFFSET_BITS;
 
 /// How long a disk that failed a write is left alone.

@@ -1,114 +1,18 @@
-//! Slices on disk, and the open files that they are sent from.
+//! Slices on disk.
 
-use std::fs::{File, Metadata};
-use std::io;
+use std::fs::File;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use foldhash::fast::RandomState;
-use moka::policy::EvictionPolicy;
-use moka::sync::Cache;
 use ringcdn_purge::Footprint;
 
-use super::Disk;
 use super::folder::size_on_disk;
-use super::format::{self, Trailer};
 use super::index::FileDetails;
 use super::log::Log;
-use crate::{BLOCK, Label, SLICE, Slice, SliceKey};
-
-/// Verifying a file reads it into the page cache. After this long it may have left it, and
-/// `sendfile` would wait for the disk on a worker, so it is verified again.
-const TRUSTED_FOR: Duration = Duration::from_secs(20);
-
-pub(super) struct OpenFiles(Cache<u64, Arc<OpenFile>, RandomState>);
-
-struct OpenFile {
-    file: Arc<File>,
-    trailer: Trailer,
-    stamp: Stamp,
-    /// A bit for each block whose checksum has been verified.
-    verified: AtomicU32,
-}
-
-impl OpenFile {
-    fn new(key: &SliceKey, file: File, metadata: &Metadata) -> io::Result<Self> {
-        Ok(Self {
-            trailer: Trailer::of(key.as_str(), &file, metadata.len())?,
-            file: Arc::new(file),
-            stamp: stamp(metadata),
-            verified: 0.into(),
-        })
-    }
-
-    fn blocks(&self, bytes: &Range<u64>) -> u32 {
-        let end = bytes.end.min(self.trailer.payload_length).min(SLICE);
-        let below = |block: u64| (1_u32 << block) - 1;
-        below(end.div_ceil(BLOCK)) & !below(bytes.start.min(SLICE) / BLOCK)
-    }
-
-    /// Nothing unless the `wanted` bytes have been verified. It ends where they do.
-    fn slice(&self, wanted: &Range<u64>) -> Option<Slice> {
-        let is_verified = self.blocks(wanted) & !self.verified.load(Relaxed) == 0;
-        is_verified.then(|| Slice::File {
-            file: Arc::clone(&self.file),
-            length: wanted.end.min(self.trailer.payload_length),
-        })
-    }
-
-    /// Blocks.
-    fn verify(&self, wanted: &Range<u64>) -> io::Result<()> {
-        let verified = self.trailer.verify(&self.file, wanted.clone(), |_| ())?;
-        self.verified.fetch_or(self.blocks(&verified), Relaxed);
-        Ok(())
-    }
-}
-
-/// Changes when anything writes to a file.
-type Stamp = (u64, Option<SystemTime>);
-
-fn stamp(metadata: &Metadata) -> Stamp {
-    (metadata.len(), metadata.modified().ok())
-}
-
-impl OpenFiles {
-    pub(super) fn new(most: usize) -> Self {
-        let builder = Cache::builder()
-            .eviction_policy(EvictionPolicy::lru())
-            .max_capacity(most as u64);
-        Self(
-            builder
-                .time_to_live(TRUSTED_FOR)
-                .build_with_hasher(RandomState::default()),
-        )
-    }
-
-    /// `fstat` on an open file reads no disk.
-    fn get(&self, id: u64, key: &SliceKey) -> Option<Arc<OpenFile>> {
-        let open = self.0.get(&id)?;
-        let is_unchanged = stamp(&open.file.metadata().ok()?) == open.stamp;
-        (is_unchanged && open.trailer.key == key.as_str()).then_some(open)
-    }
-
-    fn keep(&self, id: u64, open: OpenFile) -> Arc<OpenFile> {
-        let open = Arc::new(open);
-        self.0.insert(id, Arc::clone(&open));
-        // Here, off the workers, is where files over the limit should be closed.
-        self.tidy();
-        open
-    }
-
-    pub(super) fn close(&self, id: u64) {
-        self.0.invalidate(&id);
-    }
-
-    pub(super) fn tidy(&self) {
-        self.0.run_pending_tasks();
-    }
-}
+use super::open_files::OpenFile;
+use super::{Disk, format};
+use crate::{Label, ReadySlice, SLICE, Slice, SliceKey};
 
 /// Slices that are not evicted while this lives.
 pub(crate) struct Pinned {
@@ -167,9 +71,20 @@ impl Disk {
     }
 
     /// A hit on bytes of a slice that have been verified lately.
-    pub(crate) fn open_slice(&self, key: &SliceKey, wanted: &Range<u64>) -> Option<Slice> {
+    pub(crate) fn open_slice(&self, key: &SliceKey, wanted: &Range<u64>) -> Option<ReadySlice> {
         let id = format::id(key.as_str());
-        let slice = self.open_files.get(id, key)?.slice(wanted)?;
+        let open = self.open_files.get(id, key)?;
+        let slice = match self.open_files.copy_of(&open) {
+            Some(bytes) => ReadySlice::Whole(bytes.clone()),
+            None => ReadySlice::Stored(open.slice(wanted)?),
+        };
+        self.note_reading(id, true).then_some(slice)
+    }
+
+    /// A hit on a slice that has been verified whole.
+    pub(crate) fn open_file_of(&self, key: &SliceKey) -> Option<Slice> {
+        let id = format::id(key.as_str());
+        let slice = self.open_files.get(id, key)?.slice(&(0..SLICE))?;
         self.note_reading(id, true).then_some(slice)
     }
 
@@ -222,8 +137,7 @@ impl Disk {
         let write = move || {
             let file = disk.write_file(&key, &label, &blocks)?;
             let metadata = file.metadata().ok()?;
-            let mut open = OpenFile::new(&key, file, &metadata).ok()?;
-            open.verified = u32::MAX.into();
+            let open = OpenFile::new(&key, file, &metadata).ok()?.trusted();
             Some(disk.open_files.keep(format::id(key.as_str()), open))
         };
         tokio::task::spawn_blocking(write)

@@ -180,7 +180,8 @@ async fn what_is_written_again_and_again_does_not_fill_the_disk() {
 
 #[tokio::test]
 async fn a_damaged_record_costs_itself_and_a_damaged_list_its_segment() {
-    let damages: [(&str, fn(&Path), usize); 5] = [
+    type Damage = fn(&Path);
+    let damages: [(&str, Damage, usize); 5] = [
         ("data", |path| flip_byte(path, 3000), 8),
         (
             "data",

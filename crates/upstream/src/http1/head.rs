@@ -7,7 +7,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use httparse::{ParserConfig, Status};
 use ringcdn_fetch::{ErrorKind, UpstreamError};
-use ringcdn_net::spell_header_name;
+use ringcdn_net::spell_head;
 
 use super::framing::Framing;
 
@@ -99,15 +99,14 @@ impl RequestHead<'_> {
             None => {}
         }
         out.extend_from_slice(b"\r\n");
+        // Old servers look for `Host` in just that form.
+        spell_head(&mut out);
         Ok(out)
     }
 }
 
-/// Writes the name with its usual capitals, since old servers look for `Host` in just that form.
 fn write_field(out: &mut Vec<u8>, name: &HeaderName, value: &HeaderValue) {
-    let start = out.len();
     out.extend_from_slice(name.as_str().as_bytes());
-    spell_header_name(&mut out[start..]);
     out.extend_from_slice(b": ");
     out.extend_from_slice(value.as_bytes());
     out.extend_from_slice(b"\r\n");

@@ -18,7 +18,7 @@ use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use http::StatusCode;
 use ringcdn_fetch::{ErrorKind, UpstreamError};
-use ringcdn_net::Duplex;
+use ringcdn_net::{Duplex, is_over_send_budget};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf};
 
 pub(crate) use framing::{Framing, Step};
@@ -160,6 +160,12 @@ impl Connection {
             let wanted = self.remaining().map_or(self.read_length, |left| {
                 left.min(READ_BUFFER as u64) as usize
             });
+            // The client may never read it.
+            let wanted = if is_over_send_budget() {
+                wanted.min(2 * FIRST_READ)
+            } else {
+                wanted
+            };
             let has_more = self
                 .read(wanted)
                 .await

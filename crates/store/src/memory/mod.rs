@@ -1,12 +1,14 @@
 //! The memory tier. moka is its table, which hits read without a lock. The queues in front of it
 //! decide what it holds, since moka's own policies know neither sizes nor probation.
 
+mod entry;
+mod order;
+
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use moka::sync::Cache;
 use parking_lot::Mutex;
@@ -14,17 +16,15 @@ use ringcdn_purge::Ledger;
 
 use crate::disk::Disk;
 use crate::holds::Holds;
-use crate::object::{Hits, allocated};
+use crate::object::Hits;
 use crate::pace::Pace;
-use crate::policy::{Candidate, MAX_HITS, Policy};
-use crate::queues::{Place, Queue, Queues};
+use crate::policy::Candidate;
+use crate::queues::Queue;
 use crate::review::review;
 use crate::{BLOCK, Holding, Label, Object, SLICE, SliceKey, Usage, Variants, Version};
+use entry::{Entry, StoredSlice, Value};
+use order::{HOT_SHARE, Order};
 
-/// moka's bookkeeping for one entry, and this module's.
-const ENTRY_OVERHEAD: usize = 320;
-/// Hot copies may have one byte in this many, and yield first while they have over half of that.
-const HOT_SHARE: u64 = 8;
 /// moka frees what is removed only after dozens of writes, unless it is told to.
 const MAX_UNFREED: u64 = SLICE / 2;
 
@@ -42,61 +42,6 @@ impl Table {
     }
 }
 
-#[derive(Clone)]
-struct Entry {
-    value: Value,
-    place: Place,
-}
-
-#[derive(Clone)]
-enum Value {
-    Objects(Variants),
-    Slice(Arc<StoredSlice>),
-}
-
-struct StoredSlice {
-    blocks: Arc<[Bytes]>,
-    label: Label,
-    /// No purge up to this position has matched it.
-    checked: AtomicU64,
-    hits: Hits,
-}
-
-impl Value {
-    fn weight(&self, key: &str) -> u32 {
-        let bytes: usize = match self {
-            Self::Objects(variants) => variants.iter().map(|object| object.weight()).sum(),
-            Self::Slice(slice) => slice.blocks.iter().map(|block| block.len() + 64).sum(),
-        };
-        (bytes + allocated(key.len() + 16) + ENTRY_OVERHEAD)
-            .try_into()
-            .unwrap_or(u32::MAX)
-    }
-
-    fn objects(&self) -> &[Arc<Object>] {
-        match self {
-            Self::Objects(variants) => variants,
-            Self::Slice(_) => &[],
-        }
-    }
-
-    fn hit_counts(&self) -> impl Iterator<Item = &Hits> {
-        let of_slice = match self {
-            Self::Objects(_) => None,
-            Self::Slice(slice) => Some(&slice.hits),
-        };
-        self.objects().iter().map(|it| &it.hits).chain(of_slice)
-    }
-
-    fn hits(&self) -> u8 {
-        self.hit_counts().map(Hits::get).max().unwrap_or(0)
-    }
-
-    fn set_hits(&self, hits: u8) {
-        self.hit_counts().for_each(|count| count.set(hits));
-    }
-}
-
 pub(crate) struct Memory {
     table: Table,
     /// It sees the changes to a key in the order in which they happen here.
@@ -106,18 +51,6 @@ pub(crate) struct Memory {
     hasher: RandomState,
     /// Held for every change to the table.
     order: Mutex<Order>,
-}
-
-struct Order {
-    queues: Queues<Arc<str>>,
-    policy: Policy,
-    /// What buffers take of the capacity.
-    reserved: u64,
-    /// The versions whose slices a download needs, with their lengths.
-    pinned: HashMap<Version, u64>,
-    objects: u64,
-    hot_copies: u64,
-    unfreed: u64,
 }
 
 impl Memory {
@@ -133,15 +66,7 @@ impl Memory {
             capacity,
             max_variants,
             hasher: RandomState::default(),
-            order: Mutex::new(Order {
-                queues: Queues::default(),
-                policy: Policy::new(capacity),
-                reserved: 0,
-                pinned: HashMap::default(),
-                objects: 0,
-                hot_copies: 0,
-                unfreed: 0,
-            }),
+            order: Mutex::new(Order::new(capacity)),
         }
     }
 
@@ -441,49 +366,6 @@ impl Memory {
             memory_bytes: order.queues.bytes() + order.reserved,
             ..Usage::default()
         }
-    }
-}
-
-impl Order {
-    fn holding_of(&self, entry: &Entry) -> Holding {
-        match self.queues.queue(entry.place) {
-            Queue::Hot => Holding::Hot,
-            Queue::Probation | Queue::Main => Holding::Owned,
-        }
-    }
-
-    fn forget(&mut self, entry: &Entry) {
-        let count = entry.value.objects().len() as u64;
-        self.objects -= count;
-        if self.holding_of(entry) == Holding::Hot {
-            self.hot_copies -= count;
-        }
-        self.unfreed += u64::from(self.queues.size(entry.place));
-        self.queues.remove(entry.place);
-    }
-
-    /// Nothing if all fits.
-    fn queue_to_shorten(&self, capacity: u64) -> Option<Queue> {
-        let hot = self.queues.bytes_in(Queue::Hot);
-        let all = self.queues.bytes();
-        let is_over = all + self.reserved > capacity;
-        if hot > capacity / HOT_SHARE || is_over && hot > all / HOT_SHARE / 2 {
-            Some(Queue::Hot)
-        } else {
-            is_over.then(|| Policy::next_queue(&self.queues))
-        }
-    }
-
-    /// Whether `key` is of a pinned slice, unless pinned slices have been spared `times` too often.
-    fn spares(&self, key: &str, times: &mut u64) -> bool {
-        if self.pinned.is_empty()
-            || !SliceKey::version_in(key).is_some_and(|it| self.pinned.contains_key(&it))
-        {
-            return false;
-        }
-        *times += 1;
-        let slices: u64 = self.pinned.values().map(|it| it.div_ceil(SLICE)).sum();
-        *times <= slices * (u64::from(MAX_HITS) + 2)
     }
 }
 
