@@ -1,5 +1,7 @@
 //! Ranges, slices, and bodies that break off.
 
+use std::time::Duration;
+
 use http::StatusCode;
 use ringcdn_fetch::CacheOutcome::{Hit, Miss};
 use ringcdn_store::SLICE;
@@ -27,6 +29,18 @@ async fn a_range_fetches_only_its_slices_and_the_whole_only_the_rest() {
         rig.requests(),
         ["first slice".into(), slice(2), slice(1), slice(3)]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_ranges_of_one_slice_share_its_fetch() {
+    let rig = Rig::new(3 * SLICE);
+    rig.get(&range(0, 9)).await;
+    pause(1000).await;
+    rig.origin().time_to_head = Duration::from_millis(100);
+    let starts = [SLICE + 10, SLICE + 900_000];
+    rig.crowd(starts.map(|start| range(start, start + 9))).await;
+    let second_slice = format!("{:?}", SLICE..2 * SLICE);
+    assert_eq!(rig.requests(), ["first slice".into(), second_slice]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use ringcdn_fetch::{NextHop, UpstreamCacheStatus};
 use ringcdn_rules::CacheKey;
-use ringcdn_store::{BLOCK, Holding, STRIPE, SliceIndex, SliceKey, Store, Version};
+use ringcdn_store::{BLOCK, Holding, SLICE, STRIPE, SliceIndex, SliceKey, Store, Version};
 use tokio::sync::Notify;
 
 use super::spool::{Read, Spool};
@@ -68,8 +68,11 @@ impl Transfer {
         let reach = match self.holding {
             None => spool.end + NEAR,
             // A plain GET of a striped object can go on past its goal, but is not worth skipping
-            // through.
-            Some(_) if striped => spool.goal,
+            // through. The slice that it has begun is always finished.
+            Some(_) if striped => spool
+                .goal
+                .checked_next_multiple_of(SLICE)
+                .unwrap_or(u64::MAX),
             Some(_) => u64::MAX,
         };
         let end = if spool.outcome.is_some() {
