@@ -69,7 +69,8 @@ class Scattered:
 
 def at_random(path: str, urls: int) -> str:
     """A wrk script that asks for any of `path`/0 and up."""
-    return _ASK_FOR.replace("PATH", path) + "local n = 0\nmath.randomseed(os.time())\n" + _request(f"math.random(0, {urls - 1})")
+    start = "local n = 0\nmath.randomseed(os.time())\n"
+    return _ASK_FOR.replace("PATH", path) + start + _request(f"math.random(0, {urls - 1})")
 
 
 def heads(rig: Rig, server: Server, path: str, seconds: int) -> int:

@@ -6,6 +6,7 @@
 
 mod account;
 mod context;
+mod dns_names;
 mod http;
 mod issuer;
 mod order;

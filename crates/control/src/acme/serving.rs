@@ -8,6 +8,7 @@ use ringcdn_config::Config;
 use ringcdn_tls::Certificates;
 use ringcdn_tls::auto::{Answers, Failure};
 
+use super::dns_names::{challenge_name, delegation_target};
 use super::plan::{MAX_RECENT_ORDERS, is_due, paced_until};
 use super::records::{EVERY_HOST, Parsed, Records};
 use super::setback::Kind;
@@ -71,19 +72,6 @@ impl Serving {
         certificates.note_failures(failures(config, &records, now()));
         state.records = records.into();
     }
-}
-
-/// The name in the zone that `_acme-challenge.<host>` can point at, for a host outside it.
-pub(super) fn delegation_target(config: &Config, host: &str) -> Option<String> {
-    let site = config.site_for(host)?.site.name.to_ascii_lowercase();
-    Some(format!(
-        "_acme-challenge.{site}.{}",
-        config.dns.zone.as_ref()?
-    ))
-}
-
-pub(super) fn challenge_name(host: &str) -> String {
-    format!("_acme-challenge.{}", host.trim_start_matches("*."))
 }
 
 fn answers(config: &Config, records: &Records) -> Answers {

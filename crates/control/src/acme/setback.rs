@@ -3,8 +3,8 @@
 use instant_acme::{Error, Identifier, Problem};
 use ringcdn_config::{Challenge, Config};
 
+use super::dns_names::{challenge_name, delegation_target};
 use super::http::Refusal;
-use super::serving::{challenge_name, delegation_target};
 use crate::clock::{HOUR, MINUTE, Time};
 
 const MAX_QUOTE_LENGTH: usize = 400;
