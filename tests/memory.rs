@@ -1,5 +1,6 @@
 //! Slow clients and silent streams. `bench/` measures the memory that they take.
 
+use futures_util::future::join_all;
 use http::Request;
 use http_body_util::{BodyExt, Empty};
 use hyper::client::conn::http2::Builder;
@@ -9,14 +10,23 @@ use crate::harness::*;
 
 #[tokio::test]
 async fn silent_event_streams_evict_nothing() {
-    let origin = Origin::scripted("*", |seen| {
-        if !seen.url.starts_with("/events") {
-            return Reply::file(1, 40 * KIB);
-        }
+    assert_that_silent_responses_cost_little(|| {
         let events = Reply::ok("data: one\n\ndata: two\n\n").chunked();
-        events
-            .header("content-type", "text/event-stream")
-            .pausing_at(11)
+        events.header("content-type", "text/event-stream")
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn nor_do_silent_responses_that_are_to_be_stored() {
+    assert_that_silent_responses_cost_little(|| Reply::file(1, 5000 * KIB)).await;
+    assert_that_silent_responses_cost_little(|| Reply::file(1, KIB).chunked()).await;
+}
+
+async fn assert_that_silent_responses_cost_little(silent: fn() -> Reply) {
+    let origin = Origin::scripted("*", move |seen| match seen.url.as_str() {
+        url if url.starts_with("/events") => silent().pausing_at(11),
+        _ => Reply::file(1, 40 * KIB),
     })
     .await;
     let setup = Setup::new(&origin).one_node();
@@ -27,12 +37,12 @@ async fn silent_event_streams_evict_nothing() {
     for number in 0..150 {
         cdn.get(&format!("/{number}")).await;
     }
-    let mut streams = Vec::new();
-    for number in 0..80 {
+    let open = async |number| {
         let mut stream = cdn.get(&format!("/events/{number}")).open().await;
         stream.read_to(11).await;
-        streams.push(stream);
-    }
+        stream
+    };
+    let _streams = join_all((0..80).map(open)).await;
     assert_eq!(cdn.stats("eu-1").await.objects, 150);
 }
 

@@ -18,9 +18,10 @@ pub struct Buffers {
     memory: Arc<Memory>,
     /// Half of a node's memory may hold slices that are being put together or waiting for a reader.
     allowance: u64,
+    /// What is used of that, or set aside for bytes that are still to come.
     spooled: AtomicU64,
-    /// That, and the buffers of connections. Those cannot be done without, so no allowance covers
-    /// them.
+    /// The bytes that have come, and the buffers of connections. Those cannot be done without, so no
+    /// allowance covers them.
     total: AtomicU64,
     /// What the store was last told, and how far off that may be.
     reported: AtomicU64,
@@ -77,6 +78,7 @@ impl Buffers {
         Lease {
             buffers: Arc::clone(self),
             spooled: 0,
+            arrived: 0,
             for_connections,
         }
     }
@@ -135,20 +137,30 @@ impl Buffers {
 pub struct Lease {
     buffers: Arc<Buffers>,
     spooled: u64,
+    /// The part of `spooled` that takes memory already.
+    arrived: u64,
     for_connections: u64,
 }
 
 impl Lease {
     /// Records the bytes that are spooled, whatever the allowance.
     pub fn set(&mut self, bytes: u64) {
-        let before = std::mem::replace(&mut self.spooled, bytes);
-        if bytes == before {
-            return;
+        self.set_with_room(bytes, bytes);
+    }
+
+    /// Records that `arrived` bytes are spooled, with `room` for that many in all. Only what has
+    /// arrived displaces stored objects.
+    pub fn set_with_room(&mut self, arrived: u64, room: u64) {
+        let before = std::mem::replace(&mut self.arrived, arrived);
+        if arrived != before {
+            self.buffers.add_to_total(arrived.wrapping_sub(before));
         }
-        let change = bytes.wrapping_sub(before);
-        self.buffers.spooled.fetch_add(change, SeqCst);
-        self.buffers.add_to_total(change);
-        if bytes < before && self.buffers.waiting.load(SeqCst) > 0 {
+        let before = std::mem::replace(&mut self.spooled, room);
+        if room != before {
+            let change = room.wrapping_sub(before);
+            self.buffers.spooled.fetch_add(change, SeqCst);
+        }
+        if room < before && self.buffers.waiting.load(SeqCst) > 0 {
             self.buffers.released.notify_waiters();
         }
     }
@@ -163,12 +175,23 @@ impl Lease {
 
     /// Like [`Self::set`], unless that would exceed the allowance.
     pub fn try_set(&mut self, bytes: u64) -> bool {
-        let more = bytes.saturating_sub(self.spooled);
-        let fits = more == 0 || self.buffers.spooled.load(SeqCst) + more <= self.buffers.allowance;
+        let fits = self.fits(bytes);
         if fits {
             self.set(bytes);
         }
         fits
+    }
+
+    /// Whether the allowance has room for this lease to be `bytes`.
+    pub fn fits(&self, bytes: u64) -> bool {
+        let more = bytes.saturating_sub(self.spooled);
+        more == 0 || self.buffers.spooled.load(SeqCst) + more <= self.buffers.allowance
+    }
+
+    /// Whether all of the node's allowance is in use, so that a transfer should hold no more than
+    /// its readers are waiting for.
+    pub fn is_exhausted(&self) -> bool {
+        !self.fits(self.spooled + BLOCK)
     }
 
     /// Whether half the node's allowance is in use, so that nothing should be fetched before it is

@@ -2,6 +2,7 @@
 //! fills.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -37,6 +38,8 @@ const SLOW_READER_TIMEOUT: Duration = Duration::from_secs(2);
 const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a slice waits for buffer memory before it passes through unstored.
 const MEMORY_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long memory stays set aside for a slice of which nothing more arrives.
+const SILENCE_TIMEOUT: Duration = Duration::from_millis(500);
 /// Before resuming a body that keeps breaking off after a few bytes.
 const RESUME_PAUSE: Duration = Duration::from_millis(100);
 
@@ -172,7 +175,7 @@ impl Pump {
         'body: while Some(offset) != known_end {
             self.prepare_for(offset).await?;
             while received.is_empty() {
-                let error = match body.next().await {
+                let error = match self.receive(&mut body).await {
                     Ok(Some(bytes)) => {
                         received = bytes;
                         continue;
@@ -206,6 +209,18 @@ impl Pump {
         transfer.spool.lock().seal();
         self.complete(offset).await;
         Ok(())
+    }
+
+    /// While upstream is silent, other transfers may have the memory that is set aside for this one.
+    async fn receive(&self, body: &mut ResponseBody) -> Result<Option<Bytes>, UpstreamError> {
+        let mut next = pin!(body.next());
+        if self.transfer.spool.lock().has_much_reserved() {
+            match timeout(SILENCE_TIMEOUT, &mut next).await {
+                Ok(received) => return received,
+                Err(_) => self.transfer.spool.lock().release_reserved(),
+            }
+        }
+        next.await
     }
 
     async fn open(&self, span: Range<u64>) -> Result<ResponseBody, UpstreamError> {
@@ -445,7 +460,7 @@ impl Pump {
 /// Whether the readers are ready for more bytes. `max_lead` is how far ahead of the slowest the
 /// transfer may get.
 fn wants_more(spool: &Spool, will_store: bool, max_lead: u64) -> bool {
-    let is_near_a_reader = spool.end < spool.fastest.saturating_add(NEAR);
+    let is_near_a_reader = spool.is_near_a_reader();
     let is_due = if will_store {
         spool.end < spool.goal && (is_near_a_reader || !spool.is_tight())
     } else {

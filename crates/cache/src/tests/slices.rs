@@ -140,3 +140,18 @@ async fn a_transfer_that_waits_for_memory_goes_on_the_moment_that_some_is_free()
     assert!(freed_at.elapsed().is_zero());
     rig.get("").await.is(Hit, 0, 0..SLICE);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_transfer_that_falls_silent_gives_back_the_memory_for_the_rest_of_its_slice() {
+    let rig = Rig::new(SLICE);
+    rig.origin().time_per_block = Duration::from_secs(2);
+    let buffers = rig.cache.store().buffers();
+    let is_half_a_slice_taken = || !buffers.lease(0).fits(buffers.allowance() - SLICE / 2);
+    let client = rig.start("");
+    pause(400).await;
+    assert!(is_half_a_slice_taken());
+    pause(1000).await;
+    assert!(!is_half_a_slice_taken());
+    client.await.unwrap().is(Miss, 0, 0..SLICE);
+    rig.get("").await.is(Hit, 0, 0..SLICE);
+}

@@ -5,6 +5,6 @@ mod shared;
 mod spool;
 mod table;
 
-pub(crate) use shared::{Cursor, NEAR, Progress, Transfer};
-pub(crate) use spool::{Read, Spool};
+pub(crate) use shared::{Cursor, Progress, Transfer};
+pub(crate) use spool::{NEAR, Read, Spool};
 pub(crate) use table::{Shard, Transfers};

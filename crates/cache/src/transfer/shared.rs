@@ -7,13 +7,10 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use ringcdn_fetch::{NextHop, UpstreamCacheStatus};
 use ringcdn_rules::CacheKey;
-use ringcdn_store::{BLOCK, Holding, SLICE, STRIPE, SliceIndex, SliceKey, Store, Version};
+use ringcdn_store::{Holding, SLICE, STRIPE, SliceIndex, SliceKey, Store, Version};
 use tokio::sync::Notify;
 
-use super::spool::{Read, Spool};
-
-/// How far ahead of its fastest reader a transfer runs when it is not storing.
-pub(crate) const NEAR: u64 = 2 * BLOCK;
+use super::spool::{NEAR, Read, Spool};
 
 /// The bytes `span` of one version, as they arrive.
 pub(crate) struct Transfer {

@@ -11,6 +11,10 @@ use tokio::time::Instant;
 /// plentiful and when it is not. Further back, it reads from the store or fetches again.
 const LONG_LAG: u64 = STRIPE;
 const SHORT_LAG: u64 = 8 * BLOCK;
+/// How far ahead of its fastest reader a transfer runs when it is not storing.
+pub(crate) const NEAR: u64 = 2 * BLOCK;
+/// The last blocks stay, so that those who waited for a short body all find it here.
+const KEPT_BLOCKS: usize = 2;
 
 pub(crate) enum Read {
     Bytes(Bytes),
@@ -96,7 +100,7 @@ impl Spool {
             let room = BLOCK as usize - self.tail.bytes().len();
             if room == BLOCK as usize {
                 // Most bodies of unknown length are short, but one that has filled a block is not.
-                let unknown = if self.blocks.is_empty() { 0 } else { BLOCK };
+                let unknown = if self.end == 0 { 0 } else { BLOCK };
                 self.tail = BlockBuffer::expecting(last.map_or(unknown, |last| last - self.end));
             }
             let (now, later) = bytes.split_at(bytes.len().min(room));
@@ -140,12 +144,35 @@ impl Spool {
     /// Sets memory aside for the bytes up to `offset`, if there is any to spare. A short body
     /// always gets it.
     pub(crate) fn reserve(&mut self, offset: u64) -> bool {
-        let is_granted = offset <= self.reserved.max(self.base + BLOCK)
-            || self.lease.try_set(offset - self.base);
+        let is_granted =
+            offset <= self.reserved.max(self.base + BLOCK) || self.lease.fits(offset - self.base);
         if is_granted {
             self.reserved = self.reserved.max(offset);
+            self.update_lease();
         }
         is_granted
+    }
+
+    /// Whether more than a block is set aside for bytes that are still to come.
+    pub(crate) fn has_much_reserved(&self) -> bool {
+        self.reserved > self.end + BLOCK
+    }
+
+    pub(crate) fn release_reserved(&mut self) {
+        self.reserved = self.end;
+        self.update_lease();
+    }
+
+    fn update_lease(&mut self) {
+        let room = self.end.max(self.reserved) - self.base;
+        self.lease.set_with_room(self.end - self.base, room);
+    }
+
+    /// Whether the fastest reader will soon need the next byte. When memory has run out, that is
+    /// only once it waits for it.
+    pub(crate) fn is_near_a_reader(&self) -> bool {
+        let lead = if self.lease.is_exhausted() { 1 } else { NEAR };
+        self.end < self.fastest.saturating_add(lead)
     }
 
     pub(crate) fn is_tight(&self) -> bool {
@@ -185,11 +212,16 @@ impl Spool {
         let floor = wanted
             .min(self.keep_from.unwrap_or(u64::MAX))
             .min(self.visible);
-        // The last blocks stay, so that those who waited for a short body all find it here.
-        while self.blocks.len() > 2 && self.base + BLOCK <= floor {
+        let is_short = self.base == 0 && self.blocks.len() <= KEPT_BLOCKS;
+        let kept = if is_short || !self.lease.is_exhausted() {
+            KEPT_BLOCKS
+        } else {
+            0
+        };
+        while self.blocks.len() > kept && self.base + BLOCK <= floor {
             self.blocks.pop_front();
             self.base += BLOCK;
         }
-        self.lease.set(self.end.max(self.reserved) - self.base);
+        self.update_lease();
     }
 }

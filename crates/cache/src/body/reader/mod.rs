@@ -290,7 +290,8 @@ impl Reader {
         self.range.start += size;
         self.bytes_read += size;
         self.failures_here = 0;
-        if self.lease.is_none() && !self.range.is_empty() && matches!(piece, Piece::Bytes(_)) {
+        let holds_blocks = self.bytes_read >= BLOCK && matches!(piece, Piece::Bytes(_));
+        if holds_blocks && self.lease.is_none() && !self.range.is_empty() {
             let buffers = self.state.store.buffers();
             self.lease = Some(buffers.lease_blocks(self.version.version, self.version.length));
         }
