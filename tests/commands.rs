@@ -214,6 +214,28 @@ async fn up_serves_another_origin_and_leaves_no_process_however_it_ends() {
 }
 
 #[tokio::test]
+async fn up_sends_the_clients_host_only_to_an_origin_that_takes_it() {
+    let unused = Origin::start().await;
+    let cdn = Setup::new(&unused).one_node().write();
+    for (for_others, expected) in [
+        (200, "www.cdn.test:8080"),
+        (400, "www.cdn.test"),
+        (301, "www.cdn.test"),
+    ] {
+        let origin = Origin::scripted("*", move |seen| match seen.header("host") {
+            Some(host) if host.starts_with("www.cdn.test") => Reply::ok(host),
+            _ => Reply::status(for_others, ""),
+        })
+        .await;
+        let (mut child, _) = up(&cdn, &["--origin", &origin.url()]).await;
+        let request = cdn.get("/a").header("host", "www.cdn.test:8080");
+        request.await.is(200, expected);
+        child.kill().await.unwrap();
+        until_no_node_listens(&cdn).await;
+    }
+}
+
+#[tokio::test]
 async fn the_nodes_of_up_can_be_killed_revived_and_added_to() {
     let origin = Origin::serving("/a", Reply::ok("a")).await;
     let mut cdn = Setup::new(&origin)

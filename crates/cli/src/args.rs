@@ -35,6 +35,8 @@ pub(crate) struct Node {
     pub(crate) shares_terminal: bool,
     #[arg(long, hide = true, requires = "child_of")]
     pub(crate) origin: Option<Origin>,
+    #[arg(long, hide = true, requires = "origin")]
+    pub(crate) client_host: bool,
 }
 
 impl Node {
@@ -46,6 +48,7 @@ impl Node {
             emulate_distance: false,
             shares_terminal: false,
             origin: None,
+            client_host: false,
         }
     }
 }

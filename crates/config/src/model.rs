@@ -120,9 +120,13 @@ impl Config {
     /// Puts `origin` behind the main site, and behind its rules that have the site's servers.
     ///
     /// An origin with a public name is sent that name as `Host`, since it will not know the site's.
-    /// Any other is sent the client's own host and port, so that the links in its pages lead back
-    /// to where the browser is.
     pub fn replace_origin(&mut self, origin: Origin) {
+        self.replace_origin_and_host(origin, false);
+    }
+
+    /// Like [`Self::replace_origin`]. With `client_host`, an origin that would be sent the site's host
+    /// is sent the client's own host and port, so that its links lead back to where the browser is.
+    pub fn replace_origin_and_host(&mut self, origin: Origin, client_host: bool) {
         let index = self.main_site().index;
         let site = Arc::make_mut(&mut self.sites[index]);
         let old_servers = site.origin.servers.clone();
@@ -135,7 +139,7 @@ impl Config {
                 if has_public_name {
                     settings.host = OriginHost::Origin;
                 } else {
-                    settings.keeps_client_host = true;
+                    settings.keeps_client_host = client_host;
                 }
             }
             settings.servers = vec![origin.clone()];

@@ -30,15 +30,17 @@ use crate::{args, topology};
 struct Source {
     file: PathBuf,
     origin: Option<Origin>,
+    client_host: bool,
 }
 
 impl Source {
     fn load(&self) -> Result<Loaded, ConfigErrors> {
         let mut loaded = ringcdn_config::load(&self.file)?;
-        self.origin
-            .clone()
-            .into_iter()
-            .for_each(|origin| loaded.config.replace_origin(origin));
+        if let Some(origin) = self.origin.clone() {
+            loaded
+                .config
+                .replace_origin_and_host(origin, self.client_host);
+        }
         Ok(loaded)
     }
 }
@@ -104,6 +106,7 @@ pub(super) async fn run_and_announce(
         let source = Source {
             file: topology::find(config)?,
             origin: args.origin.clone(),
+            client_host: args.client_host,
         };
         let Loaded {
             config, warnings, ..

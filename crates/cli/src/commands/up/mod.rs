@@ -2,7 +2,7 @@
 
 mod banner;
 mod children;
-mod own_port;
+mod host_probe;
 mod supervisor;
 
 use std::path::Path;
@@ -14,7 +14,7 @@ use crate::args::Up;
 use crate::running_folder::RunningFolder;
 use crate::{output, topology};
 pub(super) use banner::absent_origins;
-pub(super) use own_port::is_own_port_insisted_on;
+pub(super) use host_probe::is_own_port_insisted_on;
 use supervisor::Supervisor;
 
 const DEMO: &str = include_str!("../../../demo.toml");
@@ -43,7 +43,7 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
             (folder.topology(), Some(folder))
         }
     };
-    let mut supervisor = Supervisor::new(path, &args)?;
+    let mut supervisor = Supervisor::new(path, &args).await?;
     let supervise = async {
         supervisor.start_all().await?;
         let absent = absent_origins(&supervisor.config).await;

@@ -16,6 +16,7 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::children::Children;
+use super::host_probe::takes_any_host;
 use crate::args::Up;
 use crate::commands::child::UP_KEY;
 use crate::commands::init::fresh_secret;
@@ -30,6 +31,8 @@ pub(super) struct Supervisor<'a> {
     pub(super) config: Config,
     path: PathBuf,
     args: &'a Up,
+    /// The origin in `args` is sent the client's own host and port.
+    client_host: bool,
     children: Children,
     /// The task that takes each node's orders.
     posts: HashMap<String, JoinHandle<()>>,
@@ -42,16 +45,15 @@ pub(super) struct Supervisor<'a> {
     crowd_turn: Arc<Semaphore>,
 }
 
-fn load(path: &std::path::Path, args: &Up) -> Result<Config, ConfigErrors> {
+fn load(path: &std::path::Path, args: &Up, client_host: bool) -> Result<Config, ConfigErrors> {
     let mut loaded = ringcdn_config::load(path)?;
     loaded
         .warnings
         .iter()
         .for_each(|warning| output::note(format_args!("warning: {warning}")));
-    args.origin
-        .clone()
-        .into_iter()
-        .for_each(|origin| loaded.config.replace_origin(origin));
+    if let Some(origin) = args.origin.clone() {
+        loaded.config.replace_origin_and_host(origin, client_host);
+    }
     Ok(loaded.config)
 }
 
@@ -91,11 +93,17 @@ fn has_terminal() -> bool {
 }
 
 impl<'a> Supervisor<'a> {
-    pub(super) fn new(path: PathBuf, args: &'a Up) -> anyhow::Result<Self> {
+    pub(super) async fn new(path: PathBuf, args: &'a Up) -> anyhow::Result<Self> {
+        let mut client_host = false;
+        if let Some(origin) = &args.origin {
+            let config = ringcdn_config::load(&path)?.config;
+            client_host = takes_any_host(origin, &config.main_site().main_host).await;
+        }
         Ok(Self {
-            config: load(&path, args)?,
+            config: load(&path, args, client_host)?,
             path,
             args,
+            client_host,
             children: Children::default(),
             posts: HashMap::new(),
             orders: mpsc::channel(1),
@@ -159,6 +167,9 @@ impl<'a> Supervisor<'a> {
                 .env(UP_KEY, &self.key);
             if !self.args.no_delay {
                 command.arg("--emulate-distance");
+            }
+            if self.client_host {
+                command.arg("--client-host");
             }
             command.args(
                 self.args
@@ -229,7 +240,7 @@ impl<'a> Supervisor<'a> {
     /// Each node reloads if it can and is restarted if not, and those that have left the file
     /// drain.
     async fn reload(&mut self) -> anyhow::Result<()> {
-        let new = load(&self.path, self.args)
+        let new = load(&self.path, self.args, self.client_host)
             .map_err(|mistakes| anyhow::anyhow!("{mistakes}\nThe old file stays in force."))?;
         let old = std::mem::replace(&mut self.config, new);
         for node in &old.nodes {
