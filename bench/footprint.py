@@ -6,6 +6,8 @@ import signal
 import socket
 import threading
 import time
+from functools import partial
+from urllib.error import HTTPError
 
 from . import others
 from .load import numbered, wrk
@@ -78,6 +80,14 @@ def _peak_under_load(rig: Rig, nodes: dict[str, Server]) -> dict[str, float]:
     return peak
 
 
+def _is_served(url: str) -> bool:
+    try:
+        OPENER.open(url).close()
+    except HTTPError:
+        return False
+    return True
+
+
 def million(rig: Rig, report: Report, millions: int) -> None:
     """Objects of 1 kB on disk: the memory and the room that they take, and a restart after kill -9."""
     origin = others.origin(rig, {"small": 1000}, rig.load_cpu)
@@ -97,10 +107,11 @@ def million(rig: Rig, report: Report, millions: int) -> None:
 
     began = time.monotonic()
     node = topology.start("eu-1")
-    with OPENER.open(f"{node.url}/small/10") as response:
-        took, outcome = time.monotonic() - began, response.headers["cache-status"]
-    figures = f"the oldest, {took * 1000:.0f} ms after its restart: {outcome}"
-    report.expect(outcome.endswith("hit"), figures)
+    # The origin is stopped, so only a hit succeeds. The newest segments are indexed first.
+    for name, number, target in (("one of the newest", stored - 10_000, 1), ("the oldest", 10, 2 * millions)):
+        until(f"{name} is served", partial(_is_served, f"{node.url}/small/{number}"), 600)
+        took = time.monotonic() - began
+        report.expect(took <= target, f"{name} is served {took:.2f} s after the restart; the target is {target}")
     until("the disk is indexed", lambda: node.cache_stats()["disk_records"] >= stored, 600)
     took = (time.monotonic() - began) * 1e6 / stored
     report.expect(took <= 2, f"each million is indexed in {took:.2f} s; the target is 2")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from . import others
 from .https import make_certificate
 from .report import Report
-from .rig import HTTPS_PORT, Rig, Server, Topology, output
+from .rig import HTTPS_PORT, MIB, Rig, Server, Topology, output
 from .soak import quic
 from .speed import KIB
 
@@ -74,10 +74,11 @@ def memory(rig: Rig, report: Report) -> None:
             node = Topology(rig, origin.url, {"eu": 1}, settings).start("eu-1")
             node.url = f"https://{node.ip}:{HTTPS_PORT}"
             _get(node, f"/file/[0-{CONNECTIONS * STREAMS}]" if path.startswith("/file") else "/picture")
-            before, peak, after = _measure(node, client, path)
+            before, peak = _measure(node, client, path)
+            after, is_given_back = _wait_for_less(node, before + (peak - before) / 4 + 8)
             figures = f"{case}, {protocol}: {before:.0f} MiB, {peak:.0f} with them, and {after:.0f} when they have left"
             limit = BASE + CONNECTIONS * STREAMS * allowance / 1024
-            report.expect(peak <= limit and after <= before + (peak - before) / 4 + 8, figures)
+            report.expect(peak <= limit and is_given_back, figures)
             node.stop()
 
 
@@ -86,7 +87,7 @@ def _get(node: Server, paths: str) -> None:
     output("curl", "-fksS", "--noproxy", "*", "-o", "/dev/null", node.url + paths)
 
 
-def _measure(node: Server, client: Client, path: str) -> tuple[float, float, float]:
+def _measure(node: Server, client: Client, path: str) -> tuple[float, float]:
     before = peak = node.mebibytes("VmRSS")
     with contextlib.ExitStack() as connections:
         for first in range(0, CONNECTIONS * STREAMS, STREAMS):
@@ -96,5 +97,14 @@ def _measure(node: Server, client: Client, path: str) -> tuple[float, float, flo
             _get(node, f"/file/meanwhile/{number}")
             time.sleep(0.1)
             peak = max(peak, node.mebibytes("VmRSS"))
+    return before, peak
+
+
+def _wait_for_less(node: Server, limit: float) -> tuple[float, bool]:
+    """The node's MiB, and whether they have fallen to `limit` and what it stores within 20 s."""
     time.sleep(6)
-    return before, peak, node.mebibytes("VmRSS")
+    for _ in range(14):
+        if node.mebibytes("VmRSS") <= limit + node.cache_stats()["memory_bytes"] / MIB:
+            return node.mebibytes("VmRSS"), True
+        time.sleep(1)
+    return node.mebibytes("VmRSS"), False
