@@ -60,10 +60,17 @@ class Cluster:
             raise RuntimeError(self.record.faults[UNCONFIRMED][-1])
 
     def succeeds(self, *args: str) -> bool:
-        ran = subprocess.run([BINARY, f"--config={self.topology.file}", *args], capture_output=True, text=True)
-        if ran.returncode:
-            self.record.fault(UNCONFIRMED, f"{' '.join(args)}: {ran.stdout} {ran.stderr}")
-        return ran.returncode == 0
+        """A node that ends during a purge leaves it unconfirmed. It is then run again, as the error asks."""
+        for _ in range(3):
+            began = time.monotonic()
+            ran = subprocess.run([BINARY, f"--config={self.topology.file}", *args], capture_output=True, text=True)
+            if ran.returncode == 0:
+                return True
+            if "Run the command again" not in ran.stderr or not self.record.has_failed(ANY_NODE, began):
+                break
+            self.record.count("purges that met an ending node")
+        self.record.fault(UNCONFIRMED, f"{' '.join(args)}: {ran.stdout} {ran.stderr}")
+        return False
 
     def check_on(self, name: str) -> None:
         if (status := self.nodes[name].process.poll()) is not None:
