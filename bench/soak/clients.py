@@ -154,7 +154,7 @@ def ask_and_judge(client: Client, request: Request, files: Files, record: Record
     if answer.status in (200, 206, 304):
         if not _is_right(request, answer, files.body(file, version, request.audience)):
             fault(WRONG, f"it is not version {version}")
-        # What is purged softly may cover for the origin, also in the first request after a failure long ago.
+        # What is purged softly may cover for the origin, until 30 s after its last failure for that URL.
         is_cover = record.has_failed(file, began) or "stale-if-error" in answer.fields.get("cache-status", "")
         if version < oldest or version < oldest_fresh and not is_cover:
             fault(PURGED, f"version {version} was purged for {max(oldest, oldest_fresh)}")
