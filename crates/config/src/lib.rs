@@ -6,6 +6,8 @@
 
 mod acme;
 mod action;
+#[doc(hidden)]
+pub mod bundle;
 mod changes;
 mod compat;
 mod dns;
@@ -13,10 +15,12 @@ mod host_name;
 mod hosts;
 mod ids;
 mod location;
+mod manifest;
 mod model;
 mod networks;
 mod node;
 mod origin;
+mod outline;
 mod parse;
 mod patterns;
 mod problem;
@@ -25,8 +29,10 @@ mod rule;
 mod secret;
 mod site;
 mod site_lookup;
+mod surroundings;
 mod template;
 mod text;
+mod token;
 mod units;
 
 #[cfg(test)]
@@ -51,12 +57,15 @@ pub use model::{
 };
 pub use node::Node;
 pub use origin::{Balance, HealthCheck, Origin, OriginHost, OriginSettings, S3};
+#[doc(hidden)]
+pub use patterns::PathPattern;
 pub use rule::{HeaderEdits, QueryKey, Rule, SetCookie};
 pub use secret::{Keyring, Secret};
 pub use site::{Site, Tls, TlsSource};
 pub use site_lookup::SiteHost;
 pub use template::{Expansion, Template};
 pub use text::read as read_text;
+pub use token::Token;
 pub use units::{format_duration, format_size, parse_duration};
 
 /// A file that was read without mistakes.
@@ -121,18 +130,22 @@ impl std::error::Error for ConfigErrors {}
 
 /// Reads and validates the topology file at `path`.
 pub fn load(path: &Path) -> Result<Loaded, ConfigErrors> {
-    let text = text::read(path).map_err(|error| {
+    parse(&read_topology(path)?, path)
+}
+
+/// Validates `text` as if it were the file at `path`.
+pub fn parse(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
+    let (loaded, _) = parse::file(text, path, surroundings::Surroundings::of_host())?;
+    Ok(loaded)
+}
+
+fn read_topology(path: &Path) -> Result<String, ConfigErrors> {
+    text::read(path).map_err(|error| {
         ConfigErrors(vec![Finding {
             file: path.to_owned(),
             line: None,
             cause: format!("cannot read the file: {error}"),
             fix: "Name a topology file with --config, or write one with `ringcdn init`.".into(),
         }])
-    })?;
-    parse(&text, path)
-}
-
-/// Validates `text` as if it were the file at `path`.
-pub fn parse(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
-    parse::file(text, path)
+    })
 }

@@ -13,7 +13,7 @@ use crate::acme::is_within;
 use crate::hosts::Hosts;
 use crate::networks::Networks;
 use crate::{Acme, Challenge, Dns, Origin, OriginHost, Site};
-use crate::{Keyring, Location, Node, NodeId, RegionId, Secret};
+use crate::{Keyring, Location, Node, NodeId, RegionId, Secret, Tls, Token};
 
 /// What a node may weigh.
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
@@ -35,6 +35,8 @@ pub struct Config {
     pub log: Log,
     /// The `[acme]` section.
     pub acme: Acme,
+    /// The tokens that open a part of the admin API.
+    pub tokens: Vec<Token>,
     /// The sites, in the order of the file.
     pub sites: Vec<Arc<Site>>,
     /// The regions, in the order of the file.
@@ -178,6 +180,8 @@ pub struct Cluster {
     pub keyring: Keyring,
     /// The bearer token for the admin API and for `PURGE`.
     pub admin_token: Option<Secret>,
+    /// The certificate of the admin port, if that uses TLS.
+    pub admin_tls: Option<Tls>,
     /// Each node keeps its files in a folder below this.
     pub data_dir: PathBuf,
     /// Proxies in front of the CDN, whose forwarding headers are believed.

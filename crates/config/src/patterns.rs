@@ -21,6 +21,23 @@ pub(crate) fn expand_path(path: &str) -> Vec<String> {
     vec![path.to_owned(), format!("{path}/*")]
 }
 
+/// One pattern that matches as a rule's `path` does.
+#[derive(Clone, Debug)]
+pub struct PathPattern(Vec<WildMatch>);
+
+impl PathPattern {
+    /// `path` is written as in a rule.
+    pub fn new(path: &str) -> Self {
+        let patterns = expand_path(path);
+        Self(patterns.iter().map(|it| WildMatch::new(it)).collect())
+    }
+
+    /// `path` has no query.
+    pub fn matches(&self, path: &str) -> bool {
+        self.0.iter().any(|pattern| pattern.matches(path))
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RuleIndex {
     any_host: Patterns,

@@ -12,6 +12,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 pub(crate) use crate::problem::Problem;
+use crate::surroundings::Surroundings;
 use crate::{Finding, Reading, units};
 
 /// A value and the line that it stands on.
@@ -24,6 +25,7 @@ pub(crate) struct At<T> {
 /// Everything found in one file so far.
 pub(crate) struct Report {
     path: PathBuf,
+    pub(crate) surroundings: Surroundings,
     line_starts: Vec<usize>,
     /// After a syntax error, a key may be missing only because its line could not be parsed.
     pub(crate) syntax_is_broken: Cell<bool>,
@@ -33,9 +35,10 @@ pub(crate) struct Report {
 }
 
 impl Report {
-    pub(crate) fn new(path: &Path, text: &str) -> Self {
+    pub(crate) fn new(path: &Path, text: &str, surroundings: Surroundings) -> Self {
         Self {
             path: path.to_owned(),
+            surroundings,
             line_starts: [0]
                 .into_iter()
                 .chain(text.match_indices('\n').map(|(at, _)| at + 1))
@@ -54,6 +57,11 @@ impl Report {
     /// Resolves a path that the file gives relative to itself.
     pub(crate) fn beside_file(&self, relative: &str) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(relative)
+    }
+
+    /// Reads a file that goes with the topology wherever that is applied.
+    pub(crate) fn read_file(&self, name: &str) -> std::io::Result<Vec<u8>> {
+        self.surroundings.read(name, &self.beside_file(name))
     }
 
     pub(crate) fn mistake(&self, line: usize, cause: impl Into<String>, fix: impl Into<String>) {
@@ -96,6 +104,24 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     } else {
         None
     }
+}
+
+/// For a key such as `ttl`, which is one word of some of the `known`, or has one of them as a word.
+fn suggest_by_part(key: &str, known: &[&str]) -> Option<String> {
+    const MAX_SUGGESTIONS: usize = 4;
+    let key = format!("_{}_", key.to_lowercase().replace('-', "_"));
+    let mut related = Vec::new();
+    for other in known {
+        let padded = format!("_{other}_");
+        let is_twin = other.ends_with("_file") || other.ends_with("_env");
+        if !is_twin && (padded.contains(&key) || key.contains(&padded)) {
+            related.push(format!("{other:?}"));
+        }
+    }
+    if related.is_empty() || related.len() > MAX_SUGGESTIONS {
+        return None;
+    }
+    Some(format!("Did you mean {}?", related.join(" or ")))
 }
 
 /// One table of the file. It remembers which keys were asked for, and reports the others when
@@ -227,7 +253,8 @@ impl Drop for Table<'_> {
         for key in self.entries.into_iter().flat_map(|entries| entries.keys()) {
             let name: &str = key.get_ref();
             if !known.contains(&name) {
-                let fix = suggest(name, known.iter().copied()).unwrap_or_else(|| {
+                let suggestion = suggest(name, known.iter().copied());
+                let fix = suggestion.or_else(|| suggest_by_part(name, known)).unwrap_or_else(|| {
                     format!(
                         "Remove it or move it; the keys here are {}.",
                         known.join(", ")
@@ -246,7 +273,7 @@ impl Drop for Table<'_> {
 pub(crate) struct Value<'a> {
     pub(crate) line: usize,
     pub(crate) key: &'a str,
-    report: &'a Report,
+    pub(crate) report: &'a Report,
     raw: &'a DeValue<'a>,
 }
 
@@ -359,7 +386,9 @@ impl<'a> Value<'a> {
                 let fix = "Put that text in a file of its own, and give the file's path.";
                 return Err(Problem::new("is the content of a PEM file", fix).withholding_value());
             }
-            Ok(self.report.beside_file(text))
+            let path = self.report.beside_file(text);
+            let located = self.report.surroundings.locate(text, path);
+            located.map_err(|error| Problem::new(format!("cannot be read: {error}"), "Apply the file again."))
         })
     }
 

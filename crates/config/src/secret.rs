@@ -13,6 +13,15 @@ pub struct Keyring {
 }
 
 impl Keyring {
+    /// For a node that has no file yet.
+    #[doc(hidden)]
+    pub fn of_secret(secret: &str) -> Self {
+        Self {
+            secrets: [Secret(secret.trim().into())].into(),
+            encrypts_loopback: false,
+        }
+    }
+
     /// The current one first.
     pub fn secrets(&self) -> &[Secret] {
         &self.secrets

@@ -10,6 +10,10 @@ const MAX_FILE_SIZE: u64 = 256 << 20;
 /// Bytes of another encoding become U+FFFD. They do no harm in a comment, and the reader refuses
 /// them in a value.
 pub fn read(path: &Path) -> io::Result<String> {
+    decode(read_bytes(path)?)
+}
+
+pub(crate) fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)?
         .take(MAX_FILE_SIZE + 1)
@@ -17,6 +21,10 @@ pub fn read(path: &Path) -> io::Result<String> {
     if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(io::Error::other("it is larger than 256 MiB"));
     }
+    Ok(bytes)
+}
+
+pub(crate) fn decode(bytes: Vec<u8>) -> io::Result<String> {
     let text = match bytes.as_slice() {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(&bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(&bytes, u16::from_be_bytes),

@@ -68,6 +68,15 @@ impl Protocols {
             ..Self::tls(certificates)
         }
     }
+
+    /// Like [`Self::either`], with the certificate of the admin port.
+    #[doc(hidden)]
+    pub fn for_admin_port(certificates: &Arc<Certificates>) -> Self {
+        Self {
+            plain: true,
+            tls: Some(certificates.admin_acceptor()),
+        }
+    }
 }
 
 /// An HTTP server. It may listen on several addresses, which share its limits.

@@ -63,18 +63,29 @@ fn write_once(path: &Path, mode: u32, text: impl FnOnce() -> io::Result<String>)
     linked.or_else(|error| if path.exists() { Ok(()) } else { Err(error) })
 }
 
+pub(crate) fn files_of_site(config: &Config, site: &Site) -> Result<(PathBuf, PathBuf), String> {
+    files(config, &site.name, names(config, site))
+}
+
+/// It is for the addresses of all nodes, so one copy is enough to trust where they share a folder.
+pub(crate) fn files_of_admin_port(config: &Config) -> Result<(PathBuf, PathBuf), String> {
+    let addresses = config.nodes.iter().map(|node| config.peer_address(node.id).ip());
+    let mut names = vec!["localhost".to_owned()];
+    names.extend(addresses.map(|ip| ip.to_string()));
+    files(config, "admin", names)
+}
+
 /// The files of the certificate and of its key, which are made if need be. Other names get other
 /// files.
-pub(crate) fn files(config: &Config, site: &Site) -> Result<(PathBuf, PathBuf), String> {
+fn files(config: &Config, user: &str, names: Vec<String>) -> Result<(PathBuf, PathBuf), String> {
     let folder = config.cluster.data_dir.join(".self-signed");
-    let names = names(config, site);
     let mark = digest(&SHA256, names.join(" ").as_bytes());
     let mark: String = mark.as_ref()[..4]
         .iter()
         .map(|byte| format!("{byte:02x}"))
         .collect();
     let [cert, key] =
-        ["pem", "key"].map(|kind| folder.join(format!("{}-{mark}.{kind}", site.name)));
+        ["pem", "key"].map(|kind| folder.join(format!("{user}-{mark}.{kind}")));
     let make = || {
         fs::create_dir_all(&folder)?;
         write_once(&key, 0o600, || issue(names).map_err(io::Error::other))?;

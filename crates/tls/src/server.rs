@@ -53,7 +53,7 @@ impl Certificates {
             loop {
                 tokio::time::sleep(LOOK_INTERVAL).await;
                 let cert_store = watched.from_files.load_full();
-                if cert_store.all().next().is_some() {
+                if cert_store.all().next().is_some() || cert_store.of_admin_port().is_some() {
                     let _ = tokio::task::spawn_blocking(move || cert_store.look_at_files()).await;
                 }
             }
@@ -163,6 +163,13 @@ impl Certificates {
         Arc::new(config).into()
     }
 
+    /// For the admin port. Handshakes fail while the file has no `admin_tls`.
+    #[doc(hidden)]
+    pub fn admin_acceptor(self: &Arc<Self>) -> TlsAcceptor {
+        let resolver = Arc::new(ForAdminPort(Arc::clone(self)));
+        Arc::new(self.server_config(resolver, &["http/1.1"])).into()
+    }
+
     /// For a QUIC listener. It takes no early data, which could be replayed.
     #[doc(hidden)]
     pub fn for_http3(self: &Arc<Self>) -> ServerConfig {
@@ -215,6 +222,16 @@ impl ResolvesServerCert for ForHttp3 {
             Some(found) if !found.site.has_http3 => None,
             _ => self.0.resolve(hello),
         }
+    }
+}
+
+#[derive(Debug)]
+struct ForAdminPort(Arc<Certificates>);
+
+impl ResolvesServerCert for ForAdminPort {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let certificate = self.0.from_files.load().of_admin_port()?;
+        Some(Arc::clone(&certificate.key))
     }
 }
 

@@ -12,11 +12,13 @@ use time::OffsetDateTime;
 use crate::certificate::Certificate;
 use crate::{Sealer, self_signed};
 
-/// A site's certificate cannot be used.
+const ADMIN_PORT: &str = "the admin port";
+
+/// A certificate cannot be used.
 #[derive(Debug, thiserror::Error)]
-#[error("the certificate of site {site:?} cannot be used: {cause}")]
+#[error("the certificate of {user} cannot be used: {cause}")]
 pub struct Unusable {
-    site: String,
+    user: String,
     cause: String,
 }
 
@@ -79,8 +81,20 @@ impl Slot {
     fn of(config: &Config, site: &Site) -> Option<Result<Self, Unusable>> {
         let files = match &site.tls.as_ref()?.source {
             TlsSource::Files { cert, key } => Ok((cert.clone(), key.clone())),
-            TlsSource::SelfSigned => self_signed::files(config, site),
+            TlsSource::SelfSigned => self_signed::files_of_site(config, site),
         };
+        Some(Self::read(files, format!("site {:?}", site.name)))
+    }
+
+    fn of_admin_port(config: &Config) -> Option<Result<Self, Unusable>> {
+        let files = match &config.cluster.admin_tls.as_ref()?.source {
+            TlsSource::Files { cert, key } => Ok((cert.clone(), key.clone())),
+            TlsSource::SelfSigned => self_signed::files_of_admin_port(config),
+        };
+        Some(Self::read(files, ADMIN_PORT.into()))
+    }
+
+    fn read(files: Result<(PathBuf, PathBuf), String>, user: String) -> Result<Self, Unusable> {
         let read = |files: (PathBuf, PathBuf)| {
             let marks = marks(&files);
             let certificate = ArcSwap::from_pointee(Certificate::read(&files.0, &files.1)?);
@@ -91,35 +105,30 @@ impl Slot {
                 refusal: None.into(),
             })
         };
-        Some(files.and_then(read).map_err(|cause| Unusable {
-            site: site.name.clone(),
-            cause,
-        }))
+        files.and_then(read).map_err(|cause| Unusable { user, cause })
     }
 
     /// Reads the files once they have rested for a look, since a renewal writes one after the
-    /// other.
-    fn look(&self, site: &Site) {
+    /// other. `site` is absent for the admin port.
+    fn look(&self, site: Option<&Site>) {
         let now = marks(&self.files);
         let (seen, read) = &mut *self.marks.lock();
         if std::mem::replace(seen, now) != now || std::mem::replace(read, now) == now {
             return;
         }
+        let user = site.map_or(ADMIN_PORT.into(), |site| format!("site {}", site.name));
         match Certificate::read(&self.files.0, &self.files.1) {
             Ok(certificate) => {
-                tracing::info!(
-                    "site {} has a new certificate, valid until {}",
-                    site.name,
-                    certificate.expires.date()
-                );
-                flaws(site, &certificate)
-                    .iter()
-                    .for_each(|flaw| tracing::warn!("{flaw}"));
+                let expires = certificate.expires.date();
+                tracing::info!("{user} has a new certificate, valid until {expires}");
+                for flaw in site.iter().flat_map(|site| flaws(site, &certificate)) {
+                    tracing::warn!("{flaw}");
+                }
                 self.certificate.store(certificate.into());
                 *self.refusal.lock() = None;
             }
             Err(cause) => {
-                let refusal = format!("site {} keeps its old certificate: {cause}", site.name);
+                let refusal = format!("{user} keeps its old certificate: {cause}");
                 tracing::error!("{refusal}");
                 *self.refusal.lock() = Some(refusal);
             }
@@ -132,6 +141,7 @@ pub struct CertStore {
     pub(crate) config: Arc<Config>,
     /// By site.
     slots: Vec<Option<Slot>>,
+    admin_port: Option<Slot>,
     pub(crate) tickets: Vec<Sealer>,
 }
 
@@ -169,9 +179,22 @@ impl CertStore {
             .collect();
         Self {
             slots: config.sites.iter().map(|_| None).collect(),
+            admin_port: None,
             config: Arc::clone(config),
             tickets,
         }
+    }
+
+    /// The same with the certificate that `admin_tls` names, if the file has that key.
+    pub fn with_admin_port(self) -> Result<Self, Unusable> {
+        Ok(Self {
+            admin_port: Slot::of_admin_port(&self.config).transpose()?,
+            ..self
+        })
+    }
+
+    pub(crate) fn of_admin_port(&self) -> Option<Arc<Certificate>> {
+        Some(self.admin_port.as_ref()?.certificate.load_full())
     }
 
     pub(crate) fn of_site(&self, site: &Site) -> Option<Arc<Certificate>> {
@@ -192,8 +215,11 @@ impl CertStore {
     pub(crate) fn look_at_files(&self) {
         for (slot, site) in self.slots.iter().zip(&self.config.sites) {
             if let Some(slot) = slot {
-                slot.look(site);
+                slot.look(Some(site));
             }
+        }
+        if let Some(slot) = &self.admin_port {
+            slot.look(None);
         }
     }
 }

@@ -218,24 +218,23 @@ fn error_pages(table: &Table<'_>, value: Value<'_>) -> ErrorPages {
                 continue;
             }
         };
-        if let Some(page) = entry.read(|name| page(&table.report.beside_file(name))) {
+        if let Some(page) = entry.read(|name| page(table, name)) {
             error_pages.pages.insert(code, page);
         }
     }
     error_pages
 }
 
-fn page(path: &Path) -> Result<Page, Problem> {
-    let unreadable = |error| {
+fn page(table: &Table<'_>, name: &str) -> Result<Page, Problem> {
+    let body = table.report.read_file(name).map_err(|error| {
         let cause = format!("names an error page that cannot be read: {error}");
         Problem::new(cause, "The path is relative to this file.")
-    };
-    let metadata = path.metadata().map_err(unreadable)?;
-    if !metadata.is_file() || metadata.len() > MAX_PAGE_LENGTH {
+    })?;
+    if body.len() as u64 > MAX_PAGE_LENGTH {
         let fix = "Name a file of up to 1 MiB.";
         return Err(Problem::new("cannot be an error page", fix));
     }
-    let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+    let extension = Path::new(name).extension().unwrap_or_default().to_ascii_lowercase();
     let media_type = match extension.to_str() {
         Some("txt") => PLAIN_TEXT,
         Some("json") => "application/json",
@@ -244,6 +243,6 @@ fn page(path: &Path) -> Result<Page, Problem> {
     };
     Ok(Page {
         media_type: HeaderValue::from_static(media_type),
-        body: std::fs::read(path).map_err(unreadable)?.into(),
+        body: body.into(),
     })
 }

@@ -73,6 +73,7 @@ pub(super) fn cluster(table: &Table<'_>) -> Cluster {
         name,
         keyring: keyring(table),
         admin_token: secret_keys!("admin_token").read(table),
+        admin_tls: super::tls::tls(table, "admin_tls"),
         data_dir: table.report.beside_file(&data_dir),
         trusted_proxies: table
             .list("trusted_proxies")

@@ -12,6 +12,8 @@ mod rule;
 mod secret;
 mod site;
 mod takeover;
+mod tls;
+mod token;
 mod topology;
 
 use std::collections::HashMap;
@@ -26,12 +28,18 @@ use twox_hash::XxHash3_64;
 
 use crate::host_name::{host_pattern, is_label, split_port};
 use crate::hosts::Hosts;
+use crate::manifest::Manifest;
+use crate::surroundings::Surroundings;
 use crate::reader::{At, Problem, Report, Table, Value};
 use crate::{Config, ConfigErrors, Loaded, Location, Secret, text};
 
-pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
-    let text = text::plain_spaces(text);
-    let report = Report::new(path, &text);
+pub(crate) fn file(
+    written: &str,
+    path: &Path,
+    surroundings: Surroundings,
+) -> Result<(Loaded, Manifest), ConfigErrors> {
+    let text = text::plain_spaces(written);
+    let report = Report::new(path, &text, surroundings);
     let (root, errors) = DeTable::parse_recoverable(&text);
     let mut broken_lines = Vec::new();
     let mut sections_are_clear = true;
@@ -74,11 +82,14 @@ pub(crate) fn file(text: &str, path: &Path) -> Result<Loaded, ConfigErrors> {
             let mut readings = report.readings.take();
             warnings.sort_by_key(|warning| warning.line);
             readings.sort_by_key(|reading| reading.line);
-            Ok(Loaded {
+            let mut manifest = report.surroundings.used.take();
+            manifest.bundle.text = written.to_owned();
+            let loaded = Loaded {
                 config,
                 warnings,
                 readings,
-            })
+            };
+            Ok((loaded, manifest))
         }
         _ => Err(ConfigErrors(mistakes)),
     }
@@ -133,6 +144,7 @@ fn digest(root: &DeTable<'_>) -> u32 {
 fn digest_of_other_files(config: &Config) -> u32 {
     let mut secrets: Vec<&Secret> = config.cluster.keyring.secrets().iter().collect();
     secrets.extend(&config.cluster.admin_token);
+    secrets.extend(config.tokens.iter().map(|token| &token.secret));
     secrets.extend(config.sites.iter().flat_map(|site| &site.signing_keys));
     secrets.extend(config.acme.external_account.iter().map(|it| &it.hmac_key));
     let origins = config.sites.iter().flat_map(|site| site.origins());
@@ -172,6 +184,7 @@ fn config(root: &Table<'_>, digest: u32) -> Config {
     );
     let hosts = Hosts::new(&sites, &topology.nodes);
     let mut config = Config {
+        tokens: token::tokens(root, &cluster, &sites),
         cluster,
         ports,
         dns,

@@ -135,7 +135,7 @@ fn read_limits(table: &Table<'_>, settings: &mut OriginSettings) {
 
 fn ca_file(value: Value<'_>) -> Option<PathBuf> {
     let path = value.pem_path()?;
-    match std::fs::read(&path) {
+    match value.report.read_file(&value.text()?) {
         Ok(pem) if String::from_utf8_lossy(&pem).contains("BEGIN CERTIFICATE") => Some(path),
         Ok(_) => value.refuse(Problem::new(
             "holds no certificate",

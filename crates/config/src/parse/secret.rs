@@ -67,14 +67,14 @@ impl SecretKeys {
         }
         let secret = value.read(|text| {
             if value.key == self.file {
-                text::read(&table.report.beside_file(text)).map_err(|error| {
+                table.report.read_file(text).and_then(text::decode).map_err(|error| {
                     let fix = format!(
                         "Give a path, which is relative to this file. The secret itself goes under {key}."
                     );
                     Problem::new(format!("cannot be read: {error}"), fix).withholding_value()
                 })
             } else if value.key == self.env {
-                std::env::var(text).map_err(|_| {
+                table.report.surroundings.variable(text).ok_or_else(|| {
                     let fix = format!(
                         "Set it for every command that reads this file. The secret itself goes under {key}."
                     );

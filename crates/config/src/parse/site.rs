@@ -7,7 +7,7 @@ use super::topology::find_region;
 use super::{Seen, name, pasted_host, rule};
 use crate::host_name::example_of;
 use crate::reader::{At, Problem, Table, Value};
-use crate::{Region, RegionId, Site, Tier, Tls, TlsSource};
+use crate::{Region, RegionId, Site, Tier};
 
 pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> Vec<Arc<Site>> {
     let tables = root.sections("site", "[[site]]");
@@ -69,7 +69,7 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             regions,
             origin: origins.remove(0),
             rule_origins: origins,
-            tls: if has_auto_tls { None } else { tls(table) },
+            tls: if has_auto_tls { None } else { super::tls::tls(table, "tls") },
             has_auto_tls,
             has_http3: has_http3(table),
             redirects_to_https: redirect.is_some(),
@@ -95,33 +95,6 @@ fn has_http3(site: &Table<'_>) -> bool {
         ));
     }
     is_on
-}
-
-/// Its files are not read here, since core nodes and most commands do without them.
-fn tls(site: &Table<'_>) -> Option<Tls> {
-    let value = site.get("tls")?;
-    let source = if value.is_table() {
-        let table = site.section("tls", "tls");
-        let path = Value::pem_path;
-        let cert = table.require("cert", "\"fullchain.pem\"").and_then(path);
-        let key = table.get("key").and_then(path);
-        TlsSource::Files {
-            key: key.or(cert.clone())?,
-            cert: cert?,
-        }
-    } else {
-        value.read(|text| match text.to_lowercase().replace('_', "-").as_str() {
-            "self-signed" => Ok(TlsSource::SelfSigned),
-            _ => {
-                let fix = "Write \"auto\", or { cert = \"fullchain.pem\", key = \"privkey.pem\" }, or \"self-signed\" for a trial.";
-                Err(Problem::new("names no certificate", fix).withholding_value())
-            }
-        })?
-    };
-    Some(Tls {
-        line: value.line,
-        source,
-    })
 }
 
 fn carriers(table: &Table<'_>, value: Value<'_>, site: &str, regions: &[Region]) -> Vec<RegionId> {
