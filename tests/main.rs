@@ -2,6 +2,7 @@
 //! front of a scripted origin. Unless it says otherwise, a request goes through entry, owner and
 //! core.
 
+mod apply;
 mod buckets;
 mod buddies;
 mod caching;
@@ -20,6 +21,7 @@ mod http2_origins;
 mod http3;
 mod http3_frames;
 mod https;
+mod insight;
 mod keys;
 mod lab;
 mod large_files;
@@ -44,5 +46,7 @@ mod serve;
 mod site_rules;
 mod stalls;
 mod tiers;
+mod tokens;
 mod transfers;
+mod upgrades;
 mod warm;

@@ -255,17 +255,13 @@ impl Cdn {
     /// `shell` runs first, in the node's process: `ulimit -n 64;`, say.
     pub(crate) async fn start_with(&mut self, node: &str, file: &Path, shell: &str) {
         let mut command = Command::new("sh");
-        command
-            .args([
-                "-c",
-                &format!("{shell} exec \"$@\""),
-                "sh",
-                BINARY,
-                "node",
-                node,
-                "--config",
-            ])
-            .arg(file);
+        command.args(["-c", &format!("{shell} exec \"$@\""), "sh", BINARY]);
+        command.args(["node", node, "--config"]).arg(file);
+        self.start_by(node, command).await;
+    }
+
+    /// `command` is some form of `ringcdn node`.
+    pub(crate) async fn start_by(&mut self, node: &str, mut command: Command) {
         command
             .arg(format!("--child-of={}", std::process::id()))
             .env_remove("RUST_LOG");
@@ -354,6 +350,11 @@ impl Cdn {
                 self.get_at(node, url).await.is(200, text);
             }
         }
+    }
+
+    /// A request to the admin port of `node`.
+    pub(crate) fn api(&self, node: &str, route: &str) -> Call {
+        Call::new(self.address(node, self.config().ports.admin), route).header("host", "localhost")
     }
 
     /// Runs a command on this cluster's file.

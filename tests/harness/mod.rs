@@ -16,7 +16,7 @@ use bytes::Bytes;
 
 pub(crate) use cdn::Cdn;
 pub(crate) use client::{Call, Got, Raw};
-pub(crate) use command::{BINARY, run};
+pub(crate) use command::{BINARY, Run, run};
 pub(crate) use origin::{Origin, Seen};
 pub(crate) use quic::Quic;
 pub(crate) use reply::Reply;

@@ -1,117 +1,107 @@
-// The figures over time. Pointing at a chart, or the arrow keys, show an earlier moment.
+// Figures over time. Pointing at a chart, or the arrow keys, show an earlier moment.
 
-/** @import { Moment } from './figures.js' */
-import { count, find, html, keep, percent, setText, svg, time } from './dom.js';
+import { duration, find, html, keep, setText, svg } from './dom.js';
 
-export const LONGEST_SECONDS = 300;
-const SHORTEST_SECONDS = 30;
 const [WIDTH, HEIGHT] = [300, 80];
 
 /**
- * @typedef {{ name: string, tone: string, value: (moment: Moment) => number | null }} Series
- * @typedef {{ title: string, format: (value: number) => string, least: number, series: Series[] }} Chart
+ * @typedef {Record<string, number | null>} Figures
+ * @typedef {{ name: string, tone: string, figure: string }} Series
+ * @typedef {{ title: string, format: (value: number) => string, least: number, isRate?: boolean, series: Series[] }} Chart
+ * @typedef {object} Period
+ * @property {{ time: number, figures: Figures }[]} points Oldest first.
+ * @property {Figures} headline What is shown while nobody points.
+ * @property {number} seconds How far back the charts reach.
+ * @property {number} step The seconds between two points.
+ * @property {string} unit What a point counts in, like `a minute`.
+ * @property {string} about What the headline is for, like `in the last hour`.
  */
 
-/** @type {Chart[]} */
-const CHARTS = [
-  {
-    title: 'Requests a second',
-    format: count,
-    least: 1,
-    series: [
-      { name: 'from clients', tone: 'edge', value: ({ all }) => all.clients },
-      { name: 'to the origin', tone: 'origin', value: ({ all }) => all.origin },
-    ],
-  },
-  {
-    title: 'Caching',
-    format: percent,
-    least: 1,
-    series: [
-      { name: 'edge hit ratio', tone: 'edge', value: ({ hitRatio }) => hitRatio },
-      { name: 'origin offload', tone: 'core', value: ({ offload }) => offload },
-    ],
-  },
-  {
-    title: 'Time to first byte',
-    format: time,
-    least: 0.001,
-    series: [
-      { name: 'p50', tone: 'edge', value: ({ p50 }) => p50 },
-      { name: 'p99', tone: 'origin', value: ({ p99 }) => p99 },
-    ],
-  },
-  { title: 'Errors a second', format: count, least: 1, series: [{ name: '5xx or broken off', tone: 'error', value: ({ all }) => all.errors }] },
-];
+export class Charts {
+  /** @type {Period} */
+  #period = { points: [], headline: {}, seconds: 1, step: 1, unit: '', about: '' };
+  /** @type {number | null} The time that is being looked at. */
+  #pointedAt = null;
+  #selector;
+  #charts;
 
-/** @type {Moment[]} */
-let moments = [];
-/** @type {number | null} The time that is being looked at, if it is not the present. */
-let pointedAt = null;
+  /**
+   * @param {string} selector
+   * @param {Chart[]} charts
+   */
+  constructor(selector, charts) {
+    this.#selector = selector;
+    this.#charts = charts;
+  }
 
-const now = () => moments.at(-1)?.time ?? 0;
-const span = () => Math.max(SHORTEST_SECONDS, now() - (moments[0]?.time ?? 0));
-/** @param {number} at */
-const x = (at) => WIDTH * (1 - (now() - at) / span());
+  /** @param {Period} period */
+  show(period) {
+    this.#period = period;
+    keep(find(this.#selector), this.#charts, (chart) => chart.title, (chart) => this.#make(chart), (card, chart) => this.#update(card, chart));
+  }
 
-/** @param {number | null} at */
-function pointAt(at) {
-  pointedAt = at === null || at >= now() ? null : Math.max(at, moments[0]?.time ?? 0);
-  showCharts(moments);
-}
+  #now() {
+    return this.#period.points.at(-1)?.time ?? 0;
+  }
 
-/** @param {Chart} chart */
-function make({ title, series }) {
-  const plot = svg('svg', { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: 'none', 'aria-hidden': 'true' });
-  for (const { tone } of series) plot.append(svg('path', { class: `area ${tone}` }), svg('path', { class: `line ${tone}` }));
-  plot.append(svg('path', { class: 'cursor' }));
-  const values = series.map(({ name, tone }) => html('div', {}, html('b'), html('span', { class: `key ${tone}` }, name)));
-  const axis = html('div', { class: 'axis' }, html('span'), html('span'));
-  const card = html('figure', { class: 'card chart', tabindex: 0 }, html('figcaption', {}, title), html('div', { class: 'values' }, ...values), html('span', { class: 'top' }), plot, axis);
-  plot.addEventListener('pointermove', ({ clientX }) => {
-    const { right, width } = plot.getBoundingClientRect();
-    pointAt(now() - (span() * (right - clientX)) / width);
-  });
-  plot.addEventListener('pointerleave', () => pointAt(null));
-  card.addEventListener('blur', () => pointAt(null));
-  card.addEventListener('keydown', ({ key }) => {
-    if (key === 'ArrowLeft' || key === 'ArrowRight') pointAt((pointedAt ?? now()) + (key === 'ArrowLeft' ? -1 : 1));
-    if (key === 'Escape') pointAt(null);
-  });
-  return card;
-}
+  /** @param {number | null} time */
+  #pointAt(time) {
+    this.#pointedAt = time === null ? null : Math.min(this.#now(), Math.max(time, this.#period.points[0]?.time ?? 0));
+    this.show(this.#period);
+  }
 
-/**
- * @param {HTMLElement} card
- * @param {Chart} chart
- */
-function update(card, { format, least, series }) {
-  const most = Math.max(least, ...series.flatMap(({ value }) => moments.map((moment) => value(moment) ?? 0)));
-  const power = 10 ** Math.floor(Math.log10(most));
-  const top = power * ([1, 2, 5].find((step) => step * power >= most) ?? 10);
-  const shown = moments.find((moment) => moment.time >= (pointedAt ?? now()) - 0.5);
-  series.forEach(({ value }, index) => {
-    /** @type {[number, number][][]} A line breaks where there was nothing to measure. */
-    const runs = [[]];
-    for (const moment of moments) {
-      const y = value(moment);
-      if (y === null) runs.push([]);
-      else runs[runs.length - 1].push([x(moment.time), HEIGHT * (1 - y / top)]);
-    }
-    const drawn = runs.filter((run) => run.length > 0);
-    card.querySelectorAll('.line')[index].setAttribute('d', drawn.map((run) => `M${run.join('L')}h0.01`).join(''));
-    card.querySelectorAll('.area')[index].setAttribute('d', drawn.map((run) => `M${run[0][0]},${HEIGHT}L${run.join('L')}V${HEIGHT}Z`).join(''));
-    const figure = shown ? value(shown) : null;
-    setText(card.querySelectorAll('b')[index], figure === null ? '–' : format(figure));
-  });
-  find('.cursor', card).setAttribute('d', pointedAt !== null && shown ? `M${x(shown.time)},0V${HEIGHT}` : '');
-  setText(find('.top', card), format(top));
-  setText(find('.axis :first-child', card), `${Math.round(span())} s ago`);
-  setText(find('.axis :last-child', card), pointedAt !== null && shown ? `showing ${Math.round(now() - shown.time)} s ago` : 'now');
-}
+  /** @param {Chart} chart */
+  #make({ series }) {
+    const plot = svg('svg', { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: 'none', 'aria-hidden': 'true' });
+    for (const { tone } of series) plot.append(svg('path', { class: `area ${tone}` }), svg('path', { class: `line ${tone}` }));
+    plot.append(svg('path', { class: 'cursor' }));
+    const values = series.map(({ name, tone }) => html('div', {}, html('b'), html('span', { class: `key ${tone}` }, name)));
+    const axis = html('div', { class: 'axis' }, html('span'), html('span'));
+    const card = html('figure', { class: 'card chart', tabindex: 0 }, html('figcaption'), html('div', { class: 'values' }, ...values), html('span', { class: 'top' }), plot, axis);
+    plot.addEventListener('pointermove', ({ clientX }) => {
+      const { right, width } = plot.getBoundingClientRect();
+      this.#pointAt(this.#now() - (this.#period.seconds * (right - clientX)) / width);
+    });
+    plot.addEventListener('pointerleave', () => this.#pointAt(null));
+    card.addEventListener('blur', () => this.#pointAt(null));
+    card.addEventListener('keydown', ({ key }) => {
+      if (key === 'ArrowLeft' || key === 'ArrowRight') this.#pointAt((this.#pointedAt ?? this.#now()) + this.#period.step * (key === 'ArrowLeft' ? -1 : 1));
+      if (key === 'Escape') this.#pointAt(null);
+    });
+    return card;
+  }
 
-/** @param {Moment[]} history */
-export function showCharts(history) {
-  moments = history;
-  keep(find('#charts'), CHARTS, (chart) => chart.title, make, update);
+  /**
+   * @param {HTMLElement} card
+   * @param {Chart} chart
+   */
+  #update(card, { title, format, least, isRate, series }) {
+    const { points, headline, seconds, step, unit, about } = this.#period;
+    const pointedAt = this.#pointedAt;
+    /** @param {number} time */
+    const x = (time) => WIDTH * (1 - (this.#now() - time) / seconds);
+    const most = Math.max(least, ...series.flatMap(({ figure }) => points.map(({ figures }) => figures[figure] ?? 0)));
+    const power = 10 ** Math.floor(Math.log10(most));
+    const top = power * ([1, 2, 5].find((factor) => factor * power >= most) ?? 10);
+    const shown = pointedAt === null ? undefined : points.find(({ time }) => time >= pointedAt - step / 2);
+    series.forEach(({ figure }, index) => {
+      /** @type {[number, number][][]} A line breaks where there was nothing to measure. */
+      const runs = [[]];
+      for (const { time, figures } of points) {
+        const y = figures[figure];
+        if (y === null) runs.push([]);
+        else runs[runs.length - 1].push([x(time), HEIGHT * (1 - y / top)]);
+      }
+      const drawn = runs.filter((run) => run.length > 0);
+      card.querySelectorAll('.line')[index].setAttribute('d', drawn.map((run) => `M${run.join('L')}${run.length > 1 ? '' : 'h-3'}`).join(''));
+      card.querySelectorAll('.area')[index].setAttribute('d', drawn.map((run) => `M${run[0][0]},${HEIGHT}L${run.join('L')}V${HEIGHT}Z`).join(''));
+      const value = (shown?.figures ?? headline)[figure] ?? null;
+      setText(card.querySelectorAll('b')[index], value === null ? '–' : format(value));
+    });
+    find('.cursor', card).setAttribute('d', shown ? `M${x(shown.time)},0V${HEIGHT}` : '');
+    setText(find('figcaption', card), isRate ? `${title} ${shown ? unit : about}` : title);
+    setText(find('.top', card), isRate ? `${format(top)} ${unit}` : format(top));
+    setText(find('.axis :first-child', card), `${duration(seconds)} ago`);
+    setText(find('.axis :last-child', card), shown ? `showing ${duration(this.#now() - shown.time)} ago` : 'now');
+  }
 }

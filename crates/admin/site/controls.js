@@ -2,10 +2,10 @@
 
 /** @import { NodeStatus, Up } from './api.js' */
 import { call } from './api.js';
-import { count, field, find, html, setText } from './dom.js';
+import { count, field, find, html, setText, some } from './dom.js';
 
 /** @type {Up} */
-let up = { node: '', run_by_up: false, may_order: false };
+let up = { node: '', run_by_up: false, may_order: false, may_change: false };
 
 /** @param {string} text */
 const say = (text) => setText(find('#outcome'), text);
@@ -57,10 +57,9 @@ export function showControls(news) {
 
 find('#crowd').addEventListener('submit', (event) => {
   event.preventDefault();
+  find('[data-range="live"]').click();
   press(find('#crowd button'), 'The crowd is running…', async () => {
     const run = await call('POST', 'up/crowd', { scenario: field('#scenario').value, url: field('#crowd-url').value.trim() });
-    /** @type {(number: number, noun: string) => string} */
-    const some = (number, noun) => `${count(number)} ${noun}${number === 1 ? '' : 's'}`;
     const stalls = run.video ? `, ${some(run.video.stalls, 'stall')}` : '';
     const p99 = run.latency_ms ? ` and a p99 of ${count(run.latency_ms.p99)} ms` : '';
     const result = `${some(run.errors, 'error')}${stalls}${p99}`;

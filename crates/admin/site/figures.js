@@ -36,12 +36,19 @@ function rates(value) {
 export const sum = (known, nodes) => rates((key) => nodes.reduce((total, node) => total + (known.get(node.name)?.[key] ?? 0), 0));
 
 /**
+ * The share of `whole` that is not `part`.
+ * @param {number} part
+ * @param {number} whole
+ */
+export const rest = (part, whole) => (whole > 0 ? Math.max(0, 1 - part / whole) : null);
+
+/**
  * Within its bucket, in proportion.
  * @param {number[]} bounds
  * @param {number[]} counts
  * @param {number} share
  */
-function quantile(bounds, counts, share) {
+export function quantile(bounds, counts, share) {
   let left = share * counts.reduce((total, count) => total + count, 0);
   for (const [bucket, count] of counts.entries()) {
     const low = bounds[bucket - 1] ?? 0;
@@ -70,8 +77,6 @@ export function between(before, after) {
   }
   const all = sum(nodes, after.nodes);
   const edges = sum(nodes, after.nodes.filter((node) => node.roles.includes('edge')));
-  /** @type {(part: number, whole: number) => number | null} */
-  const rest = (part, whole) => (whole > 0 ? Math.max(0, 1 - part / whole) : null);
   return {
     time: after.time,
     nodes,

@@ -1,7 +1,7 @@
 // The box that does what `ringcdn locate` does.
 
 import { call } from './api.js';
-import { count, field, find, html } from './dom.js';
+import { count, field, find, html, terms } from './dom.js';
 
 /**
  * @typedef {{ site: string, key: string, rule: { line: number, paths: string[], hosts: string[] } | null, settings: string[],
@@ -9,6 +9,9 @@ import { count, field, find, html } from './dom.js';
  *   parents: { region: string, owner: string }[], origins: string[], route: string, ranking: Ranked[] }} Trace
  * @typedef {{ region: string, distance_km: number | null, round_trip_ms: number | null, passed_over: string | null }} Ranked
  */
+
+/** @param {Trace['rule']} rule */
+export const ruleInWords = (rule) => (rule ? `${[...rule.hosts, ...rule.paths].join(', ')} (line ${rule.line})` : "the site's own settings");
 
 /** @param {Ranked} ranked */
 function withFigure({ region, distance_km: km, round_trip_ms: millis, passed_over: why }) {
@@ -30,13 +33,13 @@ function describe(trace) {
     ['Region', trace.reason],
     ['Ranking', trace.ranking.map(withFigure).join(', ')],
     ['Buddy', trace.buddy ?? 'none'],
-    ['Rule', trace.rule ? `${[...trace.rule.hosts, ...trace.rule.paths].join(', ')} (line ${trace.rule.line})` : "the site's own settings"],
+    ['Rule', ruleInWords(trace.rule)],
     ['Route', trace.route],
     ['Settings', trace.settings.join(', ')],
     ['Key', trace.key],
     ['Origin', trace.origins.join(', ') || 'none is asked'],
   ];
-  return [html('ol', { class: 'hops' }, ...hops), html('dl', {}, ...facts.flatMap(([term, text]) => [html('dt', {}, term), html('dd', {}, text)]))];
+  return [html('ol', { class: 'hops' }, ...hops), html('dl', {}, ...terms(facts))];
 }
 
 find('#trace').addEventListener('submit', async (event) => {

@@ -7,25 +7,44 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use http::{Method, Request, Response};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper_util::rt::TokioIo;
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use ringcdn_cluster::View;
 use ringcdn_config::{Config, Node, NodeId, Site};
 use ringcdn_mapper::Explanation;
 use ringcdn_net::{PeerError, PeerStream, connect_peer};
 use serde::de::DeserializeOwned;
 
+use crate::message::{OPERATOR, encode};
 use crate::report::{MemberReport, digest};
 use crate::{Report, WarmEvent};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_BODY_LENGTH: usize = 4 << 20;
+/// A line may have a whole playlist, with escapes.
+const MAX_LINE_LENGTH: usize = 128 << 20;
+/// Of several nodes that are tried, each has this much of a start on the next.
+const HEAD_START: Duration = Duration::from_millis(30);
+const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long to try a node that the first one has not reached.
+const SECOND_TRY_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// Who runs this process, like `anna@laptop`. It is for logs, and proves nothing.
+pub fn operator() -> String {
+    let user = ["SUDO_USER", "USER", "LOGNAME"]
+        .into_iter()
+        .find_map(|name| std::env::var(name).ok());
+    let user = user.unwrap_or_else(|| format!("uid {}", rustix::process::getuid().as_raw()));
+    format!(
+        "{user}@{}",
+        rustix::system::uname().nodename().to_string_lossy()
+    )
+}
 
 pub(crate) async fn connect(config: &Config, node: NodeId) -> anyhow::Result<PeerStream> {
     connect_peer(config.control_address(node), &config.cluster.keyring)
@@ -58,6 +77,42 @@ pub async fn why_refused(config: &Config) -> String {
         .unwrap_or_default()
 }
 
+/// `is_first` is false where another node has answered already.
+pub(crate) async fn first_to_answer(
+    config: &Config,
+    nodes: &[NodeId],
+    is_first: bool,
+) -> Option<(NodeId, PeerStream)> {
+    let attempt = async |(node, place): (&NodeId, u32)| {
+        if is_first && place > 0 {
+            tokio::time::sleep(HEAD_START * place.min(10)).await;
+        }
+        Some((*node, connect(config, *node).await.ok()?))
+    };
+    let mut attempts = FuturesUnordered::new();
+    nodes
+        .iter()
+        .zip(0..)
+        .for_each(|it| attempts.push(attempt(it)));
+    let first = async {
+        loop {
+            if let Some(found) = attempts.next().await? {
+                return Some(found);
+            }
+        }
+    };
+    tokio::time::timeout(
+        if is_first {
+            FIRST_TRY_TIMEOUT
+        } else {
+            SECOND_TRY_TIMEOUT
+        },
+        first,
+    )
+    .await
+    .ok()?
+}
+
 pub(crate) async fn send(
     stream: PeerStream,
     method: Method,
@@ -67,14 +122,15 @@ pub(crate) async fn send(
     let request = Request::builder()
         .method(method)
         .uri(route)
-        .header("host", "localhost");
+        .header("host", "localhost")
+        .header(OPERATOR, encode(&operator()));
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
     Ok(sender.send_request(request.body(Full::new(body))?).await?)
 }
 
-async fn call(
+pub(crate) async fn call(
     config: &Config,
     node: NodeId,
     method: Method,
@@ -103,7 +159,7 @@ pub(crate) async fn whole(body: Incoming) -> anyhow::Result<Bytes> {
         .to_bytes())
 }
 
-async fn call_for<T: DeserializeOwned>(
+pub(crate) async fn call_for<T: DeserializeOwned>(
     config: &Config,
     node: NodeId,
     method: Method,
@@ -123,7 +179,15 @@ pub(crate) async fn in_time<T>(
 
 /// Asks `node` for its report. The error says why it gave none.
 pub async fn fetch_report(config: &Config, node: NodeId) -> anyhow::Result<Report> {
-    let report: Report = in_time(TIMEOUT, call_for(config, node, Method::GET, "/v1/node")).await?;
+    fetch_report_at(config, node, "/v1/node").await
+}
+
+pub(crate) async fn fetch_report_at(
+    config: &Config,
+    node: NodeId,
+    route: &str,
+) -> anyhow::Result<Report> {
+    let report: Report = in_time(TIMEOUT, call_for(config, node, Method::GET, route)).await?;
     ensure!(
         report.name == config[node].name,
         "node {} is at its address",
@@ -156,7 +220,7 @@ pub async fn skip_parents(
 ) -> anyhow::Result<()> {
     let route = format!(
         "/v1/skip-parents?marker={}&seconds={}",
-        utf8_percent_encode(marker, NON_ALPHANUMERIC),
+        encode(marker),
         time.as_secs()
     );
     in_time(TIMEOUT, call(config, node, Method::POST, &route))
@@ -235,41 +299,54 @@ pub async fn live_view(view: &View) -> Option<View> {
     )
 }
 
-/// A node that is filling its region with one URL. Dropping this stops it.
-pub struct Warming {
+/// A body that is read a line at a time.
+pub(crate) struct Lines {
     body: Incoming,
-    unread: Vec<u8>,
+    unread: BytesMut,
 }
+
+impl Lines {
+    pub(crate) fn new(body: Incoming) -> Self {
+        let unread = BytesMut::new();
+        Self { body, unread }
+    }
+
+    /// Nothing at the end of the body.
+    pub(crate) async fn next(&mut self) -> anyhow::Result<Option<BytesMut>> {
+        let mut searched = 0;
+        loop {
+            if let Some(end) = self.unread[searched..]
+                .iter()
+                .position(|byte| *byte == b'\n')
+            {
+                return Ok(Some(self.unread.split_to(searched + end + 1)));
+            }
+            searched = self.unread.len();
+            ensure!(searched < MAX_LINE_LENGTH, "the node sent too long a line");
+            let Some(frame) = self.body.frame().await else {
+                return Ok(None);
+            };
+            let frame = frame.ok().context("the node broke off")?;
+            self.unread
+                .extend_from_slice(&frame.into_data().unwrap_or_default());
+        }
+    }
+}
+
+/// A node that is filling its region with one URL. Dropping this stops it.
+pub struct Warming(Lines);
 
 impl Warming {
     /// Has `node` begin to fetch `url`.
     pub async fn start(config: &Config, node: NodeId, url: &str) -> anyhow::Result<Self> {
-        let route = format!(
-            "/v1/warm?url={}",
-            utf8_percent_encode(url, NON_ALPHANUMERIC)
-        );
-        Ok(Self {
-            body: in_time(TIMEOUT, call(config, node, Method::POST, &route)).await?,
-            unread: Vec::new(),
-        })
+        let route = format!("/v1/warm?url={}", encode(url));
+        let body = in_time(TIMEOUT, call(config, node, Method::POST, &route)).await?;
+        Ok(Self(Lines::new(body)))
     }
 
     /// Waits for the node's next report.
     pub async fn next(&mut self) -> anyhow::Result<WarmEvent> {
-        loop {
-            if let Some(end) = self.unread.iter().position(|byte| *byte == b'\n') {
-                return Ok(serde_json::from_slice(
-                    self.unread.drain(..=end).as_slice(),
-                )?);
-            }
-            let frame = self
-                .body
-                .frame()
-                .await
-                .and_then(Result::ok)
-                .context("the node broke off")?;
-            self.unread
-                .extend_from_slice(&frame.into_data().unwrap_or_default());
-        }
+        let line = self.0.next().await?.context("the node broke off")?;
+        Ok(serde_json::from_slice(&line)?)
     }
 }

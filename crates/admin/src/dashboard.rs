@@ -14,13 +14,20 @@ macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../site/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 14] = files![
+const FILES: [(&str, &str); 21] = files![
     "index.html",
     "style.css",
     "icon.svg",
     "api.js",
     "charts.js",
+    "config.js",
     "controls.js",
+    "explain.js",
+    "history.js",
+    "nodes.js",
+    "site.js",
+    "sites.js",
+    "tail.js",
     "dom.js",
     "figures.js",
     "main.js",

@@ -6,9 +6,12 @@
 
 mod access;
 mod api;
+mod changes;
 mod client;
 mod compat;
 mod dashboard;
+mod explain;
+mod insight;
 mod message;
 mod metrics;
 mod metrics_page;
@@ -17,26 +20,35 @@ mod report;
 mod route;
 mod supervisor;
 mod survey;
+mod tail;
 mod trace;
+mod traffic;
 mod warm;
 mod warm_event;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use ringcdn_cluster::Cluster;
+use ringcdn_control::Keeper;
 use ringcdn_mapper::Mapper;
 use ringcdn_net::{Connections, Handler, Workers};
 use ringcdn_proxy::CacheNode;
 
+#[doc(hidden)]
+pub use client::operator;
 pub use client::{Warming, fetch_report, live_view, set_drained, skip_parents, why_refused};
 pub use compat::*;
+#[doc(hidden)]
+pub use explain::{CacheExplanation, TierResult};
 pub use purge::PurgeOrder;
 pub use report::{Reload, Report};
 pub use supervisor::{Order, Outcome, Post, give_order, is_run_by_up};
 pub use survey::{ClusterStatus, NodeStatus, OriginStatus, RegionStatus, SiteStatus};
+#[doc(hidden)]
+pub use tail::{TailEvent, TailQuery};
 pub use trace::{Hop, MatchedRule, Trace};
 pub use warm_event::WarmEvent;
 
@@ -65,8 +77,18 @@ pub struct Admin {
     started: Instant,
     reload: Mutex<Reload>,
     warmed: AtomicUsize,
-    /// The last survey, for all who watch the dashboard.
-    surveyed: tokio::sync::Mutex<Option<(Instant, bytes::Bytes)>>,
+    /// The last whole survey and the last brief one, for all who watch.
+    surveyed: [tokio::sync::Mutex<Option<(Instant, bytes::Bytes)>>; 2],
+    attached: OnceLock<Attached>,
+    /// Why the last upgrade has failed.
+    upgrade_error: Mutex<Option<String>>,
+}
+
+struct Attached {
+    keeper: Arc<Keeper>,
+    recorder: Option<Arc<traffic::Recorder>>,
+    /// The `memory` and the `disk` that the node has started with.
+    limits: (u64, u64),
 }
 
 impl Admin {
@@ -78,7 +100,60 @@ impl Admin {
             reload: Mutex::default(),
             warmed: 0.into(),
             surveyed: Default::default(),
+            attached: OnceLock::new(),
+            upgrade_error: Mutex::default(),
         })
+    }
+
+    /// Gives it the node's files, and begins to record the history. Call it before any reload.
+    #[doc(hidden)]
+    pub fn attach(&self, keeper: &Arc<Keeper>) {
+        let cluster = self.parts.cluster.clone();
+        let (view, own) = cluster.view();
+        let node = &view.config()[own];
+        let folder = view.config().cluster.data_dir.join(&node.name);
+        let is_edge = move || {
+            let (view, own) = cluster.view();
+            view.config().is_edge(own)
+        };
+        let cache = self.parts.cache.clone();
+        self.attached.get_or_init(|| Attached {
+            keeper: Arc::clone(keeper),
+            recorder: cache.map(|cache| traffic::Recorder::start(cache, &folder, is_edge)),
+            limits: (node.memory, node.disk),
+        });
+    }
+
+    fn recorder(&self) -> Option<&traffic::Recorder> {
+        self.attached.get()?.recorder.as_deref()
+    }
+
+    /// Saves the history for the last time. It blocks.
+    #[doc(hidden)]
+    pub fn close_history(&self) {
+        if let Some(recorder) = self.recorder() {
+            recorder.close();
+        }
+    }
+
+    /// The keys that wait for a restart.
+    #[doc(hidden)]
+    pub fn needs_restart(&self) -> Vec<String> {
+        self.reload.lock().needs_restart.clone()
+    }
+
+    /// Notes why an upgrade has failed.
+    #[doc(hidden)]
+    pub fn note_failed_upgrade(&self, why: String) {
+        *self.upgrade_error.lock() = Some(why);
+    }
+
+    /// Notes the keys that wait for a restart, after a version has been applied.
+    #[doc(hidden)]
+    pub fn note_switch(&self, needs_restart: &[String]) {
+        let mut reload = self.reload.lock();
+        reload.needs_restart = needs_restart.to_vec();
+        reload.error = None;
     }
 
     /// The handler for the admin port.

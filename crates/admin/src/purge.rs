@@ -4,23 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use http::{Method, Uri};
-use ringcdn_config::{Config, NodeId};
-use ringcdn_net::PeerStream;
+use ringcdn_config::{Config, NodeId, Site, Token};
+use ringcdn_proxy::without_tokens;
 use ringcdn_purge::{Order, Outcome, Purge, Tag};
 use ringcdn_rules::Url;
 use serde::{Deserialize, Serialize};
 
-use crate::client::{connect, in_time, nodes_with_another_file_than, send, whole, why_refused};
+use crate::client::{
+    first_to_answer, in_time, nodes_with_another_file_than, send, whole, why_refused,
+};
 use crate::message::parameters;
 
-/// The first node that answers gets the order, and each has this much of a start on the next.
-const HEAD_START: Duration = Duration::from_millis(30);
-const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long to try a node that the first one has not reached.
-const SECOND_TRY_TIMEOUT: Duration = Duration::from_millis(500);
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(25);
 
 /// What is to be purged, as the command line and the API take it.
@@ -42,7 +37,85 @@ pub struct PurgeOrder {
     pub soft: bool,
 }
 
+pub(crate) fn site_named<'a>(config: &'a Config, name: &str) -> anyhow::Result<&'a Site> {
+    let site = config
+        .sites
+        .iter()
+        .find(|site| site.name.eq_ignore_ascii_case(name));
+    site.map(|site| &**site).with_context(|| {
+        let known: Vec<&str> = config.sites.iter().map(|site| &*site.name).collect();
+        format!(
+            "no site is named {name:?}. The sites are {}",
+            known.join(", ")
+        )
+    })
+}
+
 impl PurgeOrder {
+    /// Fails if it reaches a site that `token` may not purge. Tags and `all` are limited to the
+    /// token's site, if it has only one. No message names a site that is not the token's.
+    pub(crate) fn limit_to(&mut self, token: &Token, config: &Config) -> anyhow::Result<()> {
+        let allowed = || {
+            format!(
+                "This token may purge only these sites: {}.",
+                token.purge_sites.join(", ")
+            )
+        };
+        for url in self.urls.iter().chain(&self.prefixes) {
+            let url = Url::parse(url.trim().trim_end_matches('*')).ok();
+            let site = url
+                .as_ref()
+                .and_then(|url| Some(url.target(config).ok()?.site));
+            ensure!(
+                site.is_some_and(|site| token.may_purge(&site.name)),
+                allowed()
+            );
+        }
+        let spans_sites = self.all || !self.tags.is_empty();
+        match (&self.site, &token.purge_sites[..]) {
+            (Some(site), _) => ensure!(token.may_purge(site), allowed()),
+            (None, _) if !spans_sites => {}
+            (None, [only]) => self.site = Some(only.clone()),
+            (None, _) => ensure!(
+                config.sites.iter().all(|site| token.may_purge(&site.name)),
+                "{} Name one as the site.",
+                allowed()
+            ),
+        }
+        Ok(())
+    }
+
+    /// For the log. It is short, and has no tokens.
+    pub(crate) fn summary(&self) -> String {
+        const MAX_NAMED: usize = 10;
+        let mut parts = Vec::new();
+        for (kind, list) in [
+            ("URLs", &self.urls),
+            ("prefixes", &self.prefixes),
+            ("tags", &self.tags),
+        ] {
+            let named = list.iter().take(MAX_NAMED);
+            let named: Vec<String> = named
+                .map(|it| format!("{:.300}", without_tokens(it)))
+                .collect();
+            match list.len() {
+                0 => {}
+                ..=MAX_NAMED => parts.push(format!("the {kind} {named:?}")),
+                count => parts.push(format!("{count} {kind}, first {named:?}")),
+            }
+        }
+        if self.all {
+            parts.push("everything".into());
+        }
+        let site = self.site.as_ref().map(|site| format!(" of site {site:?}"));
+        let softly = if self.soft { ", softly" } else { "" };
+        format!(
+            "{}{}{softly}",
+            parts.join(" and "),
+            site.unwrap_or_default()
+        )
+    }
+
     /// Reads the order from the JSON in `body`, if there is any, and from the parameters of `uri`.
     pub(crate) fn of(uri: &Uri, body: &[u8]) -> anyhow::Result<Self> {
         let mut order: Self = match body.trim_ascii() {
@@ -84,22 +157,7 @@ impl PurgeOrder {
             let url = Url::parse(url)?;
             Ok((Arc::clone(url.target(config)?.site), url))
         };
-        let site = self.site.as_ref().map(|name| {
-            let known = || {
-                config
-                    .sites
-                    .iter()
-                    .map(|site| &*site.name)
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            };
-            let site = config
-                .sites
-                .iter()
-                .find(|site| site.name.eq_ignore_ascii_case(name));
-            site.map(|site| &**site)
-                .with_context(|| format!("no site is named {name:?}. The sites are {}", known()))
-        });
+        let site = self.site.as_ref().map(|name| site_named(config, name));
         let site = site.transpose()?;
         ensure!(
             site.is_none() || self.all || !self.tags.is_empty(),
@@ -194,39 +252,4 @@ impl PurgeOrder {
             }
         }
     }
-}
-
-async fn first_to_answer(
-    config: &Config,
-    nodes: &[NodeId],
-    is_first: bool,
-) -> Option<(NodeId, PeerStream)> {
-    let attempt = async |(node, place): (&NodeId, u32)| {
-        if is_first && place > 0 {
-            tokio::time::sleep(HEAD_START * place.min(10)).await;
-        }
-        Some((*node, connect(config, *node).await.ok()?))
-    };
-    let mut attempts = FuturesUnordered::new();
-    nodes
-        .iter()
-        .zip(0..)
-        .for_each(|it| attempts.push(attempt(it)));
-    let first = async {
-        loop {
-            if let Some(found) = attempts.next().await? {
-                return Some(found);
-            }
-        }
-    };
-    tokio::time::timeout(
-        if is_first {
-            FIRST_TRY_TIMEOUT
-        } else {
-            SECOND_TRY_TIMEOUT
-        },
-        first,
-    )
-    .await
-    .ok()?
 }

@@ -5,11 +5,13 @@ use std::net::IpAddr;
 
 use ringcdn_cluster::{Member, State, View};
 use ringcdn_config::{Config, NodeId};
+use ringcdn_control::FileStatus;
 use ringcdn_proxy::{CacheNode, Stats};
 use ringcdn_tls::auto::Failure;
 use serde::{Deserialize, Serialize};
 
 use crate::Admin;
+use crate::traffic::FailingSite;
 
 /// The response at `/v1/node`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,6 +29,20 @@ pub struct Report {
     pub uptime_seconds: u64,
     /// The digest of the file in force.
     pub file: String,
+    /// Whether that is its own or an applied one. Absent from version 0.1.0.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[doc(hidden)]
+    pub source: Option<FileStatus>,
+    /// Why its last upgrade has failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub upgrade_error: Option<String>,
+    /// The sizes of its caches.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) memory_limit: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) disk_limit: Option<u64>,
+    #[serde(default)]
+    pub(crate) failing_sites: BTreeMap<String, FailingSite>,
     /// How its reloads have gone.
     pub reload: Reload,
     /// Below 100 while it is joining.
@@ -61,6 +77,17 @@ pub struct Report {
     pub cache: Option<Stats>,
     /// Present if it is a mapper.
     pub mapping: Option<ringcdn_mapper::Stats>,
+}
+
+impl Report {
+    /// Without what grows with the number of sites, as far as all is well with those.
+    pub(crate) fn brief(mut self) -> Self {
+        self.certificates.clear();
+        if let Some(cache) = &mut self.cache {
+            cache.sites.clear();
+        }
+        self
+    }
 }
 
 /// How a node's reloads have gone.
@@ -110,6 +137,10 @@ impl Admin {
             .nodes
             .iter()
             .filter(|node| config.is_edge(node.id) && !view.takes_clients(node.id));
+        let attached = self.attached.get();
+        let limits = attached
+            .filter(|_| parts.cache.is_some())
+            .map(|it| it.limits);
         Report {
             name: config[own].name.clone(),
             state: view[own].state,
@@ -117,6 +148,14 @@ impl Admin {
             pid: std::process::id(),
             uptime_seconds: self.started.elapsed().as_secs(),
             file: digest(config.digest),
+            source: attached.map(|it| it.keeper.status()),
+            upgrade_error: self.upgrade_error.lock().clone(),
+            memory_limit: limits.map(|(memory, _)| memory),
+            disk_limit: limits.map(|(_, disk)| disk),
+            failing_sites: self
+                .recorder()
+                .map(|it| it.failing_sites())
+                .unwrap_or_default(),
             reload: self.reload.lock().clone(),
             weight_percent: view[own].weight_percent,
             shed_percent: view[own].shed_percent,

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use ringcdn_cluster::View;
-use ringcdn_config::{NodeId, RegionId};
+use ringcdn_config::{NodeId, RegionId, Rule};
 use ringcdn_mapper::{Explanation, explain_from_file};
 use ringcdn_rules::Url;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::client::fetch_ranking;
 use crate::route;
@@ -50,7 +50,7 @@ pub struct Trace {
 }
 
 /// A `[[site.rule]]`.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MatchedRule {
     /// Its line in the file.
@@ -59,6 +59,24 @@ pub struct MatchedRule {
     pub paths: Vec<String>,
     /// The hosts that it is limited to.
     pub hosts: Vec<String>,
+}
+
+impl MatchedRule {
+    /// Nothing for the site's own settings.
+    pub(crate) fn of(rule: &Rule) -> Option<Self> {
+        Some(Self {
+            line: rule.line?,
+            paths: rule.paths.clone(),
+            hosts: rule.hosts.clone(),
+        })
+    }
+}
+
+impl std::fmt::Display for MatchedRule {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let conditions = [&self.hosts[..], &self.paths[..]].concat();
+        write!(f, "{} (line {})", conditions.join(", "), self.line)
+    }
 }
 
 /// One parent region on a request's way.
@@ -123,11 +141,7 @@ impl Trace {
         Ok(Self {
             site: target.site.name.clone(),
             key: key.to_string(),
-            rule: target.rule.line.map(|line| MatchedRule {
-                line,
-                paths: target.rule.paths.clone(),
-                hosts: target.rule.hosts.clone(),
-            }),
+            rule: MatchedRule::of(target.rule),
             settings: route::settings(&target),
             client,
             mapping,

@@ -26,6 +26,12 @@ pub(crate) struct Up {
 pub(crate) struct Node {
     /// The node's name in the file
     pub(crate) name: String,
+    /// Start with no file, and get it from the node at this address and peer port. The secret is in $RINGCDN_SECRET
+    #[arg(long, value_name = "IP:PORT")]
+    pub(crate) join: Option<String>,
+    /// With --join: the folder for its data [default: the data_dir of the cluster's file]
+    #[arg(long, value_name = "DIR", requires = "join")]
+    pub(crate) data_dir: Option<PathBuf>,
     // The rest is how `up` talks to its children.
     #[arg(long, hide = true, value_name = "PID")]
     pub(crate) child_of: Option<i32>,
@@ -44,6 +50,8 @@ impl Node {
     pub(crate) fn named(name: &str) -> Self {
         Self {
             name: name.into(),
+            join: None,
+            data_dir: None,
             child_of: None,
             emulate_distance: false,
             shares_terminal: false,
@@ -64,8 +72,7 @@ pub(crate) struct Init {
 
 #[derive(clap::Args)]
 pub(crate) struct Locate {
-    /// A URL of one of the sites, or a path on the default site. With --client it may be left out
-    #[arg(required_unless_present = "client")]
+    /// A URL of one of the sites, or a path on the default site [default: the front page of that site]
     pub(crate) url: Option<String>,
     /// The client's address [default: one that no region lists]
     #[arg(long, value_name = "IP")]
@@ -117,4 +124,48 @@ pub(crate) struct DemoOrigin {
     pub(crate) address: SocketAddr,
     #[arg(long, value_name = "PID")]
     pub(crate) child_of: Option<i32>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Apply {
+    /// Show the changes and have every node check the file, and change nothing
+    #[arg(long)]
+    pub(crate) dry_run: bool,
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Rollback {
+    /// Its number or its id, as `history` shows them [default: the one before the current]
+    #[arg(value_name = "VERSION")]
+    pub(crate) target: Option<String>,
+    #[command(flatten)]
+    pub(crate) apply: Apply,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Explain {
+    /// A URL of one of the sites, or a path on the default site
+    pub(crate) url: String,
+    /// A header for the request, like "Cookie: a=b"
+    #[arg(long, short = 'H', value_name = "LINE")]
+    pub(crate) header: Vec<String>,
+    #[command(flatten)]
+    pub(crate) format: Format,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Tail {
+    /// Only the requests for this site
+    #[arg(long, value_name = "NAME")]
+    pub(crate) site: Option<String>,
+    /// Only those with this status, like 404 or 5xx
+    #[arg(long, value_name = "CODE")]
+    pub(crate) status: Option<String>,
+    /// Only those whose path matches, as with a rule's path
+    #[arg(long, value_name = "PATTERN")]
+    pub(crate) path: Option<String>,
+    #[command(flatten)]
+    pub(crate) format: Format,
 }

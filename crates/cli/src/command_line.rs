@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::args::{DemoOrigin, Drain, Format, Init, Locate, Named, Node, Up, Warm};
+use crate::args::{
+    Apply, DemoOrigin, Drain, Explain, Format, Init, Locate, Named, Node, Rollback, Tail, Up, Warm,
+};
 
 /// A whole CDN in one binary and one TOML file. Try `ringcdn up` or `ringcdn serve`.
 #[derive(Parser)]
@@ -31,6 +33,16 @@ pub(crate) enum Command {
     Check(Format),
     /// Show the state of every node
     Status(Format),
+    /// Put the file in force on every node, or on none
+    Apply(Apply),
+    /// List the files that have been applied
+    History(Format),
+    /// Go back to a file that was applied before
+    Rollback(Rollback),
+    /// Ask for a URL through the CDN, and say why it is or is not cached
+    Explain(Explain),
+    /// Show the requests of all nodes, as they happen
+    Tail(Tail),
     /// Explain the region, rule, key and owners for a URL
     Locate(Locate),
     /// Remove URLs, a prefix, a tag or everything from every node, for good
@@ -58,4 +70,6 @@ pub(crate) enum Command {
     Manual,
     #[command(hide = true)]
     DemoOrigin(DemoOrigin),
+    #[command(hide = true)]
+    Relay { pid: i32 },
 }

@@ -102,3 +102,26 @@ impl Table {
 pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
+
+/// The first few, and how many more there are.
+pub(crate) fn names(all: &[String]) -> String {
+    const MAX_NAMED: usize = 12;
+    match all.split_at_checked(MAX_NAMED) {
+        Some((first, rest)) if !rest.is_empty() => {
+            format!("{} and {} more", first.join(", "), rest.len())
+        }
+        _ => all.join(", "),
+    }
+}
+
+/// Somebody else's text, with nothing in it that a terminal would act on.
+pub(crate) fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '"' | '\'' | '\\' => shown.push(character),
+            _ => shown.extend(character.escape_debug()),
+        }
+    }
+    shown
+}

@@ -12,6 +12,8 @@ mod view;
 
 pub use driver::Cluster;
 pub use host::Host;
+#[doc(hidden)]
+pub use membership::Continuation;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub use membership::fuzz;

@@ -110,9 +110,12 @@ mod tests {
         assert_eq!(unreadable.len(), 1);
         packed.files.insert("../a/b.pem".into(), Content(vec![1]));
 
-        let (there, _) = packed.parse("/no/cdn.toml".as_ref(), "/pem".as_ref()).unwrap();
+        let (there, _) = packed
+            .parse("/no/cdn.toml".as_ref(), "/pem".as_ref())
+            .unwrap();
         assert_eq!(there.config.digest, here.config.digest);
-        let TlsSource::Files { cert, .. } = &there.config.sites[0].tls.as_ref().unwrap().source else {
+        let TlsSource::Files { cert, .. } = &there.config.sites[0].tls.as_ref().unwrap().source
+        else {
             panic!("the site has no files");
         };
         assert!(cert.starts_with("/pem") && cert.ends_with("b.pem"));
@@ -129,9 +132,13 @@ mod tests {
             "origin_ca = \"/etc/passwd\"",
             "[acme]\ndirectory_ca = \"/etc/passwd\"",
         ] {
-            let outcome = bundle(format!("{BASE}{line}")).parse("cdn.toml".as_ref(), "pem".as_ref());
+            let outcome =
+                bundle(format!("{BASE}{line}")).parse("cdn.toml".as_ref(), "pem".as_ref());
             let mistakes = outcome.err().expect(line).to_string();
-            assert!(mistakes.contains("not sent") || mistakes.contains("no variable"), "{mistakes}");
+            assert!(
+                mistakes.contains("not sent") || mistakes.contains("no variable"),
+                "{mistakes}"
+            );
         }
     }
 
@@ -142,9 +149,18 @@ mod tests {
         let exceeded = |text| own.exceeded_by(&config(text));
         assert!(exceeded(BASE.into()).is_empty());
         assert!(exceeded(format!("{BASE}[log]\naccess = \"./a.log\"")).is_empty());
-        assert_eq!(exceeded(format!("{BASE}[log]\naccess = \"b.log\"")), ["[log] access"]);
-        assert_eq!(exceeded(format!("{BASE}[dns]\ngeoip = \"/etc/x\"")), ["geoip"]);
-        assert_eq!(exceeded(BASE.replacen('\n', "\ndata_dir = \"/\"\n", 1)), ["data_dir"]);
+        assert_eq!(
+            exceeded(format!("{BASE}[log]\naccess = \"b.log\"")),
+            ["[log] access"]
+        );
+        assert_eq!(
+            exceeded(format!("{BASE}[dns]\ngeoip = \"/etc/x\"")),
+            ["geoip"]
+        );
+        assert_eq!(
+            exceeded(BASE.replacen('\n', "\ndata_dir = \"/\"\n", 1)),
+            ["data_dir"]
+        );
         let region = "[[region]]\nname = \"us\"\ntakeover_command = [\"true\"]";
         assert_eq!(exceeded(format!("{BASE}{region}")), ["takeover_command"]);
     }

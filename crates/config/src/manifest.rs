@@ -60,4 +60,3 @@ impl Manifest {
         (bundle, unreadable)
     }
 }
-

@@ -264,7 +264,8 @@ mod tests {
     #[test]
     fn changes_are_told_by_section_and_key() {
         let old = "[[site]]\nname = 'a'\ndefault_ttl = '1m'\ncompress = true\n[[node]]\nname = 'x'";
-        let new = "# New.\n[[site]]\ndefault_ttl = '5m'\nname = \"a\"\n[[site.rule]]\npath = '/api'";
+        let new =
+            "# New.\n[[site]]\ndefault_ttl = '5m'\nname = \"a\"\n[[site.rule]]\npath = '/api'";
         let expected = [
             "~ [[site]] \"a\"",
             "    ~ default_ttl = \"5m\" (was \"1m\")",
@@ -279,9 +280,19 @@ mod tests {
 
     #[test]
     fn the_order_of_rules_is_a_change() {
-        let [site, a, b] = ["[[site]]\n", "[[site.rule]]\npath = '/a'\n", "[[site.rule]]\npath = '/b'\n"];
+        let [site, a, b] = [
+            "[[site]]\n",
+            "[[site.rule]]\npath = '/a'\n",
+            "[[site.rule]]\npath = '/b'\n",
+        ];
         let lines = between(&[site, a, b].concat(), &[site, b, a].concat());
-        assert_eq!(lines, ["~ [[site.rule]] \"/a\" in [[site]]", "    ~ it has moved down"]);
+        assert_eq!(
+            lines,
+            [
+                "~ [[site.rule]] \"/a\" in [[site]]",
+                "    ~ it has moved down"
+            ]
+        );
     }
 
     #[test]
@@ -292,7 +303,12 @@ mod tests {
         let new = old.replace("XXX", "XXXX");
         let changed = between(old, &new).join("\n");
         assert_eq!(changed.matches("has a new value").count(), 6, "{changed}");
-        for text in [changed, between("", old).join("\n"), between(old, "").join("\n"), without_secrets(old)] {
+        for text in [
+            changed,
+            between("", old).join("\n"),
+            between(old, "").join("\n"),
+            without_secrets(old),
+        ] {
             assert!(!text.contains("XXX"), "{text}");
         }
         assert!(without_secrets(old).contains("region = \"eu\""));

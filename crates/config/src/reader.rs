@@ -254,12 +254,14 @@ impl Drop for Table<'_> {
             let name: &str = key.get_ref();
             if !known.contains(&name) {
                 let suggestion = suggest(name, known.iter().copied());
-                let fix = suggestion.or_else(|| suggest_by_part(name, known)).unwrap_or_else(|| {
-                    format!(
-                        "Remove it or move it; the keys here are {}.",
-                        known.join(", ")
-                    )
-                });
+                let fix = suggestion
+                    .or_else(|| suggest_by_part(name, known))
+                    .unwrap_or_else(|| {
+                        format!(
+                            "Remove it or move it; the keys here are {}.",
+                            known.join(", ")
+                        )
+                    });
                 let line = self.report.line_of(key.span().start);
                 self.report
                     .mistake(line, format!("unknown key {name:?} in {}", self.title), fix);
@@ -388,7 +390,9 @@ impl<'a> Value<'a> {
             }
             let path = self.report.beside_file(text);
             let located = self.report.surroundings.locate(text, path);
-            located.map_err(|error| Problem::new(format!("cannot be read: {error}"), "Apply the file again."))
+            located.map_err(|error| {
+                Problem::new(format!("cannot be read: {error}"), "Apply the file again.")
+            })
         })
     }
 

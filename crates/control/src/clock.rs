@@ -20,7 +20,7 @@ pub(crate) fn now() -> Time {
 }
 
 /// Like `2030-01-31 17:05:00 UTC`.
-pub(crate) fn in_words(time: Time) -> String {
+pub fn in_words(time: Time) -> String {
     let time = OffsetDateTime::from_unix_timestamp(time).unwrap_or(OffsetDateTime::UNIX_EPOCH);
     let (hour, minute, second) = time.to_hms();
     format!("{} {hour:02}:{minute:02}:{second:02} UTC", time.date())

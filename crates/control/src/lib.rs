@@ -1,86 +1,132 @@
 //! **This crate is internal to ringcdn, and offers no stable interface.**
 //!
 //! What a cluster decides together, apart from requests. `documents` are small versioned records
-//! that every node keeps and passes on. `acme` orders certificates, and keeps all that it knows in
-//! those documents, so that any node can go on where another has stopped.
+//! that every node keeps and passes on. `applied` keeps topology files in them. `acme` orders
+//! certificates, and keeps all that it knows in them, so that any node can go on where another has
+//! stopped.
 //!
-//! This crate serves no client. It hands its results to [`Certificates`].
+//! This crate serves no client. It hands its results to [`Certificates`] and to [`Reconfigure`].
 
 mod acme;
+mod applied;
 mod clock;
 mod documents;
+mod message;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use http::Request;
+use http::{Request, StatusCode};
 use hyper::body::Incoming;
-use ringcdn_cluster::{Cluster, View};
-use ringcdn_config::NodeId;
-use ringcdn_net::{Endpoints, Handler, Reply};
+use parking_lot::Mutex;
+use ringcdn_cluster::Cluster;
+use ringcdn_config::Config;
+use ringcdn_net::{Endpoints, Handler, LocalReply, Reply};
 use ringcdn_tls::Certificates;
+use tokio::task::JoinSet;
 
 use acme::{Issuer, Serving};
-use documents::{Documents, Peers};
-
-/// How long a node that starts waits for the certificates that it may have missed.
-const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
+pub use applied::{
+    Applied, FileStatus, HistoryEntry, Keeper, Outcome, OwnFile, Plan, Reconfigure, history,
+};
+pub use clock::in_words;
 
 /// A node's part in the shared documents.
 pub struct Control {
-    documents: Arc<Documents>,
+    keeper: Arc<Keeper>,
     serving: Arc<Serving>,
+    tasks: Mutex<JoinSet<()>>,
+    is_retired: AtomicBool,
 }
 
 impl Control {
-    /// Reads what the node has stored, and asks the others for what is newer. Call it before the
-    /// node takes clients.
-    pub async fn start(view: &Arc<View>, own: NodeId, certificates: &Arc<Certificates>) -> Self {
-        let config = view.config();
-        let name = &config[own].name;
+    /// Serves the certificates that the node has stored. Call it before the node takes clients.
+    pub fn start(
+        keeper: &Arc<Keeper>,
+        config: &Arc<Config>,
+        certificates: &Arc<Certificates>,
+    ) -> Arc<Self> {
         let serving = Arc::new(Serving::new(config, certificates));
         let observer = Arc::clone(&serving);
-        let documents = Documents::open(&config.cluster.data_dir.join(name), name, move |all| {
-            observer.follow_documents(all)
-        });
-        let documents = Arc::new(documents);
-        if config.has_auto_tls() {
-            let peers = Peers::new(&documents, Arc::clone(view), own);
-            let _ = tokio::time::timeout(CATCH_UP_TIMEOUT, peers.sync_with_all(&[])).await;
-        }
-        Self { documents, serving }
+        keeper
+            .documents
+            .observe(move |all| observer.follow_documents(all));
+        Arc::new(Self {
+            keeper: Arc::clone(keeper),
+            serving,
+            tasks: Mutex::default(),
+            is_retired: false.into(),
+        })
     }
 
-    /// Keeps the documents in step with the cluster's from now on, and orders what is due.
-    pub fn run(&self, cluster: &Cluster) {
-        let documents = Arc::clone(&self.documents);
-        tokio::spawn(documents::keep_in_step(documents, cluster.clone()));
-        let issuer = Issuer::new(&self.documents, &self.serving, cluster);
-        tokio::spawn(issuer.run());
+    /// Keeps the documents in step with the cluster's from now on, gives `node` each new version of
+    /// the file, and orders what is due.
+    pub fn run(&self, cluster: &Cluster, node: Arc<dyn Reconfigure>) {
+        let documents = &self.keeper.documents;
+        let mut tasks = self.tasks.lock();
+        tasks.spawn(self.keeper.run(node));
+        tasks.spawn(documents::keep_in_step(
+            Arc::clone(documents),
+            cluster.clone(),
+        ));
+        tasks.spawn(Issuer::new(documents, &self.serving, cluster).run());
     }
 
-    /// The handler for the second peer port, which leaves all but the documents to `others`. Its
-    /// server must let in only those who have the secret.
-    pub fn in_front_of<H: Handler>(&self, others: H) -> impl Handler + use<H> {
+    /// Saves the documents, and leaves their folder to the next process.
+    pub async fn retire(&self) {
+        let _turn = self.keeper.turn.lock().await;
+        self.is_retired.store(true, Ordering::Relaxed);
+        self.tasks.lock().abort_all();
+        let _ = self.keeper.documents.save().await;
+    }
+
+    /// The handler for the second peer port, which leaves all but this crate's messages to `others`.
+    /// Its server must let in only those who have the secret.
+    pub fn in_front_of<H: Handler>(
+        self: &Arc<Self>,
+        cluster: &Cluster,
+        others: H,
+    ) -> impl Handler + use<H> {
         InFront {
-            documents: Arc::clone(&self.documents),
+            control: Arc::clone(self),
+            cluster: cluster.clone(),
             others,
         }
     }
 }
 
 struct InFront<H> {
-    documents: Arc<Documents>,
+    control: Arc<Control>,
+    cluster: Cluster,
     others: H,
 }
 
 impl<H: Handler> Handler for InFront<H> {
     fn handle(&self, request: Request<Incoming>, ends: Endpoints) -> Reply {
-        if request.uri().path() == documents::SYNC_PATH {
-            let documents = Arc::clone(&self.documents);
-            Reply::later(documents::answer(documents, request.into_body()))
-        } else {
-            self.others.handle(request, ends)
+        let path = request.uri().path();
+        if path != documents::SYNC_PATH && !path.starts_with("/files/") {
+            return self.others.handle(request, ends);
         }
+        if self.control.is_retired.load(Ordering::Relaxed) {
+            let why = "Another process has taken over.";
+            return Reply::Now(
+                LocalReply::new(StatusCode::SERVICE_UNAVAILABLE, "retired", why).page(),
+            );
+        }
+        let keeper = Arc::clone(&self.control.keeper);
+        let cluster = self.cluster.clone();
+        Reply::later(async move {
+            let (head, body) = request.into_parts();
+            let answer = match head.uri.path() {
+                documents::SYNC_PATH => documents::answer(&keeper.documents, body).await.map(Some),
+                path => applied::answer(&keeper, &cluster, path, body, ends.client.ip()).await,
+            };
+            match answer.transpose() {
+                Some(answer) => message::respond(answer),
+                None => {
+                    LocalReply::new(StatusCode::NOT_FOUND, "no-route", "No such message.").page()
+                }
+            }
+        })
     }
 }

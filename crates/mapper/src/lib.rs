@@ -54,6 +54,7 @@ pub struct Mapper {
     counters: Counters,
     limiter: dns::Limiter,
     challenges: OnceLock<Arc<Challenges>>,
+    retired: tokio::sync::SetOnce<()>,
 }
 
 impl Mapper {
@@ -76,6 +77,7 @@ impl Mapper {
             counters: Counters::default(),
             limiter: dns::Limiter::default(),
             challenges: OnceLock::new(),
+            retired: Default::default(),
         });
         upkeep::spawn(&mapper);
         Ok(mapper)
@@ -160,6 +162,12 @@ impl Mapper {
     pub fn lacks_geoip(&self) -> bool {
         let sources = &self.region_map.load().sources;
         sources.config().dns.geoip.is_some() && !sources.geo.is_loaded()
+    }
+
+    /// Leaves its DNS sockets to the next process. Each thread still answers one batch of queries.
+    #[doc(hidden)]
+    pub fn retire(&self) {
+        let _ = self.retired.set(());
     }
 
     /// Writes the measurements down, for the next start.

@@ -165,7 +165,7 @@ pub(crate) fn spawn(mapper: &Arc<Mapper>) {
         let mut reviewed_at = Instant::now();
         let mut save_at = Instant::now();
         let mut review_at = Instant::now();
-        while let Some(mapper) = weak.upgrade() {
+        while let Some(mapper) = weak.upgrade().filter(|it| !it.retired.initialized()) {
             let retired = std::mem::take(&mut *mapper.upkeep.retired.lock());
             drop(retired);
             mapper.region_map.load_full().fill_in();

@@ -1,6 +1,8 @@
 //! A server's listeners and open connections, for ending them gently.
 
 use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -56,16 +58,28 @@ impl Connections {
 
     /// Closes every listener of the server.
     pub fn accept_no_more(&self) {
-        let listeners: Vec<Arc<Listener>> = self
-            .0
-            .lock()
-            .listeners
-            .iter()
-            .filter_map(Weak::upgrade)
-            .collect();
-        listeners
-            .into_iter()
-            .for_each(|listener| Listening(listener).close());
+        self.listeners().iter().for_each(Listening::close);
+    }
+
+    /// Stops accepting too, but leaves the ports open, and gives their sockets for another process.
+    /// New connections wait in those.
+    #[doc(hidden)]
+    pub fn hand_over(&self) -> Vec<OwnedFd> {
+        let mut sockets = Vec::new();
+        for listening in self.listeners() {
+            if !listening.is_closed() {
+                sockets.append(&mut listening.0.sockets.lock());
+                listening.0.is_handed_over.store(true, Ordering::Release);
+                listening.close();
+            }
+        }
+        sockets
+    }
+
+    fn listeners(&self) -> Vec<Listening> {
+        let registry = self.0.lock();
+        let listeners = registry.listeners.iter().filter_map(Weak::upgrade);
+        listeners.map(Listening).collect()
     }
 
     fn census(&self, counts: impl Fn(&dyn Tracked) -> bool) -> Activity {
@@ -99,6 +113,9 @@ struct Listener {
     connections: Connections,
     is_winding_down: AtomicBool,
     closed: SetOnce<()>,
+    /// A second handle on each of its sockets, until it closes.
+    sockets: Mutex<Vec<OwnedFd>>,
+    is_handed_over: AtomicBool,
 }
 
 impl Listening {
@@ -107,6 +124,8 @@ impl Listening {
             connections: connections.clone(),
             is_winding_down: false.into(),
             closed: SetOnce::new(),
+            sockets: Mutex::default(),
+            is_handed_over: false.into(),
         });
         let listeners = &mut connections.0.lock().listeners;
         listeners.retain(|old| old.strong_count() > 0);
@@ -122,6 +141,7 @@ impl Listening {
     /// Takes no more connections, and winds down those that it has.
     pub fn close(&self) {
         self.wind_down(true);
+        self.0.sockets.lock().clear();
         let _ = self.0.closed.set(());
     }
 
@@ -135,6 +155,17 @@ impl Listening {
         self.0
             .connections
             .census(|tracker| Arc::ptr_eq(&tracker.listening().0, &self.0))
+    }
+
+    pub(crate) fn note_socket(&self, socket: impl AsFd) -> io::Result<()> {
+        let handle = socket.as_fd().try_clone_to_owned()?;
+        self.0.sockets.lock().push(handle);
+        Ok(())
+    }
+
+    /// Whether another process goes on with its sockets.
+    pub(crate) fn is_handed_over(&self) -> bool {
+        self.0.is_handed_over.load(Ordering::Acquire)
     }
 
     pub(crate) fn is_winding_down(&self) -> bool {

@@ -11,12 +11,50 @@ const HALF_LIFE: Duration = Duration::from_secs(30);
 /// After this many samples in one second, a thread takes half as many.
 const SAMPLES_PER_STRIDE: u32 = 50;
 
+/// Chooses the events that are counted. Each kind is thinned by itself, so that many hits do not
+/// crowd out a few failures.
+#[derive(Clone, Copy)]
+pub enum Sampler {
+    /// For all requests.
+    Requests,
+    /// For those that went to the origin.
+    Misses,
+    /// For those that got an error.
+    Failures,
+}
+
+impl Sampler {
+    /// How many events this one stands for, if it is chosen.
+    #[inline]
+    pub fn weight(self, now: Instant) -> Option<f64> {
+        thread_local! {
+            /// When this thread's second began, and its samples in it.
+            static SECONDS: [Cell<Option<(Instant, u32)>>; 3] = const { [const { Cell::new(None) }; 3] };
+        }
+        SECONDS.with(|seconds| {
+            let second = &seconds[self as usize];
+            let (began, samples) = second
+                .get()
+                .filter(|(began, _)| now - *began < Duration::from_secs(1))
+                .unwrap_or((now, 0));
+            let stride = 1u32 << (samples / SAMPLES_PER_STRIDE).min(20);
+            if fastrand::u32(..) & (stride - 1) != 0 {
+                return None;
+            }
+            second.set(Some((began, samples + 1)));
+            Some(stride.into())
+        })
+    }
+}
+
 /// The Space-Saving scheme: a new key takes the place of the least, and inherits its count as
 /// doubt.
 pub struct Hottest<K>(Mutex<Table<K>>);
 
 struct Table<K> {
     entries: Vec<Entry<K>>,
+    room: usize,
+    half_life: Duration,
     faded_at: Instant,
 }
 
@@ -28,8 +66,18 @@ struct Entry<K> {
 
 impl<K> Default for Hottest<K> {
     fn default() -> Self {
+        Self::new(TRACKED, HALF_LIFE)
+    }
+}
+
+impl<K> Hottest<K> {
+    /// It has `room` for that many keys, and an event counts half as much after `half_life`.
+    #[doc(hidden)]
+    pub fn new(room: usize, half_life: Duration) -> Self {
         Self(Mutex::new(Table {
             entries: Vec::new(),
+            room,
+            half_life,
             faded_at: Instant::now(),
         }))
     }
@@ -38,23 +86,19 @@ impl<K> Default for Hottest<K> {
 impl<K: Clone + PartialEq> Hottest<K> {
     /// Counts one request. `key` is called only for those that are sampled.
     pub fn note(&self, now: Instant, key: impl FnOnce() -> K) {
-        thread_local! {
-            /// When this thread's second began, and its samples in it.
-            static SECOND: Cell<Option<(Instant, u32)>> = const { Cell::new(None) };
-        }
-        let (began, samples) = SECOND
-            .get()
-            .filter(|(began, _)| now - *began < Duration::from_secs(1))
-            .unwrap_or((now, 0));
-        let stride = 1u32 << (samples / SAMPLES_PER_STRIDE).min(20);
-        if fastrand::u32(..) & (stride - 1) == 0 {
-            SECOND.set(Some((began, samples + 1)));
-            self.0.lock().add(now, key(), stride.into());
+        if let Some(weight) = Sampler::Requests.weight(now) {
+            self.add(now, key(), weight);
         }
     }
 
-    /// Each with an estimate of its count, in which a request counts half as much with every 30 s
-    /// that pass.
+    /// Counts an event that a [`Sampler`] has chosen.
+    #[doc(hidden)]
+    pub fn add(&self, now: Instant, key: K, weight: f64) {
+        self.0.lock().add(now, key, weight);
+    }
+
+    /// Each with an estimate of its count, in which a request counts half as much with every half-life
+    /// that passes. That is 30 s by default.
     pub fn top(&self, now: Instant) -> Vec<(K, f64)> {
         let mut table = self.0.lock();
         table.fade(now);
@@ -74,7 +118,7 @@ impl<K: PartialEq> Table<K> {
         self.fade(now);
         if let Some(entry) = self.entries.iter_mut().find(|entry| entry.key == key) {
             entry.count += weight;
-        } else if self.entries.len() < TRACKED {
+        } else if self.entries.len() < self.room {
             self.entries.push(Entry {
                 key,
                 count: weight,
@@ -96,7 +140,7 @@ impl<K: PartialEq> Table<K> {
     fn fade(&mut self, now: Instant) {
         if now - self.faded_at >= Duration::from_secs(1) {
             let factor = 0.5f64.powf(
-                (now - std::mem::replace(&mut self.faded_at, now)).div_duration_f64(HALF_LIFE),
+                (now - std::mem::replace(&mut self.faded_at, now)).div_duration_f64(self.half_life),
             );
             self.entries.iter_mut().for_each(|entry| {
                 (entry.count, entry.doubt) = (entry.count * factor, entry.doubt * factor)

@@ -15,6 +15,7 @@ mod handshake;
 mod hottest;
 mod http2;
 mod http3;
+mod inherited;
 mod listen;
 mod local_reply;
 mod multiplexed;
@@ -47,10 +48,14 @@ pub use compat::*;
 pub use connections::{Activity, Connections, Listening};
 pub use handshake::{PeerError, PeerStream, connect_peer};
 pub use hottest::Hottest;
+#[doc(hidden)]
+pub use hottest::Sampler;
 pub use http3::Http3Port;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
 pub use http3::fuzz_head as fuzz_http3_head;
+#[doc(hidden)]
+pub use inherited::inherit;
 pub use listen::{Acceptor, BindError, Binding, bind_tcp, bind_udp, keep_alive, raise_file_limit};
 pub use local_reply::LocalReply;
 pub use request_body::RequestBody;

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::{Domain, SockFilter, SockRef, Socket, TcpKeepalive, Type};
 
+use crate::inherited;
+
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
 /// How long accepting rests when the process has no file descriptor left.
@@ -70,6 +72,9 @@ pub struct Binding {
 impl Binding {
     /// `key` names the port in errors.
     pub fn tcp(self, key: &'static str, address: SocketAddr) -> Result<TcpListener, BindError> {
+        if let Some(listener) = inherited::take(Type::STREAM, address).pop() {
+            return Ok(listener);
+        }
         let open = || {
             let socket = self.socket(address, Type::STREAM)?;
             socket.set_reuse_address(true)?;
@@ -93,6 +98,9 @@ impl Binding {
 
     /// Opens a UDP socket. `key` is the config key that an error names.
     pub fn udp(self, key: &'static str, address: SocketAddr) -> Result<UdpSocket, BindError> {
+        if let Some(socket) = inherited::take(Type::DGRAM, address).pop() {
+            return Ok(socket);
+        }
         let open = || {
             let socket = self.socket(address, Type::DGRAM)?;
             socket.bind(&address.into())?;

@@ -164,6 +164,7 @@ impl<H: Handler> Server<H> {
             // slow client for a stuck one.
             SockRef::from(&listener).set_tcp_user_timeout(Some(self.service.stall_timeout()))?;
         }
+        listening.note_socket(&listener)?;
         let _context = workers.for_accepting().enter();
         let acceptor = Acceptor::new(tokio::net::TcpListener::from_std(listener)?);
         let accept_loop = AcceptLoop {
@@ -274,6 +275,9 @@ impl<H: Handler> AcceptLoop<H> {
             } else {
                 hand_on(turn, stream.into_std(), client);
             }
+        }
+        if self.listening.is_handed_over() {
+            return;
         }
         for (turn, (stream, client)) in acceptor.close().into_iter().enumerate() {
             hand_on(turn, Ok(stream), client);

@@ -1,13 +1,14 @@
 //! The first step: who is asking, about what, and whether they may.
 
+use http::StatusCode;
 use http::request::Parts;
-use http::{HeaderMap, StatusCode};
-use ringcdn_config::Config;
+use ringcdn_config::{Config, Secret};
 use ringcdn_fetch::{PeerRequest, Stage, now};
 use ringcdn_net::{LocalReply, has_token};
 use ringcdn_route::{Downstream, Ingress, Rejection, Route, RuleResponse, SignedUrl, is_purge};
+use ringcdn_rules::FOR_THE_CDN;
 
-use crate::observe::Counter;
+use crate::observe::{Counter, without_tokens};
 use crate::proxy::Proxy;
 use crate::sites::Sites;
 
@@ -96,7 +97,7 @@ pub(crate) fn admit(
     route: &Route<'_>,
 ) -> Result<Option<RuleResponse>, LocalReply> {
     if is_purge(&head.method) {
-        return check_token(config, &head.headers).map(|()| None);
+        return check_token(config, caller, head, route).map(|()| None);
     }
     match caller.downstream.ingress {
         Ingress::Peer => return Ok(None),
@@ -136,17 +137,42 @@ fn check_access(
         .map_err(reply_for)
 }
 
-fn check_token(config: &Config, request: &HeaderMap) -> Result<(), LocalReply> {
-    if config
-        .cluster
-        .admin_token
-        .as_ref()
-        .is_some_and(|token| has_token(request, token.expose()))
+/// Also logs who purges.
+fn check_token(
+    config: &Config,
+    caller: &Caller,
+    head: &Parts,
+    route: &Route<'_>,
+) -> Result<(), LocalReply> {
+    let refusal = |detail, message| Err(LocalReply::new(StatusCode::FORBIDDEN, detail, message));
+    let is_given = |token: &Secret| has_token(&head.headers, token.expose());
+    let who = match config.tokens.iter().find(|token| is_given(&token.secret)) {
+        Some(token) if token.may_purge(&route.target.site.name) => {
+            format!("token {:?}", token.name)
+        }
+        Some(_) => return refusal("not-allowed", "This token may not purge this site."),
+        None if config.cluster.admin_token.as_ref().is_some_and(is_given) => {
+            "the admin token".into()
+        }
+        None => {
+            return refusal(
+                "no-token",
+                "PURGE needs the header Authorization: Bearer <admin_token>.",
+            );
+        }
+    };
+    let client = caller.downstream.client(config, &head.headers);
+    let url = without_tokens(head.uri.path_and_query().map_or("", |it| it.as_str()));
+    let mut what = format!("{:?}", format!("{}{url}", route.target.host));
+    for (name, value) in head
+        .headers
+        .iter()
+        .filter(|(name, _)| FOR_THE_CDN.contains(name) || *name == "cache-groups")
     {
-        return Ok(());
+        what += &format!(", {name} {value:?}");
     }
-    let message = "PURGE needs the header Authorization: Bearer <admin_token>.";
-    Err(LocalReply::new(StatusCode::FORBIDDEN, "no-token", message))
+    tracing::info!(target: "ringcdn::audit", "{who} at {client} purges {what}");
+    Ok(())
 }
 
 fn reply_for(rejection: Rejection) -> LocalReply {

@@ -1,5 +1,7 @@
 //! A cache node, as the rest of the program sees it.
 
+use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,9 +11,10 @@ use ringcdn_config::{Config, NodeId};
 use ringcdn_net::{Body, Handler, Reply};
 use ringcdn_purge::Purges;
 use ringcdn_route::{Downstream, Ingress};
+use ringcdn_store::Store;
 use ringcdn_tls::auto::Challenges;
 
-use crate::observe::AccessLog;
+use crate::observe::{AccessLog, SiteCounts, TailFilter, Watcher};
 use crate::pipeline;
 use crate::proxy::Proxy;
 use crate::service::ProxyService;
@@ -21,6 +24,10 @@ use crate::stats::Stats;
 
 /// How often idle connections and evicted entries are let go.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(2);
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(5);
+/// How long new requests may wait for the disk in an upgrade.
+const RETIRE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A running cache node.
 #[derive(Clone)]
@@ -57,6 +64,12 @@ impl CacheNode {
             .sites
             .store(Arc::new(Sites::new(config, &self.0.observer.counters)));
         Ok(())
+    }
+
+    /// Whether the access log of `config` can be opened.
+    #[doc(hidden)]
+    pub fn check_log(&self, config: &Config, id: NodeId) -> Result<(), StartError> {
+        AccessLog::open(config, id).map(drop)
     }
 
     /// For after the access log has been moved away.
@@ -141,11 +154,74 @@ impl CacheNode {
     pub async fn settle(&self) {
         self.0.purges.rest().await;
         self.0.observer.access_log.flush().await;
+        self.write_back().await;
+        while self.0.upstreams.unreplicated() > 0 {
+            tokio::time::sleep(LOOK_INTERVAL).await;
+        }
+    }
+
+    /// Returns once the disk has all that memory has.
+    #[doc(hidden)]
+    pub async fn write_back(&self) {
         let proxy = Arc::clone(&self.0);
         let _ = tokio::task::spawn_blocking(move || proxy.cache.store().write_back()).await;
-        while !self.0.cache.store().is_settled() || self.0.upstreams.unreplicated() > 0 {
-            tokio::time::sleep(Duration::from_millis(10)).await;
+        while !self.0.cache.store().is_settled() {
+            tokio::time::sleep(LOOK_INTERVAL).await;
         }
+    }
+
+    /// Leaves the store and the purge log to the process that will serve `peer_port`, and passes all
+    /// new requests to that. Returns whether this one was sure to have every purge.
+    #[doc(hidden)]
+    pub async fn retire(&self, peer_port: SocketAddr) -> io::Result<bool> {
+        self.0.successor.get_or_init(|| peer_port);
+        let has_all_purges = self.0.purges.retire().await;
+        let _ = tokio::time::timeout(RETIRE_TIMEOUT, self.write_back()).await;
+        let proxy = Arc::clone(&self.0);
+        tokio::task::spawn_blocking(move || proxy.cache.store().release()).await??;
+        Ok(has_all_purges)
+    }
+
+    /// Whether [`Self::retire`] has been called.
+    #[doc(hidden)]
+    pub fn is_retired(&self) -> bool {
+        self.0.successor.get().is_some()
+    }
+
+    /// Returns once the access log has the lines so far.
+    #[doc(hidden)]
+    pub async fn flush_log(&self) {
+        self.0.observer.access_log.flush().await;
+    }
+
+    /// For handing over what only memory has.
+    #[doc(hidden)]
+    pub fn store(&self) -> &Store {
+        self.0.cache.store()
+    }
+
+    /// The counts of each site since the start.
+    #[doc(hidden)]
+    pub fn site_counts(&self) -> Vec<(String, SiteCounts)> {
+        self.0.observer.counters.counts_by_site()
+    }
+
+    /// A site's URLs that are asked for, that go to the origin and that fail most often.
+    #[doc(hidden)]
+    pub fn top_urls(&self, site: &str) -> [Vec<(String, f64)>; 3] {
+        self.0.observer.counters.top_urls(site)
+    }
+
+    /// The requests of clients from now on. Nothing if too many watch already.
+    #[doc(hidden)]
+    pub fn tail(&self, filter: TailFilter) -> Option<Watcher> {
+        self.0.observer.tail.watch(filter)
+    }
+
+    /// The counts since the start that [`Self::stats`] has too, without its walk of the store.
+    #[doc(hidden)]
+    pub fn traffic(&self) -> Stats {
+        Stats::of_traffic(&self.0)
     }
 
     /// Walks the store, so keep it off the workers.

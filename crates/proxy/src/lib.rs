@@ -25,12 +25,15 @@ mod service;
 mod sites;
 mod start;
 mod stats;
+mod successor;
 mod writes;
 
 pub use cache_node::CacheNode;
 pub use compat::*;
 pub use countries::{CountriesError, check_countries};
 pub use observe::{Latency, Traffic};
+#[doc(hidden)]
+pub use observe::{Reason, SiteCounts, TailFilter, TailLine, Watcher, without_tokens};
 pub use service::ProxyService;
 pub use start::{Options, StartError};
 pub use stats::{HotUrl, OriginStats, Stats};

@@ -50,17 +50,21 @@ pub(crate) fn handle(
         }
     };
     let traffic = sites.traffic(route.target.site);
+    log.note_url(&proxy.observer, traffic, &route);
     if downstream.ingress == Ingress::Https && route.target.site.has_http3 {
         log.alt_svc = proxy.alt_svc.get();
     }
 
     let at_once = match admit(proxy, config, &caller, &head, &route) {
+        // The hit path would leave out the headers that are only for the CDN.
+        Ok(None) if downstream.ingress == Ingress::Internal => None,
         Ok(None) => try_hit(proxy, &caller, &route, &head).inspect(|_| log.note_hit()),
         Ok(Some(by_rule)) => Some(proxy.responder.by_rule(by_rule)),
         Err(reply) => {
             let mut response = proxy.responder.refusal(&reply);
             respond::use_error_page(route.target.rule, &mut response);
-            return Reply::Now(log.end(&proxy.observer, None, response));
+            log.note_status(traffic, response.status(), || route.target.key());
+            return Reply::Now(log.end(&proxy.observer, Some(traffic), response));
         }
     };
     if let Some(mut response) = at_once {
@@ -68,6 +72,7 @@ pub(crate) fn handle(
             respond::use_error_page(route.target.rule, &mut response);
             Recipient::of(&route, caller.signed.as_deref()).edit(response.headers_mut());
         }
+        log.note_status(traffic, response.status(), || route.target.key());
         return Reply::Now(log.end(&proxy.observer, Some(traffic), response));
     }
 
@@ -84,7 +89,16 @@ pub(crate) fn handle(
     let proxy = Arc::clone(proxy);
     Reply::Later(boxed(|| async move {
         let mut response = carry_out(&proxy, &ctx.request, upload, upgrade).await;
-        ctx.finish(&mut response);
+        log.note_fetch(
+            &proxy.sites.load().config,
+            &traffic,
+            &response,
+            &ctx.request.key,
+        );
+        // A request of the node's own, as for `explain`, gets the headers as the origin gave them.
+        if downstream.ingress != Ingress::Internal {
+            ctx.finish(&mut response);
+        }
         log.end(&proxy.observer, Some(&traffic), response)
     }))
 }
@@ -146,7 +160,10 @@ async fn carry_out(
         Handling::Bypass(reason) => {
             boxed(|| pass::bypass(proxy, request, reason, upload, upgrade)).await
         }
-        Handling::Write => Box::pin(pass::write(proxy, request, upload)).await,
+        Handling::Write => {
+            let _under_way = proxy.purges.begin_change();
+            Box::pin(pass::write(proxy, request, upload)).await
+        }
     }
 }
 

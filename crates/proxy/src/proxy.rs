@@ -1,5 +1,6 @@
 //! The parts of a cache node. Only the pipeline and its own steps see them together.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
@@ -32,6 +33,8 @@ pub(crate) struct Proxy {
     pub(crate) observer: Arc<Observer>,
     pub(crate) alt_svc: AltSvc,
     pub(crate) challenges: OnceLock<Arc<Challenges>>,
+    /// The peer port of the process that has taken over from this one.
+    pub(crate) successor: OnceLock<SocketAddr>,
 }
 
 impl Proxy {
@@ -90,6 +93,7 @@ impl Proxy {
             observer,
             alt_svc: AltSvc::new(config.ports.https),
             challenges: OnceLock::new(),
+            successor: OnceLock::new(),
         })
     }
 }

@@ -13,7 +13,7 @@ use ringcdn_route::{Downstream, Ingress};
 
 use crate::observe::RequestLog;
 use crate::proxy::Proxy;
-use crate::{pipeline, purge};
+use crate::{pipeline, purge, successor};
 
 /// The [`Handler`] for one of a cache node's listeners.
 pub struct ProxyService {
@@ -26,7 +26,7 @@ impl Handler for ProxyService {
         if self.is_for_peers && is_ping(&request) {
             return Reply::Now(Response::default());
         }
-        if self.is_for_peers && is_sync_message(&request) {
+        if self.is_for_peers && is_sync_message(&request) && self.proxy.successor.get().is_none() {
             return Reply::later(purge::handle_sync_message(
                 Arc::clone(&self.proxy),
                 request.into_body(),
@@ -65,19 +65,26 @@ impl Handler for ProxyService {
 
 impl Http3Handler for ProxyService {
     #[inline]
-    fn handle_any(&self, head: Parts, body: Option<RequestBody>, ends: Endpoints) -> Reply {
-        let ingress = if self.is_for_peers {
-            Ingress::Peer
+    fn handle_any(&self, mut head: Parts, body: Option<RequestBody>, ends: Endpoints) -> Reply {
+        let caller = ends.client.ip();
+        let (ingress, address) = if self.is_for_peers {
+            successor::take_client(&mut head.headers).unwrap_or((Ingress::Peer, caller))
         } else if ends.is_encrypted {
-            Ingress::Https
+            (Ingress::Https, caller)
         } else {
-            Ingress::Http
+            (Ingress::Http, caller)
         };
         let downstream = Downstream {
             ingress,
-            address: ends.client.ip(),
+            address,
             has_body: body.is_some(),
         };
+        if let Some(next) = self.proxy.successor.get()
+            && successor::is_passed_on(&head)
+        {
+            let proxy = Arc::clone(&self.proxy);
+            return Reply::later(successor::pass_on(proxy, *next, downstream, head, body));
+        }
         pipeline::handle(&self.proxy, downstream, head, body)
     }
 }

@@ -133,6 +133,23 @@ pub struct HotUrl {
 }
 
 impl Stats {
+    /// Only what the history is made of.
+    pub(crate) fn of_traffic(proxy: &Proxy) -> Self {
+        let counters = &proxy.observer.counters;
+        let upstream = proxy.upstreams.totals();
+        Self {
+            origin_requests: upstream.origin_requests,
+            origin_bytes: upstream.origin_bytes,
+            parent_requests: upstream.parent_requests,
+            to_clients: counters
+                .traffic_by_site()
+                .values()
+                .fold(Traffic::default(), add),
+            latency: counters.latency(),
+            ..Self::default()
+        }
+    }
+
     pub(crate) fn of(proxy: &Proxy) -> Self {
         let counters = &proxy.observer.counters;
         let outcomes = [Hit, Stale, Miss, Collapsed, Pass, Local, Refused]

@@ -26,6 +26,8 @@ pub(crate) struct Journal {
     path: PathBuf,
     open: Option<(File, Saved)>,
     has_complained: bool,
+    /// Another process has the file now.
+    is_retired: bool,
 }
 
 impl Journal {
@@ -45,6 +47,7 @@ impl Journal {
                 path,
                 open: None,
                 has_complained: false,
+                is_retired: false,
             },
             log,
             is_whole,
@@ -58,7 +61,15 @@ impl Journal {
             .is_some_and(|(_, saved)| *saved == ledger.read().whole())
     }
 
+    pub(crate) fn retire(&mut self) {
+        self.is_retired = true;
+        self.open = None;
+    }
+
     pub(crate) fn save(&mut self, ledger: &Ledger) -> Durability {
+        if self.is_retired {
+            return Durability::Failed;
+        }
         let Err(error) = self.write(ledger) else {
             self.has_complained = false;
             return Durability::Durable;

@@ -361,6 +361,27 @@ impl Store {
         self.memory.write_back();
     }
 
+    /// Leaves the data folder to the next process, and only reads from it from now on. It blocks.
+    #[doc(hidden)]
+    pub fn release(&self) -> std::io::Result<()> {
+        self.disk.as_ref().map_or(Ok(()), |disk| disk.release())
+    }
+
+    /// Writes what the next process would not find on disk, for [`Self::import`]. It blocks.
+    #[doc(hidden)]
+    pub fn export(&self, out: impl std::io::Write) -> std::io::Result<()> {
+        match self.disk {
+            Some(_) => Ok(()),
+            None => self.memory.export(&self.ledger, out),
+        }
+    }
+
+    /// The process that has written `input` must have left its purge log to this one. It blocks.
+    #[doc(hidden)]
+    pub fn import(&self, input: impl std::io::Read) {
+        self.memory.import(&self.ledger, input);
+    }
+
     /// Whether the disk has all that is to be written to it.
     pub fn is_settled(&self) -> bool {
         self.disk.as_ref().is_none_or(|disk| disk.is_settled())

@@ -69,7 +69,10 @@ pub(crate) fn files_of_site(config: &Config, site: &Site) -> Result<(PathBuf, Pa
 
 /// It is for the addresses of all nodes, so one copy is enough to trust where they share a folder.
 pub(crate) fn files_of_admin_port(config: &Config) -> Result<(PathBuf, PathBuf), String> {
-    let addresses = config.nodes.iter().map(|node| config.peer_address(node.id).ip());
+    let addresses = config
+        .nodes
+        .iter()
+        .map(|node| config.peer_address(node.id).ip());
     let mut names = vec!["localhost".to_owned()];
     names.extend(addresses.map(|ip| ip.to_string()));
     files(config, "admin", names)
@@ -84,8 +87,7 @@ fn files(config: &Config, user: &str, names: Vec<String>) -> Result<(PathBuf, Pa
         .iter()
         .map(|byte| format!("{byte:02x}"))
         .collect();
-    let [cert, key] =
-        ["pem", "key"].map(|kind| folder.join(format!("{user}-{mark}.{kind}")));
+    let [cert, key] = ["pem", "key"].map(|kind| folder.join(format!("{user}-{mark}.{kind}")));
     let make = || {
         fs::create_dir_all(&folder)?;
         write_once(&key, 0o600, || issue(names).map_err(io::Error::other))?;

@@ -105,7 +105,9 @@ impl Slot {
                 refusal: None.into(),
             })
         };
-        files.and_then(read).map_err(|cause| Unusable { user, cause })
+        files
+            .and_then(read)
+            .map_err(|cause| Unusable { user, cause })
     }
 
     /// Reads the files once they have rested for a look, since a renewal writes one after the

@@ -3,6 +3,7 @@
 mod certificates;
 mod origins;
 mod remarks;
+mod sites;
 
 use std::io::ErrorKind;
 use std::net::IpAddr;
@@ -17,8 +18,9 @@ use serde::Serialize;
 
 pub use origins::OriginStatus;
 
+use crate::Report;
+use crate::client::fetch_report_at;
 use crate::report::digest;
-use crate::{Report, fetch_report};
 
 /// How much longer a node gets to answer, once the others have said that it is down.
 const DOWN_NODE_TIMEOUT: Duration = Duration::from_millis(300);
@@ -67,6 +69,10 @@ pub struct SiteStatus {
     pub hosts: Vec<String>,
     /// Its origins, in order.
     pub origins: Vec<String>,
+    /// Whether it is served over HTTPS.
+    pub has_tls: bool,
+    /// A sentence on why many of its requests fail.
+    pub remark: Option<String>,
 }
 
 /// One node of a [`ClusterStatus`].
@@ -121,8 +127,13 @@ fn most_list(answers: &[ApiResult], node: &Node, list: fn(&Report) -> &Vec<Strin
         > others.count()
 }
 
-async fn ask_all(config: &Config) -> Vec<ApiResult> {
-    let ask = async |node: &Node| (node.id, fetch_report(config, node.id).await);
+async fn ask_all(config: &Config, is_brief: bool) -> Vec<ApiResult> {
+    let route = if is_brief {
+        "/v1/node?brief"
+    } else {
+        "/v1/node"
+    };
+    let ask = async |node: &Node| (node.id, fetch_report_at(config, node.id, route).await);
     let mut asking: FuturesUnordered<_> = config.nodes.iter().map(ask).collect();
     let mut answers: Vec<ApiResult> = config.nodes.iter().map(|_| None).collect();
     loop {
@@ -177,8 +188,13 @@ fn is_timeout(error: &anyhow::Error) -> bool {
 impl ClusterStatus {
     /// Asks every node of the file of `view`, whose rings it uses again where they still hold.
     pub async fn take(view: &View) -> Self {
+        Self::take_with(view, false).await
+    }
+
+    /// If it `is_brief`, the nodes' reports have nothing for each site.
+    pub(crate) async fn take_with(view: &View, is_brief: bool) -> Self {
         let config = view.config();
-        let answers = ask_all(config).await;
+        let answers = ask_all(config, is_brief).await;
         let view = view.with(
             Arc::clone(config),
             config
@@ -240,6 +256,8 @@ impl ClusterStatus {
         let site = |site: &Arc<Site>| SiteStatus {
             name: site.name.clone(),
             hosts: site.hosts.clone(),
+            has_tls: site.has_tls(),
+            remark: sites::remark(&site.name, reports(&answers)),
             origins: site
                 .origin
                 .servers
@@ -267,6 +285,12 @@ impl ClusterStatus {
         });
         if let Some((node, remarks)) = failing {
             node.remarks.extend(remarks);
+        }
+        if is_brief {
+            let reports = survey.nodes.iter_mut().flat_map(|node| &mut node.report);
+            reports
+                .flat_map(|it| &mut it.cache)
+                .for_each(|it| it.origins.clear());
         }
         survey
     }

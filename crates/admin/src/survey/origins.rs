@@ -1,6 +1,9 @@
 //! The state of each origin, put together from the nodes that talk to it.
 
+use std::collections::HashMap;
+
 use ringcdn_config::Config;
+use ringcdn_proxy::OriginStats;
 use serde::Serialize;
 
 use crate::Report;
@@ -29,18 +32,34 @@ pub struct OriginStatus {
 /// In the order of the file.
 pub(super) fn all<'a>(
     config: &Config,
-    reports: impl Iterator<Item = &'a Report> + Clone,
+    reports: impl Iterator<Item = &'a Report>,
 ) -> Vec<OriginStatus> {
+    let mut known: HashMap<(&str, &str), Vec<Seen<'_>>> = HashMap::new();
+    for report in reports {
+        for stats in report.cache.iter().flat_map(|cache| &cache.origins) {
+            known
+                .entry((&stats.site, &stats.origin))
+                .or_default()
+                .push((&report.name, stats));
+        }
+    }
     let mut origins = Vec::new();
     for site in &config.sites {
         for origin in site.origin_servers() {
-            origins.push(one(&site.name, origin.to_string(), reports.clone()));
+            let origin = origin.to_string();
+            let seen = known
+                .get(&(&site.name, &origin))
+                .map_or(&[][..], Vec::as_slice);
+            origins.push(one(&site.name, origin.clone(), seen));
         }
     }
     origins
 }
 
-fn one<'a>(site: &str, origin: String, reports: impl Iterator<Item = &'a Report>) -> OriginStatus {
+/// A node's name, and what it knows of an origin.
+type Seen<'a> = (&'a str, &'a OriginStats);
+
+fn one(site: &str, origin: String, seen: &[Seen<'_>]) -> OriginStatus {
     let mut status = OriginStatus {
         site: site.to_owned(),
         origin,
@@ -51,11 +70,7 @@ fn one<'a>(site: &str, origin: String, reports: impl Iterator<Item = &'a Report>
         remark: None,
     };
     let mut error = None;
-    for report in reports {
-        let mut known = report.cache.iter().flat_map(|cache| &cache.origins);
-        let Some(stats) = known.find(|it| it.site == site && it.origin == status.origin) else {
-            continue;
-        };
+    for (node, stats) in seen {
         status.requests += stats.requests;
         status.failures += stats.failures;
         status.state = match (status.state, stats.state.as_str()) {
@@ -64,7 +79,7 @@ fn one<'a>(site: &str, origin: String, reports: impl Iterator<Item = &'a Report>
             _ => "up",
         };
         if stats.state == "down" {
-            status.down_on.push(report.name.clone());
+            status.down_on.push((*node).to_owned());
             error = error.or(stats.error.as_ref());
         }
     }

@@ -118,19 +118,6 @@ pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus
             ),
         ),
         (
-            node.file_differs,
-            format!(
-                "runs a file that differs from this one ({}, not {}).{}",
-                report.file,
-                survey.file,
-                if report.reload.error.is_none() {
-                    " SIGHUP reloads it."
-                } else {
-                    ""
-                }
-            ),
-        ),
-        (
             !report.reload.needs_restart.is_empty(),
             format!(
                 "needs a restart for: {}.",
@@ -144,6 +131,10 @@ pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus
             .filter(|(applies, _)| *applies)
             .map(|(_, note)| format!("{name} {note}")),
     );
+    remarks.extend(about_its_file(survey, node, report).map(|note| format!("{name} {note}")));
+    if let Some(why) = &report.upgrade_error {
+        remarks.push(format!("{name} has not been upgraded: {why}"));
+    }
     for region in report
         .mapping
         .iter()
@@ -165,6 +156,36 @@ pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus
             .map(|error| format!("{name} refused its last reload: {error}")),
     );
     remarks
+}
+
+/// It goes on from the node's name.
+fn about_its_file(survey: &ClusterStatus, node: &NodeStatus, report: &Report) -> Option<String> {
+    let digests = format!("({}, not {})", report.file, survey.file);
+    let reports = survey.nodes.iter().flat_map(|it| &it.report);
+    let mut in_use = reports.flat_map(|it| &it.source);
+    let are_files_applied = in_use.any(|it| it.newest.is_some());
+    let source = report.source.clone().unwrap_or_default();
+    if let (Some(newest), Some(why)) = (source.newest, &source.refusal) {
+        return Some(format!("cannot run version {newest}: {why}"));
+    }
+    match (source.version, source.newest) {
+        (None, Some(newest)) => Some(format!(
+            "runs its own file in place of version {newest}, until the next apply."
+        )),
+        _ if !node.file_differs => None,
+        (Some(version), _) => Some(format!(
+            "runs version {version}, which differs from this file {digests}. `ringcdn apply --dry-run` shows how."
+        )),
+        _ if report.source.is_none() && are_files_applied => Some(format!(
+            "runs an older ringcdn that takes no applied file, and its own differs {digests}. Copy the file to it by hand, and send SIGHUP."
+        )),
+        _ if report.reload.error.is_some() => {
+            Some(format!("runs a file that differs from this one {digests}."))
+        }
+        _ => Some(format!(
+            "runs a file that differs from this one {digests}. SIGHUP reloads it."
+        )),
+    }
 }
 
 /// Where the responses of a mapper differ from what the nodes and most of their peers say.

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use ringcdn_admin::{Trace, live_view, why_refused};
+use ringcdn_admin::{MatchedRule, Trace, live_view, why_refused};
 use ringcdn_cluster::View;
 use ringcdn_config::Balance;
 use ringcdn_mapper::RankedRegion;
@@ -40,14 +40,7 @@ pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<
             .node_named(name)
             .map_or(name.clone(), |node| format!("{name} at {}", node.ip))
     };
-    let rule = match &trace.rule {
-        Some(rule) => format!(
-            "{} (line {})",
-            [&rule.hosts[..], &rule.paths[..]].concat().join(", "),
-            rule.line
-        ),
-        None => "none matches, so the site's own settings apply".into(),
-    };
+    let rule = rule_in_words(trace.rule.as_ref());
     let mut table = Table::default();
     table.row(["site", &trace.site]);
     table.row(["rule", &rule]);
@@ -100,6 +93,13 @@ pub(crate) async fn run(config: Option<&Path>, args: &Locate) -> anyhow::Result<
         ));
     }
     Ok(())
+}
+
+pub(super) fn rule_in_words(rule: Option<&MatchedRule>) -> String {
+    rule.map_or(
+        "none matches, so the site's own settings apply".into(),
+        ToString::to_string,
+    )
 }
 
 fn ranking(regions: &[RankedRegion]) -> Table {

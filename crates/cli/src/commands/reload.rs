@@ -49,6 +49,10 @@ pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<(
     let waiting = &report.reload.needs_restart;
     if args.format.json {
         output::json(&json!({ "name": name, "file": report.file, "needs_restart": waiting }));
+    } else if let Some(version) = report.source.as_ref().and_then(|it| it.version) {
+        output::print(format_args!(
+            "{name} keeps version {version}, since its own file has not been touched since that was applied."
+        ));
     } else if waiting.is_empty() {
         output::print(format_args!("{name} has reloaded its file."));
     } else {

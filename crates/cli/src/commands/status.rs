@@ -21,7 +21,7 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
         let mut table = Table::default();
         table.row([
             "NODE", "REGION", "ROLE", "ADDRESS", "STATE", "UPTIME", "SHARE", "OBJECTS", "MEMORY",
-            "DISK", "REQUESTS", "HITS",
+            "DISK", "REQUESTS", "HITS", "FILE",
         ]);
         survey.nodes.iter().for_each(|node| table.row(cells(node)));
         table.print("");
@@ -48,6 +48,7 @@ pub(crate) async fn run(config: Option<&Path>, format: Format) -> anyhow::Result
                     .iter()
                     .filter_map(|origin| origin.remark.as_ref()),
             )
+            .chain(survey.sites.iter().filter_map(|site| site.remark.as_ref()))
             .for_each(output::print);
     }
     if survey.up == 0 {
@@ -116,6 +117,8 @@ fn cells(node: &NodeStatus) -> Vec<String> {
             ]);
         }
     }
+    let version = report.source.as_ref().and_then(|source| source.version);
+    cells.push(version.map_or("own".into(), |version| format!("version {version}")));
     cells
 }
 

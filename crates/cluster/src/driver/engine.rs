@@ -16,7 +16,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use super::drain_marker::DrainMarker;
 use super::{Cluster, Host, probe};
-use crate::membership::{Action, Membership, Rejection, Step, TICK, Tag};
+use crate::membership::{Action, Continuation, Membership, Rejection, Step, TICK, Tag};
 use crate::takeover::{Address, Place, Troubles};
 use crate::{State, View};
 
@@ -46,6 +46,7 @@ pub(super) struct Engine {
     traded_at: Instant,
     warned_at: Option<Instant>,
     has_called_roll: bool,
+    is_retired: bool,
 }
 
 impl Engine {
@@ -75,7 +76,9 @@ impl Engine {
             traded_at: Instant::now(),
             warned_at: None,
             has_called_roll: false,
+            is_retired: false,
         };
+        let handle = Arc::new(socket.try_clone()?);
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
@@ -92,6 +95,7 @@ impl Engine {
             troubles,
             untaken,
             drain_marker: drain_marker.into(),
+            socket: handle,
         })
     }
 
@@ -101,8 +105,8 @@ impl Engine {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
-                _ = socket.readable() => self.read(&socket, &mut buffer),
-                _ = ticks.tick() => {
+                _ = socket.readable(), if !self.is_retired => self.read(&socket, &mut buffer),
+                _ = ticks.tick(), if !self.is_retired => {
                     // Waiting datagrams are read first, so that no node is found silent because
                     // this one was slow.
                     self.read(&socket, &mut buffer);
@@ -111,6 +115,13 @@ impl Engine {
                 Some(call) = calls.recv() => call(&mut self),
             }
         }
+    }
+
+    pub(super) fn retire(&mut self) -> Continuation {
+        self.is_retired = true;
+        // That ends the task of each address, and leaves the address where it is.
+        self.addresses.clear();
+        self.membership.continuation()
     }
 
     fn read(&mut self, socket: &UdpSocket, buffer: &mut [u8]) {
@@ -210,6 +221,9 @@ impl Engine {
 
     /// Publishes the view first, so that whatever a datagram acknowledges is in force by then.
     pub(super) fn flush(&mut self, may_have_changed: bool) {
+        if self.is_retired {
+            return;
+        }
         if may_have_changed {
             self.publish();
         }

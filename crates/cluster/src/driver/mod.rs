@@ -6,7 +6,8 @@ mod engine;
 mod probe;
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use ringcdn_net::bind_udp;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::host::Host;
-use crate::membership::{Handover, Lifecycle, Membership, Tag};
+use crate::membership::{Continuation, Handover, Lifecycle, Membership, Tag};
 use crate::takeover::{Place, Troubles};
 use crate::{State, View};
 use drain_marker::DrainMarker;
@@ -37,12 +38,16 @@ pub struct Cluster {
     /// The nodes whose addresses it would take, if enough others missed them too.
     untaken: Arc<Mutex<Vec<String>>>,
     drain_marker: Arc<DrainMarker>,
+    socket: Arc<UdpSocket>,
 }
 
 impl Cluster {
-    /// Greets the other nodes, opens the ports for clients, and returns once the others send work
-    /// here.
-    pub async fn join(view: Arc<View>, own: NodeId, host: Arc<dyn Host>) -> io::Result<Self> {
+    fn spawn(
+        view: Arc<View>,
+        own: NodeId,
+        host: Arc<dyn Host>,
+        earlier: Option<Continuation>,
+    ) -> io::Result<(Self, Place)> {
         let config = Arc::clone(view.config());
         let socket = bind_udp(
             "peer",
@@ -55,13 +60,43 @@ impl Cluster {
         };
         place.check()?;
         let seed = getrandom::u64().map_err(|error| io::Error::other(error.to_string()))?;
-        let cluster = Engine::spawn(
-            Membership::new(Arc::clone(&config), own, seed),
-            view,
-            socket,
-            Arc::clone(&host),
-        )?;
+        let mut membership = Membership::new(config, own, seed);
+        if let Some(earlier) = earlier {
+            membership.go_on_from(earlier);
+        }
+        Ok((Engine::spawn(membership, view, socket, host)?, place))
+    }
 
+    /// Goes on where the process before this one has called [`Self::retire`].
+    #[doc(hidden)]
+    pub async fn take_over(
+        view: Arc<View>,
+        own: NodeId,
+        host: Arc<dyn Host>,
+        earlier: Continuation,
+    ) -> io::Result<Self> {
+        let (cluster, _) = Self::spawn(view, own, host, Some(earlier))?;
+        cluster.with(|_| ()).await;
+        Ok(cluster)
+    }
+
+    /// The socket for heartbeats, for the next process.
+    #[doc(hidden)]
+    pub fn socket(&self) -> io::Result<OwnedFd> {
+        Ok(self.socket.try_clone()?.into())
+    }
+
+    /// Falls silent without letting go of any address. The view stays as it is from now on.
+    #[doc(hidden)]
+    pub async fn retire(&self) -> Continuation {
+        self.with(Engine::retire).await
+    }
+
+    /// Greets the other nodes, opens the ports for clients, and returns once the others send work
+    /// here.
+    pub async fn join(view: Arc<View>, own: NodeId, host: Arc<dyn Host>) -> io::Result<Self> {
+        let config = Arc::clone(view.config());
+        let (cluster, place) = Self::spawn(view, own, Arc::clone(&host), None)?;
         for node in config.nodes.iter().filter(|node| node.id != own) {
             let cluster = cluster.clone();
             let tag = Tag::of(&node.name);

@@ -6,6 +6,8 @@
 
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::wire::{Claim, Tag};
 
 /// The pause after a take that failed, or that did not help. It doubles each time.
@@ -54,7 +56,7 @@ pub(super) struct Situation {
     pub(super) rivalry: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 enum Phase {
     #[default]
     Free,
@@ -69,7 +71,8 @@ enum Phase {
     Retrying,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(super) struct Hold {
     phase: Phase,
     /// The situation's `rivalry` when the address was last announced.
@@ -159,6 +162,18 @@ impl Hold {
         }
         self.phase = phase;
         Some(step)
+    }
+
+    /// For a hold that another process has had. Returns whether the address is to be taken again.
+    pub(super) fn resume(&mut self) -> bool {
+        let is_in_use = self.is_in_use();
+        self.phase = if is_in_use {
+            Phase::Retaking
+        } else {
+            Phase::Free
+        };
+        self.paused_until = Duration::ZERO;
+        is_in_use
     }
 
     fn back_off(&mut self, now: Duration) {

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::probes::Probes;
 use super::wire::{
     AddressDigests, Claim, Hearing, Identity, Lifecycle, Probed, Regard, Session, Status, Tag,
@@ -18,7 +20,7 @@ const FLAPS_FORGIVEN: f64 = 3.0;
 const DAMPING_PER_FLAP: Duration = Duration::from_secs(10);
 const MAX_DAMPING: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Health {
     Up,
     /// Silent to this node, but another hears it.

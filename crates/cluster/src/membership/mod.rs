@@ -17,6 +17,7 @@
 mod addresses;
 mod buddy;
 mod contact;
+mod continuation;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
 mod load;
@@ -40,6 +41,7 @@ use ringcdn_config::{Config, NodeId};
 
 pub use addresses::Handover;
 pub(crate) use buddy::{Done, Step};
+pub use continuation::Continuation;
 pub use load::Work;
 pub(crate) use probes::{PROBE_INTERVAL, Probe, ProbeTarget};
 pub(crate) use wire::{Lifecycle, Rejection, Tag};

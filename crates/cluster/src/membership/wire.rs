@@ -303,7 +303,7 @@ pub(super) fn parse(content: &[u8]) -> Option<(ReplayGuard, Heartbeat)> {
 ///
 /// Within a boot, the counter has to rise. A new boot has to echo a challenge, which is then
 /// replaced, so that nothing from an earlier boot of either side is believed again.
-#[derive(Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Session {
     pub(super) challenge: u64,
     pub(super) echo: u64,

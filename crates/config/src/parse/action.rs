@@ -234,7 +234,10 @@ fn page(table: &Table<'_>, name: &str) -> Result<Page, Problem> {
         let fix = "Name a file of up to 1 MiB.";
         return Err(Problem::new("cannot be an error page", fix));
     }
-    let extension = Path::new(name).extension().unwrap_or_default().to_ascii_lowercase();
+    let extension = Path::new(name)
+        .extension()
+        .unwrap_or_default()
+        .to_ascii_lowercase();
     let media_type = match extension.to_str() {
         Some("txt") => PLAIN_TEXT,
         Some("json") => "application/json",

@@ -29,8 +29,8 @@ use twox_hash::XxHash3_64;
 use crate::host_name::{host_pattern, is_label, split_port};
 use crate::hosts::Hosts;
 use crate::manifest::Manifest;
-use crate::surroundings::Surroundings;
 use crate::reader::{At, Problem, Report, Table, Value};
+use crate::surroundings::Surroundings;
 use crate::{Config, ConfigErrors, Loaded, Location, Secret, text};
 
 pub(crate) fn file(

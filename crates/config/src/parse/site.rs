@@ -69,7 +69,11 @@ pub(super) fn sites(root: &Table<'_>, regions: &[Region], has_proxies: bool) -> 
             regions,
             origin: origins.remove(0),
             rule_origins: origins,
-            tls: if has_auto_tls { None } else { super::tls::tls(table, "tls") },
+            tls: if has_auto_tls {
+                None
+            } else {
+                super::tls::tls(table, "tls")
+            },
             has_auto_tls,
             has_http3: has_http3(table),
             redirects_to_https: redirect.is_some(),

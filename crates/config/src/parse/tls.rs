@@ -30,4 +30,3 @@ pub(super) fn tls(parent: &Table<'_>, key: &'static str) -> Option<Tls> {
         source,
     })
 }
-

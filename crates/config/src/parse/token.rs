@@ -21,7 +21,10 @@ pub(super) fn tokens(root: &Table<'_>, cluster: &Cluster, sites: &[Arc<Site>]) -
         let may_read = table.get("read").and_then(Value::flag).unwrap_or(false);
         let purge_sites = table.read_list("purge", |text| site_names(text, sites));
         if !may_read && table.list("purge").is_empty() {
-            complain("allows nothing", "Add read = true, or purge with the names of sites.");
+            complain(
+                "allows nothing",
+                "Add read = true, or purge with the names of sites.",
+            );
         }
         let fix = "Add token = \"...\" with the output of `openssl rand -hex 24`.";
         let keys = secret_keys!("token");
@@ -32,7 +35,10 @@ pub(super) fn tokens(root: &Table<'_>, cluster: &Cluster, sites: &[Arc<Site>]) -
             continue;
         };
         if taken.contains(&secret) {
-            complain("is the same as another token or as the secret", "Give it one of its own.");
+            complain(
+                "is the same as another token or as the secret",
+                "Give it one of its own.",
+            );
         }
         taken.push(secret.clone());
         tokens.push(Token {
@@ -48,10 +54,13 @@ pub(super) fn tokens(root: &Table<'_>, cluster: &Cluster, sites: &[Arc<Site>]) -
 /// `*` stands for all of them.
 fn site_names(text: &str, sites: &[Arc<Site>]) -> Result<Vec<String>, Problem> {
     let names = sites.iter().map(|site| site.name.as_str());
-    let meant = names.clone().filter(|name| text == "*" || name.eq_ignore_ascii_case(text));
+    let meant = names
+        .clone()
+        .filter(|name| text == "*" || name.eq_ignore_ascii_case(text));
     let meant: Vec<String> = meant.map(str::to_owned).collect();
     if meant.is_empty() {
-        let fix = suggest(text, names).unwrap_or("Give the name of a [[site]], or \"*\" for all.".into());
+        let fix =
+            suggest(text, names).unwrap_or("Give the name of a [[site]], or \"*\" for all.".into());
         return Err(Problem::new("names no site", fix));
     }
     Ok(meant)

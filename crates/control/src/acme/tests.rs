@@ -231,7 +231,8 @@ fn the_documents_of_version_1_are_read_whole() {
     );
     let (sender, receiver) = std::sync::mpsc::channel();
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("samples/v1");
-    let documents = Documents::open(&folder, "a", move |all| sender.send(all.clone()).unwrap());
+    let documents = Documents::open(&folder, "a");
+    documents.observe(move |all| sender.send(all.clone()).unwrap());
     world.documents = receiver.recv().unwrap();
 
     let account = format!("{ACCOUNT}{}", id_of(&[&world.config.acme.directory]));

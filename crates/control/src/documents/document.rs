@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::clock::Time;
 
@@ -26,10 +27,23 @@ pub(crate) struct Document {
     /// Every node forgets it at this time, so that no removal has to be passed on.
     pub(crate) expires: Option<Time>,
     /// It may hold private keys. Null takes the place of a document that is no longer wanted.
-    pub(crate) body: serde_json::Value,
+    pub(crate) body: Value,
 }
 
 impl Document {
+    /// About the bytes that it takes.
+    pub(super) fn size(&self) -> usize {
+        fn size_of(value: &Value) -> usize {
+            match value {
+                Value::String(text) => text.len(),
+                Value::Array(items) => items.iter().map(size_of).sum(),
+                Value::Object(fields) => fields.iter().map(|(k, v)| k.len() + size_of(v)).sum(),
+                _ => 8,
+            }
+        }
+        size_of(&self.body)
+    }
+
     pub(super) fn has_expired(&self, now: Time) -> bool {
         self.expires.is_some_and(|expires| expires <= now)
     }

@@ -73,27 +73,40 @@ pub(super) fn write<'a>(
     folder: &Path,
     changes: impl Iterator<Item = (&'a str, Option<&'a Document>)>,
 ) -> io::Result<()> {
-    if let Some(parent) = folder.parent() {
-        fs::create_dir_all(parent)?;
-    }
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(folder)?;
+    create_folder(folder)?;
     for (name, document) in changes {
         let path = path_of(folder, name);
         let Some(document) = document else {
             let _ = fs::remove_file(path);
             continue;
         };
-        let draft = path.with_extension("new");
-        let mut options = OpenOptions::new();
-        options.write(true).create(true).truncate(true).mode(0o600);
-        let mut file = options.open(&draft)?;
         let format = FORMAT;
-        file.write_all(&serde_json::to_vec(&Stored { format, document })?)?;
-        file.sync_all()?;
-        fs::rename(draft, path)?;
+        replace_file(
+            &path,
+            &serde_json::to_vec(&Stored { format, document })?,
+            true,
+        )?;
     }
     File::open(folder)?.sync_all()
+}
+
+fn create_folder(folder: &Path) -> io::Result<()> {
+    if let Some(parent) = folder.parent() {
+        fs::create_dir_all(parent)?;
+    }
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+/// Only its owner may read the file. Unless it `is_synced`, a power loss may tear it.
+pub(crate) fn replace_file(path: &Path, bytes: &[u8], is_synced: bool) -> io::Result<()> {
+    create_folder(path.parent().ok_or(ErrorKind::NotFound)?)?;
+    let draft = path.with_added_extension("new");
+    let mut options = OpenOptions::new();
+    options.write(true).create(true).truncate(true).mode(0o600);
+    let mut file = options.open(&draft)?;
+    file.write_all(bytes)?;
+    if is_synced {
+        file.sync_all()?;
+    }
+    fs::rename(draft, path)
 }

@@ -15,12 +15,22 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
 
 use crate::clock::{Time, now, since_1970};
 pub(crate) use document::{Document, DocumentMap, Version};
+pub(crate) use files::replace_file;
 pub(crate) use sync::{Peers, SYNC_PATH, answer, keep_in_step};
 
 const FOLDER: &str = "documents";
+
+/// Documents whose names begin with this never expire. Only the newest are kept, within the next two
+/// limits, and every node chooses the same ones.
+pub(crate) const SERIES: &str = "file/";
+const MAX_SERIES_COUNT: usize = 30;
+const MAX_SERIES_BYTES: usize = 32 << 20;
+
+type Observer = Box<dyn Fn(&DocumentMap) + Send + Sync>;
 
 pub(crate) struct Documents {
     folder: PathBuf,
@@ -28,7 +38,8 @@ pub(crate) struct Documents {
     contents: Mutex<Contents>,
     /// Held while files are written, so that an older version cannot overtake a newer one.
     saving: tokio::sync::Mutex<()>,
-    observer: Box<dyn Fn(&DocumentMap) + Send + Sync>,
+    /// Woken when a document of the series has come.
+    pub(crate) series_has_grown: Notify,
 }
 
 #[derive(Default)]
@@ -37,20 +48,43 @@ struct Contents {
     /// The names whose files are not up to date.
     unsaved: BTreeSet<String>,
     has_failed_to_save: bool,
+    observer: Option<Observer>,
+}
+
+impl Contents {
+    fn tell_observer(&self) {
+        if let Some(observer) = &self.observer {
+            observer(&self.all);
+        }
+    }
+
+    fn series(&self) -> Vec<Arc<Document>> {
+        let all = self.all.values();
+        let mut series: Vec<_> = all
+            .filter(|it| it.name.starts_with(SERIES))
+            .cloned()
+            .collect();
+        series.sort_by(|a, b| b.version.cmp(&a.version));
+        series
+    }
+
+    fn shorten_series(&mut self) {
+        let mut bytes = 0;
+        for (place, document) in self.series().iter().enumerate() {
+            bytes += document.size();
+            if place >= MAX_SERIES_COUNT || bytes > MAX_SERIES_BYTES {
+                self.all.remove(&document.name);
+                self.unsaved.insert(document.name.clone());
+            }
+        }
+    }
 }
 
 impl Documents {
-    /// `observer` is called with all documents, now and whenever any has changed. A change is not
-    /// confirmed to another node before it has returned.
-    pub(crate) fn open(
-        node_folder: &Path,
-        author: &str,
-        observer: impl Fn(&DocumentMap) + Send + Sync + 'static,
-    ) -> Self {
+    pub(crate) fn open(node_folder: &Path, author: &str) -> Self {
         let folder = node_folder.join(FOLDER);
         let stored = files::read_all(&folder).into_iter();
         let all = stored.map(|it| (it.name.clone(), it.into())).collect();
-        observer(&all);
         Self {
             folder,
             author: author.into(),
@@ -59,8 +93,21 @@ impl Documents {
                 ..Contents::default()
             }),
             saving: Default::default(),
-            observer: Box::new(observer),
+            series_has_grown: Notify::new(),
         }
+    }
+
+    /// `observer` is called with all documents, now and whenever any has changed. A change is not
+    /// confirmed to another node before it has returned.
+    pub(crate) fn observe(&self, observer: impl Fn(&DocumentMap) + Send + Sync + 'static) {
+        let mut contents = self.contents.lock();
+        contents.observer = Some(Box::new(observer));
+        contents.tell_observer();
+    }
+
+    /// The documents of the series, newest first.
+    pub(crate) fn series(&self) -> Vec<Arc<Document>> {
+        self.contents.lock().series()
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<Arc<Document>> {
@@ -96,7 +143,7 @@ impl Documents {
     }
 
     /// Takes those that are newer than its own.
-    fn merge(&self, documents: impl IntoIterator<Item = Document>) {
+    pub(crate) fn merge(&self, documents: impl IntoIterator<Item = Document>) {
         let now = now();
         let mut contents = self.contents.lock();
         let mut has_changed = false;
@@ -105,28 +152,33 @@ impl Documents {
             let is_newer = own.is_none_or(|own| own.version < document.version);
             // One that has expired still replaces its older versions, until it is forgotten.
             if is_newer && (own.is_some() || !document.has_expired(now)) {
+                if document.name.starts_with(SERIES) {
+                    self.series_has_grown.notify_one();
+                }
                 contents.unsaved.insert(document.name.clone());
                 contents.all.insert(document.name.clone(), document.into());
                 has_changed = true;
             }
         }
         if has_changed {
-            (self.observer)(&contents.all);
+            contents.shorten_series();
+            contents.tell_observer();
         }
     }
 
     fn forget_expired(&self, now: Time) {
-        let Contents { all, unsaved, .. } = &mut *self.contents.lock();
+        let mut contents = self.contents.lock();
+        let Contents { all, unsaved, .. } = &mut *contents;
         let count = all.len();
         let expired = all.extract_if(.., |_, document| document.has_expired(now));
         unsaved.extend(expired.map(|(name, _)| name));
         if all.len() != count {
-            (self.observer)(all);
+            contents.tell_observer();
         }
     }
 
     /// Makes all changes so far durable. What fails is tried again with the next call.
-    async fn save(&self) -> io::Result<()> {
+    pub(crate) async fn save(&self) -> io::Result<()> {
         let _turn = self.saving.lock().await;
         let changes: Vec<(String, Option<Arc<Document>>)> = {
             let Contents { all, unsaved, .. } = &*self.contents.lock();
@@ -168,7 +220,7 @@ mod tests {
     use super::*;
 
     fn open(folder: &Path, author: &str) -> Documents {
-        Documents::open(folder, author, |_| {})
+        Documents::open(folder, author)
     }
 
     #[test]

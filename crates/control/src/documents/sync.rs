@@ -3,28 +3,25 @@
 //! There is one message, in JSON, and its version is in its path. A node that does not know it
 //! answers 404, and then counts as not reached.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, HashSet};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::ensure;
 use bytes::Bytes;
 use futures_util::future::join_all;
-use http::{Request, Response, StatusCode};
-use http_body_util::{BodyExt, Full, Limited};
+use futures_util::{StreamExt, stream};
 use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
 use ringcdn_cluster::{Cluster, State, View};
-use ringcdn_config::NodeId;
-use ringcdn_net::{Body, LocalReply, connect_peer};
-use serde::de::DeserializeOwned;
+use ringcdn_config::{Config, Keyring, NodeId};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{Document, Documents, Version};
+use super::{Document, Documents, SERIES, Version};
 use crate::clock::now;
+use crate::message::{self, Connection, encode};
 
 pub(crate) const SYNC_PATH: &str = "/documents/1";
 
@@ -32,7 +29,10 @@ const COMPARE_INTERVAL: Duration = Duration::from_secs(2);
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// For a node that is taken to be down, and may be just starting.
 const SHORT_TIMEOUT: Duration = Duration::from_millis(500);
-const MAX_MESSAGE_LENGTH: usize = 16 << 20;
+/// How often a node looks for a peer that runs another file.
+const LOOK_INTERVAL: Duration = Duration::from_millis(500);
+/// A node that starts compares with this many peers, of which it tries twice as many at a time.
+const PEERS_AT_START: usize = 3;
 const DOCUMENTS_IN_A_MESSAGE: usize = 100;
 
 type Index = BTreeMap<String, Version>;
@@ -73,38 +73,33 @@ fn digest(index: &Index) -> Vec<u8> {
     Sha256::digest(serde_json::to_vec(index).unwrap_or_default()).to_vec()
 }
 
-/// The names whose version in `index` is newer than in `other`.
-fn newer_in(index: &Index, other: &Index) -> Vec<String> {
-    let newer = index
+/// The names whose version in `index` is newer than in `other`, a list for each message. One of a
+/// series may be long and so goes alone, with the newest first.
+fn newer_in(index: &Index, other: &Index) -> Vec<Vec<String>> {
+    let mut newer: Vec<_> = index
         .iter()
-        .filter(|(name, it)| other.get(*name) < Some(it));
-    newer.map(|(name, _)| name.clone()).collect()
-}
-
-async fn read_json<T: DeserializeOwned>(body: Incoming) -> anyhow::Result<T> {
-    let whole = Limited::new(body, MAX_MESSAGE_LENGTH).collect().await;
-    let bytes = whole.map_err(anyhow::Error::from_boxed)?.to_bytes();
-    // What the parser says could quote a key.
-    serde_json::from_slice(&bytes).map_err(|_| anyhow::anyhow!("its message is not understood"))
+        .filter(|(name, it)| other.get(*name) < Some(it))
+        .collect();
+    newer.sort_by_key(|(_, version)| Reverse(*version));
+    let names = newer.into_iter().map(|(name, _)| name.clone());
+    let (long, short): (Vec<_>, Vec<_>) = names.partition(|name| name.starts_with(SERIES));
+    let batches = long.chunks(1).chain(short.chunks(DOCUMENTS_IN_A_MESSAGE));
+    batches.map(<[String]>::to_vec).collect()
 }
 
 /// The receiver's half.
-pub(crate) async fn answer(documents: Arc<Documents>, body: Incoming) -> Response<Body> {
-    let Ok(Ok(message)) = timeout(TIMEOUT, read_json::<Message>(body)).await else {
-        let why = "The message is not understood.";
-        return LocalReply::new(StatusCode::BAD_REQUEST, "malformed", why).page();
-    };
+pub(crate) async fn answer(documents: &Documents, body: Incoming) -> anyhow::Result<Bytes> {
+    let message: Message = timeout(TIMEOUT, message::read(body)).await??;
     documents.merge(message.documents);
     let is_stored = documents.save().await.is_ok();
     let index = message
         .digest
         .and_then(|theirs| Some(documents.index()).filter(|own| digest(own) != theirs));
-    let answer = Answer {
+    Ok(encode(&Answer {
         documents: documents.copies(&message.wanted),
         index,
         is_stored,
-    };
-    Response::new(serde_json::to_vec(&answer).unwrap_or_default().into())
+    }))
 }
 
 /// How far some documents have got.
@@ -166,85 +161,107 @@ impl<'a> Peers<'a> {
             State::Down => SHORT_TIMEOUT,
             _ => TIMEOUT,
         };
-        let outcome = timeout(limit, self.exchange(node, written, compares)).await;
-        let name = &self.view.config()[node].name;
+        let config = self.view.config();
+        let address = config.control_address(node);
+        let exchange = self
+            .documents
+            .exchange(address, &config.cluster.keyring, written, compares);
+        let outcome = timeout(limit, exchange).await;
+        let name = &config[node].name;
         outcome
             .unwrap_or_else(|late| Err(late.into()))
             .inspect_err(|error| tracing::debug!("no documents exchanged with {name}: {error}"))
             .ok()
     }
+}
+
+impl Documents {
+    /// For a node that starts. Some of the other nodes are enough, since they all compare too.
+    pub(crate) async fn catch_up(&self, config: &Config, own_name: &str) {
+        let others = config
+            .nodes
+            .iter()
+            .filter(|node| !node.name.eq_ignore_ascii_case(own_name));
+        let mut addresses: Vec<_> = others.map(|node| config.control_address(node.id)).collect();
+        fastrand::shuffle(&mut addresses);
+        stream::iter(addresses)
+            .map(|address| self.exchange(address, &config.cluster.keyring, &[], true))
+            .buffer_unordered(2 * PEERS_AT_START)
+            .filter(|outcome| std::future::ready(outcome.is_ok()))
+            .take(PEERS_AT_START)
+            .count()
+            .await;
+    }
 
     async fn exchange(
         &self,
-        node: NodeId,
+        address: SocketAddr,
+        keyring: &Keyring,
         written: &[Document],
         compares: bool,
     ) -> anyhow::Result<bool> {
-        let config = self.view.config();
-        let stream = connect_peer(config.control_address(node), &config.cluster.keyring).await?;
-        let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
+        let mut connection = Connection::open(address, keyring).await?;
         let first = Message {
             documents: written.to_vec(),
             wanted: Vec::new(),
-            digest: compares.then(|| digest(&self.documents.index())),
+            digest: compares.then(|| digest(&self.index())),
         };
-        let answer = call(&mut sender, &first).await?;
+        let answer: Answer = connection.call(SYNC_PATH, encode(&first)).await?;
         let Some(theirs) = answer.index else {
             return Ok(answer.is_stored);
         };
 
-        let own = self.documents.index();
-        for names in newer_in(&theirs, &own).chunks(DOCUMENTS_IN_A_MESSAGE) {
+        let own = self.index();
+        for wanted in newer_in(&theirs, &own) {
             let message = Message {
-                wanted: names.to_vec(),
+                wanted,
                 ..Message::default()
             };
-            self.documents
-                .merge(call(&mut sender, &message).await?.documents);
+            let answer: Answer = connection.call(SYNC_PATH, encode(&message)).await?;
+            self.merge(answer.documents);
         }
-        for names in newer_in(&own, &theirs).chunks(DOCUMENTS_IN_A_MESSAGE) {
+        for names in newer_in(&own, &theirs) {
             let message = Message {
-                documents: self.documents.copies(names),
+                documents: self.copies(&names),
                 ..Message::default()
             };
-            call(&mut sender, &message).await?;
+            let _: Answer = connection.call(SYNC_PATH, encode(&message)).await?;
         }
         Ok(answer.is_stored)
     }
 }
 
-async fn call(sender: &mut SendRequest<Full<Bytes>>, message: &Message) -> anyhow::Result<Answer> {
-    let request = Request::post(SYNC_PATH).header("host", "localhost");
-    let request = request.body(serde_json::to_vec(message)?.into())?;
-    sender.ready().await?;
-    let response = sender.send_request(request).await?;
-    ensure!(
-        response.status().is_success(),
-        "it answered {}",
-        response.status()
-    );
-    read_json(response.into_body()).await
-}
-
-/// Compares with every node once, and from then on with one at a time. A cluster that has no use
-/// for documents sends nothing.
+/// Compares with one node at a time: at random, and sooner with one that runs a file which this node
+/// has not met yet. A cluster that has no documents and one file sends nothing.
 pub(crate) async fn keep_in_step(documents: Arc<Documents>, cluster: Cluster) {
     let mut has_asked_all = false;
+    let mut compared_at = Instant::now();
+    let mut files_met = HashSet::new();
     loop {
         documents.forget_expired(now());
-        let _ = documents.save().await;
         let (view, own) = cluster.view();
-        if view.config().has_auto_tls() {
-            let peers = Peers::new(&documents, Arc::clone(&view), own);
-            let running: Vec<NodeId> = peers.others().filter(|it| view[*it].is_reachable).collect();
-            if !std::mem::replace(&mut has_asked_all, true) {
-                peers.sync_with_all(&[]).await;
-            } else if let Some(node) = fastrand::choice(running) {
-                peers.with(node, &[], true).await;
-            }
-            let _ = documents.save().await;
+        let config = view.config();
+        let peers = Peers::new(&documents, Arc::clone(&view), own);
+        let mut running: Vec<NodeId> = peers.others().filter(|it| view[*it].is_reachable).collect();
+        fastrand::shuffle(&mut running);
+        files_met.retain(|file| running.iter().any(|it| view[*it].file == Some(*file)));
+        files_met.insert(config.digest);
+        let has_new_file =
+            |node: &&NodeId| view[**node].file.is_some_and(|it| files_met.insert(it));
+        let is_in_use = config.has_auto_tls() || !documents.contents.lock().all.is_empty();
+
+        if config.has_auto_tls() && !std::mem::replace(&mut has_asked_all, true) {
+            peers.sync_with_all(&[]).await;
+        } else if let Some(node) = running.iter().find(has_new_file) {
+            peers.with(*node, &[], true).await;
+        } else if let Some(node) = running.first()
+            && is_in_use
+            && compared_at.elapsed() >= COMPARE_INTERVAL
+        {
+            compared_at = Instant::now();
+            peers.with(*node, &[], true).await;
         }
-        sleep(COMPARE_INTERVAL).await;
+        let _ = documents.save().await;
+        sleep(LOOK_INTERVAL).await;
     }
 }

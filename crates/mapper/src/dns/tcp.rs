@@ -27,7 +27,10 @@ pub(super) async fn serve(listener: TcpListener, mapper: Arc<Mapper>) {
     let mut acceptor = ringcdn_net::Acceptor::new(listener);
     let mut open = VecDeque::<JoinHandle<()>>::new();
     loop {
-        let (stream, client) = acceptor.next().await;
+        let (stream, client) = tokio::select! {
+            accepted = acceptor.next() => accepted,
+            _ = mapper.retired.wait() => return,
+        };
         let mapper = Arc::clone(&mapper);
         if open.len() >= MAX_CONNECTIONS {
             open.retain(|task| !task.is_finished());

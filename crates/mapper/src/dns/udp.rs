@@ -118,7 +118,7 @@ fn run(socket: &UdpSocket, mapper: &Mapper, is_on_any_address: bool) {
     let mut lengths = [0; BATCH];
     let mut senders = [None; BATCH];
     let mut rng = fastrand::Rng::new();
-    loop {
+    while !mapper.retired.initialized() {
         let mut buffers = queries.each_mut().map(|query| [IoSliceMut::new(query)]);
         let Ok(received) = recvmmsg(
             socket.as_raw_fd(),

@@ -22,7 +22,7 @@ pub(super) struct ConnectionIds {
 }
 
 impl ConnectionIds {
-    /// A socket that `is_beside` another node's may get that node's packets for a moment.
+    /// A socket that `is_beside` another process's may get the packets of that one for a moment.
     pub(super) fn new(is_beside: bool) -> Self {
         let quiet_for = if is_beside {
             HANDOVER_TIME

@@ -65,19 +65,19 @@ impl<H: Http3Handler> Server<H> {
         let has_one_socket = port.sockets.len() == 1;
         for (turn, socket) in port.sockets.into_iter().enumerate() {
             let _context = workers.runtime(turn).enter();
-            let ids = ConnectionIds::new(port.binding.is_beside);
+            let ids = ConnectionIds::new(port.has_other_connections);
             let generator = ids.clone();
             let mut config = EndpointConfig::new(reset_key.clone());
             config.cid_generator(move || Box::new(generator.clone()));
             // After a takeover, every client of the dead node is to be told at once.
             config.min_reset_interval(Duration::from_micros(100));
 
+            listening.note_socket(&socket)?;
             let socket = Socket::new(socket)?;
-            let shared = port.may_be_shared.then(|| Arc::clone(&socket));
             let endpoint = Endpoint::new_with_abstract_socket(
                 config,
                 Some(server_config.clone()),
-                socket,
+                socket.clone(),
                 Arc::new(TokioRuntime),
             )?;
             let accept_loop = AcceptLoop {
@@ -85,7 +85,8 @@ impl<H: Http3Handler> Server<H> {
                 listening: listening.clone(),
                 address: port.address,
                 ids,
-                shared,
+                socket,
+                may_be_shared: port.may_be_shared,
                 handshakes: Semaphore::new(MAX_HANDSHAKES).into(),
             };
             let spread_over = has_one_socket.then(|| workers.clone());
@@ -131,8 +132,9 @@ struct AcceptLoop<H> {
     listening: Listening,
     address: SocketAddr,
     ids: ConnectionIds,
-    /// Present if a node on this machine may take the port over.
-    shared: Option<Arc<Socket>>,
+    socket: Arc<Socket>,
+    /// Whether a node on this machine may take the port over.
+    may_be_shared: bool,
     handshakes: Arc<Semaphore>,
 }
 
@@ -155,9 +157,12 @@ impl<H: Http3Handler> AcceptLoop<H> {
         };
         let closing = async {
             self.listening.until_closed().await;
-            if let Some(shared) = &self.shared {
+            if self.listening.is_handed_over() {
                 sleep(TIME_TO_SEPARATE).await;
-                shared.leave_to_others();
+                self.socket.stop_reading();
+            } else if self.may_be_shared {
+                sleep(TIME_TO_SEPARATE).await;
+                self.socket.leave_to_others();
             }
         };
         tokio::select! {
@@ -215,19 +220,18 @@ impl<H: Http3Handler> AcceptLoop<H> {
         })
     }
 
-    /// Does `work` for a client whose packets go on arriving after a buddy has taken the port.
+    /// Does `work` for a client whose packets go on arriving after another process has taken the port.
     async fn even_if_closed<T>(
         &self,
         client: impl Fn() -> SocketAddr,
         work: impl Future<Output = T>,
     ) -> T {
-        let Some(shared) = &self.shared else {
-            return work.await;
-        };
         let separate = async {
             self.listening.until_closed().await;
-            let error = shared.keep_receiving_from(client()).await;
-            tracing::debug!("a QUIC connection cannot outlast its port: {error}");
+            if self.may_be_shared || self.listening.is_handed_over() {
+                let error = self.socket.keep_receiving_from(client()).await;
+                tracing::debug!("a QUIC connection cannot outlast its port: {error}");
+            }
             std::future::pending().await
         };
         let separate = pin!(separate);

@@ -6,7 +6,7 @@ use std::net::{SocketAddr, UdpSocket};
 use nix::sys::socket::{setsockopt, sockopt};
 use socket2::Type;
 
-use crate::{BindError, Binding};
+use crate::{BindError, Binding, inherited};
 
 /// The kernel lowers this to `net.core.rmem_max` and `net.core.wmem_max`.
 const SOCKET_BUFFER: usize = 4 << 20;
@@ -14,10 +14,11 @@ const SOCKET_BUFFER: usize = 4 << 20;
 /// A UDP port that is open, and not yet served.
 pub struct Http3Port {
     pub(super) address: SocketAddr,
-    pub(super) binding: Binding,
     pub(super) sockets: Vec<UdpSocket>,
     /// Whether a node on this machine may open it too.
     pub(super) may_be_shared: bool,
+    /// Whether another process on this machine may still have connections at it.
+    pub(super) has_other_connections: bool,
 }
 
 impl Http3Port {
@@ -30,7 +31,12 @@ impl Http3Port {
         has_buddies: bool,
     ) -> Result<Self, BindError> {
         let may_be_shared = binding.admits_buddy && address.ip().is_loopback();
+        let inherited = inherited::take(Type::DGRAM, address);
+        let has_other_connections = binding.is_beside || !inherited.is_empty();
         let open = || {
+            if !inherited.is_empty() {
+                return Ok(inherited);
+            }
             if may_be_shared && has_buddies {
                 return Ok(vec![bind(binding, address, true)?]);
             }
@@ -47,7 +53,7 @@ impl Http3Port {
         };
         Ok(Self {
             address,
-            binding,
+            has_other_connections,
             sockets: open().map_err(|cause| BindError::new("https", address, cause))?,
             may_be_shared,
         })

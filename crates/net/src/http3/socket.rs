@@ -1,5 +1,5 @@
-//! The socket that quinn is given. On a loopback address, a buddy on the same machine may take it
-//! over.
+//! The socket that quinn is given. Another process on this machine may take its port over: the next
+//! binary in an upgrade, or on a loopback address a buddy.
 //!
 //! A TCP connection stays with the process that has accepted it, and a QUIC connection does not.
 //! But the kernel prefers a connected socket to any other. So when the port is given up, each
@@ -9,6 +9,7 @@ use std::io::{self, IoSliceMut};
 use std::net::{SocketAddr, UdpSocket};
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 
 use parking_lot::Mutex;
@@ -36,6 +37,7 @@ pub(super) struct Socket {
     batcher: Arc<Batcher>,
     /// The same socket, for changing it.
     handle: UdpSocket,
+    is_read: AtomicBool,
     sender: mpsc::Sender<Packet>,
     receiver: Mutex<mpsc::Receiver<Packet>>,
 }
@@ -49,6 +51,7 @@ impl Socket {
             batcher: Batcher::new(Arc::clone(&main)),
             main,
             handle,
+            is_read: true.into(),
             sender,
             receiver: receiver.into(),
         }))
@@ -57,6 +60,11 @@ impl Socket {
     /// Connected to itself, the socket receives from nobody, and can still send to anybody.
     pub(super) fn leave_to_others(&self) {
         let _ = self.local_addr().and_then(|own| self.handle.connect(own));
+    }
+
+    /// For when another process has this very socket.
+    pub(super) fn stop_reading(&self) {
+        self.is_read.store(false, Ordering::Relaxed);
     }
 
     /// Goes on until it is dropped, or fails.
@@ -98,6 +106,9 @@ impl AsyncUdpSocket for Socket {
         descriptions: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
         let Poll::Ready(Some(Packet { from, bytes })) = self.receiver.lock().poll_recv(cx) else {
+            if !self.is_read.load(Ordering::Relaxed) {
+                return Poll::Pending;
+            }
             return self.main.poll_recv(cx, buffers, descriptions);
         };
         let length = bytes.len().min(buffers[0].len());

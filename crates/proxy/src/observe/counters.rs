@@ -2,14 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use http::StatusCode;
 use parking_lot::Mutex;
 use ringcdn_cluster::Work;
 use ringcdn_fetch::CacheOutcome;
+use ringcdn_net::{Hottest, Sampler};
 use ringcdn_upstream::PerWorker;
 use serde::{Deserialize, Serialize};
+
+use super::reason::{REASONS, Reason};
 
 /// The responses to one kind of caller.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -55,36 +60,75 @@ const LATENCY_BOUNDS: [u64; 16] = [
 
 const LATENCY_BUCKETS: usize = LATENCY_BOUNDS.len() + 1;
 
-/// The counters behind [`Traffic`]. The first five are the classes of status.
-pub(crate) struct TrafficCounters(PerWorker<7>);
+/// What one site has counted.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SiteCounts {
+    /// The responses to its clients.
+    pub traffic: Traffic,
+    /// The bytes of those that the origin was asked for.
+    pub missed_bytes: u64,
+    /// How often it was asked for each reason, and how often each failure came.
+    pub reasons: Vec<(Reason, u64)>,
+}
+
+/// Each of a site's three lists of URLs follows this many.
+const URLS_TRACKED: usize = 32;
+const URL_HALF_LIFE: Duration = Duration::from_secs(600);
+
+/// The counters behind [`SiteCounts`].
+pub(crate) struct TrafficCounters {
+    /// The first five are the classes of status.
+    counts: PerWorker<8>,
+    reasons: [AtomicU64; REASONS.len()],
+    /// A list for each kind of [`Sampler`].
+    urls: [Hottest<String>; 3],
+}
 
 impl TrafficCounters {
     const BYTES: usize = 5;
     const CUT: usize = 6;
+    const MISSED_BYTES: usize = 7;
 
     fn new(workers: usize) -> Arc<Self> {
-        Arc::new(Self(PerWorker::new(workers)))
+        Arc::new(Self {
+            counts: PerWorker::new(workers),
+            reasons: std::array::from_fn(|_| 0.into()),
+            urls: std::array::from_fn(|_| Hottest::new(URLS_TRACKED, URL_HALF_LIFE)),
+        })
+    }
+
+    pub(super) fn urls(&self, kind: Sampler) -> &Hottest<String> {
+        &self.urls[kind as usize]
+    }
+
+    pub(super) fn count_reason(&self, reason: Reason) {
+        self.reasons[reason.0].fetch_add(1, Relaxed);
     }
 
     pub(super) fn count_response(&self, status: StatusCode) {
-        self.0.add(usize::from(status.as_u16() / 100).min(5) - 1, 1);
+        self.counts
+            .add(usize::from(status.as_u16() / 100).min(5) - 1, 1);
     }
 
-    pub(super) fn count_bytes(&self, bytes: u64) {
-        self.0.add(Self::BYTES, bytes);
+    pub(super) fn count_bytes(&self, bytes: u64, is_missed: bool) {
+        self.counts.add(Self::BYTES, bytes);
+        if is_missed {
+            self.counts.add(Self::MISSED_BYTES, bytes);
+        }
     }
 
     pub(super) fn count_cut(&self) {
-        self.0.add(Self::CUT, 1);
+        self.counts.add(Self::CUT, 1);
     }
 
     pub(crate) fn total(&self) -> Traffic {
-        let by_class: [u64; 5] = std::array::from_fn(|class| self.0.total(class));
+        let by_class: [u64; 5] = std::array::from_fn(|class| self.counts.total(class));
         Traffic {
             responses: by_class.iter().sum(),
             by_class,
-            bytes: self.0.total(Self::BYTES),
-            cut: self.0.total(Self::CUT),
+            bytes: self.counts.total(Self::BYTES),
+            cut: self.counts.total(Self::CUT),
         }
     }
 }
@@ -175,6 +219,30 @@ impl Counters {
         known
             .chain([(String::new(), self.no_site.total())])
             .collect()
+    }
+
+    pub(crate) fn counts_by_site(&self) -> Vec<(String, SiteCounts)> {
+        let counts = |site: &TrafficCounters| {
+            let reasons = site.reasons.iter().map(|count| count.load(Relaxed));
+            let reasons = (0..).map(Reason).zip(reasons);
+            SiteCounts {
+                traffic: site.total(),
+                missed_bytes: site.counts.total(TrafficCounters::MISSED_BYTES),
+                reasons: reasons.filter(|(_, count)| *count > 0).collect(),
+            }
+        };
+        let sites = self.sites.lock();
+        sites
+            .iter()
+            .map(|(name, site)| (name.clone(), counts(site)))
+            .collect()
+    }
+
+    pub(crate) fn top_urls(&self, site: &str) -> [Vec<(String, f64)>; 3] {
+        let site = self.sites.lock().get(site).cloned();
+        let top =
+            |site: Arc<TrafficCounters>| site.urls.each_ref().map(|urls| urls.top(Instant::now()));
+        site.map(top).unwrap_or_default()
     }
 
     pub(crate) fn latency(&self) -> Latency {

@@ -1,19 +1,46 @@
 //! One line of the access log. A worker only copies its parts, and the log's thread formats them.
 
+use std::borrow::Cow;
 use std::io::Write;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, Version, header};
-use ringcdn_config::LogFormat;
+use percent_encoding::percent_decode;
+use ringcdn_config::{LogFormat, Site};
 use ringcdn_fetch::Stage;
+use serde::{Deserialize, Serialize};
 use time::OffsetDateTime;
+
+use super::redact::without_tokens;
 
 /// Of each text. It bounds the memory of the lines that wait.
 const MAX_TEXT_LENGTH: usize = 2048;
 
+/// One request, as `tail` shows it. It has no referrer, and its URL has no tokens.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "the fields are those of the access log")]
+pub struct TailLine {
+    pub time: String,
+    pub node: String,
+    pub site: Option<String>,
+    pub client: IpAddr,
+    pub method: String,
+    pub host: String,
+    pub url: String,
+    pub status: u16,
+    pub bytes: u64,
+    pub complete: bool,
+    pub seconds: f64,
+    pub cache_status: String,
+}
+
+#[derive(Clone)]
 pub(crate) struct Line {
+    pub(super) site: Option<Arc<Site>>,
     at: SystemTime,
     client: IpAddr,
     stage: Option<Stage>,
@@ -23,7 +50,7 @@ pub(crate) struct Line {
     /// Host, URL, referrer, user agent and `Cache-Status`, one after another.
     texts: Vec<u8>,
     ends: [usize; 4],
-    status: u16,
+    pub(super) status: u16,
     pub(super) bytes: u64,
     pub(super) took: Duration,
     pub(super) is_complete: bool,
@@ -60,6 +87,7 @@ impl Line {
         let method = request.method.clone();
         let version = request.version;
         Self {
+            site: None,
             at,
             client,
             stage,
@@ -85,13 +113,50 @@ impl Line {
             .extend_from_slice(&cache_status[cache_status.len().saturating_sub(MAX_TEXT_LENGTH)..]);
     }
 
-    pub(super) fn write(&self, out: &mut Vec<u8>, format: LogFormat, node: &str) {
+    /// Host, URL, referrer, user agent and `Cache-Status`.
+    fn parts(&self) -> [&[u8]; 5] {
         let [a, b, c, d] = self.ends;
-        let [host, url, referrer, agent, cache] =
-            [0..a, a..b, b..c, c..d, d..self.texts.len()].map(|part| &self.texts[part]);
+        [0..a, a..b, b..c, c..d, d..self.texts.len()].map(|part| &self.texts[part])
+    }
+
+    pub(super) fn path(&self) -> Cow<'_, str> {
+        let path = self.parts()[1].split(|byte| *byte == b'?').next();
+        percent_decode(path.unwrap_or_default()).decode_utf8_lossy()
+    }
+
+    fn iso_time(&self) -> String {
+        let at = OffsetDateTime::from(self.at);
+        let (hour, minute, second, milli) = at.to_hms_milli();
+        format!(
+            "{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z",
+            at.date()
+        )
+    }
+
+    pub(super) fn for_tail(&self, node: &str) -> TailLine {
+        let [host, url, _, _, cache] = self.parts().map(String::from_utf8_lossy);
+        TailLine {
+            time: self.iso_time(),
+            node: node.to_owned(),
+            site: self.site.as_ref().map(|site| site.name.clone()),
+            client: self.client,
+            method: self.method.to_string(),
+            // What stands before an @ is a password.
+            host: host.rsplit('@').next().unwrap_or_default().to_owned(),
+            url: without_tokens(&url),
+            status: self.status,
+            bytes: self.bytes,
+            complete: self.is_complete,
+            seconds: self.took.as_micros() as f64 / 1e6,
+            cache_status: cache.into_owned(),
+        }
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>, format: LogFormat, node: &str) {
+        let [host, url, referrer, agent, cache] = self.parts();
         let at = OffsetDateTime::from(self.at);
         let id = self.id.to_str().unwrap_or_default();
-        let (hour, minute, second, milli) = at.to_hms_milli();
+        let (hour, minute, second) = at.to_hms();
         let from = self.stage.map_or("client", Stage::name);
         let seconds = self.took.as_micros() as f64 / 1e6;
         let Self {
@@ -123,7 +188,7 @@ impl Line {
             LogFormat::Json => {
                 let text = String::from_utf8_lossy;
                 let line = serde_json::json!({
-                    "time": format!("{}T{hour:02}:{minute:02}:{second:02}.{milli:03}Z", at.date()),
+                    "time": self.iso_time(),
                     "node": node,
                     "request_id": id,
                     "from": from,

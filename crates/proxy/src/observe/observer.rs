@@ -4,11 +4,13 @@ use ringcdn_net::Hottest;
 
 use super::access_log::AccessLog;
 use super::counters::Counters;
+use super::tail::Tail;
 
 pub(crate) struct Observer {
     pub(crate) counters: Counters,
     pub(crate) hottest: Hottest<String>,
     pub(crate) access_log: AccessLog,
+    pub(crate) tail: Tail,
 }
 
 impl Observer {
@@ -17,6 +19,7 @@ impl Observer {
             counters: Counters::new(workers),
             hottest: Hottest::default(),
             access_log: AccessLog::default(),
+            tail: Tail::default(),
         }
     }
 }

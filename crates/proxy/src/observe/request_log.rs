@@ -7,17 +7,19 @@ use std::time::{Instant, SystemTime};
 
 use futures_util::{StreamExt, stream};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response, header};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use ringcdn_config::Config;
 use ringcdn_fetch::{CACHE_STATUS, REQUEST_ID, STEP_TARGET, Signal, Stage};
-use ringcdn_net::{Body, Piece};
+use ringcdn_net::{Body, Piece, Sampler};
 use ringcdn_route::{Downstream, Route};
-use ringcdn_rules::Handling;
+use ringcdn_rules::{CacheKey, Handling};
 use tracing::Level;
 
 use super::counters::{Counter, TrafficCounters};
 use super::line::Line;
 use super::observer::Observer;
+use super::reason::Reason;
+use super::redact::without_tokens;
 
 const MAX_HOT_URL_LENGTH: usize = 300;
 
@@ -26,8 +28,12 @@ pub(crate) struct RequestLog {
     /// The role in which a peer asks. It is `None` for a client.
     stage: Option<Stage>,
     id: Option<HeaderValue>,
-    /// Present while the access log is on.
+    /// Present while the access log is on, or somebody runs `tail`.
     line: Option<Box<Line>>,
+    is_logged: bool,
+    is_watched: bool,
+    /// Whether the origin was asked for it.
+    is_missed: bool,
     /// For the response, since every response of a site ends here.
     pub(crate) alt_svc: Option<HeaderValue>,
 }
@@ -39,6 +45,9 @@ impl RequestLog {
             stage: None,
             id: None,
             line: None,
+            is_logged: false,
+            is_watched: false,
+            is_missed: false,
             alt_svc: None,
         }
     }
@@ -54,28 +63,70 @@ impl RequestLog {
         route: Option<&Route<'_>>,
     ) {
         self.stage = stage;
-        if stage.is_none()
-            && let Some(route) = route
-        {
-            observer.hottest.note(self.began, || {
-                let key = route.target.key();
-                let (_site, url) = key.as_str().split_once(' ').unwrap_or_default();
-                url[..url.floor_char_boundary(MAX_HOT_URL_LENGTH)].to_owned()
-            });
-        }
-        if observer.access_log.is_on() && stage != Some(Stage::Peek) {
+        self.is_logged = observer.access_log.is_on() && stage != Some(Stage::Peek);
+        self.is_watched = stage.is_none() && observer.tail.is_watched();
+        if self.is_logged || self.is_watched {
             let id = self.id(&head.headers, route);
             let client = downstream.client(config, &head.headers);
-            self.line = Some(Box::new(Line::new(
-                head,
-                client,
-                stage,
-                id,
-                SystemTime::now(),
-            )));
+            let mut line = Box::new(Line::new(head, client, stage, id, SystemTime::now()));
+            if self.is_watched {
+                line.site = route.map(|route| Arc::clone(route.target.site));
+            }
+            self.line = Some(line);
         }
         if tracing::enabled!(target: STEP_TARGET, Level::DEBUG) {
             self.debug_request(downstream, head, route);
+        }
+    }
+
+    /// Counts a client's request among the hottest URLs.
+    #[inline]
+    pub(crate) fn note_url(&self, observer: &Observer, site: &TrafficCounters, route: &Route<'_>) {
+        if self.stage.is_none()
+            && let Some(weight) = Sampler::Requests.weight(self.began)
+        {
+            let url = shown_url(&route.target.key());
+            observer.hottest.add(self.began, url.clone(), weight);
+            site.urls(Sampler::Requests).add(self.began, url, weight);
+        }
+    }
+
+    /// Counts it among the URLs that fail, if it has.
+    #[inline]
+    pub(crate) fn note_status(
+        &self,
+        site: &TrafficCounters,
+        status: StatusCode,
+        key: impl FnOnce() -> CacheKey,
+    ) {
+        if status.as_u16() >= 400
+            && self.stage.is_none()
+            && let Some(weight) = Sampler::Failures.weight(self.began)
+        {
+            let url = format!("{} {}", status.as_u16(), shown_url(&key()));
+            site.urls(Sampler::Failures).add(self.began, url, weight);
+        }
+    }
+
+    /// For a response that the hit path has not given: counts why the origin was asked, if it was.
+    pub(crate) fn note_fetch(
+        &mut self,
+        config: &Config,
+        site: &TrafficCounters,
+        response: &Response<Body>,
+        key: &CacheKey,
+    ) {
+        if self.stage.is_some() {
+            return;
+        }
+        self.note_status(site, response.status(), || key.clone());
+        if let Some(reason) = Reason::of(config, response.status(), response.headers()) {
+            self.is_missed = true;
+            site.count_reason(reason);
+            if let Some(weight) = Sampler::Misses.weight(self.began) {
+                site.urls(Sampler::Misses)
+                    .add(self.began, shown_url(key), weight);
+            }
         }
     }
 
@@ -116,7 +167,7 @@ impl RequestLog {
         }
         if let Some(line) = &mut self.line {
             line.answered(&response);
-            if let (None, Some(id)) = (self.stage, &self.id) {
+            if let (None, Some(id), true) = (self.stage, &self.id, self.is_logged) {
                 response.headers_mut().insert(REQUEST_ID, id.clone());
             }
         }
@@ -124,7 +175,7 @@ impl RequestLog {
             self.debug_response(&response);
         }
         if let Body::Whole(bytes) = response.body() {
-            traffic.count_bytes(bytes.len() as u64);
+            traffic.count_bytes(bytes.len() as u64, self.is_missed);
             self.write_line(observer, bytes.len() as u64, true);
             return response;
         }
@@ -136,7 +187,12 @@ impl RequestLog {
             line.bytes = bytes;
             line.took = self.began.elapsed();
             line.is_complete = is_complete;
-            observer.access_log.write(line);
+            if self.is_watched {
+                observer.tail.offer(&line);
+            }
+            if self.is_logged {
+                observer.access_log.write(line);
+            }
         }
     }
 
@@ -178,6 +234,11 @@ impl RequestLog {
             .and_then(|id| id.to_str().ok())
             .unwrap_or("-")
     }
+}
+
+fn shown_url(key: &CacheKey) -> String {
+    let (_site, url) = key.as_str().split_once(' ').unwrap_or_default();
+    without_tokens(&url[..url.floor_char_boundary(MAX_HOT_URL_LENGTH)])
 }
 
 /// The request's own id, if that is safe to put in a log.
@@ -241,7 +302,7 @@ impl CountedBody {
         match piece {
             Some(Ok(piece)) => {
                 self.sent += piece.size();
-                self.traffic.count_bytes(piece.size());
+                self.traffic.count_bytes(piece.size(), self.log.is_missed);
                 let counter = match self.log.stage {
                     None => Counter::BytesStreamedToClients,
                     Some(_) => Counter::BytesStreamedToPeers,

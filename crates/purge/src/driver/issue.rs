@@ -55,6 +55,7 @@ impl Purges {
     /// Returns once every node that runs has applied the order under its own file, or is named as
     /// unconfirmed.
     pub async fn carry_out(&self, order: Order) -> Outcome {
+        let _under_way = self.begin_change();
         let mut relay = Relay::new(order, Vec::new());
         let file = self.issue(&mut relay);
         let outcome = confirm::confirm(self, file, relay).await;

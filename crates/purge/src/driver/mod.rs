@@ -9,6 +9,7 @@ mod writes;
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
@@ -40,6 +41,9 @@ use writes::Writes;
 /// How long a node's start waits for peers that do not answer.
 const FIRST_ROUND_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// How long an upgrade waits for the purges and the writes that are under way.
+const RETIRE_TIMEOUT: Duration = Duration::from_secs(1);
+
 /// A node's part in the purges of its cluster.
 #[derive(Clone)]
 pub struct Purges(Arc<Shared>);
@@ -56,6 +60,9 @@ struct Shared {
     files: Mutex<Files>,
     cluster: OnceLock<Cluster>,
     lease: Lease,
+    /// Each change that is under way has a clone.
+    under_way: Arc<()>,
+    is_retired: AtomicBool,
     runtime: Handle,
 }
 
@@ -114,6 +121,8 @@ impl Purges {
             files: Mutex::default(),
             cluster: OnceLock::new(),
             lease: Lease::new(config.cluster.failure_timeout),
+            under_way: Arc::default(),
+            is_retired: false.into(),
             runtime: runtime.handle().clone(),
         };
         let run = move || runtime.block_on(std::future::pending::<()>());
@@ -146,6 +155,38 @@ impl Purges {
         self.0.saving.outcome().await;
     }
 
+    /// [`Self::retire`] waits for as long as the result lives.
+    #[doc(hidden)]
+    pub fn begin_change(&self) -> Arc<()> {
+        Arc::clone(&self.0.under_way)
+    }
+
+    /// Saves the log, and leaves its file and its peers to the next process. Returns whether that one
+    /// can rely on the file to have every purge that has returned.
+    #[doc(hidden)]
+    pub async fn retire(&self) -> bool {
+        let finishing = async {
+            while Arc::strong_count(&self.0.under_way) > 1 {
+                tokio::time::sleep(Duration::from_millis(2)).await;
+            }
+        };
+        let _ = timeout(RETIRE_TIMEOUT, finishing).await;
+        self.rest().await;
+        self.0.journal.lock().retire();
+        self.0.is_retired.store(true, Relaxed);
+        for link in std::mem::take(&mut *self.0.links.lock()).iter() {
+            link.closed.notify_one();
+        }
+        self.ledger().read().catch_up.is_done() && self.is_awake(SystemTime::now().into())
+    }
+
+    /// In place of [`Self::catch_up`], if [`Self::retire`] has returned true in the process before.
+    #[doc(hidden)]
+    pub fn take_over(&self) {
+        self.ledger()
+            .change(|log| log.catch_up = Default::default());
+    }
+
     /// The log, as the store consults it.
     pub fn ledger(&self) -> &Arc<Ledger> {
         &self.0.ledger
@@ -155,6 +196,9 @@ impl Purges {
     pub fn follow(&self, view: &View, own: NodeId) {
         let config = view.config();
         let mut all = self.0.links.lock();
+        if self.0.is_retired.load(Relaxed) {
+            return;
+        }
         self.0.keyring.lock().clone_from(&config.cluster.keyring);
         let mut old = all.to_vec();
         let link = |(name, address, member): (&String, SocketAddr, Member)| {
@@ -199,6 +243,7 @@ impl Purges {
 
     /// Answers a peer's sync message. `apply` gets the writes that came with it.
     pub async fn receive(&self, body: Incoming, apply: impl FnMut(Write)) -> Option<Vec<u8>> {
+        let _under_way = self.begin_change();
         let (
             Call {
                 sync_message,

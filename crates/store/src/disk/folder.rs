@@ -33,7 +33,7 @@ pub struct FolderInUse(PathBuf);
 pub(super) struct Folder {
     records: PathBuf,
     pub(super) segments: Segments,
-    _lock: File,
+    lock: File,
 }
 
 /// A file found on disk.
@@ -69,11 +69,15 @@ impl Folder {
             Ok(()) => Ok(open_segments(path, &records).map(|segments| Self {
                 records,
                 segments,
-                _lock: lock,
+                lock,
             })),
             Err(TryLockError::WouldBlock) => Err(FolderInUse(path.to_owned())),
             Err(TryLockError::Error(error)) => Ok(Err(error)),
         }
+    }
+
+    pub(super) fn unlock(&self) -> io::Result<()> {
+        self.lock.unlock()
     }
 
     fn subfolder(&self, id: u64) -> PathBuf {

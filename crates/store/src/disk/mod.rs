@@ -10,6 +10,7 @@ mod format;
 mod format_v1;
 #[cfg(feature = "fuzz")]
 pub mod fuzz;
+pub(crate) mod handover;
 mod index;
 mod log;
 mod objects;
@@ -93,6 +94,8 @@ struct State {
     reserved: u64,
     has_been_full: bool,
     is_stopping: bool,
+    /// The folder is another process's, and may only be read.
+    is_released: bool,
     resting_since: Option<Instant>,
 }
 
@@ -138,6 +141,7 @@ impl Disk {
                 reserved: 0,
                 has_been_full: false,
                 is_stopping: false,
+                is_released: false,
                 resting_since: None,
             }),
             has_all_segments: false.into(),
@@ -193,6 +197,17 @@ impl Disk {
         self.is_indexed() && self.state.lock().backlog.is_empty()
     }
 
+    /// Leaves the folder to the next process. Downloads can go on reading from it. It blocks.
+    pub(crate) fn release(&self) -> io::Result<()> {
+        self.state.lock().is_released = true;
+        while self.state.lock().reserved > 0 {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        // The writer and the sweep need this lock for every change, and now wait for good.
+        std::mem::forget(self.log.lock());
+        self.folder.unlock()
+    }
+
     fn is_indexed(&self) -> bool {
         self.is_indexed.load(Acquire)
     }
@@ -233,6 +248,9 @@ impl Disk {
 
     fn unlink(&self, id: u64) {
         self.open_files.close(id);
+        if self.state.lock().is_released {
+            return;
+        }
         if let Err(error) = self.folder.remove(id) {
             self.note_leftover(&self.folder.path(id), &error);
         }

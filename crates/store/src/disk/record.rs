@@ -85,7 +85,7 @@ enum StoredContent<'a> {
 
 /// serde would write a plain slice one byte at a time.
 #[derive(Deserialize)]
-pub(super) struct Raw<'a>(&'a [u8]);
+pub(super) struct Raw<'a>(pub(super) &'a [u8]);
 
 impl Serialize for Raw<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -216,7 +216,7 @@ impl<'a> Record<'a> {
 }
 
 impl<'a> StoredObject<'a> {
-    fn of(object: &'a Object) -> Self {
+    pub(super) fn of(object: &'a Object) -> Self {
         let head = &object.head;
         let (packed, count, for_clients) = head.fields.parts();
         let selectors = head.variant.0.iter();

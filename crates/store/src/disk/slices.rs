@@ -161,26 +161,25 @@ impl Disk {
             fits
         };
         let mut state = self.state.lock();
+        if state.is_released {
+            return None;
+        }
         state.reserved += u64::from(size);
         let fits = state.index.bytes() + state.reserved <= self.capacity;
         drop(state);
         let written = (fits || make_room()).then(|| self.folder.write(id, &parts));
 
+        if let Some(Err(error)) = &written {
+            self.note_failure(&self.folder.path(id), error);
+            make_room();
+        }
+
         let mut state = self.state.lock();
         state.reserved -= u64::from(size);
-        match written? {
-            Ok(file) => {
-                state.index.add_file(id, size, Some(details_of(key, label)));
-                self.note_written(size.into());
-                Some(file)
-            }
-            Err(error) => {
-                drop(state);
-                self.note_failure(&self.folder.path(id), &error);
-                make_room();
-                None
-            }
-        }
+        let file = written?.ok()?;
+        state.index.add_file(id, size, Some(details_of(key, label)));
+        self.note_written(size.into());
+        Some(file)
     }
 
     pub(crate) async fn look_for(self: &Arc<Self>, keys: impl Iterator<Item = SliceKey>) {

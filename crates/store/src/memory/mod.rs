@@ -2,6 +2,7 @@
 //! decide what it holds, since moka's own policies know neither sizes nor probation.
 
 mod entry;
+mod handover;
 mod order;
 
 use std::hash::BuildHasher;

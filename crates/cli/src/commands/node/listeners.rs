@@ -112,6 +112,21 @@ impl ClientListeners {
         Ok(())
     }
 
+    /// Whether [`Self::follow_file`] could open the ports for HTTPS.
+    pub(super) fn check_file(&self, config: &Config, own: NodeId) -> io::Result<()> {
+        if !config.is_edge(own) || !config.has_tls() {
+            return Ok(());
+        }
+        for address in &self.state.lock().addresses {
+            if !address.has_https && !address.listening.is_closed() {
+                address
+                    .binding
+                    .tcp("https", SocketAddr::new(address.ip, self.ports.https))?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn serves_http3(&self) -> bool {
         self.serves_http3.load(Ordering::Relaxed)
     }

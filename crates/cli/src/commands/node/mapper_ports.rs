@@ -2,11 +2,12 @@
 //! later.
 
 use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use ringcdn_config::{Config, Limits, Node};
 use ringcdn_mapper::{Mapper, Redirector, serve_dns};
-use ringcdn_net::{Binding, Protocols, Server, Workers};
+use ringcdn_net::{Binding, Connections, Protocols, Server, Workers};
 use ringcdn_tls::Certificates;
 
 #[derive(Default)]
@@ -43,20 +44,23 @@ impl MapperPorts {
         Ok(ports)
     }
 
+    /// Gives a second handle on each socket for DNS, and the redirector's connections.
     pub(super) fn serve(
         self,
         mapper: &Arc<Mapper>,
         limits: Limits,
         workers: &Workers,
         certificates: &Arc<Certificates>,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<(Vec<OwnedFd>, Connections)> {
+        let mut sockets = Vec::new();
         for (udp, tcp) in self.dns {
+            sockets.extend([udp.try_clone()?.into(), tcp.try_clone()?.into()]);
             serve_dns(mapper, udp, tcp, workers.count())?;
         }
         let redirector = Server::public(Redirector::new(mapper, certificates), limits);
         for listener in self.redirect {
             redirector.listen(listener, Protocols::either(certificates), workers)?;
         }
-        Ok(())
+        Ok((sockets, redirector.connections()))
     }
 }

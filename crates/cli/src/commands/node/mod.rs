@@ -3,145 +3,152 @@
 mod listeners;
 mod mapper_ports;
 mod reload;
+mod running;
 mod start;
 mod stop;
+mod systemd;
+pub(crate) mod upgrade;
 
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::path::{Path, PathBuf};
+use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Context;
-use ringcdn_admin::Admin;
-use ringcdn_cluster::Cluster;
-use ringcdn_config::{Config, ConfigErrors, Keyring, Loaded, NodeId, Origin};
-use ringcdn_mapper::Mapper;
-use ringcdn_net::Connections;
-use ringcdn_proxy::CacheNode;
-use ringcdn_tls::Certificates;
-use tokio::signal::unix::{SignalKind, signal};
+use ringcdn_config::{Config, Keyring};
+use ringcdn_control::{Keeper, OwnFile};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::child;
-use crate::{args, topology};
+use crate::{Usage, args, topology};
+use running::Running;
+use systemd::tell_systemd;
+use upgrade::{Predecessor, Program};
 
-/// Where a node's settings come from.
-#[derive(Clone)]
-struct Source {
-    file: PathBuf,
-    origin: Option<Origin>,
-    client_host: bool,
-}
-
-impl Source {
-    fn load(&self) -> Result<Loaded, ConfigErrors> {
-        let mut loaded = ringcdn_config::load(&self.file)?;
-        if let Some(origin) = self.origin.clone() {
-            loaded
-                .config
-                .replace_origin_and_host(origin, self.client_host);
-        }
-        Ok(loaded)
-    }
-}
-
-struct Running {
-    /// The file that it started with, and its place there.
-    first: (Arc<Config>, NodeId),
-    cluster: Cluster,
-    admin: Arc<Admin>,
-    cache: Option<Caching>,
-    mapper: Option<Arc<Mapper>>,
-    certificates: Arc<Certificates>,
-    rekeys: Vec<Rekey>,
-}
-
-/// Gives a peer port other secrets.
-type Rekey = Box<dyn Fn(&Keyring)>;
-
-struct Caching {
-    node: CacheNode,
-    listeners: Arc<listeners::ClientListeners>,
-    clients: Connections,
-    peers: Connections,
-}
-
-/// If the node runs as a service of `Type=notify`.
-fn tell_systemd(state: &str) {
-    let Some(socket) = std::env::var_os("NOTIFY_SOCKET") else {
-        return;
-    };
-    let address = match socket.as_bytes().strip_prefix(b"@") {
-        Some(name) => SocketAddr::from_abstract_name(name),
-        None => SocketAddr::from_pathname(&socket),
-    };
-    if let Err(error) =
-        address.and_then(|to| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &to))
-    {
-        tracing::warn!("cannot tell systemd {state}: {error}");
-    }
-}
+/// The variable that has the cluster's secret, for `--join`.
+const SECRET_VARIABLE: &str = "RINGCDN_SECRET";
 
 pub(crate) async fn run(config: Option<&Path>, args: args::Node) -> anyhow::Result<()> {
     run_and_announce(config, args, || {}).await
 }
 
-/// Calls `announce` once the node serves.
+/// Calls `announce` once the node serves, unless it has taken over from another process.
 pub(super) async fn run_and_announce(
     config: Option<&Path>,
     args: args::Node,
     announce: impl FnOnce(),
 ) -> anyhow::Result<()> {
-    let [interrupt, terminate, hangup] = [
-        SignalKind::interrupt(),
-        SignalKind::terminate(),
-        SignalKind::hangup(),
-    ]
-    .map(signal);
-    let mut interrupt = interrupt?;
-    let mut terminate = terminate?;
-    let mut hangup = hangup?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut hangup = signal(SignalKind::hangup())?;
     let mut rotation = signal(SignalKind::user_defined1())?;
-    let starting = async {
-        let source = Source {
-            file: topology::find(config)?,
-            origin: args.origin.clone(),
-            client_host: args.client_host,
-        };
-        let Loaded {
-            config, warnings, ..
-        } = source.load()?;
-        let node = topology::node(&config, &args.name)?;
-        let id = node.id;
-        let name = node.name.clone();
-        let ip = node.ip;
-        let running = start::start(config.into(), id, &args)
-            .await
-            .with_context(|| format!("node {name}"))?;
-        if args.child_of.is_none() {
-            warnings
-                .iter()
-                .for_each(|warning| tracing::warn!("{warning}"));
-            tracing::info!("node {name} is ready at {ip}");
-            tell_systemd("READY=1");
+    let mut upgrading = signal(SignalKind::user_defined2())?;
+    let program = Program::this_one();
+    let has_to_stay =
+        args.child_of.is_some() || std::process::id() == 1 || Predecessor::is_a_relay();
+
+    let running = match Predecessor::find()? {
+        None => {
+            let running = child::report_to(args.child_of, start(config, &args, None)).await?;
+            if args.child_of.is_none() {
+                tell_systemd("READY=1");
+            }
+            announce();
+            running
         }
-        Ok((source, running))
+        Some(mut predecessor) => {
+            let started = start(config, &args, Some(&mut predecessor)).await;
+            predecessor.finish(started).await?
+        }
     };
-    let (source, running) = child::report_to(args.child_of, starting).await?;
-    announce();
     loop {
         tokio::select! {
-            _ = hangup.recv() => reload::reload(&running, &source, args.shares_terminal).await,
+            _ = hangup.recv() => reload::reload(&running).await,
             _ = rotation.recv() => reload::reopen_log(&running),
+            _ = upgrading.recv() => {
+                if let Some(successor) = upgrade::hand_over(&running, &program, has_to_stay).await? {
+                    let signals = [interrupt, terminate, hangup, rotation, upgrading];
+                    return upgrade::wind_down(&running, successor, signals, has_to_stay).await;
+                }
+            }
+            version = running.keeper.until_removed() => {
+                tracing::warn!("version {version} has removed {} from the cluster, so it stops", running.name());
+                break;
+            }
             // `up` stops all its nodes at once, so there is nobody to tell.
             _ = interrupt.recv() => return stop::finish(&running, !args.shares_terminal).await,
             _ = terminate.recv() => break,
         }
     }
+    drain_and_stop(&running, interrupt, terminate).await
+}
+
+async fn drain_and_stop(
+    running: &Running,
+    mut interrupt: Signal,
+    mut terminate: Signal,
+) -> anyhow::Result<()> {
     tokio::select! {
-        () = stop::drain(&running) => {}
+        () = stop::drain(running) => {}
         _ = interrupt.recv() => {}
         _ = terminate.recv() => {}
     }
-    stop::finish(&running, true).await
+    stop::finish(running, true).await
+}
+
+async fn start(
+    config: Option<&Path>,
+    args: &args::Node,
+    predecessor: Option<&mut Predecessor>,
+) -> anyhow::Result<Arc<Running>> {
+    let own_file = match &args.join {
+        Some(peer) => join(args, peer).await?,
+        None => OwnFile::At(topology::find(config)?),
+    };
+    let (origin, client_host) = (args.origin.clone(), args.client_host);
+    let adjust = move |config: &mut Config| {
+        if let Some(origin) = origin.clone() {
+            config.replace_origin_and_host(origin, client_host);
+        }
+    };
+    let (keeper, loaded) = Keeper::open(&args.name, own_file, adjust).await?;
+    let node = topology::node(&loaded.config, &args.name)?;
+    let (id, name, ip) = (node.id, node.name.clone(), node.ip);
+    let starting = start::start(keeper, loaded.config.into(), id, args, predecessor);
+    let running = starting.await.with_context(|| format!("node {name}"))?;
+    if args.child_of.is_none() {
+        loaded
+            .warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
+        let version = running.keeper.status().version;
+        let version = version.map(|it| format!(", with version {it} of the file"));
+        tracing::info!(
+            "node {name} is ready at {ip}{}",
+            version.unwrap_or_default()
+        );
+    }
+    Ok(running)
+}
+
+async fn join(args: &args::Node, peer: &str) -> anyhow::Result<OwnFile> {
+    let secret = std::env::var(SECRET_VARIABLE).map_err(|_| {
+        Usage(format!(
+            "--join needs the cluster's secret in {SECRET_VARIABLE}."
+        ))
+    })?;
+    let found = tokio::net::lookup_host(peer)
+        .await
+        .map(|mut all| all.next());
+    let address: SocketAddr = found.ok().flatten().ok_or_else(|| {
+        Usage(format!(
+            "{peer:?} is not a node's address and peer port. Write it like 192.0.2.11:7400."
+        ))
+    })?;
+    OwnFile::join(
+        &args.name,
+        address,
+        &Keyring::of_secret(&secret),
+        args.data_dir.as_deref(),
+    )
+    .await
 }

@@ -1,106 +1,164 @@
-//! SIGHUP: the file is read again, and is used whole or not at all.
+//! Gives a running node another config, from its own file or an applied one. It is used whole or not
+//! at all.
 
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use ringcdn_config::{Changes, Loaded};
+use futures_util::future::BoxFuture;
+use ringcdn_config::{Changes, Config, Loaded, NodeId};
+use ringcdn_control::Reconfigure;
+use ringcdn_tls::{CertStore, Trust};
 
-use super::{Running, Source};
+use super::running::Running;
+use super::start::cert_store;
 
-/// `up` reports on the file itself, so a node that `shares_terminal` says only what concerns it
-/// alone.
-pub(super) async fn reload(running: &Running, source: &Source, shares_terminal: bool) {
-    let name = &running.first.0[running.first.1].name;
-    let file = source.file.display();
-    let outcome = apply(running, source, shares_terminal).await;
-    match &outcome {
-        Ok(keys) if !keys.is_empty() => {
-            tracing::warn!(
-                "{name} has reloaded {file}, but needs a restart for: {}",
-                keys.join(", ")
-            )
-        }
-        Ok(_) if !shares_terminal => tracing::info!("{name} has reloaded {file}"),
-        Ok(_) => {}
-        Err(error) => {
-            tracing::error!("{name} refuses the new file, and keeps the old one: {error:#}")
-        }
-    }
-    running
-        .admin
-        .note_reload(outcome.map_err(|error| format!("{error:#}")));
+/// What has been found out about a config, before anything is changed.
+struct Prepared {
+    own: NodeId,
+    cert_store: CertStore,
+    needs_restart: Vec<String>,
 }
 
-/// Gives the keys that wait for a restart.
-async fn apply(
-    running: &Running,
-    source: &Source,
-    shares_terminal: bool,
-) -> anyhow::Result<Vec<String>> {
-    let source = source.clone();
-    let (first, own) = running.first.clone();
-    let cache = running
-        .cache
-        .as_ref()
-        .map(|it| (it.node.clone(), Arc::clone(&it.listeners)));
-    let mapper = running.mapper.clone();
-    let keyring = running.cluster.view().0.config().cluster.keyring.clone();
-    let prepare = move || {
-        let Loaded {
-            config, warnings, ..
-        } = source.load()?;
-        let config = Arc::new(config);
+impl Running {
+    /// It blocks.
+    fn prepare(&self, config: &Arc<Config>) -> anyhow::Result<Prepared> {
+        let (first, own) = &self.first;
+        let name = &first[*own].name;
         let node = config
-            .node_named(&first[own].name)
-            .with_context(|| format!("it has no node {:?}", first[own].name))?;
+            .node_named(name)
+            .with_context(|| format!("it has no node {name:?}"))?;
         let Changes { blocking, deferred } =
-            Changes::between((&first, &first[own]), (&config, node));
+            Changes::between((first, &first[*own]), (config, node));
         ensure!(
             blocking.is_empty(),
             "it changes this node's {}, which takes a restart",
             blocking.join(", ")
         );
+        let (view, _) = self.cluster.view();
         ensure!(
-            config.cluster.keyring.meets(&keyring),
+            config.cluster.keyring.meets(&view.config().cluster.keyring),
             "its new secret would cut this node off. Keep the old one as previous_secret until all nodes have the new"
         );
-        let id = node.id;
-        let cert_store = super::start::cert_store(&config, node)?;
-        ringcdn_proxy::check_countries(&config, id)?;
-        cache
-            .iter()
-            .try_for_each(|(_, listeners)| listeners.follow_file(&config, id))?;
-        mapper
-            .iter()
-            .try_for_each(|mapper| mapper.prepare(&config))?;
-        // The last step that can fail.
-        cache
-            .iter()
-            .try_for_each(|(cache, _)| cache.reload(&config, id))?;
-        if !shares_terminal {
-            for warning in &warnings {
-                tracing::warn!("{warning}");
+        let cert_store = cert_store(config, node)?;
+        ringcdn_proxy::check_countries(config, node.id)?;
+        Ok(Prepared {
+            own: node.id,
+            cert_store,
+            needs_restart: deferred.into_iter().map(str::to_owned).collect(),
+        })
+    }
+
+    /// The steps that can fail, of which the last changes what requests get. It blocks.
+    fn begin_switch(&self, config: &Arc<Config>) -> anyhow::Result<Prepared> {
+        let prepared = self.prepare(config)?;
+        if let Some(cache) = &self.cache {
+            cache.listeners.follow_file(config, prepared.own)?;
+        }
+        if let Some(mapper) = &self.mapper {
+            mapper.prepare(config)?;
+        }
+        if let Some(cache) = &self.cache {
+            cache.node.reload(config, prepared.own)?;
+        }
+        Ok(prepared)
+    }
+}
+
+impl Reconfigure for Running {
+    /// It tries each step of [`Running::begin_switch`] on the side.
+    fn check(&self, config: &Arc<Config>) -> anyhow::Result<Vec<String>> {
+        let prepared = self.prepare(config)?;
+        let (view, _) = self.cluster.view();
+        if self.mapper.is_some() && config.dns.geoip != view.config().dns.geoip {
+            ringcdn_mapper::check_geoip(config)?;
+        }
+        if let Some(cache) = &self.cache {
+            cache.listeners.check_file(config, prepared.own)?;
+            cache.node.check_log(config, prepared.own)?;
+            check_origins(config)?;
+        }
+        Ok(prepared.needs_restart)
+    }
+
+    fn switch_to(
+        self: Arc<Self>,
+        loaded: Loaded,
+    ) -> BoxFuture<'static, anyhow::Result<Vec<String>>> {
+        Box::pin(async move {
+            let config = Arc::new(loaded.config);
+            let (running, new) = (Arc::clone(&self), Arc::clone(&config));
+            let prepared =
+                tokio::task::spawn_blocking(move || running.begin_switch(&new)).await??;
+            // `up` reports on the file itself.
+            if !self.shares_terminal {
+                loaded
+                    .warnings
+                    .iter()
+                    .for_each(|warning| tracing::warn!("{warning}"));
+            }
+            self.certificates.switch_to(prepared.cert_store);
+            self.rekeys
+                .iter()
+                .for_each(|rekey| rekey(&config.cluster.keyring));
+            self.cluster.reload(config, prepared.own).await;
+            self.admin.note_switch(&prepared.needs_restart);
+            Ok(prepared.needs_restart)
+        })
+    }
+}
+
+/// Whether the certificates to verify the origins with can be loaded.
+pub(super) fn check_origins(config: &Config) -> anyhow::Result<()> {
+    let mut trust = Trust::default();
+    for site in &config.sites {
+        for settings in site.origins() {
+            for origin in settings.servers.iter().filter(|it| it.tls) {
+                let failure = |cause| {
+                    anyhow::anyhow!("cannot verify the origins of site {}: {cause}", site.name)
+                };
+                trust.client(settings, origin).map_err(failure)?;
             }
         }
-        Ok((config, id, cert_store, deferred))
-    };
-    let (config, id, cert_store, deferred) = tokio::task::spawn_blocking(prepare).await??;
-    running.certificates.switch_to(cert_store);
+    }
+    Ok(())
+}
+
+/// SIGHUP.
+pub(super) async fn reload(running: &Running) {
+    let name = running.name();
+    let file = running.keeper.own_path().display();
+    let outcome = running.keeper.reload_own_file().await;
+    match &outcome {
+        Ok(None) => {
+            let version = running.keeper.status().version.unwrap_or_default();
+            tracing::warn!(
+                "{name} keeps version {version}, since {file} has not been touched since that was applied"
+            );
+            reopen_log(running);
+        }
+        Ok(Some(keys)) if !keys.is_empty() => {
+            tracing::warn!(
+                "{name} has reloaded {file}, but needs a restart for: {}",
+                keys.join(", ")
+            )
+        }
+        Ok(_) if !running.shares_terminal => tracing::info!("{name} has reloaded {file}"),
+        Ok(_) => {}
+        Err(error) => {
+            tracing::error!("{name} refuses the new file, and keeps the old one: {error:#}")
+        }
+    }
+    let waiting = |keys: Option<_>| keys.unwrap_or_else(|| running.admin.needs_restart());
     running
-        .rekeys
-        .iter()
-        .for_each(|rekey| rekey(&config.cluster.keyring));
-    running.cluster.reload(config, id).await;
-    Ok(deferred.into_iter().map(str::to_owned).collect())
+        .admin
+        .note_reload(outcome.map(waiting).map_err(|error| format!("{error:#}")));
 }
 
 /// SIGUSR1, which is what logrotate sends nginx.
 pub(super) fn reopen_log(running: &Running) {
     let (view, own) = running.cluster.view();
-    if let Some(Err(error)) = running
-        .cache
-        .as_ref()
-        .map(|cache| cache.node.reopen_log(view.config(), own))
+    if let Some(cache) = &running.cache
+        && let Err(error) = cache.node.reopen_log(view.config(), own)
     {
         tracing::error!("{error}. The old file is kept.");
     }

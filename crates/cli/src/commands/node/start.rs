@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow, ensure};
 use ringcdn_admin::{Admin, Parts};
 use ringcdn_cluster::{Cluster, Host, View, Work};
 use ringcdn_config::{Config, Limits, Node, NodeId, Region, Tier};
-use ringcdn_control::Control;
+use ringcdn_control::{Control, Keeper};
 use ringcdn_mapper::{Gauge, Mapper};
 use ringcdn_net::{Binding, Listening, Protocols, Server, Workers, bind_tcp, raise_file_limit};
 use ringcdn_proxy::{CacheNode, Options, check_countries};
@@ -19,7 +19,8 @@ use tokio::time::timeout;
 
 use super::listeners::ClientListeners;
 use super::mapper_ports::MapperPorts;
-use super::{Caching, Rekey, Running};
+use super::running::{Caching, Rekey, Running};
+use super::upgrade::Predecessor;
 use crate::commands::child::UP_KEY;
 
 /// Responses that wait for slow clients may take an eighth as much as `memory`, or else this.
@@ -94,16 +95,15 @@ impl Host for Services {
 }
 
 pub(super) async fn start(
+    keeper: Arc<Keeper>,
     config: Arc<Config>,
     id: NodeId,
     args: &crate::args::Node,
-) -> anyhow::Result<Running> {
+    mut predecessor: Option<&mut Predecessor>,
+) -> anyhow::Result<Arc<Running>> {
     let own = &config[id];
     let ports = config.ports;
     let keyring = &config.cluster.keyring;
-    let private = |key, port| bind_tcp(key, SocketAddr::new(own.private_bind(), port));
-    let control_port = claim_identity(&config, own)?;
-    let operators = private("admin", ports.admin)?;
 
     // Clients get three quarters of the file descriptors, so that some are left for serving them.
     let files = raise_file_limit();
@@ -121,6 +121,20 @@ pub(super) async fn start(
 
     check_countries(&config, id)?;
 
+    // All that takes long or can fail comes before this, while the old process still serves.
+    let mapper = if own.mapper {
+        Some(Mapper::start(&view, id)?)
+    } else {
+        None
+    };
+    let control = Control::start(&keeper, &config, &certificates);
+    if let Some(predecessor) = &mut predecessor {
+        predecessor.ask_for_handover(&config, id).await?;
+    }
+    let private = |key, port| bind_tcp(key, SocketAddr::new(own.private_bind(), port));
+    let control_port = claim_identity(&config, own)?;
+    let operators = private("admin", ports.admin)?;
+
     let mut cache = None;
     let mut rekeys = Vec::<Rekey>::new();
     if own.region.is_some() {
@@ -136,8 +150,14 @@ pub(super) async fn start(
         let peers = Server::for_peers(node.for_peers(), limits, keyring.clone());
         let gauge = Arc::clone(&services.gauge);
         clients.measure_with(move |client, round_trip| gauge.note(client, round_trip));
+        let has_all_purges = match &mut predecessor {
+            Some(predecessor) => predecessor.pass_store_to(&node).await?,
+            None => false,
+        };
         peers.listen(listener, Protocols::PLAIN, &workers)?;
-        node.purges().catch_up().await;
+        if !has_all_purges {
+            node.purges().catch_up().await;
+        }
         let connections = clients.connections();
         let listeners = ClientListeners::start(&node, clients, &workers, ports, &certificates);
         listeners.follow_file(&config, id)?;
@@ -150,23 +170,31 @@ pub(super) async fn start(
         rekeys.push(Box::new(move |keyring| peers.rekey(keyring)));
         services.cache = Some((node, listeners));
     }
-    let mapper = if own.mapper {
-        Some(Mapper::start(&view, id)?)
-    } else {
-        None
-    };
     if let Some(mapper) = &mapper {
         mapper.answer_challenges(certificates.challenges());
     }
-    let control = Control::start(&view, id, &certificates).await;
     let mapper_ports = MapperPorts::open(&config, own)?;
     services.mapper.clone_from(&mapper);
 
+    let earlier = match &mut predecessor {
+        Some(predecessor) => predecessor.ask_for_membership().await?,
+        None => None,
+    };
+    let services = Arc::new(services);
+    let mut joining = pin!(async {
+        match earlier {
+            Some(earlier) => Cluster::take_over(view, id, services, earlier).await,
+            None => Cluster::join(view, id, services).await,
+        }
+    });
     // Queries wait in the sockets until the mapper knows which nodes run, but not for long.
-    let mut joining = pin!(Cluster::join(view, id, Arc::new(services)));
     let joined = timeout(VIEW_TIMEOUT, &mut joining).await.ok().transpose()?;
+    let mut other_servers = Vec::new();
+    let mut dns_sockets = Vec::new();
     if let Some(mapper) = &mapper {
-        mapper_ports.serve(mapper, limits, &workers, &certificates)?;
+        let (sockets, redirector) = mapper_ports.serve(mapper, limits, &workers, &certificates)?;
+        dns_sockets = sockets;
+        other_servers.push(redirector);
     }
     let cluster = match joined {
         Some(cluster) => cluster,
@@ -193,44 +221,50 @@ pub(super) async fn start(
             None
         },
     });
+    admin.attach(&keeper);
     let limits = Limits::default().with_connections_up_to(ADMIN_CONNECTIONS);
-    let api = Server::for_peers(
-        control.in_front_of(admin.for_peers()),
-        limits,
-        keyring.clone(),
-    );
+    let for_peers = control.in_front_of(&cluster, admin.for_peers());
+    let api = Server::for_peers(for_peers, limits, keyring.clone());
     api.listen(control_port, Protocols::PLAIN, &Workers::here())?;
-    control.run(&cluster);
-    rekeys.push(Box::new(move |keyring| api.rekey(keyring)));
-    Server::public(admin.for_operators(), limits).listen(
+    let dashboard = Server::public(admin.for_operators(), limits);
+    dashboard.listen(
         operators,
-        Protocols::PLAIN,
+        Protocols::for_admin_port(&certificates),
         &Workers::here(),
     )?;
-    Ok(Running {
+    other_servers.extend([api.connections(), dashboard.connections()]);
+    rekeys.push(Box::new(move |keyring| api.rekey(keyring)));
+    let running = Arc::new(Running {
         first: (config, id),
+        shares_terminal: args.shares_terminal,
+        keeper,
+        control,
         cluster,
         admin,
         cache,
         mapper,
         certificates,
         rekeys,
-    })
+        other_servers,
+        dns_sockets,
+    });
+    running.control.run(&running.cluster, running.clone());
+    Ok(running)
 }
 
 /// An edge needs every certificate. A mapper's redirector does without those that it lacks, and
-/// others read none.
+/// others read only the admin port's.
 pub(super) fn cert_store(config: &Arc<Config>, own: &Node) -> anyhow::Result<CertStore> {
     let redirects = own.mapper && config.ports.redirect.is_some();
     if !config.is_edge(own.id) && !redirects {
-        return Ok(CertStore::empty(config));
+        return Ok(CertStore::empty(config).with_admin_port()?);
     }
     let (cert_store, unusable) = CertStore::read(config);
     for error in unusable {
         ensure!(!config.is_edge(own.id), error);
         tracing::warn!("the redirector speaks only HTTP for one site, since {error}");
     }
-    Ok(cert_store)
+    Ok(cert_store.with_admin_port()?)
 }
 
 /// A buddy may have the port for clients, but never this one. So it shows whether the node runs

@@ -6,7 +6,7 @@ use ringcdn_cluster::{Handover, State, View};
 use ringcdn_config::NodeId;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Caching, Running};
+use super::running::{Caching, Running};
 
 /// How long a node that stops lets its disk and its replicas catch up.
 const TIME_TO_SETTLE: Duration = Duration::from_secs(3);
@@ -88,13 +88,7 @@ pub(super) async fn finish(running: &Running, says_goodbye: bool) -> anyhow::Res
     if let Some(cache) = &running.cache {
         let _ = timeout(TIME_TO_SETTLE, cache.node.settle()).await;
     }
-    if let Some(mapper) = running.mapper.clone() {
-        let _ = timeout(
-            TIME_TO_SETTLE,
-            tokio::task::spawn_blocking(move || mapper.save()),
-        )
-        .await;
-    }
+    let _ = timeout(TIME_TO_SETTLE, running.save_measurements()).await;
     if says_goodbye {
         running.cluster.quit().await;
     }

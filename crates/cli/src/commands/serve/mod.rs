@@ -78,6 +78,14 @@ pub(crate) async fn run(config: Option<&Path>, args: Serve) -> anyhow::Result<()
         let why = "serve reads no file. Run a node of that one with `ringcdn node NAME`.";
         return Err(Usage(why.into()).into());
     }
+    // In an upgrade the ports are taken, so the choices of the old process stand.
+    if let Some(file) = node::upgrade::Predecessor::file() {
+        let text =
+            std::fs::read_to_string(&file).context("cannot read the old process's settings")?;
+        let folder = RunningFolder::create(&text)?;
+        let node = args::Node::named(&check(&text)?.nodes[0].name);
+        return node::run(Some(&folder.topology()), node).await;
+    }
     let data_dir = std::path::absolute(args.data_dir.clone().map_or_else(default_data_dir, Ok)?)?;
     let mut blueprint = Blueprint {
         listen: args.listen.unwrap_or_else(|| (every_address(), 80).into()),

@@ -60,7 +60,12 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
         .map_or(key, |token| token.expose());
     let token = percent_encoding::utf8_percent_encode(token, IN_LINK);
     output::print(format_args!(
-        "\nDashboard: http://{}/#token={token}",
+        "\nDashboard: {}://{}/#token={token}",
+        if config.cluster.admin_tls.is_some() {
+            "https"
+        } else {
+            "http"
+        },
         SocketAddr::new(host.private_bind(), config.ports.admin)
     ));
     output::print("\nAll nodes are ready. Ctrl-C stops them.");
