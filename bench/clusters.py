@@ -1,5 +1,6 @@
 """What ten times the nodes cost each node. They all share this machine, so times are upper bounds."""
 
+import json
 import signal
 import time
 from pathlib import Path
@@ -44,6 +45,19 @@ def _purge(report: Report, topology: Topology) -> None:
     report.expect(median(times) < 500, f"a purge takes {median(times):.0f} ms, at most {max(times):.0f}; under 500")
 
 
+def _apply(report: Report, topology: Topology) -> None:
+    times, copy = [], topology.file.with_name("applied.toml")
+    for n in range(1, 8):
+        copy.write_text(topology.file.read_text().replace("default = true", f"default = true\ndefault_ttl = {n}"))
+        began = time.monotonic()
+        outcome = json.loads(output(BINARY, "apply", "--json", f"--config={copy}"))
+        times.append((time.monotonic() - began) * 1000)
+        if len(outcome["confirmed"]) != len(topology.ips):
+            raise RuntimeError(f"an apply has not reached every node: {outcome}")
+        time.sleep(3)
+    report.expect(median(times) < 1000, f"an apply takes {median(times):.0f} ms, at most {max(times):.0f}; under 1000")
+
+
 def _until_logged(log: Path, text: str) -> None:
     until(f"{log.name} says that {text}", lambda: text in log.read_text())
 
@@ -72,6 +86,7 @@ def nodes(report: Report) -> None:
             time.sleep(10)
             _idle(report, running)
             _purge(report, topology)
+            _apply(report, topology)
             _deaths(rig, report, running)
             for node in running.values():
                 node.stop(signal.SIGKILL)

@@ -12,6 +12,7 @@ COMMANDS = (ROOT / "docs/commands.md").read_text()
 # Each table of the file, and the words above each of the manual's tables that hold its keys.
 SECTIONS = {
     "[cluster]": ["`[cluster]`"],
+    "[[token]]": ["`[[token]]`"],
     "[ports]": ["`[ports]`"],
     "[dns]": ["`[dns]`"],
     "[[dns.record]]": ["Each `[[dns.record]]`"],
