@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::access::Caller;
 use crate::message::{ApiResult, as_json, bad, off_thread, required};
-use crate::{Admin, Order, PurgeOrder, client, give_order};
+use crate::{Admin, Order, PurgeOrder, client, give_order, transport};
 
 /// The target of those lines.
 const AUDIT: &str = "ringcdn::audit";
@@ -28,7 +28,7 @@ pub(crate) async fn purge(
     uri: &Uri,
     body: Incoming,
 ) -> ApiResult {
-    let body = client::in_time(BODY_TIMEOUT, client::whole(body)).await;
+    let body = transport::in_time(BODY_TIMEOUT, transport::whole(body)).await;
     let order = body
         .context("cannot read the body, which may have 4 MiB")
         .and_then(|body| PurgeOrder::of(uri, &body));

@@ -23,6 +23,7 @@ mod survey;
 mod tail;
 mod trace;
 mod traffic;
+mod transport;
 mod warm;
 mod warm_event;
 
@@ -37,9 +38,7 @@ use ringcdn_mapper::Mapper;
 use ringcdn_net::{Connections, Handler, Workers};
 use ringcdn_proxy::CacheNode;
 
-#[doc(hidden)]
-pub use client::operator;
-pub use client::{Warming, fetch_report, live_view, set_drained, skip_parents, why_refused};
+pub use client::{Warming, fetch_report, live_view, set_drained, skip_parents};
 pub use compat::*;
 #[doc(hidden)]
 pub use explain::{CacheExplanation, TierResult};
@@ -50,6 +49,8 @@ pub use survey::{ClusterStatus, NodeStatus, OriginStatus, RegionStatus, SiteStat
 #[doc(hidden)]
 pub use tail::{TailEvent, TailQuery};
 pub use trace::{Hop, MatchedRule, Trace};
+#[doc(hidden)]
+pub use transport::{operator, why_refused};
 pub use warm_event::WarmEvent;
 
 /// The parts of one running node.

@@ -11,10 +11,9 @@ use ringcdn_purge::{Order, Outcome, Purge, Tag};
 use ringcdn_rules::Url;
 use serde::{Deserialize, Serialize};
 
-use crate::client::{
-    first_to_answer, in_time, nodes_with_another_file_than, send, whole, why_refused,
-};
+use crate::client::nodes_with_another_file_than;
 use crate::message::parameters;
+use crate::transport::{first_to_answer, in_time, send, whole, why_refused};
 
 const CONFIRM_TIMEOUT: Duration = Duration::from_secs(25);
 
@@ -100,7 +99,7 @@ impl PurgeOrder {
                 .collect();
             match list.len() {
                 0 => {}
-                ..=MAX_NAMED => parts.push(format!("the {kind} {named:?}")),
+                count if count <= MAX_NAMED => parts.push(format!("the {kind} {named:?}")),
                 count => parts.push(format!("{count} {kind}, first {named:?}")),
             }
         }

@@ -2,9 +2,11 @@
 //! node's address, which only the same user can use.
 
 use std::io::{self, ErrorKind};
+use std::path::PathBuf;
 
 use anyhow::{anyhow, bail};
 use ringcdn_config::{Config, NodeId};
+use ringcdn_platform::process::local_socket;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -31,10 +33,8 @@ pub enum Order {
     },
 }
 
-/// In the abstract namespace, where a name belongs to one network namespace and goes with its
-/// process.
-fn socket_name(config: &Config, node: NodeId) -> String {
-    format!("\0ringcdn-up {}", config.control_address(node))
+fn socket_name(config: &Config, node: NodeId) -> PathBuf {
+    local_socket(&format!("ringcdn-up {}", config.control_address(node)))
 }
 
 async fn read_line<T: for<'de> Deserialize<'de>>(stream: &mut UnixStream) -> io::Result<T> {
@@ -63,7 +63,12 @@ pub async fn give_order(
     order: Order,
 ) -> anyhow::Result<serde_json::Value> {
     let mut stream = match UnixStream::connect(socket_name(config, node)).await {
-        Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+        Err(error)
+            if matches!(
+                error.kind(),
+                ErrorKind::ConnectionRefused | ErrorKind::NotFound
+            ) =>
+        {
             bail!(
                 "no `ringcdn up` on this machine runs {}. A node that runs by itself is stopped and started like any process.",
                 config[node].name
@@ -83,7 +88,12 @@ pub struct Post(UnixListener);
 impl Post {
     /// Begins to take orders for `node`.
     pub fn open(config: &Config, node: NodeId) -> io::Result<Self> {
-        UnixListener::bind(socket_name(config, node)).map(Self)
+        let name = socket_name(config, node);
+        // Where such a socket is a file, an earlier `up` has left it behind.
+        if name.exists() && std::os::unix::net::UnixStream::connect(&name).is_err() {
+            std::fs::remove_file(&name)?;
+        }
+        UnixListener::bind(name).map(Self)
     }
 
     /// Has `carry_out` deal with each order that comes.

@@ -17,8 +17,8 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use crate::client::{Lines, call, in_time};
 use crate::message::{encode, parameter};
+use crate::transport::{Lines, call, in_time};
 
 const GATHER_FOR: Duration = Duration::from_millis(50);
 /// After this long with nothing to say, a node sends an empty line. That shows each side whether the

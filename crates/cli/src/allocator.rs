@@ -12,14 +12,11 @@ use std::time::Duration;
 
 use mimalloc::MiMalloc;
 use ringcdn_net::Workers;
+use ringcdn_platform::heap;
 
 /// Above a TLS record, so that sending a stored file never takes glibc's lock. Other C libraries get
 /// nothing.
-const MAX_SMALL_SIZE: usize = if cfg!(target_env = "gnu") {
-    20 << 10
-} else {
-    usize::MAX
-};
+const MAX_SMALL_SIZE: usize = if heap::IS_TIGHT { 20 << 10 } else { usize::MAX };
 
 const GIVE_BACK_INTERVAL: Duration = Duration::from_secs(2);
 /// glibc's heap is trimmed when its use has fallen by this much, and by a sixteenth. That walks all
@@ -34,21 +31,6 @@ struct BySize;
 
 #[global_allocator]
 static ALLOCATOR: BySize = BySize;
-
-/// Call it before there is a second thread.
-pub(crate) fn set_up() {
-    // With one heap, each worker can use what another has freed. It does not shrink for a few free
-    // buffers, which would have to be faulted in again, and tables get mappings of their own.
-    #[cfg(target_env = "gnu")]
-    for (parameter, value) in [
-        (libc::M_ARENA_MAX, 1),
-        (libc::M_TRIM_THRESHOLD, 4 << 20),
-        (libc::M_MMAP_THRESHOLD, 512 << 10),
-    ] {
-        // SAFETY: it takes only numbers, and no other thread is allocating.
-        unsafe { libc::mallopt(parameter, value) };
-    }
-}
 
 /// Has each worker return its free memory to the system now and then. Neither allocator does that
 /// while a node is quiet, nor glibc for anything but the end of its heap.
@@ -74,11 +56,7 @@ fn is_worth_trimming() -> bool {
 
 fn trim() {
     PEAK.store(IN_USE.load(Relaxed), Relaxed);
-    // SAFETY: any thread may call it at any time.
-    #[cfg(target_env = "gnu")]
-    unsafe {
-        libc::malloc_trim(0)
-    };
+    heap::trim();
 }
 
 /// For a large block that changes its size.

@@ -24,7 +24,7 @@ use command_line::{Args, Command};
 struct Usage(String);
 
 fn main() -> ExitCode {
-    allocator::set_up();
+    ringcdn_platform::heap::set_up();
     let args = Args::parse();
     logging::start(matches!(&args.command, Command::Node(node) if node.shares_terminal));
     let Err(error) = run(args) else {

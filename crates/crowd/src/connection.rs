@@ -238,7 +238,8 @@ fn endpoint_for(target: &Target<'_>) -> io::Result<quinn::Endpoint> {
         Entry::Occupied(known) => Ok(known.get().clone()),
         Entry::Vacant(unknown) => {
             let socket = std::net::UdpSocket::bind((source, 0))?;
-            rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 16 << 20)?;
+            // Some systems refuse so large a buffer.
+            let _ = rustix::net::sockopt::set_socket_recv_buffer_size(&socket, 16 << 20);
             let runtime = Arc::new(quinn::TokioRuntime);
             let endpoint = quinn::Endpoint::new(Default::default(), None, socket, runtime)?;
             Ok(unknown.insert(endpoint).clone())

@@ -3,13 +3,11 @@
 use std::pin::Pin;
 
 use ringcdn_rules::Timestamp;
-use rustix::time::{ClockId, clock_gettime};
 
 /// The time of day. It is good to a few milliseconds, and several times cheaper than
 /// `SystemTime::now`.
 pub fn now() -> Timestamp {
-    let time = clock_gettime(ClockId::RealtimeCoarse);
-    Timestamp::from_millis(time.tv_sec * 1000 + time.tv_nsec / 1_000_000)
+    Timestamp::from_millis(ringcdn_platform::clock::unix_millis())
 }
 
 /// `Box::pin`, for the large futures that every miss has. The space is allocated first and the

@@ -6,7 +6,6 @@
 
 mod body;
 mod clients;
-mod clock;
 mod compat;
 mod connection;
 mod connections;
@@ -24,7 +23,6 @@ mod permit;
 mod preface;
 mod proxy_protocol;
 mod request_body;
-mod round_trip;
 mod server;
 mod service;
 mod socket;

@@ -4,8 +4,9 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, UdpSocket};
 use std::time::{Duration, Instant};
 
+use ringcdn_platform::socket::{allow_absent_address, ignore_new_clients, prefer_on_loopback};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use socket2::{Domain, SockFilter, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
 
 use crate::inherited;
 
@@ -82,10 +83,7 @@ impl Binding {
             keep_alive(&socket)?;
             socket.set_reuse_port(self.is_beside)?;
             if self.is_borrowed && address.ip().is_loopback() {
-                // Listeners with the same device share the connections, and half would go to a
-                // frozen node. With different ones, the kernel gives them all to the later
-                // listener.
-                let _ = socket.bind_device(Some(b"lo"));
+                prefer_on_loopback(&socket);
             }
             socket.bind(&address.into())?;
             // This is set only after the bind, so that the bind still fails if the port is in use.
@@ -112,10 +110,8 @@ impl Binding {
     pub(crate) fn socket(self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
         let socket = Socket::new(Domain::for_address(address), kind, None)?;
         socket.set_nonblocking(true)?;
-        match address {
-            SocketAddr::V4(_) if self.is_floating => socket.set_freebind_v4(true)?,
-            SocketAddr::V6(_) if self.is_floating => socket.set_freebind_v6(true)?,
-            _ => {}
+        if self.is_floating {
+            allow_absent_address(&socket, address.ip())?;
         }
         Ok(socket)
     }
@@ -169,12 +165,10 @@ impl Acceptor {
     /// Closes the listener, and gives the connections in its queue, which closing alone would
     /// reset.
     pub(crate) fn close(self) -> Vec<(std::net::TcpStream, SocketAddr)> {
-        const RETURN: u16 = 6;
         let Ok(listener) = self.listener.into_std() else {
             return Vec::new();
         };
-        // A client that comes in the last microseconds is not answered, and so tries again.
-        let _ = SockRef::from(&listener).attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)]);
+        ignore_new_clients(&listener);
         let queued = std::iter::from_fn(|| listener.accept().ok());
         queued
             .filter(|(stream, _)| stream.set_nonblocking(true).is_ok())
@@ -193,13 +187,9 @@ pub fn keep_alive(socket: &impl std::os::fd::AsFd) -> io::Result<()> {
 /// Raises the soft limit on open files to the hard one, and returns the limit now in force.
 pub fn raise_file_limit() -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    ) {
+    let raise = |current| setrlimit(Resource::Nofile, Rlimit { current, maximum });
+    // macOS has no hard limit, and may refuse more than this all the same.
+    if let Err(error) = raise(maximum).or_else(|_| raise(Some(10_240))) {
         tracing::warn!("cannot raise the limit on open files: {error}");
     }
     getrlimit(Resource::Nofile)

@@ -8,8 +8,8 @@ use std::time::Duration;
 use http::StatusCode;
 use parking_lot::RwLock;
 use ringcdn_config::{Keyring, Limits, Secret};
+use ringcdn_platform::socket::{round_trip, set_stall_timeout};
 use ringcdn_tls::Certificates;
-use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -20,7 +20,6 @@ use crate::handshake::accept_peer;
 use crate::permit::Permit;
 use crate::preface::begins_with;
 use crate::proxy_protocol::take_client;
-use crate::round_trip::round_trip;
 use crate::service::Service;
 use crate::socket::{Tracker, Wire};
 use crate::{
@@ -160,9 +159,7 @@ impl<H: Handler> Server<H> {
         workers: &Workers,
     ) -> io::Result<()> {
         if self.service.keyring.is_none() {
-            // The kernel sees every acknowledgement, so unlike a write timer it does not mistake a
-            // slow client for a stuck one.
-            SockRef::from(&listener).set_tcp_user_timeout(Some(self.service.stall_timeout()))?;
+            set_stall_timeout(&listener, self.service.stall_timeout())?;
         }
         listening.note_socket(&listener)?;
         let _context = workers.for_accepting().enter();

@@ -6,10 +6,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::clock::now;
 use crate::outgoing::Follower;
 use crate::service::Service;
 use crate::unsent::ConnectionAccount;
+use ringcdn_platform::clock::monotonic as now;
 
 /// Requests that a client may take back before their response, beyond one for each that it has
 /// waited for. Each can have started a fetch, and no longer counts among its streams.

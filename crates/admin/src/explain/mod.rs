@@ -16,9 +16,9 @@ use serde::Deserialize;
 
 pub use explanation::{CacheExplanation, TierResult};
 
-use crate::client::{first_to_answer, in_time, send, whole, why_refused};
 use crate::message::encode;
 use crate::trace::MatchedRule;
+use crate::transport::{first_to_answer, in_time, send, whole, why_refused};
 
 /// Longer than the origin may take by default.
 const TIMEOUT: Duration = Duration::from_secs(90);

@@ -15,8 +15,8 @@ use serde_json::{Value, json};
 use super::recorder::{REASON_PREFIX, Recorder, now};
 use super::series::{Counts, Range, add};
 use crate::Parts;
-use crate::client::{call_for, in_time};
 use crate::message::{bad, parameter};
+use crate::transport::{call_for, in_time};
 
 const TIMEOUT: Duration = Duration::from_secs(4);
 const URLS_SHOWN: usize = 10;

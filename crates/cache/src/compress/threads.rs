@@ -5,8 +5,6 @@ use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Runtime};
 
-const NICENESS: i32 = 10;
-
 /// For whole objects.
 pub(super) static FOR_OBJECTS: Threads = Threads::new();
 /// For the pieces of streams, which must not wait behind those.
@@ -21,7 +19,7 @@ impl Threads {
             Builder::new_current_thread()
                 .thread_name("compress")
                 .max_blocking_threads(std::thread::available_parallelism()?.get())
-                .on_thread_start(|| _ = rustix::process::nice(NICENESS))
+                .on_thread_start(ringcdn_platform::process::lower_thread_priority)
                 .build()
         }))
     }

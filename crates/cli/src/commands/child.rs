@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::ensure;
 use ringcdn_config::Limits;
 use ringcdn_net::{Protocols, Server, Workers, bind_tcp, raise_file_limit};
-use rustix::process::{Pid, Signal, getppid, set_parent_process_death_signal};
+use rustix::process::{Pid, getppid};
 
 use crate::args::DemoOrigin;
 use crate::{output, topology};
@@ -24,7 +24,7 @@ pub(super) async fn report_to<T>(
     let Some(parent) = parent else {
         return start.await;
     };
-    set_parent_process_death_signal(Some(Signal::KILL))?;
+    ringcdn_platform::process::end_with_parent()?;
     ensure!(
         getppid() == Pid::from_raw(parent.max(0)),
         "the process that started this one has ended"

@@ -66,11 +66,7 @@ pub(crate) async fn run(config: Option<&Path>, args: &Named) -> anyhow::Result<(
 
 /// A node on another machine reports an id that may be any process's here.
 fn is_that_node(pid: Pid, name: &str) -> bool {
-    let command = std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
-    let has = |wanted: &str| {
-        command
-            .split(|byte| *byte == 0)
-            .any(|word| word.eq_ignore_ascii_case(wanted.as_bytes()))
-    };
+    let words = ringcdn_platform::process::command_line(pid);
+    let has = |wanted: &str| words.iter().any(|word| word.eq_ignore_ascii_case(wanted));
     has("node") && has(name)
 }

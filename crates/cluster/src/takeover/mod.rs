@@ -1,8 +1,6 @@
 //! Carries out on this machine what has been decided about one address.
 
 mod command;
-mod interface;
-mod netlink;
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -13,16 +11,20 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ringcdn_config::{Config, NodeId, Takeover};
 use ringcdn_net::{Binding, Listening};
+use ringcdn_platform::interface::Interface;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, interval};
 
 use crate::Host;
 use crate::membership::{Done, Step};
-use interface::Interface;
 
+/// The kernel removes an address that is not renewed. So a node that is killed or frozen loses it,
+/// although its machine runs on.
+const LIFETIME_SECONDS: u32 = 2;
+const RENEW_INTERVAL: Duration = Duration::from_millis(500);
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 /// For as long as a dead node's machine may still answer for the address.
-const ANNOUNCE_FOR: Duration = Duration::from_secs(interface::LIFETIME_SECONDS as u64 + 2);
+const ANNOUNCE_FOR: Duration = Duration::from_secs(LIFETIME_SECONDS as u64 + 2);
 /// The part of `drain_timeout` that a leaving node reserves for moving the address.
 const TIME_TO_MOVE: Duration = Duration::from_secs(2);
 
@@ -128,7 +130,7 @@ impl Address {
         mut steps: mpsc::UnboundedReceiver<(Step, Option<Place>)>,
         report: impl Fn(Done),
     ) {
-        let mut renewal = interval(interface::RENEW_INTERVAL);
+        let mut renewal = interval(RENEW_INTERVAL);
         let mut look = interval(LOOK_INTERVAL);
         [&mut renewal, &mut look]
             .into_iter()
@@ -208,7 +210,7 @@ impl Address {
     fn put_on_interface(&self) -> io::Result<()> {
         self.place.ips().try_for_each(|ip| {
             let interface = self.place.interface(ip)?;
-            interface.add(ip)?;
+            interface.add(ip, LIFETIME_SECONDS)?;
             if self.taken_at.is_some_and(|at| at.elapsed() < ANNOUNCE_FOR)
                 && self.yielding_since.is_none()
             {

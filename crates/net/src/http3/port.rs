@@ -3,12 +3,12 @@
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-use nix::sys::socket::{setsockopt, sockopt};
+use ringcdn_platform::socket::{prefer_on_loopback, steer_by_connection_id};
 use socket2::Type;
 
 use crate::{BindError, Binding, inherited};
 
-/// The kernel lowers this to `net.core.rmem_max` and `net.core.wmem_max`.
+/// Linux lowers this to `net.core.rmem_max` and `net.core.wmem_max`. Other systems may refuse it.
 const SOCKET_BUFFER: usize = 4 << 20;
 
 /// A UDP port that is open, and not yet served.
@@ -63,43 +63,13 @@ impl Http3Port {
 /// Unless it `joins_others`, it fails if the port is in use.
 fn bind(binding: Binding, address: SocketAddr, joins_others: bool) -> io::Result<UdpSocket> {
     let socket = binding.socket(address, Type::DGRAM)?;
-    socket.set_recv_buffer_size(SOCKET_BUFFER)?;
-    socket.set_send_buffer_size(SOCKET_BUFFER)?;
+    let _ = socket.set_recv_buffer_size(SOCKET_BUFFER);
+    let _ = socket.set_send_buffer_size(SOCKET_BUFFER);
     socket.set_reuse_port(joins_others)?;
     if binding.is_borrowed && address.ip().is_loopback() {
-        // As with TCP, this gives it all the packets, and leaves a frozen node none.
-        let _ = socket.bind_device(Some(b"lo"));
+        prefer_on_loopback(&socket);
     }
     socket.bind(&address.into())?;
     socket.set_reuse_port(true)?;
     Ok(socket.into())
-}
-
-/// Has the kernel choose the socket by the first byte of a packet's connection ID, and not by its
-/// source. A client that changes its address then stays with its worker.
-fn steer_by_connection_id(socket: &UdpSocket, sockets: usize) -> nix::Result<()> {
-    use libc::{BPF_A, BPF_ABS, BPF_ALU, BPF_B, BPF_JMP, BPF_JSET, BPF_LD, BPF_MOD, BPF_RET};
-    const LONG_HEADER: u32 = 0x80;
-    let step = |code: u32, k, skip_if_true, skip_if_false| libc::sock_filter {
-        code: code as u16,
-        jt: skip_if_true,
-        jf: skip_if_false,
-        k,
-    };
-    let load_byte = |offset| step(BPF_LD | BPF_B | BPF_ABS, offset, 0, 0);
-    let mut program = [
-        load_byte(0),
-        step(BPF_JMP | BPF_JSET, LONG_HEADER, 0, 2),
-        // In a long header, the version and the ID's length come before it.
-        load_byte(6),
-        step(BPF_JMP, 1, 0, 0),
-        load_byte(1),
-        step(BPF_ALU | BPF_MOD, sockets as u32, 0, 0),
-        step(BPF_RET | BPF_A, 0, 0, 0),
-    ];
-    let program = libc::sock_fprog {
-        len: program.len() as u16,
-        filter: program.as_mut_ptr(),
-    };
-    setsockopt(socket, sockopt::AttachReusePortCbpf, &program)
 }

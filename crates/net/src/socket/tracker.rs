@@ -16,11 +16,11 @@ use tokio::sync::Notify;
 use super::Wire;
 use super::input::Input;
 use super::zero_copy::Files;
-use crate::clock::now;
 use crate::connections::Tracked;
 use crate::permit::Permit;
 use crate::streams::Streams;
 use crate::{FileSpan, Listening, LocalReply};
+use ringcdn_platform::clock::monotonic as now;
 
 /// A client that closes its sending side this soon after a request still wants the response, as
 /// `nc` does. One that closes later has gone away.

@@ -15,7 +15,7 @@ use std::sync::LazyLock;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use rustix::net::sockopt::set_tcp_cork;
+use ringcdn_platform::socket::{SEND, SEND_MORE, send_file, set_cork};
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -61,7 +61,7 @@ impl Files {
     pub(super) fn set_cork(&mut self, stream: &TcpStream) -> io::Result<()> {
         if self.is_corked != self.expects_more {
             self.is_corked = self.expects_more;
-            set_tcp_cork(stream, self.is_corked)?;
+            set_cork(stream, self.is_corked)?;
         }
         Ok(())
     }
@@ -105,18 +105,14 @@ impl Files {
             let sent = stream.try_io(Interest::WRITABLE, || {
                 match (stand_in_at, self.queue.front_mut()) {
                     (Some(at), Some(span)) if bufs[..at].iter().all(|buffer| buffer.is_empty()) => {
-                        let sent = rustix::fs::sendfile(
-                            stream,
-                            &*span.file,
-                            Some(&mut span.range.start),
-                            bufs[at].len(),
-                        )?;
+                        let sent =
+                            send_file(stream, &span.file, &mut span.range.start, bufs[at].len())?;
                         self.queue.pop_front_if(|span| span.range.is_empty());
                         Ok(sent)
                     }
-                    // `MORE` lets the headers share a packet with the start of the file.
-                    (Some(at), _) => send(stream, &bufs[..at], SendFlags::MORE),
-                    (None, _) => send(stream, bufs, SendFlags::empty()),
+                    // The headers may share a packet with the start of the file.
+                    (Some(at), _) => send(stream, &bufs[..at], SEND_MORE),
+                    (None, _) => send(stream, bufs, SEND),
                 }
             });
             if !sent
@@ -135,7 +131,6 @@ fn send(stream: &TcpStream, bufs: &[IoSlice<'_>], flags: SendFlags) -> io::Resul
     thread_local! {
         static JOINED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
     }
-    let flags = flags | SendFlags::NOSIGNAL;
     if bufs.iter().map(|buffer| buffer.len()).sum::<usize>() > MAX_JOINED_LENGTH {
         return Ok(sendmsg(
             stream,

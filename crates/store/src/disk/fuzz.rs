@@ -1,21 +1,18 @@
 //! What is read from disk, for the fuzzer.
 
-use std::fs::File;
 use std::io::Write;
-
-use ringcdn_purge::Ledger;
-use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::format::Trailer;
 use super::format_v1;
 use super::record::{self, Record};
 use super::segment::{Serial, parse_list};
 use crate::Object;
+use ringcdn_purge::Ledger;
 
 /// Reads the bytes as a whole file of `key`, as a segment's list, and as a payload and a record whose
 /// checksums hold.
 pub fn record(key: &str, bytes: &[u8]) {
-    let mut file = File::from(memfd_create("record", MemfdFlags::CLOEXEC).unwrap());
+    let mut file = tempfile::tempfile().unwrap();
     file.write_all(bytes).unwrap();
     if let Ok(trailer) = Trailer::of(key, &file, bytes.len() as u64) {
         trailer.label();

@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::fs::File;
-use std::io::IoSliceMut;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
@@ -216,17 +215,11 @@ impl Disk {
     }
 }
 
-/// Reads and verifies a record, unless that would wait for the disk. Some file systems cannot tell,
-/// and then give nothing.
+/// Reads and verifies a record, unless that would wait for the disk.
 fn read_if_cached(address: &Address, buffer: &mut [u8]) -> Option<()> {
     let offset = address.location.offset;
-    let length = rustix::io::preadv2(
-        address.data.as_deref()?,
-        &mut [IoSliceMut::new(buffer)],
-        offset.into(),
-        rustix::io::ReadWriteFlags::NOWAIT,
-    );
-    if length != Ok(buffer.len()) {
+    let file = address.data.as_deref()?;
+    if !ringcdn_platform::file::read_if_cached(file, buffer, offset.into()) {
         return None;
     }
     record::verify(buffer, address.serial.0, offset).ok()

@@ -7,6 +7,7 @@ mod running;
 mod start;
 mod stop;
 mod systemd;
+mod tls_files;
 pub(crate) mod upgrade;
 
 use std::net::SocketAddr;

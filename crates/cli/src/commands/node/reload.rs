@@ -7,10 +7,10 @@ use anyhow::{Context, ensure};
 use futures_util::future::BoxFuture;
 use ringcdn_config::{Changes, Config, Loaded, NodeId};
 use ringcdn_control::Reconfigure;
-use ringcdn_tls::{CertStore, Trust};
+use ringcdn_tls::CertStore;
 
 use super::running::Running;
-use super::start::cert_store;
+use super::tls_files::{cert_store, check_origins};
 
 /// What has been found out about a config, before anything is changed.
 struct Prepared {
@@ -105,22 +105,6 @@ impl Reconfigure for Running {
             Ok(prepared.needs_restart)
         })
     }
-}
-
-/// Whether the certificates to verify the origins with can be loaded.
-pub(super) fn check_origins(config: &Config) -> anyhow::Result<()> {
-    let mut trust = Trust::default();
-    for site in &config.sites {
-        for settings in site.origins() {
-            for origin in settings.servers.iter().filter(|it| it.tls) {
-                let failure = |cause| {
-                    anyhow::anyhow!("cannot verify the origins of site {}: {cause}", site.name)
-                };
-                trust.client(settings, origin).map_err(failure)?;
-            }
-        }
-    }
-    Ok(())
 }
 
 /// SIGHUP.

@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use ringcdn_admin::{Admin, Parts};
 use ringcdn_cluster::{Cluster, Host, View, Work};
 use ringcdn_config::{Config, Limits, Node, NodeId, Region, Tier};
@@ -14,12 +14,13 @@ use ringcdn_control::{Control, Keeper};
 use ringcdn_mapper::{Gauge, Mapper};
 use ringcdn_net::{Binding, Listening, Protocols, Server, Workers, bind_tcp, raise_file_limit};
 use ringcdn_proxy::{CacheNode, Options, check_countries};
-use ringcdn_tls::{CertStore, Certificates};
+use ringcdn_tls::Certificates;
 use tokio::time::timeout;
 
 use super::listeners::ClientListeners;
 use super::mapper_ports::MapperPorts;
 use super::running::{Caching, Rekey, Running};
+use super::tls_files::cert_store;
 use super::upgrade::Predecessor;
 use crate::commands::child::UP_KEY;
 
@@ -250,21 +251,6 @@ pub(super) async fn start(
     });
     running.control.run(&running.cluster, running.clone());
     Ok(running)
-}
-
-/// An edge needs every certificate. A mapper's redirector does without those that it lacks, and
-/// others read only the admin port's.
-pub(super) fn cert_store(config: &Arc<Config>, own: &Node) -> anyhow::Result<CertStore> {
-    let redirects = own.mapper && config.ports.redirect.is_some();
-    if !config.is_edge(own.id) && !redirects {
-        return Ok(CertStore::empty(config).with_admin_port()?);
-    }
-    let (cert_store, unusable) = CertStore::read(config);
-    for error in unusable {
-        ensure!(!config.is_edge(own.id), error);
-        tracing::warn!("the redirector speaks only HTTP for one site, since {error}");
-    }
-    Ok(cert_store.with_admin_port()?)
 }
 
 /// A buddy may have the port for clients, but never this one. So it shows whether the node runs

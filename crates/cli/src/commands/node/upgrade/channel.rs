@@ -144,13 +144,15 @@ impl Channel {
                 &self.0,
                 &mut [IoSliceMut::new(&mut [0])],
                 &mut attached,
-                RecvFlags::CMSG_CLOEXEC,
+                RecvFlags::empty(),
             )?;
             let socket = attached.drain().find_map(|message| match message {
                 RecvAncillaryMessage::ScmRights(mut sockets) => sockets.next(),
                 _ => None,
             });
-            socket.ok_or_else(|| io::Error::other("a socket has not arrived"))
+            let socket = socket.ok_or_else(|| io::Error::other("a socket has not arrived"))?;
+            rustix::io::fcntl_setfd(&socket, rustix::io::FdFlags::CLOEXEC)?;
+            Ok(socket)
         };
         self.0.async_io(Interest::READABLE, receive).await
     }

@@ -11,10 +11,9 @@ use anyhow::{Context, bail, ensure};
 use ringcdn_cluster::Continuation;
 use ringcdn_config::{Config, NodeId};
 use ringcdn_proxy::CacheNode;
-use rustix::process::{Signal, set_parent_process_death_signal};
 
-use super::super::reload::check_origins;
 use super::super::running::Running;
+use super::super::tls_files::check_origins;
 use super::channel::{
     Channel, FILE_VARIABLE, FromNew, FromOld, RELAY_VARIABLE, VARIABLE, VERSION, place_of,
 };
@@ -50,7 +49,7 @@ impl Predecessor {
             "this binary cannot take over from a later one. Restart the node instead."
         );
         if Self::is_a_relay() {
-            set_parent_process_death_signal(Some(Signal::KILL))?;
+            ringcdn_platform::process::end_with_parent()?;
         }
         let socket = io::stdin().as_fd().try_clone_to_owned()?;
         Ok(Some(Self {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 use futures_util::future::select_all;
 use ringcdn_cluster::Continuation;
+use ringcdn_platform::process::running_binary;
 use rustix::process::Pid;
 use tokio::process::{Child, Command};
 use tokio::signal::unix::Signal;
@@ -20,7 +21,7 @@ use super::super::systemd::tell_systemd;
 use super::channel::{
     Channel, FILE_VARIABLE, FromNew, FromOld, RELAY_VARIABLE, VARIABLE, VERSION, place_of,
 };
-use super::program::{Program, RUNNING_BINARY};
+use super::program::Program;
 use super::relay;
 
 /// Nobody waits for the check, and it may have to read a large GeoIP database.
@@ -72,8 +73,7 @@ pub(crate) async fn hand_over(
         Err(error) => {
             let why = describe(error);
             tracing::error!("{name} starts its old binary again, since {why}");
-            let again =
-                Successor::start(running, RUNNING_BINARY.as_ref(), program, is_relayed).await?;
+            let again = Successor::start(running, &running_binary(), program, is_relayed).await?;
             again.take_over(running, &mut released, Some(why)).await?
         }
     };

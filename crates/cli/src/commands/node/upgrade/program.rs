@@ -4,9 +4,6 @@ use std::env;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-/// The binary of this process, even if its file has been replaced or removed.
-pub(super) const RUNNING_BINARY: &str = "/proc/self/exe";
-
 /// The path by which this process was started. Symbolic links are left in it, so that an upgrade can
 /// be a change to one.
 pub(crate) struct Program(pub(super) PathBuf);

@@ -6,10 +6,9 @@ use std::process::Command;
 
 use anyhow::Context;
 use futures_util::future::select_all;
+use ringcdn_platform::process::running_binary;
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use tokio::signal::unix::{SignalKind, signal};
-
-use super::program::RUNNING_BINARY;
 
 /// Those that a node takes. The two that stop it come first.
 pub(super) const SIGNALS: [Signal; 5] = [
@@ -22,7 +21,7 @@ pub(super) const SIGNALS: [Signal; 5] = [
 
 /// Starting anew gives back all the memory of the cache. It returns only if that fails.
 pub(super) fn become_one(successor: Pid) -> anyhow::Error {
-    let mut command = Command::new(RUNNING_BINARY);
+    let mut command = Command::new(running_binary());
     let pid = successor.as_raw_nonzero().to_string();
     command.arg0("ringcdn").args(["relay", &pid]).exec().into()
 }

@@ -3,7 +3,6 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddrV6};
 use std::os::fd::AsRawFd;
-use std::time::Duration;
 
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
 use nix::sys::socket::{LinkAddr, MsgFlags, SockaddrStorage, sendto};
@@ -11,14 +10,10 @@ use socket2::{Domain, Protocol, Socket, Type};
 
 use super::netlink;
 
-/// The kernel removes an address that is not renewed. So a node that is killed or frozen loses it,
-/// although its machine runs on.
-pub(super) const LIFETIME_SECONDS: u32 = 2;
-pub(super) const RENEW_INTERVAL: Duration = Duration::from_millis(500);
-
 const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
-pub(super) struct Interface {
+/// A network interface of this machine.
+pub struct Interface {
     name: String,
     link: LinkAddr,
     /// Its addresses, with their prefix lengths.
@@ -65,7 +60,7 @@ fn explain(error: io::Error) -> io::Error {
 impl Interface {
     /// The one of that `name`, or else the one on the network of `ip`, or else the one that has
     /// `peer_ip`.
-    pub(super) fn find(name: Option<&str>, ip: IpAddr, peer_ip: IpAddr) -> io::Result<Self> {
+    pub fn find(name: Option<&str>, ip: IpAddr, peer_ip: IpAddr) -> io::Result<Self> {
         let entries: Vec<InterfaceAddress> = getifaddrs()?.collect();
         let with = |suits: &dyn Fn(IpAddr, u32) -> bool| {
             let entry = entries
@@ -97,7 +92,8 @@ impl Interface {
         })
     }
 
-    pub(super) fn check(&self, ip: IpAddr) -> io::Result<()> {
+    /// Whether this process could add and announce `ip`.
+    pub fn check(&self, ip: IpAddr) -> io::Result<()> {
         if self
             .networks
             .iter()
@@ -114,18 +110,21 @@ impl Interface {
         self.remove(Ipv4Addr::BROADCAST.into())
     }
 
-    pub(super) fn add(&self, ip: IpAddr) -> io::Result<()> {
-        netlink::add_address(self.link.ifindex() as u32, ip, LIFETIME_SECONDS).map_err(explain)
+    /// The kernel removes the address after `seconds`, unless it is added again.
+    pub fn add(&self, ip: IpAddr, seconds: u32) -> io::Result<()> {
+        netlink::add_address(self.link.ifindex() as u32, ip, seconds).map_err(explain)
     }
 
-    pub(super) fn remove(&self, ip: IpAddr) -> io::Result<()> {
+    /// An address that is not there counts as removed.
+    pub fn remove(&self, ip: IpAddr) -> io::Result<()> {
         match netlink::remove_address(self.link.ifindex() as u32, ip) {
             Err(error) if error.kind() == ErrorKind::AddrNotAvailable => Ok(()),
             outcome => outcome.map_err(explain),
         }
     }
 
-    pub(super) fn announce(&self, ip: IpAddr) -> io::Result<()> {
+    /// Tells the neighbours that `ip` is here.
+    pub fn announce(&self, ip: IpAddr) -> io::Result<()> {
         let hardware = self.link.addr().unwrap_or_default();
         match ip {
             IpAddr::V4(ip) => {

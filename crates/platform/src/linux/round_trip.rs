@@ -4,15 +4,13 @@
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use tokio::net::TcpStream;
-
 /// Where `tcpi_rtt` is in `struct tcp_info`, which only ever grows at its end.
 const RTT_AT: usize = 68;
 
 /// On a connection that has just been accepted, that of its handshake. A client can make it longer,
 /// but not shorter. There is none after a SYN cookie or a lost packet.
 #[expect(unsafe_code)]
-pub(crate) fn round_trip(stream: &TcpStream) -> Option<Duration> {
+pub fn round_trip(stream: &impl AsRawFd) -> Option<Duration> {
     let mut info = [0u8; RTT_AT + 4];
     let mut length = info.len() as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes to `info`, and any bytes are valid there.
