@@ -20,12 +20,18 @@ pub(crate) struct Up {
     /// Do not delay traffic by the distance between regions
     #[arg(long)]
     pub(crate) no_delay: bool,
+    /// Offer the demo on this machine's other addresses too, as a container has to. Whoever reaches them can use it
+    #[arg(long)]
+    pub(crate) expose: bool,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Node {
     /// The node's name in the file
     pub(crate) name: String,
+    /// Reload whenever the file changes, also behind a symbolic link
+    #[arg(long, conflicts_with = "join")]
+    pub(crate) watch: bool,
     /// Start with no file, and get it from the node at this address and peer port. The secret is in $RINGCDN_SECRET
     #[arg(long, value_name = "IP:PORT")]
     pub(crate) join: Option<String>,
@@ -50,6 +56,7 @@ impl Node {
     pub(crate) fn named(name: &str) -> Self {
         Self {
             name: name.into(),
+            watch: false,
             join: None,
             data_dir: None,
             child_of: None,

@@ -64,6 +64,8 @@ pub(crate) enum Command {
     Kill(Named),
     /// Start a node of `ringcdn up` again
     Revive(Named),
+    /// Succeed if the server of this container is running and answers
+    Health,
     /// Print the script that completes these commands in a shell
     Completions { shell: clap_complete::Shell },
     /// Print the man page

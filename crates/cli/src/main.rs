@@ -71,6 +71,7 @@ fn run(Args { config, command }: Args) -> anyhow::Result<()> {
             Command::Completions { shell } => {
                 commands::help_files::completions(Args::command(), shell)
             }
+            Command::Health => commands::health::run().await,
             Command::Manual => commands::help_files::manual(Args::command()),
             Command::Reload(args) => commands::reload::run(config, &args).await,
             Command::Drain(args) => commands::drain::run(config, &args).await,

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use ringcdn_cluster::AddressBook;
 use ringcdn_config::{Config, Node};
 
 use crate::{Usage, running_folder};
@@ -34,7 +35,9 @@ pub(crate) fn find(flag: Option<&Path>) -> Result<PathBuf, Usage> {
 }
 
 pub(crate) fn load(flag: Option<&Path>) -> anyhow::Result<Config> {
-    Ok(ringcdn_config::load(&find(flag)?)?.config)
+    let mut config = ringcdn_config::load(&find(flag)?)?.config;
+    AddressBook::default().resolve(&mut config);
+    Ok(config)
 }
 
 pub(crate) fn node<'a>(config: &'a Config, name: &str) -> Result<&'a Node, Usage> {

@@ -4,12 +4,15 @@
 //! on a thread of its own, `takeover` moves addresses, and the result is published as an immutable
 //! [`View`]. This crate knows nothing of HTTP or of what is stored.
 
+mod address_book;
 mod driver;
 mod host;
 mod membership;
 mod takeover;
 mod view;
 
+#[doc(hidden)]
+pub use address_book::AddressBook;
 pub use driver::Cluster;
 pub use host::Host;
 #[doc(hidden)]

@@ -31,6 +31,7 @@ impl Changes {
                 ("[ports]", before.ports != after.ports),
                 ("name", old.name != new.name),
                 ("ip", old.ip != new.ip),
+                ("host", old.host != new.host),
                 ("ipv6", old.ipv6 != new.ipv6),
                 ("bind", old.bind != new.bind),
                 ("peer_ip", old.peer_ip != new.peer_ip),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::RegionId;
 
 /// The `[dns]` section.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Dns {
     /// Lower case, with no final dot. Present whenever a node is a mapper.
@@ -27,7 +27,7 @@ pub struct Dns {
 }
 
 /// One `[[dns.record]]`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct DnsRecord {
     /// Whole, in lower case and with no final dot, as are the names in `data`.

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::{Node, NodeId, Site};
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Hosts {
     /// A host's site, and its place among that site's hosts.
     pub(crate) listed: HashMap<String, (usize, usize)>,

@@ -19,7 +19,7 @@ use crate::{Keyring, Location, Node, NodeId, RegionId, Secret, Tls, Token};
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.01..=1000.0;
 
 /// The whole CDN.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Config {
     /// The `[cluster]` section.
     pub cluster: Cluster,
@@ -171,7 +171,7 @@ impl Config {
 }
 
 /// The `[cluster]` section.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Cluster {
     /// The cluster's name.
@@ -224,7 +224,7 @@ impl Ports {
 }
 
 /// The `[log]` section.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Log {
     pub(crate) access: Option<String>,
@@ -314,7 +314,7 @@ impl Index<NodeId> for Config {
 }
 
 /// One `[[region]]`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Region {
     /// Its place in the list.

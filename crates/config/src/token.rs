@@ -3,7 +3,7 @@
 use crate::Secret;
 
 /// One `[[token]]`.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Token {
     /// What the log calls it.

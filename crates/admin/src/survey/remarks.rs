@@ -21,10 +21,15 @@ pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus
             .next()
             .unwrap_or_default()
             .to_lowercase();
-        remarks.push(format!(
-            "{name} {verdict}. At {}: {error}.",
-            config.control_address(listed.id)
-        ));
+        remarks.push(match &listed.host {
+            Some(host) if listed.is_unresolved() => {
+                format!("{name} {verdict}. Its host {host} does not resolve here.")
+            }
+            _ => format!(
+                "{name} {verdict}. At {}: {error}.",
+                config.control_address(listed.id)
+            ),
+        });
     }
     remarks.extend(
         node.answered_by
@@ -33,7 +38,7 @@ pub(super) fn remarks(config: &Config, survey: &ClusterStatus, node: &NodeStatus
     );
     let is_edge = config
         .node_named(name)
-        .is_some_and(|listed| config.is_edge(listed.id));
+        .is_some_and(|listed| config.is_edge(listed.id) && listed.host.is_none());
     if node.state == State::Down && node.answered_by.is_none() && (is_edge || node.buddy.is_some())
     {
         let why = match &node.buddy {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use anyhow::{bail, ensure};
+use ringcdn_cluster::AddressBook;
 use ringcdn_config::bundle;
 use ringcdn_control::{Applied, Outcome, Plan, in_words};
 use serde_json::json;
@@ -18,7 +19,8 @@ const CHANGES_IN_HISTORY: usize = 8;
 pub(crate) async fn apply(config: Option<&Path>, args: &Apply) -> anyhow::Result<()> {
     ringcdn_net::raise_file_limit();
     let path = topology::find(config)?;
-    let (loaded, manifest) = bundle::load(&path)?;
+    let (mut loaded, manifest) = bundle::load(&path)?;
+    AddressBook::default().resolve(&mut loaded.config);
     let (bundle, unreadable) = manifest.pack();
     if !unreadable.is_empty() {
         bail!(Usage(format!(

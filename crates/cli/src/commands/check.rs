@@ -193,7 +193,10 @@ fn findings(findings: &[Finding]) -> Value {
 pub(super) fn regions(config: &Config) -> Table {
     let mut table = Table::default();
     table.row(["REGION", "TIER", "FETCHES FROM", "NODES"]);
-    let describe = |node: &ringcdn_config::Node| format!("{} {}", node.name, node.ip);
+    let describe = |node: &ringcdn_config::Node| match &node.host {
+        Some(host) => format!("{} {host}", node.name),
+        None => format!("{} {}", node.name, node.ip),
+    };
     for region in &config.regions {
         let parents = region
             .parents

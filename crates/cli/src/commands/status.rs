@@ -79,7 +79,10 @@ fn cells(node: &NodeStatus) -> Vec<String> {
         node.name.clone(),
         region,
         node.roles.join("+"),
-        node.ip.to_string(),
+        match node.ip {
+            ringcdn_config::Node::UNRESOLVED => "-".into(),
+            ip => ip.to_string(),
+        },
         node.state.to_string(),
     ];
     let Some(report) = &node.report else {

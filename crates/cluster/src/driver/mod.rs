@@ -6,13 +6,13 @@ mod engine;
 mod probe;
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringcdn_config::{Config, NodeId};
+use ringcdn_config::{Config, Node, NodeId};
 use ringcdn_net::bind_udp;
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -105,7 +105,8 @@ impl Cluster {
                 let knock =
                     tokio::time::timeout(PEER_TIMEOUT, tokio::net::TcpStream::connect(address))
                         .await;
-                if matches!(knock, Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused)
+                if address.ip() == Node::UNRESOLVED
+                    || matches!(knock, Ok(Err(error)) if error.kind() == io::ErrorKind::ConnectionRefused)
                 {
                     cluster
                         .with(move |engine| engine.membership.note_absent(tag))
@@ -254,6 +255,12 @@ impl Cluster {
     pub async fn reload(&self, config: Arc<Config>, own: NodeId) {
         self.with(move |engine| engine.membership.reload(config, own))
             .await;
+    }
+
+    /// The `host` of each node that has come back at another address, with that address.
+    #[doc(hidden)]
+    pub async fn moved_hosts(&self) -> Vec<(String, IpAddr)> {
+        self.with(|engine| engine.membership.moved_hosts()).await
     }
 
     /// Drains the node for good, and offers its addresses to its buddy.

@@ -4,7 +4,7 @@
 //! another peer address than the file gives it. Strangers get no work, but a purge has to reach
 //! them.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use ringcdn_config::{Config, NodeId};
@@ -179,6 +179,21 @@ impl Membership {
             });
         }
         strangers
+    }
+
+    /// The hosts whose nodes are silent where they were, and speak from another address. The address is
+    /// one that the node has named itself, so a datagram that was replayed from elsewhere moves nobody.
+    pub(crate) fn moved_hosts(&self) -> Vec<(String, IpAddr)> {
+        let strangers = &self.contacts[self.config.nodes.len()..];
+        let moved = |stranger: &Contact| {
+            stranger.live_status()?;
+            let node = self.node_of(stranger.tag)?;
+            let is_silent = self.contact(node).live_status().is_none();
+            let is_there = stranger.address_digests.peer == Tag::of(&stranger.address.to_string());
+            let host = self.config[node].host.clone()?;
+            (is_silent && is_there).then_some((host, stranger.address.ip()))
+        };
+        strangers.iter().filter_map(moved).collect()
     }
 
     /// The tag of a node of the file, or of one of [`Self::strangers`].

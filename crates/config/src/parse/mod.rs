@@ -6,6 +6,7 @@ mod action;
 mod caching;
 mod cluster;
 mod dns;
+mod node;
 mod origin;
 mod redirect_loops;
 mod rule;

@@ -59,6 +59,18 @@ fn command(region: &Table<'_>, value: Value<'_>) -> Vec<String> {
     words
 }
 
+/// For a region that has a node with a `host`. Such an address is not the node's to pass on.
+pub(super) fn turn_off_for_hosts(table: &Table<'_>, region: &mut Region) {
+    let was_on = std::mem::replace(&mut region.takeover, Takeover::Off) != Takeover::Off;
+    if was_on && let Some(value) = table.get("takeover").or(table.get("takeover_command")) {
+        let problem = Problem::new(
+            "cannot move the address of a node that has a host",
+            "Remove it, or give every node of the region an ip and no host.",
+        );
+        value.refuse::<()>(problem.withholding_value());
+    }
+}
+
 pub(super) fn check_node(table: &Table<'_>, node: &Node, regions: &[Region]) {
     let name = &node.name;
     let region = node.region.map(|region| &regions[region.index()]);

@@ -1,12 +1,11 @@
-//! `[[region]]` and `[[node]]`, and how they refer to each other.
-
-use std::net::IpAddr;
+//! `[[region]]`, and how regions and nodes refer to each other.
 
 use ipnet::IpNet;
 
-use super::cluster::{Capacity, capacity};
-use super::takeover::{check_node, takeover};
-use super::{Seen, address, location, name, network};
+use super::cluster::Capacity;
+use super::node::{Taken, node};
+use super::takeover::{check_node, takeover, turn_off_for_hosts};
+use super::{Seen, location, name, network};
 use crate::reader::{At, Problem, Report, Table, Value, suggest};
 use crate::{Node, NodeId, PlacementScheme, Region, RegionId, Tier};
 
@@ -41,18 +40,15 @@ pub(super) fn topology(
         region.parents = parents.into_iter().map(|parent| parent.value).collect();
     }
 
-    let mut names = Seen::new();
-    let mut addresses = Seen::new();
+    let mut taken = Taken::default();
     let mut nodes = Vec::new();
     for (i, table) in root.sections("node", "[[node]]").iter().enumerate() {
-        let node = node(
-            table,
-            NodeId(i),
-            cache,
-            &regions,
-            &mut names,
-            &mut addresses,
-        );
+        let region =
+            |value: Value<'_>, subject: &str| find_region(report, value, subject, &regions);
+        let node = node(table, NodeId(i), cache, region, &mut taken);
+        if let Some(region) = node.region.filter(|_| node.host.is_some()) {
+            turn_off_for_hosts(&tables[region.0], &mut regions[region.0]);
+        }
         check_node(table, &node, &regions);
         nodes.push(node);
     }
@@ -262,86 +258,5 @@ fn refuse_cycles(report: &Report, regions: &[Region], parents: &[Vec<At<RegionId
                 path.push((next, parents[next].iter()));
             }
         }
-    }
-}
-
-fn node(
-    table: &Table<'_>,
-    id: NodeId,
-    cache: Capacity,
-    regions: &[Region],
-    names: &mut Seen<String>,
-    addresses: &mut Seen<IpAddr>,
-) -> Node {
-    let name = name(table, "node", "\"eu-1\"", names);
-    let mut own_address = |value: Value<'_>| {
-        let ip = value.read(address)?;
-        if ip.is_unspecified() || ip.is_multicast() {
-            return value.refuse(Problem::new(
-                "is not an address that others can reach",
-                "Give the node's own address.",
-            ));
-        }
-        let owner = format!("{} {name}", id.0);
-        if let Some(first) = addresses
-            .claim(ip, &owner, value.line)
-            .filter(|first| first.value != owner)
-        {
-            let other = first.value.split_once(' ').unwrap_or_default().1;
-            let cause = format!(
-                "address {ip} is used twice, by node {name:?} and by {other:?} on line {}",
-                first.line
-            );
-            let fix =
-                "Give each node its own. One node with a region and mapper = true does both jobs.";
-            table.report.mistake(value.line, cause, fix);
-        }
-        Some(ip)
-    };
-    let ip = table
-        .require("ip", "\"192.0.2.10\"")
-        .and_then(&mut own_address);
-    let peer_ip = table.get("peer_ip").and_then(&mut own_address);
-    let ipv6 = table
-        .get("ipv6")
-        .and_then(|value| match own_address(value)? {
-            IpAddr::V6(ipv6) => Some(ipv6).filter(|ipv6| Some(IpAddr::V6(*ipv6)) != ip),
-            IpAddr::V4(_) => value.refuse(Problem::new(
-                "is not an IPv6 address",
-                "Write it like \"2001:db8::10\".",
-            )),
-        });
-    let mapper = table.get("mapper").map(Value::flag);
-    let region = table.get("region");
-    if region.is_none() && matches!(mapper, None | Some(Some(false))) {
-        table.report.missing(
-            table.line,
-            format!("node {name:?} has no region"),
-            "Give it a region, mapper = true, or both.",
-        );
-    }
-    let subject = format!("node {name:?} is in region");
-    let Capacity {
-        memory,
-        disk,
-        requests,
-    } = capacity(table, cache);
-    Node {
-        id,
-        ip: ip.unwrap_or(IpAddr::from([0; 4])),
-        ipv6,
-        peer_ip,
-        bind: table.get("bind").and_then(|value| value.read(address)),
-        interface: table.get("interface").and_then(Value::text),
-        region: region.and_then(|value| find_region(table.report, value, &subject, regions)),
-        mapper: mapper.flatten().unwrap_or(false),
-        weight: table
-            .get("weight")
-            .and_then(|value| value.number(*crate::WEIGHTS.start(), *crate::WEIGHTS.end()))
-            .unwrap_or(1.0),
-        memory,
-        disk,
-        capacity: requests,
-        name,
     }
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use ringcdn_config::{Config, Keyring};
+use ringcdn_config::{Config, Keyring, Node};
 use ringcdn_net::PeerError;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -61,7 +61,8 @@ pub(super) enum Absence {
 
 pub(super) struct Fleet {
     keyring: Keyring,
-    tried: HashSet<SocketAddr>,
+    /// Addresses, with the node's name where its address is not known.
+    tried: HashSet<(SocketAddr, Option<String>)>,
     pub(super) members: Vec<Member>,
     pub(super) absentees: Vec<Absentee>,
 }
@@ -123,7 +124,10 @@ impl Fleet {
 
     /// Connects to those of `nodes` that have not been tried yet.
     pub(super) async fn add(&mut self, mut nodes: Vec<(String, SocketAddr)>) {
-        nodes.retain(|(_, address)| self.tried.insert(*address));
+        nodes.retain(|(name, address)| {
+            let name = (address.ip() == Node::UNRESOLVED).then(|| name.clone());
+            self.tried.insert((*address, name))
+        });
         let keyring = self.keyring.clone();
         let attempt = async |address| (address, greet(address, &keyring).await);
         let mut greetings: FuturesUnordered<_> = nodes.iter().map(|(_, at)| attempt(*at)).collect();

@@ -50,7 +50,7 @@ pub struct FileStatus {
     pub refusal: Option<String>,
 }
 
-/// What the command line of a node changes in any file.
+/// What a node fills in or changes in any file. It may block.
 type Adjust = Box<dyn Fn(&mut Config) + Send + Sync>;
 
 /// A node's part in applying files.
@@ -330,9 +330,13 @@ impl Keeper {
             return Ok(None);
         }
         let keeper = Arc::clone(self);
-        let (mut loaded, manifest) = spawn_blocking(move || keeper.own_file.load()).await??;
-        let host = HostSettings::of(&loaded.config);
-        self.adjust(&mut loaded.config);
+        let load = move || {
+            let (mut loaded, manifest) = keeper.own_file.load()?;
+            let host = HostSettings::of(&loaded.config);
+            keeper.adjust(&mut loaded.config);
+            anyhow::Ok((loaded, manifest, host))
+        };
+        let (loaded, manifest, host) = spawn_blocking(load).await??;
         let waiting = self.node()?.switch_to(loaded).await?;
         let keeper = Arc::clone(self);
         let note = move || {
@@ -345,6 +349,11 @@ impl Keeper {
         };
         spawn_blocking(note).await?;
         Ok(Some(waiting))
+    }
+
+    /// No file is checked or put in force until the result is dropped.
+    pub async fn hold(&self) -> impl Drop + Send + '_ {
+        self.turn.lock().await
     }
 
     /// Returns once a version has taken this node out of the cluster, with its number.

@@ -35,8 +35,16 @@ impl Rotation {
         let mut entries = Vec::new();
         let mut end = 0;
         let mut heaviest = 1;
+        // The nodes behind one load balancer share its address.
+        let mut weights: Vec<(IpAddr, u64)> = Vec::new();
         for (node, ip) in addresses(view, region, family) {
             let weight = (view.weight(node) * 10_000.0).round() as u64;
+            match weights.iter_mut().find(|(listed, _)| *listed == ip) {
+                Some((_, sum)) => *sum += weight,
+                None => weights.push((ip, weight)),
+            }
+        }
+        for (ip, weight) in weights {
             end += weight;
             heaviest = heaviest.max(weight);
             entries.push(Entry {

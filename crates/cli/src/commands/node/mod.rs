@@ -1,5 +1,6 @@
 //! `ringcdn node`: runs one node, from its start through its reloads to its end.
 
+mod hosts;
 mod listeners;
 mod mapper_ports;
 mod reload;
@@ -9,21 +10,25 @@ mod stop;
 mod systemd;
 mod tls_files;
 pub(crate) mod upgrade;
+mod watch;
 
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
+use futures_util::future::OptionFuture;
+use ringcdn_cluster::AddressBook;
 use ringcdn_config::{Config, Keyring};
 use ringcdn_control::{Keeper, OwnFile};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::child;
+use super::{child, health, memory_limit};
 use crate::{Usage, args, topology};
 use running::Running;
 use systemd::tell_systemd;
 use upgrade::{Predecessor, Program};
+use watch::Watch;
 
 /// The variable that has the cluster's secret, for `--join`.
 const SECRET_VARIABLE: &str = "RINGCDN_SECRET";
@@ -46,6 +51,10 @@ pub(super) async fn run_and_announce(
     let program = Program::this_one();
     let has_to_stay =
         args.child_of.is_some() || std::process::id() == 1 || Predecessor::is_a_relay();
+    let mut watch = match args.watch {
+        true => Some(Watch::begin(topology::find(config)?)),
+        false => None,
+    };
 
     let running = match Predecessor::find()? {
         None => {
@@ -61,8 +70,13 @@ pub(super) async fn run_and_announce(
             predecessor.finish(started).await?
         }
     };
+    if args.child_of.is_none() {
+        health::begin_to_answer();
+    }
     loop {
+        let changed = OptionFuture::from(watch.as_mut().map(Watch::until_changed));
         tokio::select! {
+            Some(()) = changed => reload::reload(&running).await,
             _ = hangup.recv() => reload::reload(&running).await,
             _ = rotation.recv() => reload::reopen_log(&running),
             _ = upgrading.recv() => {
@@ -106,7 +120,10 @@ async fn start(
         None => OwnFile::At(topology::find(config)?),
     };
     let (origin, client_host) = (args.origin.clone(), args.client_host);
+    let book = Arc::new(AddressBook::of_node(&args.name));
+    let addresses = Arc::clone(&book);
     let adjust = move |config: &mut Config| {
+        addresses.resolve(config);
         if let Some(origin) = origin.clone() {
             config.replace_origin_and_host(origin, client_host);
         }
@@ -114,8 +131,15 @@ async fn start(
     let (keeper, loaded) = Keeper::open(&args.name, own_file, adjust).await?;
     let node = topology::node(&loaded.config, &args.name)?;
     let (id, name, ip) = (node.id, node.name.clone(), node.ip);
+    if let Some(host) = node.host.as_ref().filter(|_| node.is_unresolved()) {
+        bail!("node {name}: its host {host} does not resolve to an address of this machine.");
+    }
+    if args.child_of.is_none() {
+        memory_limit::warn_unless_it_fits([node]);
+    }
     let starting = start::start(keeper, loaded.config.into(), id, args, predecessor);
     let running = starting.await.with_context(|| format!("node {name}"))?;
+    tokio::spawn(hosts::follow(Arc::clone(&running), book));
     if args.child_of.is_none() {
         loaded
             .warnings

@@ -11,12 +11,13 @@ use ringcdn_config::{Config, Origin, Tier, TlsSource};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use crate::args::Up;
 use crate::commands::check;
 use crate::output::{self, Table};
 
 const IN_LINK: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
-pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed: bool) {
+pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, args: &Up) {
     let has_demo_origin = config
         .sites
         .iter()
@@ -39,14 +40,23 @@ pub(super) fn print(config: &Config, file: Option<&Path>, key: &str, is_delayed:
     }
 
     let delays = delays(config);
-    if is_delayed && !delays.is_empty() {
+    if !args.no_delay && !delays.is_empty() {
         output::print(
             "\nTraffic is delayed by distance, as on a real network (--no-delay turns that off):",
         );
         output::print(format_args!("  {}", delays.join(", ")));
     }
     output::print("\nTry:");
-    suggestions(config, file, has_demo_origin).print("  ");
+    if args.expose {
+        suggestions_from_outside(config).print("  ");
+    } else {
+        suggestions(config, file, has_demo_origin).print("  ");
+    }
+    if !args.expose && file.is_none() && std::process::id() == 1 {
+        output::print(
+            "\nThese addresses are inside the container. With `up --expose`, its host can reach the demo.",
+        );
+    }
     // A mapper's page is the one that outlives the killing of cache nodes.
     let host = config
         .nodes
@@ -125,6 +135,33 @@ fn delays(config: &Config) -> Vec<String> {
     }
     links.dedup();
     links
+}
+
+/// For the host of a container that has published the ports under their own numbers.
+fn suggestions_from_outside(config: &Config) -> Table {
+    let mut table = Table::default();
+    let (ports, host) = (config.ports, &config.main_site().main_host);
+    for region in config.regions.iter().take(2) {
+        if let Some(network) = region.clients.first() {
+            table.row([
+                format!(
+                    "dig @127.0.0.1 -p {} {host} +short +subnet={network}",
+                    ports.dns
+                ),
+                format!("# the nodes of {}", region.name),
+            ]);
+        }
+    }
+    table.row([
+        format!("curl -i http://127.0.0.1:{}/hello", ports.http),
+        "# twice, and compare Cache-Status".into(),
+    ]);
+    table.row(["docker exec CONTAINER ringcdn status".to_owned()]);
+    table.row([
+        format!("http://127.0.0.1:{}/", ports.http),
+        "# video, in a browser".into(),
+    ]);
+    table
 }
 
 fn suggestions(config: &Config, file: Option<&Path>, has_demo_origin: bool) -> Table {

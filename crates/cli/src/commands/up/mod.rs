@@ -2,7 +2,9 @@
 
 mod banner;
 mod children;
+mod expose;
 mod host_probe;
+mod loopback;
 mod supervisor;
 
 use std::path::Path;
@@ -10,9 +12,10 @@ use std::path::Path;
 use ringcdn_config::Origin;
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::{health, memory_limit};
 use crate::args::Up;
 use crate::running_folder::RunningFolder;
-use crate::{output, topology};
+use crate::{Usage, output, topology};
 pub(super) use banner::absent_origins;
 pub(super) use host_probe::is_own_port_insisted_on;
 use supervisor::Supervisor;
@@ -36,6 +39,11 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
 
     let own_file = topology::own(config)
         .filter(|path| !std::fs::read(path).is_ok_and(|text| text == DEMO.as_bytes()));
+    if args.expose && own_file.is_some() {
+        let why = "--expose is only for the built-in demo, since it would open your admin port to everybody. \
+                   Give the nodes of your file addresses that can be reached instead.";
+        return Err(Usage(why.into()).into());
+    }
     let (path, _folder) = match own_file.clone() {
         Some(path) => (path, None),
         None => {
@@ -44,14 +52,20 @@ pub(crate) async fn run(config: Option<&Path>, args: Up) -> anyhow::Result<()> {
         }
     };
     let mut supervisor = Supervisor::new(path, &args).await?;
+    memory_limit::warn_unless_it_fits(&supervisor.config.nodes);
     let supervise = async {
+        loopback::ensure_addresses(&supervisor.config)?;
         supervisor.start_all().await?;
+        if args.expose {
+            expose::open(&supervisor.config)?;
+        }
+        health::begin_to_answer();
         let absent = absent_origins(&supervisor.config).await;
         banner::print(
             &supervisor.config,
             own_file.as_deref(),
             &supervisor.key,
-            !args.no_delay,
+            &args,
         );
         absent.iter().for_each(|origin| {
             output::note(format_args!("warning: nothing listens at {origin} yet."))

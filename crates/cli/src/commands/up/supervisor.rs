@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use ringcdn_admin::{Order, Outcome, Post};
+use ringcdn_cluster::AddressBook;
 use ringcdn_config::{Changes, Config, ConfigErrors};
 use ringcdn_demo::is_demo_site;
 use rustix::process::Signal;
@@ -51,6 +52,7 @@ fn load(path: &std::path::Path, args: &Up, client_host: bool) -> Result<Config, 
         .warnings
         .iter()
         .for_each(|warning| output::note(format_args!("warning: {warning}")));
+    AddressBook::default().resolve(&mut loaded.config);
     if let Some(origin) = args.origin.clone() {
         loaded.config.replace_origin_and_host(origin, client_host);
     }
