@@ -348,6 +348,11 @@ async fn an_edited_own_file_wins_until_the_next_apply() {
         status.contains("eu-1 runs its own file in place of version 1"),
         "{status}"
     );
+    let warning = laptop.run(&["apply", "--dry-run"]).await.stderr;
+    assert!(
+        warning.contains("differs from the other nodes', on eu-1."),
+        "{warning}"
+    );
     for node in ["eu-1", "eu-2"] {
         cdn.kill(node).await;
         cdn.start(node).await;
@@ -420,6 +425,8 @@ async fn a_node_joins_with_an_address_and_the_secret_and_leaves_by_an_apply() {
 #[tokio::test]
 async fn the_secret_is_rotated_by_two_applies_and_holds_over_a_restart() {
     let (_origin, mut cdn, laptop) = cluster().await;
+    laptop.apply(&laptop.saying("old")).await;
+    cdn.kill("eu-2").await;
     let new = laptop
         .saying("new")
         .replace("a-secret-for-the-tests", "the-next-secret-of-all");
@@ -429,7 +436,20 @@ async fn the_secret_is_rotated_by_two_applies_and_holds_over_a_restart() {
     );
     let shown = laptop.apply(&both).await.to_string();
     assert!(!shown.contains("-secret-"), "{shown}");
-    laptop.apply(&new).await;
+    let warnings = laptop.apply(&new).await["warnings"].to_string();
+    assert!(warnings.contains("the own file of eu-2"), "{warnings}");
+    let mut joining = Command::new(BINARY);
+    joining
+        .args([
+            "node",
+            "eu-2",
+            "--join",
+            &cdn.address("core-1", 17400).to_string(),
+        ])
+        .env("RINGCDN_SECRET", "the-next-secret-of-all")
+        .current_dir(cdn.folder.path());
+    cdn.start_by("eu-2", joining).await;
+    assert_eq!(word_at(&cdn, "eu-2").await, "new");
     cdn.kill("eu-1").await;
     cdn.start("eu-1").await;
     assert_eq!(laptop.run(&["status", "--json"]).await.json()["up"], 3);

@@ -23,6 +23,7 @@ async fn explain_names_the_header_that_decided_and_the_key_that_would_change_it(
         ("/checked", page().cache_control("no-cache").etag("\"1\""), json!([false, "Cache-Control: no-cache", "force_ttl"])),
         ("/private", page().cache_control("private, max-age=60"), json!([false, "Cache-Control: private, max-age=60", null])),
         ("/cookie", page().fresh().header("set-cookie", "id=s3cret"), json!([false, "Set-Cookie: id=…", "set_cookie"])),
+        ("/aged", page().cache_control("max-age=60").header("age", "100").etag("\"1\""), json!([false, "Age: 100", "force_ttl"])),
         ("/bare", page(), json!([false, null, "default_ttl"])),
         ("/gone", Reply::status(404, ""), json!([false, null, "not_found_ttl"])),
         ("/api", page().fresh(), json!([false, null, "bypass"])),
@@ -39,6 +40,12 @@ async fn explain_names_the_header_that_decided_and_the_key_that_would_change_it(
                 "{it}"
             );
         }
+    }
+    for header in ["Range: bytes=0-0", "If-None-Match: *"] {
+        let it = cdn
+            .run(&["explain", "/fresh", "--json", "-H", header])
+            .await;
+        assert_eq!(it.json()["ttl_seconds"], 60, "{it:?}");
     }
     origin.serve("/mine", page().cache_control("max-age=60"));
     let text = cdn
@@ -138,7 +145,10 @@ async fn the_history_has_each_sites_figures_and_outlasts_a_restart() {
     .map(|name| &total[name]);
     assert_eq!(figures, [20, 11, 15, 5, 5, 1], "{site}");
     assert_eq!(site["urls"]["hottest"][0]["url"], "http://www.cdn.test/a");
-    assert_eq!(site["urls"]["failed"][0]["url"], "500 http://www.cdn.test/broken");
+    assert_eq!(
+        site["urls"]["failed"][0]["url"],
+        "500 http://www.cdn.test/broken"
+    );
     let status = cdn.run(&["status"]).await.stdout;
     assert!(status.contains("Site www has answered 5 requests with a 5xx in the last two minutes. The origin answers"), "{status}");
 

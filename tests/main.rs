@@ -16,6 +16,7 @@ mod followed_redirects;
 mod generated_origin;
 mod guards;
 mod harness;
+mod hosts;
 mod http2;
 mod http2_origins;
 mod http3;

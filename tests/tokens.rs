@@ -123,3 +123,29 @@ async fn with_admin_tls_only_the_probes_are_answered_without_it() {
         .says(400, "not-tls");
     cdn.api("core-1", "/healthz").await.is(200, "ok\n");
 }
+
+#[tokio::test]
+async fn a_tail_ends_when_its_token_is_revoked() {
+    let origin = Origin::start().await;
+    let mut cdn = two_sites(&origin).await;
+    let tail = with("reading", cdn.api("eu-1", "/v1/tail")).open().await;
+    assert_eq!(tail.status, 200);
+    cdn.rewrite(|text| text.replace("the-token-for-reading", "another-token-for-reading"));
+    cdn.reload("eu-1").await;
+    tail.finish().await;
+}
+
+#[tokio::test]
+async fn a_drain_that_is_passed_on_is_logged_under_its_author() {
+    let origin = Origin::start().await;
+    let cdn = two_sites(&origin).await;
+    let drain = cdn
+        .api("eu-1", "/v1/cluster/drain?node=eu-2")
+        .method("POST");
+    with("everything", drain).await.says(200, "eu-2");
+    let log = cdn.log("eu-2");
+    assert!(
+        log.contains("the admin token at") && log.contains("through eu-1"),
+        "{log}"
+    );
+}

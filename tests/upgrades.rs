@@ -200,3 +200,20 @@ async fn if_the_new_binary_fails_the_old_one_serves_on_and_says_why() {
     under_load(&cdn, "eu-1", until_it_says(&cdn, "exit status: 4")).await;
     assert_eq!(origin.requests("/a"), 1);
 }
+
+#[tokio::test]
+async fn a_post_that_outlasts_the_upgrade_still_invalidates_its_url() {
+    let origin = Origin::serving("/a", Reply::ok("old").fresh()).await;
+    let cdn = start(Setup::new(&origin).one_node()).await;
+    cdn.get("/a").await.is(200, "old");
+    origin.serve("/a", Reply::ok("done").held());
+    let post = cdn.get("/a").method("POST").body("x").spawn();
+    origin.until_asked("/a", 2).await;
+
+    upgrade(&cdn, "eu-1").await;
+    cdn.get("/a").await.is(200, "old");
+    origin.serve("/a", Reply::ok("new").fresh());
+    origin.release();
+    post.await.is(200, "done");
+    cdn.get("/a").await.is(200, "new");
+}

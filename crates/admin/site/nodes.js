@@ -1,5 +1,8 @@
 // The table of the nodes, with their drain buttons.
 
+/** The API's address for a node whose host does not resolve. */
+const UNRESOLVED = '255.255.255.255';
+
 /** @import { NodeStatus, Survey } from './api.js' */
 /** @import { Rates } from './figures.js' */
 import { call } from './api.js';
@@ -57,7 +60,7 @@ export function showNodes({ nodes }, rates, mayDrain) {
     fillRow(row, [
       node.name,
       node.state,
-      node.answered_by ? `${node.ip}, on ${node.answered_by}` : node.ip,
+      node.answered_by ? `${node.ip}, on ${node.answered_by}` : node.ip.replace(UNRESOLVED, '–'),
       node.buddy,
       rate && count(cache ? rate.requests : rate.mapped),
       cache && rate && `${size(rate.bytes)}/s`,

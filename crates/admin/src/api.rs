@@ -1,15 +1,17 @@
 //! The routes.
 
+use std::future::ready;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use ringcdn_cluster::{State, View};
 use ringcdn_config::NodeId;
-use ringcdn_net::{Endpoints, Handler, LocalReply, Reply};
+use ringcdn_net::{Body, Endpoints, Handler, LocalReply, Reply};
 use ringcdn_rules::Url;
 use serde_json::json;
 
@@ -17,6 +19,7 @@ use crate::access::{Caller, is_probe};
 use crate::changes::{drain, drain_named, order, purge, skip_parents};
 use crate::message::{ApiResult, answer, as_json, bad, off_thread, parameter, refusal, required};
 use crate::report::{MemberReport, digest};
+use crate::transport::ON_BEHALF_OF;
 use crate::{Admin, ClusterStatus, Order, Trace, dashboard, insight, metrics, warm};
 
 const READ: &str = "GET, HEAD";
@@ -106,11 +109,42 @@ impl Handler for Api {
             return Reply::Now(answer);
         }
         let admin = Arc::clone(&self.admin);
+        let is_endless = path.ends_with("/tail") && !self.is_for_peers;
+        let guard = is_endless.then(|| still_admitted(&admin, &request, ends));
+        let author = format!("{}, through {}", caller.name, config[own].name);
         Reply::later(async move {
-            route(admin, view, own, request, caller)
-                .await
-                .unwrap_or_else(|why| refusal(&why))
+            let answering = ON_BEHALF_OF.scope(author, route(admin, view, own, request, caller));
+            let response = answering.await.unwrap_or_else(|why| refusal(&why));
+            response.map(|body| match (body, guard) {
+                (Body::Stream { pieces, .. }, Some(is_admitted)) => {
+                    Body::stream(None, pieces.take_while(move |_| ready(is_admitted())))
+                }
+                (body, _) => body,
+            })
         })
+    }
+}
+
+/// Tells whether the file in force would still admit `request`, since its token may be revoked.
+fn still_admitted(
+    admin: &Arc<Admin>,
+    request: &Request<Incoming>,
+    ends: Endpoints,
+) -> impl Fn() -> bool + Send + use<> {
+    let admin = Arc::clone(admin);
+    let mut head = Request::new(());
+    head.uri_mut().clone_from(request.uri());
+    head.headers_mut().clone_from(request.headers());
+    move || {
+        let (view, _) = admin.parts.cluster.view();
+        Caller::admit(
+            view.config(),
+            admin.parts.up_key.as_deref(),
+            false,
+            &head,
+            ends,
+        )
+        .is_ok()
     }
 }
 

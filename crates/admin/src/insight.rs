@@ -13,7 +13,7 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 use crate::explain::request_headers;
-use crate::message::{ApiResult, answer, as_json, bad, parameters, required};
+use crate::message::{ApiResult, answer, as_json, bad, parameter, parameters, required};
 use crate::{Admin, CacheExplanation, TailQuery, tail, traffic};
 
 const JSON_LINES: &str = "application/x-ndjson";
@@ -40,6 +40,9 @@ pub(crate) fn config(admin: &Admin) -> ApiResult {
 
 pub(crate) async fn traffic(view: &View, uri: &Uri) -> ApiResult {
     let query = traffic::Query::of(uri)?;
+    if let Some(name) = parameter(uri, "site").filter(|name| !name.is_empty()) {
+        crate::purge::site_named(view.config(), &name).map_err(bad_input)?;
+    }
     Ok(as_json(&traffic::of_cluster(view, uri, &query).await))
 }
 

@@ -28,6 +28,11 @@ const FIRST_TRY_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long to try a node that the first one has not reached.
 const SECOND_TRY_TIMEOUT: Duration = Duration::from_millis(500);
 
+tokio::task_local! {
+    /// Whose request a node is passing on, for the next node's log.
+    pub(crate) static ON_BEHALF_OF: String;
+}
+
 /// Who runs this process, like `anna@laptop`. It is for logs, and proves nothing.
 pub fn operator() -> String {
     let user = ["SUDO_USER", "USER", "LOGNAME"]
@@ -117,7 +122,10 @@ pub(crate) async fn send(
         .method(method)
         .uri(route)
         .header("host", "localhost")
-        .header(OPERATOR, encode(&operator()));
+        .header(
+            OPERATOR,
+            encode(&ON_BEHALF_OF.try_get().unwrap_or_else(|_| operator())),
+        );
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
     tokio::spawn(connection);
@@ -136,6 +144,10 @@ pub(crate) async fn call(
     if !head.status.is_success() {
         let refusal: serde_json::Value =
             serde_json::from_slice(&whole(body).await?).unwrap_or_default();
+        ensure!(
+            refusal["error"] != "no-route",
+            "it runs an older ringcdn, which cannot do that"
+        );
         bail!(
             "it answered {}. {}",
             head.status,

@@ -25,6 +25,7 @@ struct Usage(String);
 
 fn main() -> ExitCode {
     ringcdn_platform::heap::set_up();
+    ringcdn_platform::process::use_right_to_low_ports();
     let args = Args::parse();
     logging::start(matches!(&args.command, Command::Node(node) if node.shares_terminal));
     let Err(error) = run(args) else {

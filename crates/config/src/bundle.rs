@@ -58,6 +58,17 @@ impl HostSettings {
         }
     }
 
+    /// The keys of those that are on, and that a file can turn off.
+    pub fn keys_in_use(&self) -> Vec<String> {
+        let keys = [
+            ("[log] access", self.access_log.is_some()),
+            ("geoip", self.geoip.is_some()),
+            ("takeover_command", !self.takeover_commands.is_empty()),
+        ];
+        let in_use = keys.into_iter().filter(|(_, is_on)| *is_on);
+        in_use.map(|(key, _)| key.to_owned()).collect()
+    }
+
     /// The keys by which `config` would reach further. It may turn a setting off.
     pub fn exceeded_by(&self, config: &Config) -> Vec<&'static str> {
         let new = Self::of(config);

@@ -26,6 +26,10 @@ const segments = element('segments', HTMLTableSectionElement);
 
 /** @type {Regions} */
 const regions = await (await fetch('/regions.json')).json();
+// Behind a container's published port or a load balancer, the nodes' own addresses may be out of reach.
+if (!regions.edges.some(({ nodes }) => nodes.includes(location.origin))) {
+  regions.edges.unshift({ name: 'this address', nodes: [location.origin] });
+}
 for (const { name, nodes } of regions.edges) {
   region.add(new Option(name, name, false, nodes.includes(location.origin)));
 }

@@ -91,7 +91,8 @@ impl DemoOrigin {
         let edges = config
             .regions
             .iter()
-            .filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty());
+            .filter(|region| region.tier == Tier::Edge && !region.nodes.is_empty())
+            .filter(|region| region.nodes.iter().all(|node| config[*node].host.is_none()));
         let edges: Value = edges.map(|region| json!({ "name": region.name, "nodes": region.nodes.iter().map(url).collect::<Value>() })).collect();
         let core = config.nodes.iter().filter(|node| {
             node.region

@@ -11,7 +11,7 @@ use ringcdn_rules::Bypass;
 use ringcdn_upstream::{PassRoute, Passed, Upload, resumable};
 
 use crate::proxy::Proxy;
-use crate::writes;
+use crate::{successor, writes};
 
 /// A GET or HEAD that cannot fill this node. It still goes by the owners, which may have a
 /// response.
@@ -75,14 +75,16 @@ pub(crate) async fn write(
         .pass(request, PassRoute::ThroughOwners, upload)
         .await;
     if let Ok(Passed { response, .. }) = &mut result {
-        writes::invalidate_after(
-            &proxy.cache,
-            &proxy.purges,
-            request,
-            response.status,
-            &mut response.headers,
-        )
-        .await;
+        // An upgrade either waits for this, or has begun and is told.
+        let under_way = proxy.purges.begin_change();
+        let (status, headers) = (response.status, &mut response.headers);
+        let written = writes::written_by(request, status, headers);
+        if let Some(next) = proxy.successor.get() {
+            drop(under_way);
+            Box::pin(successor::tell_of_writes(proxy, *next, &written.writes)).await;
+        } else {
+            writes::carry_out(&proxy.cache, &proxy.purges, &request.site, written).await;
+        }
     }
     respond(proxy, request, result, CacheStatus::pass(Forward::Method)).await
 }

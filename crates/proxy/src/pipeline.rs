@@ -160,10 +160,7 @@ async fn carry_out(
         Handling::Bypass(reason) => {
             boxed(|| pass::bypass(proxy, request, reason, upload, upgrade)).await
         }
-        Handling::Write => {
-            let _under_way = proxy.purges.begin_change();
-            Box::pin(pass::write(proxy, request, upload)).await
-        }
+        Handling::Write => Box::pin(pass::write(proxy, request, upload)).await,
     }
 }
 

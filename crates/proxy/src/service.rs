@@ -85,6 +85,12 @@ impl Http3Handler for ProxyService {
             let proxy = Arc::clone(&self.proxy);
             return Reply::later(successor::pass_on(proxy, *next, downstream, head, body));
         }
+        if ingress == Ingress::Peer && successor::has_writes(&head) {
+            return Reply::later(successor::take_writes(
+                Arc::clone(&self.proxy),
+                head.headers,
+            ));
+        }
         pipeline::handle(&self.proxy, downstream, head, body)
     }
 }

@@ -54,45 +54,58 @@ pub(crate) fn host_in(authority: &str) -> &str {
     split_port(authority.rsplit('@').next().unwrap_or_default()).0
 }
 
-/// Drops what the response to an unsafe `request` has made out of date. The node next to the origin
-/// tells all others.
-pub(crate) async fn invalidate_after(
-    cache: &Cache,
-    purges: &Purges,
+/// The URLs that one request has made out of date.
+#[derive(Default)]
+pub(crate) struct Written {
+    pub(crate) writes: Vec<Write>,
+    /// Whether this node has to tell all others, which the one next to the origin does.
+    pub(crate) is_news: bool,
+}
+
+/// Reads that from the response to an unsafe `request`, and leaves in it what the node below needs.
+pub(crate) fn written_by(
     request: &FetchRequest,
     status: StatusCode,
     headers: &mut HeaderMap,
-) {
+) -> Written {
     let is_own_host =
         |authority: &str| host_in(authority).eq_ignore_ascii_case(host_in(&request.host));
     let Some(other_urls) = invalidated_with(&request.url, status, headers, is_own_host) else {
-        return;
+        return Written::default();
     };
     let id_from_above = take_write_id(headers);
     let first_id = id_from_above.unwrap_or_else(|| WriteId(fastrand::u64(1..)));
+    if request.peer.is_some() {
+        write_write_id(headers, first_id);
+    }
+    let urls = [request.url.clone()].into_iter().chain(other_urls);
+    let write = |(path_and_query, place)| Write {
+        id: WriteId(first_id.0.wrapping_add(place)),
+        host: request.key.authority().to_owned(),
+        path_and_query,
+    };
+    Written {
+        writes: urls.zip(0..).map(write).collect(),
+        is_news: id_from_above.is_none(),
+    }
+}
 
+/// Drops the URLs here, and returns once the nodes that are likely to have them have done so too.
+pub(crate) async fn carry_out(cache: &Cache, purges: &Purges, site: &Arc<Site>, written: Written) {
     let mut spreading = Vec::new();
-    for (url, place) in [&request.url].into_iter().chain(&other_urls).zip(0..) {
-        let id = WriteId(first_id.0.wrapping_add(place));
+    for mut write in written.writes {
         let Invalidated { key, was_stored } = invalidate(
             cache,
             purges,
-            &request.site,
-            request.key.authority(),
-            url,
-            id,
+            site,
+            &write.host,
+            &write.path_and_query,
+            write.id,
         );
-        if id_from_above.is_none() {
-            let write = Write {
-                id,
-                host: request.key.authority().to_owned(),
-                path_and_query: key.path_and_query().to_owned(),
-            };
+        if written.is_news {
+            write.path_and_query = key.path_and_query().to_owned();
             spreading.push(async move { purges.spread_write(&key, write, was_stored).await });
         }
     }
     join_all(spreading).await;
-    if request.peer.is_some() {
-        write_write_id(headers, first_id);
-    }
 }

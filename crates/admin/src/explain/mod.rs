@@ -105,8 +105,19 @@ impl CacheExplanation {
         cache: &CacheNode,
         config: &Config,
         url: Url,
-        headers: HeaderMap,
+        mut headers: HeaderMap,
     ) -> anyhow::Result<Self> {
+        let given = headers.len();
+        for name in [
+            header::RANGE,
+            header::IF_RANGE,
+            header::IF_MATCH,
+            header::IF_NONE_MATCH,
+            header::IF_MODIFIED_SINCE,
+            header::IF_UNMODIFIED_SINCE,
+        ] {
+            headers.remove(name);
+        }
         let url = url.unsigned(config).on_site(config)?;
         let target = url.target(config)?;
         let mut request = Request::get(url.to_string())
@@ -129,6 +140,10 @@ impl CacheExplanation {
             ..Self::default()
         };
         words::fill_in(&mut explanation, config, &target, &exchange);
+        if headers.len() < given {
+            let note = "Ranges and conditions are answered from the stored response, so this is about the whole one.";
+            explanation.notes.push(note.into());
+        }
         if explanation.cached {
             let _ = tokio::time::timeout(READ_TIMEOUT, read_start(body)).await;
         }

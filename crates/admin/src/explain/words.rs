@@ -59,7 +59,12 @@ pub(super) fn fill_in(
             );
         }
         Some(reason) => it.not_stored(reason, exchange),
-        None => it.stored(exchange),
+        None => {
+            it.stored(exchange);
+            if !members.iter().any(|(_, parameters)| has(parameters, "hit")) {
+                it.mind_age_on_arrival(exchange);
+            }
+        }
     }
     if is_stale {
         it.notes.push("The copy that was served has expired, and stands in while the origin is asked or fails.".into());
@@ -116,6 +121,10 @@ fn control_with(headers: &HeaderMap, directives: &[&str]) -> Option<String> {
             .iter()
             .any(|it| line.to_ascii_lowercase().contains(it))
     })
+}
+
+fn age(response: &HeaderMap) -> Option<u64> {
+    response.get("age")?.to_str().ok()?.parse().ok()
 }
 
 fn stated_lifetime(response: &HeaderMap) -> Option<String> {
@@ -184,6 +193,16 @@ impl CacheExplanation {
         self.advise_on_lifetime(exchange);
     }
 
+    fn mind_age_on_arrival(&mut self, exchange: &Exchange<'_>) {
+        let age = age(exchange.response).unwrap_or_default();
+        if self.cached && self.ttl_seconds.is_some_and(|lifetime| age >= lifetime) {
+            self.cached = false;
+            self.reason = Some("stale".into());
+            self.header = line(exchange.response, "Age");
+            self.verdict = "It is not served from the cache alone. It is older than its lifetime when it arrives, so every request goes to the origin.".into();
+        }
+    }
+
     fn not_stored(&mut self, reason: Reason, exchange: &Exchange<'_>) {
         let Exchange {
             request,
@@ -198,8 +217,17 @@ impl CacheExplanation {
             word @ ("private" | "no-store") => {
                 self.header =
                     control_with(response, &[word]).or_else(|| line(request, "Cache-Control"));
+                let is_for_browsers_too = self
+                    .header
+                    .as_ref()
+                    .is_some_and(|it| it.starts_with("Cache-Control"));
+                let or_else = if is_for_browsers_too {
+                    ", or send CDN-Cache-Control"
+                } else {
+                    ""
+                };
                 let advice = format!(
-                    "No key overrules {word}. If the response is the same for everybody, the origin has to leave that out, or send CDN-Cache-Control."
+                    "No key overrules {word}. If the response is the same for everybody, the origin has to leave that out{or_else}."
                 );
                 self.advise(None, &advice);
             }
@@ -280,16 +308,11 @@ impl CacheExplanation {
 
 fn notes(target: &Target<'_>, exchange: &Exchange<'_>) -> Vec<String> {
     let mut notes = Vec::new();
-    if let Some(age) = exchange
-        .response
-        .get("age")
-        .and_then(|it| it.to_str().ok())
-        .filter(|it| *it != "0")
-    {
+    if let Some(age) = age(exchange.response).filter(|age| *age > 0) {
         notes.push(format!("The copy is {age} s old."));
     }
     if let Some(vary) = line(exchange.response, "Vary")
-        .filter(|it| !it.eq_ignore_ascii_case("vary: accept-encoding"))
+        .filter(|it| !it.eq_ignore_ascii_case("vary: accept-encoding") && !it.contains('*'))
     {
         notes.push(format!(
             "With {vary}, each value that clients send has a copy of its own."

@@ -115,7 +115,10 @@ fn print(outcome: &Outcome) {
         }
     });
     for (nodes, what) in [
-        (&outcome.down, "Not running, and will catch up when started"),
+        (
+            &outcome.down,
+            "Down or cut off, and will catch up when back",
+        ),
         (
             &outcome.removed,
             "Not in the file, and so to drain and stop",

@@ -53,5 +53,8 @@ pub(crate) async fn demo_origin(config: Option<&Path>, args: DemoOrigin) -> anyh
         )?)
     };
     report_to(args.child_of, start).await?;
+    if args.child_of.is_none() {
+        super::health::begin_to_answer();
+    }
     std::future::pending().await
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringcdn_config::{Config, Node, NodeId};
+use ringcdn_config::{Config, Node, NodeId, Takeover};
 use ringcdn_net::bind_udp;
 use tokio::sync::{mpsc, oneshot, watch};
 
@@ -122,7 +122,17 @@ impl Cluster {
                 .nodes
                 .iter()
                 .any(|node| *node != own && view[*node].state != State::Down);
-            let listeners = place.listen(&*host, has_buddy)?;
+            let may_be_a_buddys = !has_buddy
+                && config[region].nodes.len() > 1
+                && config[region].takeover == Takeover::Bind;
+            let listeners = place.listen(&*host, has_buddy).map_err(|error| {
+                if error.kind() != io::ErrorKind::AddrInUse || !may_be_a_buddys {
+                    return error;
+                }
+                let hint = "If that is another node of the region, it is a buddy that this node cannot hear: \
+                            leave it running, and check that both have the same secret.";
+                io::Error::new(error.kind(), format!("{error} {hint}"))
+            })?;
             cluster
                 .with(move |engine| engine.adopt(place, listeners))
                 .await;

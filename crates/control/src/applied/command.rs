@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use anyhow::{Context, bail, ensure};
 use bytes::Bytes;
 use ringcdn_config::Config;
-use ringcdn_config::bundle::{Bundle, changes};
+use ringcdn_config::bundle::{Bundle, HostSettings, changes};
 use serde::Serialize;
 
 use super::fleet::{Absence, Fleet, nodes_of};
-use super::protocol::{self, Candidate, Commit, Committed, InForce, Verdict};
+use super::protocol::{self, Candidate, Commit, Committed, Hello, InForce, Verdict};
 use super::version::{Applied, BEFORE_THE_FIRST, HistoryEntry, Version};
 use crate::clock::since_1970;
 use crate::message::{MAX_MESSAGE_LENGTH, encode};
@@ -173,6 +173,9 @@ impl Plan {
             }
         }
         outcome.down.dedup();
+        if outcome.refused.is_empty() {
+            outcome.warn_of_what_the_changes_hide(&fleet, config, digest);
+        }
         Ok(Self {
             outcome,
             fleet,
@@ -266,6 +269,46 @@ impl Plan {
 }
 
 impl Outcome {
+    /// The changes are those from the file that most nodes run, which has the digest `typical`.
+    fn warn_of_what_the_changes_hide(&mut self, fleet: &Fleet, config: &Config, typical: u32) {
+        let kept = HostSettings::of(config).keys_in_use();
+        let mut effects: BTreeMap<String, Vec<&str>> = BTreeMap::new();
+        for Hello {
+            name,
+            digest,
+            in_force,
+            host_settings,
+            ..
+        } in fleet.members.iter().map(|it| &it.hello)
+        {
+            if *digest == typical || *digest == config.digest {
+                continue;
+            }
+            if in_force.is_none() {
+                let effect = "This replaces a file that differs from the other nodes'".into();
+                effects.entry(effect).or_default().push(name);
+            }
+            for key in host_settings.iter().filter(|key| !kept.contains(key)) {
+                effects
+                    .entry(format!("This turns off {key}"))
+                    .or_default()
+                    .push(name);
+            }
+        }
+        for (effect, nodes) in effects {
+            self.warnings
+                .push(format!("{effect}, on {}.", nodes.join(", ")));
+        }
+        let ends_rotation = |line: &String| line.trim_start().starts_with("- previous_secret");
+        if !self.down.is_empty() && self.changes.iter().any(ends_rotation) {
+            self.warnings.push(format!(
+                "A node that has missed the new secret cannot catch up without previous_secret. It may have to be \
+                 put in the own file of {}.",
+                self.down.join(", ")
+            ));
+        }
+    }
+
     /// Takes in what one node has made of `applied`.
     fn note(&mut self, name: &str, answer: anyhow::Result<Committed>, applied: &Applied) {
         let committed = match answer {

@@ -117,8 +117,8 @@ impl Fleet {
             }
         }
         bail!(
-            "no node answers at the addresses and the peer port of this file. If the nodes run, the file would cut them \
-             off from this command: a change to those takes each node's own file and a restart."
+            "no node answers at the addresses and the peer port of this file. Are they running? If you have changed \
+             those, the file would cut them off from this command: edit each node's own file, and restart it."
         )
     }
 

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use parking_lot::Mutex;
 use ringcdn_config::bundle::{self, Bundle, HostSettings, Manifest};
 use ringcdn_config::{Config, ConfigErrors, Loaded};
@@ -123,10 +123,13 @@ impl Keeper {
         }
         // The own file may have a secret or peers that are long gone.
         let stored = self.due().and_then(|applied| self.load(&applied).ok());
-        let peers = stored
-            .as_ref()
-            .map_or(&own.config, |(loaded, _)| &loaded.config);
-        let _ = timeout(CATCH_UP_TIMEOUT, self.documents.catch_up(peers, &self.name)).await;
+        let stored = stored.as_ref().map(|(loaded, _)| &loaded.config);
+        // Or it is the stored version that has missed a change of the secret.
+        let has_same_secret = |it: &Config| it.cluster.keyring == own.config.cluster.keyring;
+        let own_peers = Some(&own.config).filter(|_| !stored.is_some_and(has_same_secret));
+        let asking = stored.into_iter().chain(own_peers);
+        let asking = asking.map(|peers| self.documents.catch_up(peers, &self.name));
+        let _ = timeout(CATCH_UP_TIMEOUT, join_all(asking)).await;
 
         let Some(applied) = self.due() else {
             return Ok(own);

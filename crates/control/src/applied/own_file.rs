@@ -107,7 +107,9 @@ impl OwnFile {
             Err(error) => {
                 let data_dir = data_dir.unwrap_or("data".as_ref());
                 let Some(bundle) = read(&data_dir.join(name).join(JOINED)) else {
-                    return Err(error.context(format!("cannot join the node at {peer}")));
+                    return Err(error.context(format!(
+                        "cannot join the node at {peer}, which has to be its peer port"
+                    )));
                 };
                 tracing::warn!(
                     "starting from what is stored, since {peer} cannot be asked: {error}"

@@ -27,6 +27,8 @@ pub(super) struct Hello {
     /// The digest of the file in force, and its id if it is an applied one.
     pub(super) digest: u32,
     pub(super) in_force: Option<String>,
+    /// The keys by which that file reaches into the node's host.
+    pub(super) host_settings: Vec<String>,
     /// Without its changes.
     pub(super) newest: Option<Applied>,
     pub(super) highest_version: u64,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hyper::body::Incoming;
 use ringcdn_cluster::{Cluster, State};
+use ringcdn_config::bundle::HostSettings;
 use serde::de::DeserializeOwned;
 use tokio::task::spawn_blocking;
 
@@ -72,6 +73,7 @@ fn hello(keeper: &Keeper, cluster: &Cluster) -> Hello {
         is_edge: config.is_edge(own),
         digest: config.digest,
         in_force: keeper.status().id,
+        host_settings: HostSettings::of(config).keys_in_use(),
         newest: version::newest(&keeper.documents).map(brief),
         highest_version: versions.map(|it| it.version).max().unwrap_or(0),
         down: down.map(|node| config.control_address(node.id)).collect(),

@@ -8,10 +8,24 @@ use std::os::unix::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use rustix::process::{Pid, Signal, set_parent_process_death_signal};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
 /// Has this process killed when its parent ends, in whatever way.
 pub fn end_with_parent() -> io::Result<()> {
     Ok(set_parent_process_death_signal(Some(Signal::KILL))?)
+}
+
+/// Puts to use the right to open ports below 1024, if the binary's file permits that. The image's
+/// does no more than permit it, since a file that demands it cannot be run where it is withheld.
+/// Call it before there is a second thread.
+pub fn use_right_to_low_ports() {
+    if let Ok(mut sets) = capabilities(None) {
+        let unused = (sets.permitted - sets.effective) & CapabilitySet::NET_BIND_SERVICE;
+        if !unused.is_empty() {
+            sets.effective |= unused;
+            let _ = set_capabilities(None, sets);
+        }
+    }
 }
 
 /// The binary of this process, even if its file has been replaced or removed.

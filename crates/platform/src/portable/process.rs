@@ -24,6 +24,9 @@ pub fn end_with_parent() -> io::Result<()> {
     thread.spawn(watch).map(drop)
 }
 
+/// Files have no capabilities.
+pub fn use_right_to_low_ports() {}
+
 /// The path that this process was started from, which may have another binary by now.
 pub fn running_binary() -> PathBuf {
     std::env::current_exe().unwrap_or_default()

@@ -23,7 +23,7 @@ pub(super) const REASONS: [(&str, &str); 40] = [
     ("set-cookie", "The response sets a cookie."),
     ("authorization", "The request has Authorization, and the response is not marked as public."),
     ("credentials", "The request has a cookie or a token, and the origin gave the response no lifetime."),
-    ("no-lifetime", "The origin gave the response neither a lifetime nor a validator."),
+    ("no-lifetime", "The origin gave the response neither a lifetime above zero nor a validator."),
     ("status", "A response with that status is not stored without a lifetime from the origin."),
     ("vary-all", "The response has Vary: *."),
     ("event-stream", "The response is a stream of server-sent events."),

@@ -39,7 +39,7 @@ pub fn without_tokens(url: &str) -> String {
     }
     for parameter in query.split_inclusive(['?', '&', ';']) {
         push(&mut shown, parameter, |value| {
-            is_jwt(value) || is_opaque(value)
+            is_jwt(value) || is_opaque(value) || is_url_with_token(value)
         });
     }
     shown
@@ -49,13 +49,24 @@ pub fn without_tokens(url: &str) -> String {
 fn push(shown: &mut String, part: &str, is_secret: impl Fn(&str) -> bool) {
     let (part, separator) = part.split_at(part.trim_end_matches(['/', ';', '?', '&']).len());
     let (name, value) = part.split_at(part.find('=').map_or(0, |at| at + 1));
-    let plain_name = percent_decode_str(name.trim_end_matches('='))
-        .decode_utf8_lossy()
-        .to_lowercase();
-    let has_secret_name = SECRET_NAMES.contains(&&*plain_name)
-        || SECRET_WORDS.iter().any(|word| plain_name.contains(word));
-    let is_hidden = !value.is_empty() && (has_secret_name || is_secret(value));
+    let is_hidden =
+        !value.is_empty() && (is_secret_name(name.trim_end_matches('=')) || is_secret(value));
     shown.extend([name, if is_hidden { HIDDEN } else { value }, separator]);
+}
+
+fn is_secret_name(name: &str) -> bool {
+    let name = percent_decode_str(name).decode_utf8_lossy().to_lowercase();
+    SECRET_NAMES.contains(&&*name) || SECRET_WORDS.iter().any(|word| name.contains(word))
+}
+
+/// As in the `next` of a login page. It may be encoded twice.
+fn is_url_with_token(value: &str) -> bool {
+    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let url = decode(&decode(value));
+    let mut parameters = url
+        .split(['?', '&', ';'])
+        .filter_map(|it| it.split_once('='));
+    parameters.any(|(name, _)| is_secret_name(name))
 }
 
 fn is_jwt(value: &str) -> bool {
@@ -81,6 +92,10 @@ mod tests {
             ),
             ("/a?t=0123456789abcdef0123456789abcdef", "/a?t=…"),
             ("/v/eyJhbGciOiJIUzI1NiJ9.e30.c2ln/1.ts", "/v/…/1.ts"),
+            (
+                "/in?next=%2Fa%3Ftoken%3D1&to=%2F%3Fp%3D1",
+                "/in?next=…&to=%2F%3Fp%3D1",
+            ),
             ("/cart;jsessionid=1A?x", "/cart;jsessionid=…?x"),
             (
                 "/blobs/0123456789abcdef0123456789abcdef",

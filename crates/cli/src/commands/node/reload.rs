@@ -31,7 +31,7 @@ impl Running {
             Changes::between((first, &first[*own]), (config, node));
         ensure!(
             blocking.is_empty(),
-            "it changes this node's {}, which takes a restart",
+            "it changes this node's {}, which takes a restart with the change in its own file",
             blocking.join(", ")
         );
         let (view, _) = self.cluster.view();

@@ -187,6 +187,7 @@ impl<'a> Supervisor<'a> {
         mut hangups: tokio::signal::unix::Signal,
     ) -> anyhow::Result<()> {
         let mut rotations = signal(SignalKind::user_defined1())?;
+        let mut upgrades = signal(SignalKind::user_defined2())?;
         while !self.children.is_empty() || !self.killed.is_empty() {
             tokio::select! {
                 (name, status) = self.children.next_exit() => {
@@ -205,6 +206,7 @@ impl<'a> Supervisor<'a> {
                     let _ = done.send(outcome.map(|()| Value::Null).map_err(|error| format!("{error:#}")));
                 }
                 _ = rotations.recv() => self.children.signal(Signal::USR1, |child| child != DEMO_ORIGIN_NAME),
+                _ = upgrades.recv() => self.children.signal(Signal::USR2, |child| child != DEMO_ORIGIN_NAME),
                 _ = hangups.recv() => {
                     // The signal has its old meaning too.
                     if self.had_terminal && !has_terminal() {

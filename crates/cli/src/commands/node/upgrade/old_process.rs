@@ -168,7 +168,9 @@ impl Successor {
             Ok(message) => Ok(message),
             Err(error) => match timeout(Duration::from_secs(1), self.process.wait()).await {
                 Ok(Ok(status)) => {
-                    bail!("it has ended with {status}. What it said is in the node's log.")
+                    bail!(
+                        "it has ended with {status}. If it gave a reason, that is in the node's log."
+                    )
                 }
                 _ => Err(error),
             },
