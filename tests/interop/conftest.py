@@ -6,6 +6,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from bench.rig import Rig
 
+from . import podman
+
 expect.set_options(timeout=60_000)
 
 
@@ -31,3 +33,9 @@ def browser():
         browser = playwright.chromium.launch(executable_path=chromium(), args=flags)
         yield browser
         browser.close()
+
+
+@pytest.fixture(scope="session")
+def image(tmp_path_factory):
+    podman.set_up(tmp_path_factory.mktemp("podman"))
+    return podman.IMAGE

@@ -10,7 +10,7 @@ import urllib.request
 import pytest
 from playwright.sync_api import expect
 
-from bench.rig import BINARY, OPENER, Topology, fetch, output
+from bench.rig import BINARY, OPENER, ROOT, Topology, fetch, output, until
 
 ADMIN = "http://127.0.0.1:7500"
 
@@ -155,3 +155,38 @@ def test_the_demo_origin_falls_over_alone_and_a_node_can_be_killed_mid_crowd(rig
 
     run = crowd("--scenario=expiry", "--duration=4", "--kill=us-1@1")
     assert [name for name, _ in run["killed"]] == ["us-1"] and run["retries"] > 0 and run["wrong_bodies"] == 0
+
+
+def test_a_page_that_opens_late_has_the_history_and_says_why_a_site_misses(link, page):
+    for number in range(30):
+        assert status_of(f"http://127.0.1.1:7080/missing-{number % 2}?token=not-for-the-page") == 404
+    page.goto(link)
+    page.get_by_role("link", name="Sites").click()
+    expect(page.locator("#sites tr")).to_contain_text(re.compile(r"www.*30"))
+    page.locator("#sites").get_by_role("link", name="www").click()
+    expect(page.locator("#site-failed")).to_contain_text("/missing-0")
+    expect(page.locator("#reasons li")).not_to_have_count(0)
+    assert "not-for-the-page" not in page.content()
+
+    page.get_by_role("button", name="Watch its requests").click()
+    until("a request is shown", lambda: fetch("http://127.0.2.1:7080/hello") and page.locator("#tail-lines tr").count())
+    expect(page.locator("#tail-lines")).to_contain_text("/hello")
+    page.fill("#explain-url", "/hello")
+    page.press("#explain-url", "Enter")
+    expect(page.locator("#explain-result")).to_contain_text("Cache-Control")
+
+
+def test_it_shows_an_applied_file_without_the_secret_and_drains_a_node(rig, link, page):
+    file = rig.folder / "new.toml"
+    file.write_text((ROOT / "crates/cli/demo.toml").read_text().replace("compress = true", 'default_ttl = "5m"'))
+    output(BINARY, "apply", "--config", str(file))
+    page.goto(link)
+    page.get_by_role("button", name="Drain eu-2").click()
+    expect(page.locator("#nodes")).to_contain_text("drained")
+    page.get_by_role("button", name="Bring back eu-2").click()
+    expect(page.locator("#health")).to_have_text("12 of 12 nodes up")
+
+    page.get_by_role("link", name="Config").click()
+    expect(page.locator("#file-text")).to_contain_text('default_ttl = "5m"')
+    expect(page.locator("#versions")).to_contain_text("default_ttl")
+    assert "the-demo-secret" not in page.content()

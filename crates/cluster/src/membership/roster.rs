@@ -112,6 +112,10 @@ impl Membership {
         let mut old = std::mem::take(&mut self.contacts);
         for node in &config.nodes {
             let mut contact = Contact::for_node(&config, node.id, true, &mut self.rng);
+            let was_new = old
+                .iter()
+                .find(|it| it.tag == contact.tag)
+                .map(|it| it.is_new);
             if let Some(at) = old.iter().position(|it| {
                 it.tag == contact.tag && it.address_digests.peer == contact.address_digests.peer
             }) {
@@ -122,6 +126,11 @@ impl Membership {
                 // once.
                 contact.status.clone_from(&moved.status);
                 contact.is_new = moved.is_new;
+            }
+            if node.host.is_some() {
+                contact.is_new = was_new.unwrap_or(true);
+                // What the others say of that name is about its new address.
+                old.retain(|it| it.tag != contact.tag || it.health == Health::Up);
             }
             self.contacts.push(contact);
         }
@@ -186,10 +195,11 @@ impl Membership {
     pub(crate) fn moved_hosts(&self) -> Vec<(String, IpAddr)> {
         let strangers = &self.contacts[self.config.nodes.len()..];
         let moved = |stranger: &Contact| {
-            stranger.live_status()?;
             let node = self.node_of(stranger.tag)?;
-            let is_silent = self.contact(node).live_status().is_none();
-            let is_there = stranger.address_digests.peer == Tag::of(&stranger.address.to_string());
+            let is_silent =
+                self.contact(node).health != Health::Up || self.contact(node).status.is_none();
+            let is_there = stranger.health == Health::Up
+                && stranger.address_digests.peer == Tag::of(&stranger.address.to_string());
             let host = self.config[node].host.clone()?;
             (is_silent && is_there).then_some((host, stranger.address.ip()))
         };

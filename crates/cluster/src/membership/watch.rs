@@ -207,10 +207,16 @@ impl Membership {
     }
 
     pub(super) fn regard_for(&self, index: usize) -> Regard {
-        match self.contacts[index].is_new {
-            _ if index >= self.config.nodes.len() => Regard::Unlisted,
-            true => Regard::New,
-            false => Regard::Known,
+        let contact = &self.contacts[index];
+        let is_listed = index < self.config.nodes.len();
+        // A node with a host is the same node at any address, and so keeps its weight.
+        let listed = self
+            .node_of(contact.tag)
+            .filter(|node| is_listed || self.config[*node].host.is_some());
+        match listed.map(|node| self.contact(node).is_new) {
+            None => Regard::Unlisted,
+            Some(true) => Regard::New,
+            Some(false) => Regard::Known,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use ringcdn_cluster::{AddressBook, State};
+use ringcdn_cluster::{AddressBook, Member, State};
 use ringcdn_config::Config;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
@@ -43,11 +43,16 @@ pub(super) async fn follow(running: Arc<Running>, book: Arc<AddressBook>) {
     tokio::join!(look_up, listen);
 }
 
+/// It is silent here even if others hear it, since they may have its new address already.
+fn is_silent(member: &Member) -> bool {
+    member.state == State::Down || !member.is_reachable || member.file.is_none()
+}
+
 fn silent_hosts(running: &Running) -> Vec<String> {
     let (view, own) = running.cluster.view();
     let others = view.config().nodes.iter().filter(|node| node.id != own);
     others
-        .filter(|node| view[node.id].state == State::Down || view[node.id].file.is_none())
+        .filter(|node| is_silent(&view[node.id]))
         .filter_map(|node| node.host.clone())
         .collect()
 }

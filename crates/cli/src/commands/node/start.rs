@@ -1,7 +1,7 @@
 //! Wires one node together.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -233,6 +233,14 @@ pub(super) async fn start(
         Protocols::for_admin_port(&certificates),
         &Workers::here(),
     )?;
+    // `kubectl port-forward` connects to localhost inside the pod.
+    if own.host.is_some()
+        && !own.private_bind().is_loopback()
+        && let Ok(listener) = bind_tcp("admin", (Ipv4Addr::LOCALHOST, ports.admin).into())
+    {
+        let protocols = Protocols::for_admin_port(&certificates);
+        dashboard.listen(listener, protocols, &Workers::here())?;
+    }
     other_servers.extend([api.connections(), dashboard.connections()]);
     rekeys.push(Box::new(move |keyring| api.rekey(keyring)));
     let running = Arc::new(Running {
