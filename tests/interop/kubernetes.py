@@ -72,8 +72,9 @@ class Kubernetes:
         self.rig.start(["kube-apiserver", *flags], HOST, 6443)
         ready = ["kubectl", f"--kubeconfig={kubeconfig}", "get", "--raw=/readyz"]
         until("the API server is ready", lambda: subprocess.run(ready, capture_output=True).returncode == 0, 120)
-        for program, port in (("kube-controller-manager", 10257), ("kube-scheduler", 10259)):
-            self.rig.start([program, f"--kubeconfig={kubeconfig}", "--leader-elect=false"], HOST, port)
+        flags = [f"--kubeconfig={kubeconfig}", "--leader-elect=false"]
+        self.rig.start(["kube-controller-manager", *flags, "--flex-volume-plugin-dir=plugins"], HOST, 10257)
+        self.rig.start(["kube-scheduler", *flags], HOST, 10259)
         self.kubectl("label", "namespace", "default", "pod-security.kubernetes.io/enforce=restricted")
 
     def _start_host(self):

@@ -72,12 +72,13 @@ def test_sites_change_pods_come_and_go_and_no_request_fails_or_reaches_the_origi
         def deploy():
             (rig.folder / "values.json").write_text(json.dumps(values))
             words = ["cdn", str(ROOT / "deploy/helm/ringcdn"), f"--values={rig.folder}/values.json"]
-            output("helm", "upgrade", "--install", *words, env=kubernetes.env)
+            output("helm", "upgrade", "--install", "--timeout=90s", *words, env=kubernetes.env)
             for it in kubernetes.get("statefulsets"):
                 kubernetes.kubectl("rollout", "status", f"statefulset/{it['metadata']['name']}", "--timeout=280s")
             count = values["edge"]["replicas"]
-            until("the pods are as many", lambda: len(edges()) == len(kubernetes.endpoints["cdn-ringcdn"]) == count, 120)
-            assert json.loads(status())["up"] == count + 2 * values["core"].get("enabled", False)
+            until("all pods serve", lambda: len(edges()) == len(kubernetes.endpoints["cdn-ringcdn"]) == count, 120)
+            nodes = count + 2 * values["core"].get("enabled", False)
+            until("the file has reached the pods", lambda: json.loads(status())["up"] == nodes, 120)
 
         deploy()
         forwarding = ["kubectl", "port-forward", "cdn-ringcdn-edge-0", "7500"]
@@ -103,6 +104,8 @@ def test_sites_change_pods_come_and_go_and_no_request_fails_or_reaches_the_origi
             assert not edges() & first_pods
             values["core"]["enabled"] = True
             deploy()
+            enough = clients.count + OBJECTS
+            until("each object has been asked for again", lambda: clients.count > enough)
         finally:
             clients.is_over = True
             clients.join()

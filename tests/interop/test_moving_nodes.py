@@ -1,7 +1,6 @@
 """Nodes with a host in place of an address. Each has an /etc/hosts of its own, and no DNS."""
 
 import json
-import re
 import signal
 import subprocess
 
@@ -10,6 +9,7 @@ import pytest
 from bench.rig import ADMIN_PORT, BINARY, HTTP_PORT, OPENER, Topology, fetch, output, resolve, until
 
 pytestmark = pytest.mark.root
+EDGES = ("eu-1", "eu-2", "eu-3")
 URLS = [f"/{number}" for number in range(30)]
 
 
@@ -21,8 +21,8 @@ class Cluster:
         rig.start(["python3", "-m", "http.server", "-b", "127.81.0.1", "18000"], "127.81.0.1", 18000)
         site = 'default_ttl = "1h"\n[dns]\nzone = "cdn.test"\nttl = 1\n[cache]\ndisk = "1GiB"'
         self.topology = Topology(rig, "127.81.0.1:18000", {"eu": 3}, site, mapper=True)
-        text = self.topology.file.read_text()
-        self.topology.file.write_text(re.sub(r'name = "(eu-\d)"\nip = .*', rf'name = "\1"\nhost = "\1.test"{more}', text))
+        for name in EDGES:
+            self.topology.edit(f'ip = "{self.topology.ips[name]}"', f'host = "{name}.test"{more}')
         (rig.folder / "nsswitch").write_text("hosts: files\n")
 
     def teach(self, node, *known):
@@ -55,9 +55,6 @@ class Cluster:
 
     def fetches(self):
         return (self.rig.folder / "127.81.0.1-18000.log").read_text().count("GET /")
-
-
-EDGES = ("eu-1", "eu-2", "eu-3")
 
 
 def test_a_node_that_comes_back_elsewhere_keeps_its_keys_and_its_disk_although_dns_is_stale(rig):
