@@ -65,6 +65,10 @@ async fn a_buddy_answers_for_the_dead_until_they_return() {
 }
 
 #[tokio::test]
+#[cfg_attr(
+    feature = "portable",
+    ignore = "only Linux can prefer one of two listeners"
+)]
 async fn a_frozen_node_loses_its_address_and_gets_it_back() {
     let origin = Origin::serving("/a", Reply::ok("a").fresh()).await;
     let cdn = cluster(&origin).await;

@@ -350,6 +350,10 @@ async fn a_mapper_that_starts_does_not_hand_out_a_silent_node() {
 }
 
 #[tokio::test]
+#[cfg_attr(
+    feature = "portable",
+    ignore = "only Linux tells the round trip of a connection"
+)]
 async fn round_trips_reach_the_mapper_and_outlive_its_restart() {
     let mut cdn = setup(&Origin::serving("*", Reply::ok("x").fresh()).await)
         .start()

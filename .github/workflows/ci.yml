@@ -45,6 +45,7 @@ jobs:
       - run: rustup toolchain install 1.95 --profile minimal && rustup default 1.95
       - run: cargo build --locked
       - name: Add the addresses, with the command that `up` prints
+        timeout-minutes: 2
         run: eval "$(target/debug/ringcdn up 2>&1 | grep '^ *sudo ')"
       - name: Run the demo
         run: |
@@ -55,7 +56,7 @@ jobs:
           curl --fail --retry 10 --retry-all-errors http://127.0.1.1:7080/hello
           target/debug/ringcdn purge --all
           kill $!
-          wait
+          wait $!
 
   audit:
     runs-on: ubuntu-latest

@@ -25,6 +25,7 @@ jobs:
         run: |
           docker run --rm --volume "$PWD:/source" --workdir /source rust:1.95-bookworm deploy/debian/build
           test "$(target/release/ringcdn --version)" = "ringcdn ${GITHUB_REF_NAME#v}"
+          grep -x "version: ${GITHUB_REF_NAME#v}" deploy/helm/ringcdn/Chart.yaml
           mkdir out
           cp target/debian/*.deb out
           tar -czf "out/ringcdn-$GITHUB_REF_NAME-linux-$ARCHITECTURE.tar.gz" LICENSE-* -C target/debian/root/usr/bin ringcdn

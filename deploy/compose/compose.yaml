@@ -37,7 +37,7 @@ services:
     command: [node, map-1, --watch]
     ports: ["127.0.0.1:7053:7053/udp", "127.0.0.1:7053:7053/tcp", "127.0.0.1:7500:7500"]
     volumes: ["./config:/etc/ringcdn:ro", "map-1:/var/lib/ringcdn"]
-  # Put your own server in its place.
+  # Put your own server in its place. This one reads the topology file for its page.
   origin:
     <<: *node
     command: [demo-origin, "0.0.0.0:8080"]

@@ -69,6 +69,12 @@ def test_mistakes_in_the_values_are_named():
     assert helm("lint", "--strict", sites=[SITE]).returncode == 0
     assert "at least one site" in helm("template", "cdn").stderr
     assert "replica" in helm("template", "cdn", sites=[SITE], edge={"replica": 5}).stderr
+    assert "begin with a letter" in helm("template", "1cdn", sites=[SITE]).stderr
+    assert "edge.memory" in helm("template", "cdn", sites=[SITE], config={"cache": {"memory": "1GiB"}}).stderr
+
+
+def test_a_null_is_left_out(tmp_path):
+    assert checked_file(render(sites=[{**SITE, "compress": None}], config=None), tmp_path)["site"] == [SITE]
 
 
 def test_the_chart_has_the_binarys_version():

@@ -129,3 +129,17 @@ def test_up_prints_the_command_that_adds_the_loopback_addresses(rig):
     """
     output("unshare", "--net", "sh", "-c", script, cwd=rig.folder, env={"TMPDIR": str(rig.folder)})
     assert "127.0.1.1 " in (rig.folder / "command").read_text()
+
+
+def test_a_node_whose_machine_gets_another_address_exits_so_that_it_is_started_again(rig):
+    cluster = Cluster(rig)
+    (rig.folder / "hosts-eu-1").write_text("10.0.0.1 eu-1.test\n")
+    script = f"""
+        ip link set lo up && ip address add 10.0.0.1/32 dev lo && mkfifo said
+        timeout 60 {BINARY} node eu-1 --config {cluster.topology.file} 2> said &
+        exec < said; sed '/is ready/q'
+        ip address del 10.0.0.1/32 dev lo && ip address add 10.0.0.2/32 dev lo && echo 10.0.0.2 eu-1.test > /etc/hosts
+        cat; wait $!; echo "status $?"
+    """
+    said = output(*cluster.wrapper("eu-1"), "unshare", "--net", "sh", "-c", script, cwd=rig.folder)
+    assert "has changed to 10.0.0.2" in said and "status 1\n" in said

@@ -1,6 +1,7 @@
 //! The addresses of the nodes that have a `host`.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
 use std::net::{IpAddr, ToSocketAddrs, UdpSocket};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
@@ -41,6 +42,17 @@ impl AddressBook {
         ips
     }
 
+    /// The address of `host` that this machine has. It blocks.
+    pub fn look_up_here(host: &str) -> Option<IpAddr> {
+        let is_local = |ip: &IpAddr| UdpSocket::bind((*ip, 0)).is_ok();
+        Self::look_up(host).into_iter().find(is_local)
+    }
+
+    /// Whether this machine does not have `ip`.
+    pub fn is_absent(ip: IpAddr) -> bool {
+        UdpSocket::bind((ip, 0)).is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable)
+    }
+
     /// Remembers where `host` is now.
     pub fn note(&self, host: &str, ip: IpAddr) {
         self.known.lock().insert(host.to_owned(), ip);
@@ -72,9 +84,8 @@ impl AddressBook {
     /// The name may still lead to where the node was before.
     fn find_own(&self, host: &str) {
         let began = Instant::now();
-        let is_local = |ip: &IpAddr| UdpSocket::bind((*ip, 0)).is_ok();
         while began.elapsed() < OWN_NAME_TIMEOUT {
-            if let Some(ip) = Self::look_up(host).into_iter().find(is_local) {
+            if let Some(ip) = Self::look_up_here(host) {
                 return self.note(host, ip);
             }
             std::thread::sleep(OWN_NAME_INTERVAL);

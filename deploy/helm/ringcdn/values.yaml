@@ -32,6 +32,7 @@ edge:
     replicas: 2
   # The load balancer's address, for the mappers of other regions to hand out.
   publicIp: ""
+  # Keep the memory limit an eighth and 100 MiB above memory, and the volume a little larger than disk.
   memory: 512MiB
   disk: 8GiB
   volumeSize: 10Gi
@@ -60,6 +61,8 @@ service:
   http3: false
   # How long a pod that stops goes on serving, while the load balancer takes it out.
   stopDelaySeconds: 15
+  # How long its transfers then get to finish. It is the file's drain_timeout.
+  drainSeconds: 30
 
 serviceMonitor:
   enabled: false

@@ -4,15 +4,15 @@
 {{- fail "Give at least one site under `sites`. values.yaml has an example." }}
 {{- end }}
 {{- $name := include "ringcdn.name" . }}
-{{- $file := deepCopy .Values.config }}
-{{- $cluster := dict "name" $name "secret_env" "RINGCDN_SECRET" "admin_token_env" "RINGCDN_ADMIN_TOKEN" "data_dir" "/var/lib/ringcdn" }}
+{{- $file := deepCopy (.Values.config | default dict) }}
+{{- if or $file.ports ($file.cache).memory ($file.cache).disk ($file.cluster).drain_timeout }}
+{{- fail "`config` cannot set ports, memory, disk or drain_timeout. The last three are edge.memory, edge.disk and service.drainSeconds." }}
+{{- end }}
+{{- $cluster := dict "name" $name "secret_env" "RINGCDN_SECRET" "admin_token_env" "RINGCDN_ADMIN_TOKEN" "data_dir" "/var/lib/ringcdn" "drain_timeout" .Values.service.drainSeconds }}
 {{- $_ := set $file "cluster" (merge ($file.cluster | default dict) $cluster) }}
 {{- $token := dict "name" "metrics" "token_env" "RINGCDN_METRICS_TOKEN" "read" true }}
 {{- $_ = set $file "token" (prepend ($file.token | default list) $token) }}
 {{- $_ = set $file "site" (concat .Values.sites ($file.site | default list)) }}
-{{- if $file.ports }}
-{{- fail "The chart's services and probes use the default ports, so `config.ports` cannot be set." }}
-{{- end }}
 
 {{- $regions := list }}
 {{- $nodes := list }}
@@ -43,7 +43,9 @@
 
 {{ printf ($isList | ternary "[[%s]]" "[%s]") $key }}
     {{- range $key, $value := $section }}
+      {{- if not (kindIs "invalid" $value) }}
 {{ $key }} = {{ include "ringcdn.toml" $value }}
+      {{- end }}
     {{- end }}
   {{- end }}
 {{- end }}

@@ -1,6 +1,9 @@
 {{/* It leaves room for the tier, and for the hash that Kubernetes adds to a StatefulSet's name. */}}
 {{- define "ringcdn.name" -}}
 {{- $name := contains "ringcdn" .Release.Name | ternary .Release.Name (printf "%s-ringcdn" .Release.Name) -}}
+{{- if not (regexMatch "^[a-z][a-z0-9-]*$" $name) -}}
+{{- fail "The release's name goes into those of services, so it has to begin with a letter and have no dot." -}}
+{{- end -}}
 {{- $name | trunc 45 | trimSuffix "-" -}}
 {{- end -}}
 
@@ -24,12 +27,14 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 edge{{ if .Values.core.enabled }} core{{ end }}
 {{- end -}}
 
-{{/* A value in TOML. Helm's own toToml would write the number 301 as 301.0. */}}
+{{/* A value in TOML. Helm's own toToml would write the number 301 as 301.0. A key that is null is left out. */}}
 {{- define "ringcdn.toml" -}}
 {{- $parts := list -}}
 {{- if kindIs "map" . -}}
   {{- range $key, $value := . -}}
-    {{- $parts = append $parts (printf "%s = %s" (toJson $key) (include "ringcdn.toml" $value)) -}}
+    {{- if not (kindIs "invalid" $value) -}}
+      {{- $parts = append $parts (printf "%s = %s" (toJson $key) (include "ringcdn.toml" $value)) -}}
+    {{- end -}}
   {{- end -}}
   { {{ join ", " $parts }} }
 {{- else if kindIs "slice" . -}}

@@ -21,15 +21,15 @@ spec:
       labels: {{- $selector | nindent 8 }}
       annotations:
         # These are in the ConfigMap, but take effect only at a start.
-        {{- $limits := omit ($.Values.config.limits | default dict) "client_rate" "client_burst" }}
+        {{- $limits := omit (($.Values.config).limits | default dict) "client_rate" "client_burst" }}
         ringcdn/sizes: {{ list $values.memory $values.disk $limits $values.region.name $values.publicIp | toJson | sha256sum | trunc 16 | quote }}
         {{- with $.Values.podAnnotations }}
         {{- toYaml . | nindent 8 }}
         {{- end }}
     spec:
       {{- include "ringcdn.pod" $ | nindent 6 }}
-      # The pause, drain_timeout, and the time to write the cache to disk.
-      terminationGracePeriodSeconds: {{ add $.Values.service.stopDelaySeconds 45 }}
+      # The pause, the draining, and the time to write the cache to disk.
+      terminationGracePeriodSeconds: {{ add $.Values.service.stopDelaySeconds $.Values.service.drainSeconds 15 }}
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1

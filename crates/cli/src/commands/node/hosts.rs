@@ -98,3 +98,21 @@ async fn move_to(running: &Arc<Running>, book: &AddressBook, found: Vec<(String,
     }
     running.cluster.reload(config, own).await;
 }
+
+/// Returns once this machine has lost the node's address, and its own host leads to another one here.
+/// Its sockets cannot follow that.
+pub(super) async fn until_own_has_moved(running: &Running) -> IpAddr {
+    let own = &running.first.0[running.first.1];
+    let Some(host) = &own.host else {
+        return std::future::pending().await;
+    };
+    loop {
+        sleep(LOOKUP_INTERVAL).await;
+        if AddressBook::is_absent(own.private_bind()) {
+            let host = host.clone();
+            if let Ok(Some(ip)) = spawn_blocking(move || AddressBook::look_up_here(&host)).await {
+                return ip;
+            }
+        }
+    }
+}

@@ -85,6 +85,10 @@ pub(super) async fn run_and_announce(
                     return upgrade::wind_down(&running, successor, signals, has_to_stay).await;
                 }
             }
+            ip = hosts::until_own_has_moved(&running) => {
+                stop::finish(&running, false).await?;
+                bail!("the address of {} has changed to {ip}, so it has to be started again", running.name());
+            }
             version = running.keeper.until_removed() => {
                 tracing::warn!("version {version} has removed {} from the cluster, so it stops", running.name());
                 break;

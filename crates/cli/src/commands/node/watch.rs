@@ -6,7 +6,7 @@ use std::time::Duration;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Which file the path leads to, and when that was last written. There is none while it is missing.
+/// Which file the path leads to, and when its content or its mode last changed. There is none while it is missing.
 type Stamp = Option<(u64, u64, u64, i64, i64)>;
 
 /// It polls, since no notification follows a chain of symbolic links such as a ConfigMap's.
@@ -17,7 +17,7 @@ pub(super) struct Watch {
 
 fn stamp(path: &Path) -> Stamp {
     let it = path.metadata().ok()?;
-    Some((it.dev(), it.ino(), it.len(), it.mtime(), it.mtime_nsec()))
+    Some((it.dev(), it.ino(), it.len(), it.ctime(), it.ctime_nsec()))
 }
 
 impl Watch {

@@ -113,7 +113,7 @@ pub(crate) async fn run(config: Option<&Path>, args: Serve) -> anyhow::Result<()
         && error.kind() == std::io::ErrorKind::PermissionDenied
     {
         anyhow::bail!(
-            "port {} needs root or CAP_NET_BIND_SERVICE. For a trial, add --listen 127.0.0.1:8080.",
+            "port {} needs root or CAP_NET_BIND_SERVICE. For a trial, add --listen 127.0.0.1:8080, or in a container --listen :8080.",
             blueprint.listen.port()
         );
     }

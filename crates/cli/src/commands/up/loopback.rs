@@ -1,10 +1,10 @@
 //! Linux has all of 127.0.0.0/8 from the start, but macOS only 127.0.0.1.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr};
 
 use anyhow::ensure;
+use ringcdn_cluster::AddressBook;
 use ringcdn_config::Config;
 use ringcdn_demo::is_demo_site;
 use ringcdn_platform::socket::command_to_add_loopback;
@@ -17,14 +17,11 @@ pub(super) fn ensure_addresses(config: &Config) -> anyhow::Result<()> {
     if config.sites.iter().any(|site| is_demo_site(site)) {
         wanted.insert(ringcdn_demo::ADDRESS.parse::<SocketAddr>()?.ip());
     }
-    let is_missing = |ip: &IpAddr| {
-        UdpSocket::bind((*ip, 0)).is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable)
-    };
     let missing = wanted
         .into_iter()
         .filter(|ip| ip.is_ipv4() && ip.is_loopback());
     let missing: Vec<String> = missing
-        .filter(is_missing)
+        .filter(|ip| AddressBook::is_absent(*ip))
         .map(|ip| ip.to_string())
         .collect();
     ensure!(
