@@ -35,7 +35,7 @@ impl<'de> Deserialize<'de> for Content {
     }
 }
 
-/// What a [`Config`] was made of.
+/// What a [`crate::Config`] was made of.
 #[derive(Clone, Default)]
 #[non_exhaustive]
 pub struct Manifest {
