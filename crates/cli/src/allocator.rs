@@ -16,7 +16,11 @@ use ringcdn_platform::heap;
 
 /// Above a TLS record, so that sending a stored file never takes glibc's lock. Other C libraries get
 /// nothing.
-const MAX_SMALL_SIZE: usize = if heap::IS_TIGHT { 20 << 10 } else { usize::MAX };
+const MAX_SMALL_SIZE: usize = if heap::IS_TIGHT {
+    20 << 10
+} else {
+    isize::MAX as usize
+};
 
 const GIVE_BACK_INTERVAL: Duration = Duration::from_secs(2);
 /// glibc's heap is trimmed when its use has fallen by this much, and by a sixteenth. That walks all
