@@ -36,7 +36,8 @@ pub use target::{CacheKey, Scheme, Target, site_and_path};
 pub use time::Timestamp;
 pub use url::{NoSuchSite, NotAUrl, Url};
 pub use validators::{
-    Precondition, StrongValidator, ask_if_changed, confirms, preconditions, update_from_304,
+    Precondition, StrongValidator, ask_if_changed, confirms, is_range_or_condition, preconditions,
+    update_from_304,
 };
 pub use vary::{Codings, Selector, Variant, is_encoded};
 pub use verdict::{

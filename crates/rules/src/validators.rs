@@ -164,6 +164,21 @@ pub(crate) fn if_range_holds(request: &HeaderMap, stored: &HeaderMap) -> bool {
     }
 }
 
+/// Whether the request header `name` asks for a part of a response, or makes it conditional.
+#[doc(hidden)]
+#[inline]
+pub fn is_range_or_condition(name: &header::HeaderName) -> bool {
+    matches!(
+        *name,
+        header::RANGE
+            | header::IF_RANGE
+            | header::IF_NONE_MATCH
+            | header::IF_MODIFIED_SINCE
+            | header::IF_MATCH
+            | header::IF_UNMODIFIED_SINCE
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

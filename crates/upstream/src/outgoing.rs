@@ -7,7 +7,9 @@ use ringcdn_fetch::{
     FetchKind, FetchRequest, OPEN_END, PeerRequest, RangeSupport, Role, Stage, UpstreamError, Want,
 };
 use ringcdn_net::Duplex;
-use ringcdn_rules::{Credentials, Handling, StrongValidator, ask_if_changed};
+use ringcdn_rules::{
+    Credentials, Handling, StrongValidator, ask_if_changed, is_range_or_condition,
+};
 use ringcdn_store::{Object, SLICE};
 
 use crate::http1::RequestHead;
@@ -16,17 +18,7 @@ use crate::upload::Upload;
 
 /// What one client asks of a response, and a fill must not.
 fn is_particular(name: &HeaderName) -> bool {
-    matches!(
-        *name,
-        header::RANGE
-            | header::IF_RANGE
-            | header::IF_NONE_MATCH
-            | header::IF_MODIFIED_SINCE
-            | header::IF_MATCH
-            | header::IF_UNMODIFIED_SINCE
-            | header::CONTENT_LENGTH
-            | header::EXPECT
-    )
+    is_range_or_condition(name) || matches!(*name, header::CONTENT_LENGTH | header::EXPECT)
 }
 
 /// One request, over all the servers that it is tried at.

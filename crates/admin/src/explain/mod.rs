@@ -11,7 +11,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, header};
 use ringcdn_config::{Config, NodeId};
 use ringcdn_net::Body;
 use ringcdn_proxy::CacheNode;
-use ringcdn_rules::{Exchange, Url};
+use ringcdn_rules::{Exchange, Url, is_range_or_condition};
 use serde::Deserialize;
 
 pub use explanation::{CacheExplanation, TierResult};
@@ -107,15 +107,13 @@ impl CacheExplanation {
         url: Url,
         mut headers: HeaderMap,
     ) -> anyhow::Result<Self> {
-        let given = headers.len();
-        for name in [
-            header::RANGE,
-            header::IF_RANGE,
-            header::IF_MATCH,
-            header::IF_NONE_MATCH,
-            header::IF_MODIFIED_SINCE,
-            header::IF_UNMODIFIED_SINCE,
-        ] {
+        let left_out = Vec::from_iter(
+            headers
+                .keys()
+                .filter(|it| is_range_or_condition(it))
+                .cloned(),
+        );
+        for name in &left_out {
             headers.remove(name);
         }
         let url = url.unsigned(config).on_site(config)?;
@@ -140,7 +138,7 @@ impl CacheExplanation {
             ..Self::default()
         };
         words::fill_in(&mut explanation, config, &target, &exchange);
-        if headers.len() < given {
+        if !left_out.is_empty() {
             let note = "Ranges and conditions are answered from the stored response, so this is about the whole one.";
             explanation.notes.push(note.into());
         }

@@ -8,8 +8,8 @@ use ringcdn_config::Config;
 use ringcdn_config::bundle::{Bundle, HostSettings, changes};
 use serde::Serialize;
 
-use super::fleet::{Absence, Fleet, nodes_of};
-use super::protocol::{self, Candidate, Commit, Committed, Hello, InForce, Verdict};
+use super::fleet::{Absence, Fleet};
+use super::protocol::{self, Candidate, Commit, Committed, Hello, InForce, Verdict, nodes_of};
 use super::version::{Applied, BEFORE_THE_FIRST, HistoryEntry, Version};
 use crate::clock::since_1970;
 use crate::message::{MAX_MESSAGE_LENGTH, encode};

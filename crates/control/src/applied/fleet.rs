@@ -15,7 +15,7 @@ use ringcdn_net::PeerError;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::protocol::{HELLO, Hello};
+use super::protocol::{HELLO, Hello, nodes_of};
 use crate::message::{Connection, Unsupported};
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
@@ -65,13 +65,6 @@ pub(super) struct Fleet {
     tried: HashSet<(SocketAddr, Option<String>)>,
     pub(super) members: Vec<Member>,
     pub(super) absentees: Vec<Absentee>,
-}
-
-pub(super) fn nodes_of(config: &Config) -> Vec<(String, SocketAddr)> {
-    let nodes = config.nodes.iter();
-    nodes
-        .map(|node| (node.name.clone(), config.control_address(node.id)))
-        .collect()
 }
 
 async fn greet(address: SocketAddr, keyring: &Keyring) -> Result<Member, Absence> {

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use ringcdn_config::Config;
 use ringcdn_config::bundle::Bundle;
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +42,14 @@ pub(super) struct InForce {
     pub(super) bundle: Bundle,
     /// The name and the second peer port of each node of that file.
     pub(super) nodes: Vec<(String, SocketAddr)>,
+}
+
+/// The name and the second peer port of each node.
+pub(super) fn nodes_of(config: &Config) -> Vec<(String, SocketAddr)> {
+    let nodes = config.nodes.iter();
+    nodes
+        .map(|node| (node.name.clone(), config.control_address(node.id)))
+        .collect()
 }
 
 #[derive(Serialize, Deserialize)]

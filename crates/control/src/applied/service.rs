@@ -84,14 +84,8 @@ async fn in_force(keeper: &Keeper, cluster: &Cluster) -> anyhow::Result<InForce>
     let manifest = keeper.manifest();
     let (bundle, _) = spawn_blocking(move || manifest.pack()).await?;
     let (view, _) = cluster.view();
-    let config = view.config();
-    let nodes = config.nodes.iter();
-    Ok(InForce {
-        bundle,
-        nodes: nodes
-            .map(|node| (node.name.clone(), config.control_address(node.id)))
-            .collect(),
-    })
+    let nodes = protocol::nodes_of(view.config());
+    Ok(InForce { bundle, nodes })
 }
 
 async fn commit(keeper: Arc<Keeper>, versions: Commit, caller: IpAddr) -> Committed {

@@ -4,6 +4,7 @@ use http::{HeaderName, HeaderValue, header};
 use ringcdn_config::{Origin, OriginHost, OriginSettings};
 use ringcdn_fetch::{REQUEST_ID, UpstreamError};
 use ringcdn_route::{CDN_LOOP, Coding};
+use ringcdn_rules::is_range_or_condition;
 
 use super::bucket;
 use crate::http1::RequestHead;
@@ -41,16 +42,7 @@ impl<'a> Destination<'a> {
 
 /// Whether a header only says which bytes of a file are wanted, or traces the request.
 fn is_about_the_file(name: &HeaderName) -> bool {
-    matches!(
-        *name,
-        header::RANGE
-            | header::IF_RANGE
-            | header::IF_NONE_MATCH
-            | header::IF_MODIFIED_SINCE
-            | header::IF_MATCH
-            | header::IF_UNMODIFIED_SINCE
-            | header::USER_AGENT
-    ) || name == REQUEST_ID
+    is_range_or_condition(name) || name == header::USER_AGENT || name == REQUEST_ID
 }
 
 /// The `Host` that `origin` is sent, if that is not the one in the key.
